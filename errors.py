@@ -1,0 +1,25 @@
+"""Mistakes that a user can mend. Each message names the cause and the remedy."""
+
+
+class UserError(ValueError):
+    """Base of every error that the commands turn into one message and exit status 2."""
+
+
+class SettingError(UserError):
+    """A flag or argument is out of range, or contradicts another."""
+
+
+class LatticeError(UserError):
+    """A lattice name or a bond file cannot be used."""
+
+
+class SampleFileError(UserError):
+    """A binary sample file cannot be used."""
+
+
+class StorageError(UserError):
+    """A run folder, checkpoint or result cannot be read or written."""
+
+
+class LimitError(UserError):
+    """The request is past one of the limits in `ncv_torch.limits`."""

@@ -1,0 +1,1 @@
+"""Control variates, observables, the jackknife and diagnostics."""

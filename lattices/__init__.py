@@ -1,0 +1,1 @@
+"""Geometries, couplings, bond files, symmetries and exact diagonalization."""

@@ -1,0 +1,47 @@
+"""The wave vectors at which S(q) is reported."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from ncv_torch.lattices.lattice import Geometry, Lattice
+
+
+def geometry_of(lattice: Lattice) -> Geometry:
+    """The lattice's geometry. A bond file has none, so its site k is put at x = k on a ring."""
+    ring = tuple((float(site),) for site in range(lattice.sites))
+    return lattice.geometry or Geometry(ring, ((1.0,),), (lattice.sites,))
+
+
+def zone_lattice(lattice: Lattice) -> Tensor:
+    """The nearest vectors by which S(q) repeats, [count, dimension], zero first."""
+    geometry = geometry_of(lattice)
+    reciprocal = 2 * math.pi * torch.tensor(geometry.cell, dtype=torch.float64).inverse().T
+    steps = list(itertools.product((0, 1, -1), repeat=len(geometry.cell)))
+    return geometry.zones * torch.tensor(steps, dtype=torch.float64) @ reciprocal
+
+
+def momenta(lattice: Lattice) -> Tensor:
+    """The momenta of the torus over one period of S(q), nearest the origin: [count, dimension].
+
+    With several sites in a cell, that period is an extended Brillouin zone.
+    """
+    geometry = geometry_of(lattice)
+    shifts = zone_lattice(lattice)
+    axes = len(geometry.size)
+    period = shifts[[3 ** (axes - 1 - axis) for axis in range(axes)]]
+    counts = [geometry.zones * side for side in geometry.size]
+    grid = list(itertools.product(*([k / count for k in range(count)] for count in counts)))
+    images = (torch.tensor(grid, dtype=torch.float64) @ period)[:, None] - shifts
+    nearest = images.norm(dim=-1).round(decimals=9).argmin(1)
+    return images[torch.arange(len(images)), nearest].round(decimals=12) + 0.0
+
+
+def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
+    """w [momenta, P] in S(q) = 3/4 + sum_p w_p <S_i.S_j>_p, for pairs grouped in orbits."""
+    positions = torch.tensor(geometry_of(lattice).positions, dtype=torch.float64)
+    apart = positions[pairs[0]] - positions[pairs[1]]
+    sums = [torch.bincount(orbit, (apart @ q).cos()) for q in momenta(lattice)]
+    return torch.stack(sums) * 2 / lattice.sites

@@ -1,0 +1,1 @@
+"""Batched RSSE Markov chains, their warm-up, and sample files."""

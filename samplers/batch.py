@@ -1,0 +1,31 @@
+"""Samples on their way from a sampler or a file to a model."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """S strings, on one device."""
+
+    order: Tensor  # [S], float64
+    sign: Tensor  # [S], float64
+    strings: Tensor | None = None  # [S, L], padded on the right with -1
+    pairing: Tensor | None = None  # [2N, S], of the whole string
+    sweep_means: Tensor | None = None  # [S, 3]: s, n s and n^2 s, averaged over the sweep's steps
+
+
+def trim(strings: Tensor) -> Tensor:
+    """Drop the columns of pure padding on a CPU. Elsewhere shapes stay fixed, with no read-back."""
+    if strings.device.type != "cpu":
+        return strings
+    return strings[:, : int((strings >= 0).any(0).sum())]
+
+
+def concatenate(parts: list[Tensor]) -> Tensor:
+    """Join strings of different padded lengths."""
+    length = max(part.shape[1] for part in parts)
+    pad = torch.nn.functional.pad
+    return torch.cat([pad(part, (0, length - part.shape[1]), value=-1) for part in parts])

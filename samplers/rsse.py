@@ -1,0 +1,230 @@
+"""Resummed stochastic series expansion for many chains at once (the paper's section III)."""
+
+import logging
+import math
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ncv_torch import limits
+from ncv_torch.lattices.lattice import Lattice
+from ncv_torch.samplers.batch import Batch, trim
+from ncv_torch.samplers.channels import ChannelFinder, Tables, Walks, reachable_pairings
+from ncv_torch.samplers.streams import make_generator
+from ncv_torch.topology.graph import Graph
+
+log = logging.getLogger("ncv_torch")
+WATCHED_CHAINS = 256  # acceptance is counted on these
+
+
+def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
+    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand."""
+    deviations = -NormalDist().inv_cdf(1e-3 / max(samples, 1e5))
+    skew = (deviations**2 - 1) / 6  # the Cornish-Fisher term of a Poisson tail
+    return math.ceil(max(mean + deviations * spread + skew, 4 * mean / 3))
+
+
+def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
+    """Refuse a run whose strings or working set would be past the limits."""
+    reach = beta * lattice.total_coupling
+    limits.check("beta times the sum of |J|", reach, limits.ORDER, "Use a smaller beta.")
+    slots = chains * slots_per_chain(lattice, beta)
+    limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
+
+
+def slots_per_chain(lattice: Lattice, beta: float) -> int:
+    """About how many numbers of state a chain has."""
+    reach = beta * lattice.total_coupling
+    return cutoff_for(0.6 * reach, reach**0.5) + 4 * lattice.sites
+
+
+class Sampler:
+    """C independent chains. All start from the empty string, so warm them up before use.
+
+    With `fixed_shapes`, the default off the CPU, a sweep reads nothing back from its device.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        beta: float,
+        chains: int,
+        seed: int,
+        device: torch.device | str = "cpu",
+        fixed_shapes: bool | None = None,
+        tables: bool = True,
+    ) -> None:
+        check_size(lattice, beta, chains)
+        self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
+        self.fixed_shapes = self.device.type != "cpu" if fixed_shapes is None else fixed_shapes
+        self.graph = Graph(lattice)
+        self._reachable = reachable_pairings(self.graph) if tables else None
+        self.graph.to(self.device)
+        self.generator = make_generator(seed, self.device)
+        self.rate = beta * lattice.total_coupling / 2
+        self.empty = len(lattice.bonds)
+        self._edges: Tensor | None = None
+        if len(set(map(abs, lattice.couplings))) > 1:
+            edges = torch.tensor([0.0, *lattice.couplings], dtype=torch.float64).abs().cumsum(0)
+            self._edges = (edges / edges[-1]).to(self.device)
+        self.sweeps = 0  # summed over the chains
+        cutoff = cutoff_for(0.7 * self.rate, (0.7 * self.rate) ** 0.5)
+        slots = torch.full((cutoff, chains), self.empty, device=self.device)
+        self._adopt(slots, torch.ones(chains, device=self.device))
+
+    def _adopt(self, slots: Tensor, sign: Tensor) -> None:
+        """Take over a state of any shape. A sweep then works in place, as a CUDA graph needs."""
+        self.slots = slots.int().contiguous()
+        self.cutoff, self.chains = slots.shape
+        # Row p of each record is the state after slot p, and the last row is the present one.
+        self._signs = sign.repeat(self.cutoff, 1)
+        self._free = (slots == self.empty).sum(0).float().repeat(self.cutoff, 1)
+        self._ratios, self._accepted = torch.ones_like(self._free), torch.zeros_like(self._free)
+        self._draws = torch.empty_like(self._free, dtype=torch.float64)
+        self._finder: ChannelFinder = (
+            Tables(self.graph, self.chains, *self._reachable)
+            if self._reachable
+            else Walks(self.graph, self.chains, self.fixed_shapes)
+        )
+        self._captured: torch.cuda.CUDAGraph | None = None
+        self._may_capture = self.device.type == "cuda" and torch.cuda.is_available()
+
+    @property
+    def order(self) -> Tensor:
+        """The number of operators in each chain, [C]."""
+        return self.cutoff - self._free[-1].double()
+
+    @property
+    def sign(self) -> Tensor:
+        """The sign of each chain, [C]."""
+        return self._signs[-1].double()
+
+    def sweep(self, count: int = 1) -> None:
+        """Propose an insertion or a removal at every slot of every chain, `count` times."""
+        for _ in range(count):
+            self._draws.uniform_(generator=self.generator)
+            self.sweeps += self.chains
+            if self._captured is not None:
+                self._captured.replay()
+                continue
+            self._update()
+            if self._may_capture:
+                self._capture()
+
+    def _capture(self) -> None:
+        """Record `_update` without running it. Its random numbers are drawn outside the graph."""
+        self._may_capture = False
+        try:
+            captured = torch.cuda.CUDAGraph()
+            with torch.cuda.device(self.device), torch.cuda.graph(captured):
+                self._update()
+            self._captured = captured
+        except RuntimeError as error:
+            log.warning("The sweep runs without a CUDA graph, since capture failed: %s", error)
+
+    def _proposals(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Split each 53-bit draw into a bond, with probability |J| / sum |J|, and a uniform rest."""
+        if self._edges is None:
+            scaled = draws * self.empty
+            return scaled.int(), scaled.frac_().float()
+        bond = torch.bucketize(draws, self._edges[1:-1], right=True, out_int32=True)
+        low, high = self._edges.index_select(0, bond), self._edges.index_select(0, bond + 1)
+        return bond, ((draws - low) / (high - low)).float()
+
+    def _update(self) -> None:
+        """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b."""
+        finder, free, sign = self._finder, self._free[-1], self._signs[-1]
+        finder.begin(self.slots)
+        # Arithmetic stands in for comparisons and `where`, and tensors for Python numbers:
+        # on a CPU each is several times faster.
+        empty, one = self.slots.new_full((), self.empty), free.new_ones(())
+        rate, half = one * self.rate, one / 2
+        records = (self.slots, self._draws, self._ratios, self._accepted, self._free, self._signs)
+        for slot, draws, ratio, accepted, next_free, next_sign in zip(*records, strict=True):
+            full = (empty - slot).sign_()
+            proposed, uniform = self._proposals(draws)
+            bond = proposed.addcmul_(full, slot - proposed)
+            ratio.copy_(finder.ratio(bond))
+            removes = full.float()
+            with_operator, without = ratio * rate, free + removes
+            old = without.lerp(with_operator, removes)
+            new = with_operator.lerp_(without, removes)
+            torch.sign(new.addcmul_(uniform, old, value=-1), out=accepted).relu_()
+            free = torch.addcmul(free, accepted, removes.sub_(half), value=2, out=next_free)
+            twist = (ratio - one).abs_().sign_().sub_(one).mul_(accepted)  # -1 if it was accepted
+            sign = torch.addcmul(sign, sign, twist, value=2, out=next_sign)
+            kept = full.bitwise_xor_(accepted.int())
+            finder.advance(torch.addcmul(empty, kept, bond - empty, out=slot), kept)
+
+    def strings(self) -> Tensor:
+        """The chains' strings [C, L], without their empty slots, padded on the right with -1."""
+        full = (self.empty - self.slots).sign_()
+        dense = self.slots.new_full((self.cutoff + 1, self.chains), -1)
+        dense.scatter_(0, full.cumsum(0).mul_(full), self.slots)
+        return trim(dense[1:].T).contiguous().long()
+
+    def pairing(self) -> Tensor:
+        """The pairing [2N, C] of each chain's string, as the last sweep left it."""
+        return self._finder.pairing()
+
+    def batch(self, strings: bool = True, pairing: bool = False, means: bool = False) -> Batch:
+        """The state after the last sweep, with the parts that are asked for."""
+        sweep_means = None
+        if means:  # every step keeps the distribution, so each is as good a sample as the last
+            order = self.cutoff - self._free
+            weighted = order * self._signs
+            parts = [self._signs, weighted, weighted * order]
+            exact = torch.float32 if self.cutoff**3 < 1 << 24 else torch.float64
+            sweep_means = torch.stack([x.sum(0, dtype=exact) for x in parts], 1).double()
+            sweep_means /= self.cutoff
+        return Batch(
+            self.order,
+            self.sign,
+            self.strings() if strings else None,
+            self.pairing() if pairing else None,
+            sweep_means,
+        )
+
+    def reached_cutoff(self) -> Tensor:
+        """Whether any string filled all its slots during the last sweep."""
+        return self._free.amin() == 0
+
+    def channel_counts(self) -> Tensor:
+        """Proposed and accepted moves [2, 3] of the last sweep, by the channel of the insertion."""
+        ratios, accepted = self._ratios[:, :WATCHED_CHAINS], self._accepted[:, :WATCHED_CHAINS]
+        kinds = torch.stack([ratios == ratio for ratio in (0.5, 1.0, 2.0)])
+        return torch.stack([kinds.sum((1, 2)), (kinds * accepted).sum((1, 2)).long()])
+
+    def grow(self, cutoff: int) -> None:
+        """Raise the cutoff. The empty slots are spread anew, which keeps the equilibrium."""
+        strings, sign = self.strings().T, self.sign.float()
+        keys = torch.rand(cutoff, self.chains, generator=self.generator, device=self.device)
+        full = keys.argsort(0) < self.order
+        place = (full.cumsum(0) * full).clamp(max=len(strings))
+        padded = torch.cat([strings.new_full((1, self.chains), self.empty), strings])
+        self._adopt(padded.gather(0, place), sign)
+
+    def detach(self, count: int, seed: int) -> "Sampler":
+        """Move the last `count` chains to a sampler of their own, with its own random stream."""
+        other = Sampler(self.lattice, self.beta, 1, seed, self.device, self.fixed_shapes)
+        slots, sign, kept = self.slots, self.sign.float(), self.chains - count
+        other._adopt(slots[:, kept:], sign[kept:])
+        self._adopt(slots[:, :kept], sign[:kept])
+        return other
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that a later sweep depends on."""
+        return {
+            "slots": self.slots.to("cpu", torch.int16),
+            "sign": self.sign.to("cpu", torch.int8),
+            "random": self.generator.get_state(),
+            "sweeps": self.sweeps,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from `state_dict`."""
+        self._adopt(state["slots"].to(self.device), state["sign"].to(self.device).float())
+        self.generator.set_state(state["random"])
+        self.sweeps = state["sweeps"]

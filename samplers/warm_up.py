@@ -1,0 +1,77 @@
+"""Warm-up for as long as the measured relaxation demands.
+
+All chains start alike, so a bias left by a short warm-up does not average out over them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ncv_torch.samplers.rsse import Sampler, cutoff_for
+from ncv_torch.topology.loops import trace_loops, winding
+
+FEWEST_SWEEPS, MOST_SWEEPS = 20, 4000
+FEWEST_OBSERVATIONS = 4000  # chains times sweeps behind a measured relaxation time
+WATCHED_CHAINS = 1024
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    sweeps: int
+    relaxation: float  # the slowest exponential time seen, in sweeps
+    complete: bool  # whether the sweeps were enough for that time
+
+
+def relaxation_time(series: Tensor) -> float:
+    """The exponential time of series [sweeps, C], from the lags where correlation beats noise."""
+    centred = series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
+    variance = float(centred.square().mean()) or 1.0
+    noise = max(0.05, 4 / series.numel() ** 0.5)
+    time = 0.0
+    for lag in range(1, len(series) // 2 + 1):
+        correlation = abs(float((centred[lag:] * centred[:-lag]).mean())) / variance
+        if correlation > noise:
+            time = max(time, -lag / math.log(min(correlation, 0.999)))
+        elif lag > 2:  # the order often swings about its mean, so one small value says little
+            break
+    return max(time, 0.5)
+
+
+def warm_up(
+    sampler: Sampler,
+    samples: float = 1e6,
+    sweeps: int | None = None,
+    stop: Callable[[], bool] = lambda: False,
+) -> WarmUp:
+    """Sweep until the start's bias is a small part of the error that `samples` will have.
+
+    The cutoff grows on the way. `sweeps` fixes the length instead, and `stop` can end it early.
+    """
+    history: list[Tensor] = []
+    done, grown, relaxation, needed = 0, 0, 0.0, math.inf
+    next_look = max(FEWEST_SWEEPS, min(2 * FEWEST_OBSERVATIONS // sampler.chains, 400))
+    last = MOST_SWEEPS if sweeps is None else sweeps
+    while done < last and not (stop() or (sweeps is None and done >= needed)):
+        sampler.sweep()
+        done += 1
+        order = sampler.order
+        wound = winding(trace_loops(sampler.pairing()[:, :WATCHED_CHAINS]))
+        history.append(torch.stack([order[:WATCHED_CHAINS].float(), wound]))
+        recent = torch.stack(history[-min(done // 4 + 1, 64) :])[:, 0]
+        mean = float(recent[-max(1, 256 // sampler.chains) :].mean())
+        spread = max(float(recent.std(correction=0)) if done > 8 else 0.0, mean**0.5)
+        wanted = max(cutoff_for(mean, spread, samples), int(order.max()) + 3)
+        if wanted > sampler.cutoff:
+            grown = done if bool(sampler.reached_cutoff()) else grown
+            sampler.grow(wanted + 1)
+        if done >= min(next_look, last):
+            late = torch.stack(history[done // 2 :])
+            relaxation = max(relaxation_time(late[:, 0]), relaxation_time(late[:, 1]))
+            # The start is mean / spread deviations away. Leave 1/30 of the final error.
+            distance = max(mean / (spread or 1.0), 1.0)
+            needed = grown + relaxation * math.log(30 * distance * samples**0.5)
+            next_look = max(done + 1, min(math.ceil(needed), 2 * done))
+    return WarmUp(done, relaxation, done >= needed)

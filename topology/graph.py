@@ -1,0 +1,87 @@
+"""A lattice on a device, and the topology of whole strings on it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ncv_torch.lattices.lattice import Lattice
+from ncv_torch.topology.loops import alignment, trace_loops
+from ncv_torch.topology.pairing import append, identity
+
+CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
+
+
+class Topology(NamedTuple):
+    """Of strings [S, L]. Step t is the state before operator t, and step L the whole string."""
+
+    pairing: Tensor  # [2N, S, L + 1]
+    change: Tensor  # [S, L], the change in loop count by each operator; 0 on padding
+    parity: Tensor  # [S, L + 1], 1 where the prefix's sign is negative
+    loops: Tensor  # [S]
+
+
+class Graph(nn.Module):
+    """Strings are int64 [S, L], with bonds from 0, padded with -1."""
+
+    ends: Tensor
+    swap: Tensor
+    share: Tensor
+    polarity: Tensor
+    log_coupling: Tensor
+
+    def __init__(self, lattice: Lattice) -> None:
+        super().__init__()
+        self.sites, self.bonds = lattice.sites, len(lattice.bonds)
+        self.total_coupling = lattice.total_coupling
+        self.has_swaps = min(lattice.couplings) < 0
+        couplings = torch.tensor(lattice.couplings, dtype=torch.float64)
+        # `ends`, `swap` and `log_coupling` have one more entry, which the padding -1 selects.
+        buffers = {
+            "ends": torch.tensor([*lattice.bonds, (0, 0)]).T.contiguous(),
+            "swap": torch.cat([couplings < 0, torch.tensor([True])]).long(),
+            "log_coupling": nn.functional.pad(couplings.abs().log(), (0, 1)),
+            "share": (couplings.abs() / self.total_coupling).float()[:, None],
+            "polarity": -couplings.sign().float()[:, None],
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def forward(self, strings: Tensor) -> Topology:
+        """The pairing, the parity and the change in loop count at every step."""
+        count, length = strings.shape
+        pairing = self.replay(identity(self.sites, count, strings.device), strings, length + 1)
+        change = self.changes(pairing.flatten(1)).view(self.bonds, count, length + 1)
+        return self.follow(strings, pairing, change)
+
+    def replay(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
+        """The last `keep` of the L + 1 pairings on the way from `start`: [2N, S, keep]."""
+        steps = strings.t()
+        ends, swap = self.ends[:, steps], self.swap[steps]
+        pairing = start.clone()
+        kept: list[Tensor] = []
+        for step in range(len(steps)):
+            if step > len(steps) - keep:
+                kept.append(pairing.clone())
+            append(pairing, ends[:, step], swap[step])
+        kept.append(pairing)
+        return torch.stack(kept).permute(1, 2, 0).contiguous()
+
+    def changes(self, pairing: Tensor) -> Tensor:
+        """The change in loop count [B, Z], were each bond appended next."""
+        aligned = alignment(trace_loops(pairing), self.ends[:, :-1]) * self.polarity
+        return 1.5 * aligned.abs() + 0.5 * aligned - 1
+
+    def follow(self, strings: Tensor, pairing: Tensor, changes: Tensor) -> Topology:
+        """Pick each string's own way through the candidates' changes [B, S, L + 1]."""
+        real = strings >= 0
+        change = changes[:, :, :-1].gather(0, strings.clamp(min=0)[None])[0].long() * real
+        flips = nn.functional.pad((real & (change == 0)).long(), [1, 0])
+        return Topology(pairing, change, flips.cumsum(1) % 2, self.sites + change.sum(1))
+
+    def log_weight(self, strings: Tensor, loops: Tensor, beta: float) -> Tensor:
+        """log |W| [S] in float64, for |W| = (beta / 2)^n / n! * 2^loops * prod |J|."""
+        order = (strings >= 0).sum(1).double()
+        series = order * math.log(beta / 2) - torch.lgamma(order + 1)
+        return series + loops.double() * math.log(2.0) + self.log_coupling[strings].sum(1)

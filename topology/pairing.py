@@ -1,0 +1,48 @@
+"""Pairings: all that the rest of a string needs to know about its prefix.
+
+A pairing [2N, Z] gives the partner of each of 2N points: the N tops, then the N bottoms.
+"""
+
+import torch
+from torch import Tensor
+
+
+def identity(sites: int, count: int, device: torch.device) -> Tensor:
+    """The empty string pairs each top with its bottom."""
+    return torch.arange(2 * sites, device=device).roll(sites)[:, None].repeat(1, count)
+
+
+def rewire(points: Tensor, swap: Tensor | None) -> Tensor:
+    """New partners of points (i, j, a, b) [4, Z], where a and b were the partners of i and j.
+
+    A singlet projector joins i to j and a to b. A swap joins i to b and j to a, unless i and j
+    are each other's partners already. A swap of a point with itself changes nothing.
+    """
+    i, j, a, b = points.unbind(0)
+    if swap is None:
+        return torch.stack([j, i, b, a])
+    swap = (a - j).abs_().sign_().mul_(swap)
+    to_b, to_a = (b - j).mul_(swap), (a - i).mul_(swap)
+    return torch.stack([j + to_b, i + to_a, b - to_b, a - to_a])
+
+
+def append(pairing: Tensor, ends: Tensor, swap: Tensor) -> Tensor:
+    """Put one more operator on the tops `ends` [2, Z], in place."""
+    points = torch.cat([ends, pairing.gather(0, ends)])
+    return pairing.scatter_(0, points, rewire(points, swap))
+
+
+def left_pad(strings: Tensor, length: int) -> Tensor:
+    """Strings [S, L] padded on the right, as [S, max(L, length)] padded on the left."""
+    length = max(length, strings.shape[1])
+    padded = torch.nn.functional.pad(strings, [0, length - strings.shape[1]], value=-1.0)
+    order = (strings >= 0).sum(1, keepdim=True)
+    return padded.gather(1, (torch.arange(length, device=strings.device) + order) % length)
+
+
+def rotate(strings: Tensor, fraction: Tensor) -> Tensor:
+    """Shift each string [S, L] cyclically by a fraction [S] of its own length."""
+    order = (strings >= 0).sum(1, keepdim=True)
+    shift = (fraction[:, None] * order).long()
+    place = torch.arange(strings.shape[1], device=strings.device)
+    return strings.gather(1, torch.where(place < order, (place + shift) % order.clamp(min=1), place))

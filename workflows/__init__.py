@@ -1,0 +1,1 @@
+"""Training and measuring loops, run folders, reports and plots."""
