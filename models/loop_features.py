@@ -1,17 +1,22 @@
-"""The loop network's view of a pairing. No input names a bond or a site."""
+"""A network's view of a pairing. No input names a bond or a site."""
 
+import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ncv_torch.lattices.lattice import Lattice
+from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.lookahead import Outlook, look_ahead
+from ncv_torch.topology.loops import trace_loops
+from ncv_torch.topology.second_look import interaction_change
 
-BOND_INPUTS, SITE_INPUTS, STATE_INPUTS = 14, 4, 6
+BOND_INPUTS, SITE_INPUTS, STATE_INPUTS = 24, 8, 7
 
 
 class Features(NamedTuple):
-    """Everything about Z pairings that does not depend on the network's weights."""
+    """Everything about Z pairings that does not depend on a network's weights."""
 
     outlook: Outlook
     bond: Tensor  # [BOND_INPUTS, B, Z]
@@ -20,76 +25,107 @@ class Features(NamedTuple):
     neighbour: Tensor  # [2 N Z]: rows of [N Z] for the next site along the loop, on either side
     log_step: Tensor  # [B, Z], log(|J| 2^change / sum |J|)
     flip: Tensor  # [B, Z], -1 for a twist and +1 otherwise
-    log_total: Tensor  # [B, Z], a of the method page when one operator is left after the bond
-    mean_sign: Tensor  # [B, Z], m likewise
-    drift: Tensor  # [3, Z]: how one more operator moves log_total, mean_sign and the winding
+    gained: Tensor  # [B, Z], how much the bond changes the log of the next operator's weight
+    shifted: Tensor  # [B, Z], how much it changes the next operator's signed weight
+    coupled: Tensor  # [B, Z], how much it changes drift[1]: exact with a second look, or a guess
+    drift: Tensor  # [3, Z], what two operators add to log weight, signed weight and windings
+    softness: Tensor  # [Z], the root mean square of `gained`: large where loops are long
 
 
-def features(pairing: Tensor, ends: Tensor, share: Tensor, polarity: Tensor) -> Features:
-    """For pairings [2N, Z]. Inputs are scaled to keep their size on a larger lattice."""
-    sites, count, bonds = pairing.shape[0] // 2, pairing.shape[1], ends.shape[1]
-    ahead = look_ahead(pairing, ends, share, polarity)
-    log_step = share.log().add(ahead.change, alpha=0.6931471805599453)
-    flip = 1 - 2 * ahead.twist
-    log_total, mean_sign = ahead.total.log(), ahead.signed / ahead.total
-    log_total_now, mean_sign_now = ahead.total_now.log(), ahead.signed_now / ahead.total_now
-    gained, turned = log_total - log_total_now, mean_sign - mean_sign_now
-    rewound = ahead.winding - ahead.winding_now
-    chance = (log_step - log_total_now).exp_()
-    signed_chance = chance * flip
-    drift = torch.stack(
-        [
-            (chance * ahead.total).sum(0).log() - log_total_now,
-            (signed_chance * turned).sum(0) + (signed_chance * gained).sum(0) * mean_sign_now
-            - (chance * gained).sum(0) * mean_sign_now.square(),
-            (signed_chance * rewound).sum(0),
+class FeatureMaker(nn.Module):
+    """Inputs are scaled to keep their size on a larger lattice."""
+
+    def __init__(self, lattice: Lattice, second_look: bool) -> None:
+        super().__init__()
+        self.graph, self.second_look = Graph(lattice), second_look
+
+    def forward(self, pairing: Tensor) -> Features:
+        """For pairings [2N, Z]."""
+        graph, count = self.graph, pairing.shape[1]
+        sites, ends, loops = graph.sites, graph.ends[:, :-1], trace_loops(pairing)
+        ahead = look_ahead(loops, ends, graph.share, graph.polarity)
+        log_step = graph.share.log().add(ahead.change, alpha=math.log(2.0))
+        step, flip = log_step.exp(), 1 - 2 * ahead.twist
+        log_total_now = ahead.total_now.log()
+        gained, shifted = ahead.total.log().sub_(log_total_now), ahead.signed - ahead.signed_now
+        rewound, signed_step = ahead.winding - ahead.winding_now, step * flip
+        drift = [
+            (step * ahead.total).sum(0).log() - 2 * log_total_now,
+            (signed_step * shifted).sum(0),
+            (signed_step * rewound).sum(0),
         ]
-    )
+        softness = (gained.square().mean(0) + 1 / graph.bonds**2).sqrt()
+        scale, coupled = softness.reciprocal(), shifted * (-1.5 * softness)
+        surprise = torch.zeros_like(coupled)
+        if self.second_look:
+            exact = 1.5 * interaction_change(loops, ends, graph.coupling, ahead)
+            coupled, surprise = exact, (exact - coupled) * (6 * scale)
 
-    partner = pairing.float().view(2, sites, count)
-    bottom = (partner - (sites - 1)).clamp_(0, 1)
-    other = partner.sub(bottom, alpha=sites)
-    turns = torch.stack([1 - bottom[0], bottom[1]])  # whether the loop turns around in time
-    far_end = ends[1].float()[:, None]
-    linked = 1 - (other.index_select(1, ends[0]) - far_end).abs_().sign_()
-    capped = linked * turns.index_select(1, ends[0])
-    crossed = (linked - capped).sum(0)
-    alone = 1 - (other[0] - torch.arange(sites, device=pairing.device)[:, None]).abs_().sign_()
-    bond = [
-        ahead.split,
-        ahead.twist,
-        gained * (0.4 * sites),
-        turned * (0.5 * sites),
-        capped[0],
-        capped[1],
-        crossed,
-        (ahead.short_piece + 1).reciprocal_().mul_(2),
-        (ahead.long_piece + 1).reciprocal_().mul_(2),
-        (ahead.short_piece + 1).log_().mul_(0.5),
-        rewound / (rewound.abs() + 6),
-        (polarity + 1).expand_as(flip) * 0.5,
-        (share * bonds - 1).clamp(max=4).expand_as(flip),
-        ahead.change * (share * bonds - 1).clamp(max=4),
-    ]
-    state = [
-        4 * log_total_now,
-        4 * (mean_sign_now - 0.8),
-        2 * sites * drift[0],
-        2 * sites * drift[1],
-        (ahead.winding_now / sites).sqrt(),
-        0.5 * drift[2],
-    ]
-    site = [turns[0], turns[1], alone, ahead.site_winding / (ahead.site_winding.abs() + 2)]
-    neighbour = other.long().mul_(count).add_(torch.arange(count, device=pairing.device))
-    return Features(
-        ahead,
-        torch.stack(bond),
-        torch.stack(site),
-        torch.stack(state, 1),
-        neighbour.flatten(),
-        log_step,
-        flip,
-        log_total,
-        mean_sign,
-        drift,
-    )
+        partner = pairing.view(2, sites, count)
+        other = partner % sites
+        turn = (2 * (partner >= sites).float() - 1) * torch.arange(-1, 2, 2, device=other.device)[:, None, None]
+        site, relations = self._relations(other, turn)
+        strength, short = (graph.share * graph.bonds - 1).clamp(max=4), ahead.short_piece
+        bond = [
+            ahead.split,
+            ahead.twist,
+            gained * scale,
+            shifted * scale,
+            surprise,
+            (short + 1).reciprocal_().mul_(2),
+            short * (4 / sites),
+            ahead.long_piece * (2 / sites),
+            rewound / (rewound.abs() + 6),
+            rewound * (0.5 / sites),
+            (graph.polarity + 1).expand_as(flip) * 0.5,
+            strength.expand_as(flip),
+        ]
+        state = [
+            4 * log_total_now,
+            6 * (ahead.signed_now - 0.75),
+            2 * scale * drift[0],
+            5 * scale * drift[1],
+            2 * (ahead.winding_now / sites).sqrt() - 1,
+            2 * drift[2] / (drift[2].abs() + 1),
+            8 * softness - 1,
+        ]
+        alone = (other[:1] == torch.arange(sites, device=other.device)[:, None]).float()
+        winding = (ahead.site_winding / (ahead.site_winding.abs() + 2))[None]
+        return Features(
+            ahead,
+            torch.cat([torch.stack(bond)] + relations),
+            torch.cat([turn, site, site * turn, alone, winding]),
+            torch.stack(state, 1),
+            (other * count + torch.arange(count, device=other.device)).flatten(),
+            log_step,
+            flip,
+            gained,
+            shifted,
+            coupled,
+            torch.stack(drift),
+            softness,
+        )
+
+    def _relations(self, other: Tensor, turn: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The couplings among a bond's sites and their neighbours along the loops.
+
+        `other` [2, N, Z] is the next site on either side, and `turn` is +1 where the loop turns
+        around in time on the way there. An operator joins the two neighbours, so their coupling
+        tells much about the next step. Returns [2, N, Z] for the sites and six of [2, B, Z].
+        """
+        graph, sites = self.graph, self.graph.sites
+        table = (graph.coupling * -graph.bonds).clamp(-4, 4).flatten()
+        first, second = graph.ends[0, :-1], graph.ends[1, :-1]
+        a, b = other.index_select(1, first), other.index_select(1, second)
+        turn_a, turn_b = turn.index_select(1, first), turn.index_select(1, second)
+        own = _look_up(table, other + sites * torch.arange(sites, device=other.device)[:, None])
+        joined = _look_up(table, a.add(b, alpha=sites))
+        a_to_j = _look_up(table, a + sites * second[:, None])
+        b_to_i = _look_up(table, b + sites * first[:, None])
+        linked = 1 - (a - second[:, None]).float().abs_().sign_()
+        crossed = (a_to_j * turn_a).addcmul_(b_to_i, turn_b)
+        return own, [linked, linked * turn_a, joined, joined * turn_a * turn_b, a_to_j + b_to_i, crossed]
+
+
+def _look_up(table: Tensor, index: Tensor) -> Tensor:
+    return table.index_select(0, index.flatten()).view_as(index)

@@ -12,6 +12,7 @@ from torch.nn.functional import silu
 
 from ncv_torch.models.loop_features import BOND_INPUTS, SITE_INPUTS, STATE_INPUTS, Features
 
+BOND_OUTPUTS, STATE_OUTPUTS = 7, 7
 LEARNED_PLACES = 12  # operators left that have their own embedding; more share the last
 
 
@@ -19,8 +20,8 @@ class Values(NamedTuple):
     """Of the completions after each bond, [B, Z]."""
 
     log_weight: Tensor  # a
-    sign: Tensor  # m
-    winding: Tensor  # the mean of sign times squared windings over N, which gives chi
+    signed: Tensor  # m exp(a), the weight with its signs
+    winding: Tensor  # the same, times the squared windings over N, which gives chi
 
 
 class MessageLayer(nn.Module):
@@ -53,61 +54,67 @@ class MessageLayer(nn.Module):
 
 
 class LoopNetwork(nn.Module):
-    def __init__(self, width: int, layers: int) -> None:
+    def __init__(self, width: int, layers: int, second_look: bool) -> None:
         super().__init__()
+        self.second_look = second_look
         self.places = LEARNED_PLACES
         self.read = nn.Linear(BOND_INPUTS, width, bias=False)
         self.read_state = nn.Linear(STATE_INPUTS + 2, width)
         self.place = nn.Parameter(torch.zeros(LEARNED_PLACES, width))
         self.layers = nn.ModuleList(MessageLayer(width) for _ in range(layers))
         self.summary = nn.Linear(width, width)
-        self.bond_head = nn.Parameter(torch.zeros(3, width))
-        self.state_head = nn.Parameter(torch.zeros(7, width))
-        self.forgetting = nn.Parameter(torch.zeros(3, 1))
+        self.bond_head = nn.Parameter(torch.zeros(BOND_OUTPUTS, width))
+        self.state_head = nn.Parameter(torch.zeros(STATE_OUTPUTS, width))
 
     def forward(self, seen: Features, left: Tensor, ends: Tensor) -> Values:
-        """`left` [Z] operators follow the bond. With none or one, a and m are exact."""
+        """`left` [Z] operators follow the bond."""
         bonds, sites, count = seen.bond.shape[1], seen.site.shape[1], len(left)
-        steps = left.float()
-        # An operator erases a share of what the pairing remembers. `linear` sums what is left of
-        # a change over the remaining steps, and `paired` sums `linear`.
-        erased = 1 - torch.exp(-2 / sites * self.forgetting.exp())
-        linear = -torch.expm1(steps * torch.log1p(-erased)) / erased
-        paired = (steps - linear) / erased * (left > 1)
-
-        clock = torch.stack([1 / (steps + 1), 1 - torch.exp(-steps / sites)], 1)
-        state = self.read_state(torch.cat([seen.state, 2 * clock], 1))
+        clock = torch.stack([2 / (left + 1), 2 - 2 * torch.exp(-left * seen.softness)], 1)
+        state = self.read_state(torch.cat([seen.state, clock], 1))
         state = state + self.place.index_select(0, left.clamp(max=self.places - 1))
-        hidden = silu(self.read(seen.bond.flatten(1).t()).view(bonds, count, -1) + state)
+        hidden = silu(self.read(seen.bond.flatten(1).t()).view(bonds, count, -1).add_(state))
         for layer in self.layers:
             hidden = layer(hidden, seen, ends, 2 * bonds / sites)
-        pooled = hidden.mean(0)
-        common = (self.state_head @ silu(self.summary(pooled) + state).t()).unbind(0)
-        local = (self.bond_head @ hidden.view(bonds * count, -1).t()).view(3, bonds, count)
-        offset = (self.bond_head @ pooled.t()).unbind(0)
-        weight_term, sign_term, winding_term = local.unbind(0)
+        common = self.state_head @ silu(self.summary(hidden.mean(0)) + state).t()
+        local = (self.bond_head @ hidden.view(bonds * count, -1).t()).view(-1, bonds, count)
+        return extrapolate(seen, left.float(), common.unbind(0), local.unbind(0), self.second_look)
 
-        ahead, fine = seen.outlook, 0.5 / sites**2
-        shift = seen.drift[0] + 0.05 / sites * common[0] - fine * offset[0]
-        pull = erased[0] * (1 + common[1]) * paired[0]
-        log_weight = (paired[0] * shift + pull * ahead.total_now.log()).addcmul(
-            seen.log_total, steps - pull
-        )
-        log_weight = log_weight.addcmul(weight_term, fine * paired[0])
 
-        reach = paired[1] / steps.clamp(min=1)
-        shift = 1.25 * seen.drift[1] + 0.05 / sites * common[2] - fine * offset[1]
-        pull = erased[1] * (1 + common[3]) * reach
-        per_step = (reach * shift + pull * ahead.signed_now / ahead.total_now).addcmul(
-            seen.mean_sign, 1 - pull
-        )
-        per_step = per_step.addcmul(sign_term, fine * reach)
-        # The last factor keeps its sign, so that one operator left is exact on any pairing.
-        powers = (per_step.clamp(1e-3, 1.0).log() * (steps - 1).clamp(min=0)).exp()
-        sign = torch.ones_like(powers).lerp(powers * per_step, steps.clamp(max=1))
+def extrapolate(seen: Features, left: Tensor, common: list[Tensor], local: list[Tensor], exact: bool) -> Values:
+    """Carry the look-ahead over `left` operators, with corrections by state [Z] and bond [B, Z].
 
-        reach = linear[2] / sites
-        shift = seen.drift[2] + common[4] - offset[2]
-        shift = ahead.winding_now * (common[5] - common[6]) / sites + shift
-        winding = (reach * shift).addcmul(ahead.winding, (1 + reach * common[6]) / sites)
-        return Values(log_weight, sign, sign * winding.addcmul(winding_term, reach))
+    With no operator left or one the values are exact, and with `exact` the signed weight of two. The constants are rough fits that only set
+    where training starts. Corrections scale with the softness, so they fade on a large lattice.
+    """
+    ahead, soft, sites = seen.outlook, seen.softness, seen.site.shape[1]
+    some, learned, more = left.clamp(max=1), (left - 1).clamp(0, 1), (left - 2).clamp(min=0)
+    # Each operator erases a share of what the pairing remembers of the bond.
+    rate = 3.5 * soft * (0.3 * common[0]).exp()
+    echo = torch.expm1(-rate * (left - some)) / torch.expm1(-rate)
+    memory = some + echo * torch.exp(-rate)
+    forgotten = -torch.expm1(-(rate * left).square() / 4)
+    size = 0.15 * soft * echo
+
+    log_now = ahead.total_now.log()
+    level = (log_now + (left + 1) / 2 * seen.drift[0]).lerp(0.15 + 0.1 * common[1], forgotten)
+    base = (left - more) * log_now + learned * seen.drift[0] + more * level + size * common[2]
+    slope = memory.addcmul(local[0], 0.2 * echo)
+    log_weight = base.addcmul(seen.gained, slope).addcmul(local[1], size)
+
+    # The signed weight is learned as such: its errors are what the variance consists of.
+    signed_now, kept = ahead.signed_now, 1 - forgotten
+    level = (signed_now + (left + 1) * 0.6 * seen.drift[1]).lerp(0.82 + 0.05 * common[3], forgotten)
+    envelope = learned * (more * level.clamp(0.05, 1.5).log()).exp()
+    one_left, free = some - learned, envelope * more.clamp(max=1) if exact else envelope
+    size, pairs = size * free, envelope * (1 + (left * (left - 1) / 2 - 1) * kept.square())
+    base = (1 - some) + one_left * signed_now + envelope * (signed_now.square() + seen.drift[1])
+    slope = (one_left + envelope * signed_now * (2 + more * kept)).addcmul(seen.shifted, pairs)
+    slope = slope.addcmul(local[2], 0.2 * echo * free)
+    signed = (base + size * common[4]).addcmul(seen.shifted, slope).addcmul(local[3], size)
+    signed = signed.addcmul(seen.coupled, pairs.addcmul(local[6], 0.3 * echo * free))
+
+    size = echo.lerp(memory, 0.5) * some * (envelope + one_left) / sites
+    base = size * (seen.drift[2] + common[5] + 0.2 * common[6] * ahead.winding_now)
+    winding = base.addcmul(signed, ahead.winding / sites).addcmul(local[4], size)
+    winding = winding.addcmul(ahead.winding - ahead.winding_now, local[5] * (0.2 * size))
+    return Values(log_weight, signed, winding)

@@ -30,6 +30,7 @@ class Graph(nn.Module):
     share: Tensor
     polarity: Tensor
     log_coupling: Tensor
+    coupling: Tensor
 
     def __init__(self, lattice: Lattice) -> None:
         super().__init__()
@@ -37,12 +38,15 @@ class Graph(nn.Module):
         self.total_coupling = lattice.total_coupling
         self.has_swaps = min(lattice.couplings) < 0
         couplings = torch.tensor(lattice.couplings, dtype=torch.float64)
+        matrix = torch.zeros(self.sites, self.sites)
+        matrix[torch.tensor(lattice.bonds).unbind(1)] = -(couplings / self.total_coupling).float()
         # `ends`, `swap` and `log_coupling` have one more entry, which the padding -1 selects.
         buffers = {
             "ends": torch.tensor([*lattice.bonds, (0, 0)]).T.contiguous(),
             "swap": torch.cat([couplings < 0, torch.tensor([True])]).long(),
             "log_coupling": nn.functional.pad(couplings.abs().log(), (0, 1)),
             "share": (couplings.abs() / self.total_coupling).float()[:, None],
+            "coupling": matrix + matrix.T,  # -J / sum |J| by pair of sites
             "polarity": -couplings.sign().float()[:, None],
         }
         for name, value in buffers.items():

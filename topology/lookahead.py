@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ncv_torch.topology.loops import loop_sums, trace_loops
+from ncv_torch.topology.loops import Loops, loop_sums
 
 
 class Outlook(NamedTuple):
@@ -20,6 +20,7 @@ class Outlook(NamedTuple):
     split: Tensor  # 1.0 where the candidate raises the loop count
     twist: Tensor  # 1.0 where it keeps the count and flips the sign
     change: Tensor  # the change in loop count
+    moved: Tensor  # of the bonds that change channel: splits less twists, or would-be ones
     total_now: Tensor  # sum of |J| 2^change over the bonds
     total: Tensor  # the same, after the candidate
     signed_now: Tensor  # as `total_now`, with the twists counted negative
@@ -40,10 +41,9 @@ def _accumulate(table: Tensor) -> None:
         table[: column + 1, column].add_(table[: column + 1, column + 1])
 
 
-def look_ahead(pairing: Tensor, ends: Tensor, share: Tensor, polarity: Tensor) -> Outlook:
-    """For pairings [2N, Z], and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
-    sites, count = pairing.shape[0] // 2, pairing.shape[1]
-    loops = trace_loops(pairing)
+def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> Outlook:
+    """For the loops of Z pairings, and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
+    sites, count = loops.label.shape
     direction = loops.direction
     sizes, windings = loop_sums(loops, torch.ones_like(direction)), loop_sums(loops, direction)
     size, winding = sizes.gather(0, loops.label), windings.gather(0, loops.label)
@@ -54,8 +54,8 @@ def look_ahead(pairing: Tensor, ends: Tensor, share: Tensor, polarity: Tensor) -
     wound = running.cumsum(0).gather(0, cut.long())
 
     by_site = torch.stack([start, place, cut, direction, size, winding, wound])
-    start_i, place_i, cut_i, way_i, size_i, winding_i, wound_i = by_site[:, ends[0]].unbind(0)
-    start_j, place_j, cut_j, way_j, size_j, winding_j, wound_j = by_site[:, ends[1]].unbind(0)
+    start_i, place_i, cut_i, way_i, size_i, winding_i, wound_i = by_site.index_select(1, ends[0]).unbind(0)
+    start_j, place_j, cut_j, way_j, size_j, winding_j, wound_j = by_site.index_select(1, ends[1]).unbind(0)
     merge = (start_i - start_j).abs_().sign_()
     same = 1 - merge
     favour = way_i * way_j * polarity  # on one loop: +1 for a split, -1 for a twist
@@ -96,6 +96,7 @@ def look_ahead(pairing: Tensor, ends: Tensor, share: Tensor, polarity: Tensor) -
         split,
         twist,
         split - merge,
+        crossing[..., 1].lerp(joining[..., 1], merge),
         total_now,
         looped.add_(favoured, alpha=0.5).add_(total_now),
         signed_now,

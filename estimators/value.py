@@ -1,0 +1,45 @@
+"""One Monte Carlo result, and how it prints."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`None` stands for what is unknown, such as a ratio over an unresolved sign."""
+
+    mean: float | None = None  # with the control variate and the jackknife's bias correction
+    error: float | None = None
+    raw_mean: float | None = None  # from the plain sign of the same samples
+    raw_error: float | None = None
+    variance_reduction: float | None = None
+    exact: float | None = None
+    uncorrected_mean: float | None = None  # without the bias correction, as in the paper
+    sites: tuple[int, int] | None = None  # of a correlation
+    q: tuple[float, ...] | None = None  # of a structure factor
+
+    @property
+    def deviation(self) -> float | None:
+        """The distance from the exact value, in errors."""
+        if self.mean is None or self.exact is None or not self.error:
+            return None
+        return (self.mean - self.exact) / self.error
+
+    def __str__(self) -> str:
+        return with_error(self.mean, self.error)
+
+
+def with_error(mean: float | None, error: float | None) -> str:
+    """As in -0.24998(12): two digits of the error, in units of the mean's last digit."""
+    if mean is None:
+        return "-"
+    if not error:
+        return f"{mean:.8g}({'?' if error is None else 0})"
+    decimals = 1 - int(f"{error:.1e}".partition("e")[2])
+    if decimals > 7 and abs(mean) < 1e-3:
+        power = math.floor(math.log10(max(abs(mean), error)))
+        return f"{with_error(mean / 10**power, error / 10**power)}e{power}"
+    if decimals <= 0:
+        return f"{round(mean, decimals):.0f}({round(error, decimals):.0f})"
+    digits = f"{error:.1f}" if decimals == 1 else f"{error * 10**decimals:.0f}"
+    return f"{mean:.{decimals}f}({digits})"

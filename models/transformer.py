@@ -1,0 +1,142 @@
+"""The paper's four autoregressive distributions, and its control variate h = (q+ - q-) / |W|.
+
+The four are ordered: denominator even, denominator odd, numerator even, numerator odd.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ncv_torch.lattices.lattice import Lattice
+from ncv_torch.models.config import TransformerConfig
+from ncv_torch.models.loop_features import FeatureMaker
+from ncv_torch.models.priors import Priors
+from ncv_torch.models.tower import Inputs, Tower
+from ncv_torch.topology.graph import Graph, Topology
+from ncv_torch.topology.pairing import identity
+
+
+class Transformer(nn.Module):
+    def __init__(self, lattice: Lattice, config: TransformerConfig) -> None:
+        super().__init__()
+        bonds = len(lattice.bonds)
+        self.graph, self.features = Graph(lattice), FeatureMaker(lattice, second_look=False)
+        towers = 4 if config.separate else 1
+        self.towers = nn.ModuleList(Tower(config, bonds, 4 // towers) for _ in range(towers))
+        self.priors = Priors(config.order_max) if config.priors else None
+        self.order_min, self.order_max = config.order_min, config.order_max
+        self.parity_mask, self.beta = config.parity_mask, float(config.betas[0])
+        self.improves_pairs = False
+        per_step = 8 * config.width * config.layers + bonds * (config.head_width + 24)
+        self.cost = config.order_max * (towers * per_step + lattice.sites**2) // 4
+
+    def forward(self, strings: Tensor) -> Tensor:
+        """log q [S, 4] of strings [S, L], at the first beta of the training."""
+        return self.log_q(strings, self.beta, self.order_max)[0]
+
+    @torch.jit.export
+    def controls(
+        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int
+    ) -> tuple[Tensor, Tensor]:
+        """h for the denominator and the numerator [S, 2], over a scale whose log [S] follows."""
+        values, scales = [], []
+        chunk = max(1, (1 << 21 if strings.is_cpu else 1 << 27) // self.cost)
+        for part in strings.split(chunk):
+            if part.is_cpu:
+                part = part[:, : int((part >= 0).any(0).sum())]
+            log_q, topology = self.log_q(part, beta, min(cutoff, self.order_max))
+            ratio = log_q - self.graph.log_weight(part, topology.loops, beta)[:, None]
+            scale = ratio.amax(1).clamp(min=-1e30)
+            ratio = (ratio - scale[:, None]).exp()
+            values.append(ratio[:, 0::2] - ratio[:, 1::2])
+            scales.append(scale)
+        return torch.cat(values), torch.cat(scales)
+
+    @torch.jit.export
+    def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
+        """The mass [2] that q puts on even and on odd strings of more than `longest` operators.
+
+        Strings are drawn from q with EOS held back, by uniform `draws` [longest + 1, 4 count],
+        and weighted by their chance of not having ended.
+        """
+        count, order_max = draws.shape[1], min(cutoff, self.order_max)
+        if longest >= order_max:
+            return draws.new_zeros(2)
+        row = torch.arange(count, device=draws.device)
+        strings = row.new_zeros(count, 0)
+        alive = torch.ones_like(draws[0])
+        for step in range(longest + 1):
+            log_next = self.conditionals(strings, beta, order_max, -1)[0]
+            cumulative = log_next[row % 4, :-1, row, step].exp().cumsum(1)
+            alive = alive * cumulative[:, -1]
+            bond = (cumulative < (draws[step] * cumulative[:, -1])[:, None]).sum(1, keepdim=True)
+            strings = torch.cat([strings, bond], 1)
+        return alive.view(-1, 2, 2).mean(0).amax(0)
+
+    def log_q(
+        self, strings: Tensor, beta: float, order_max: int, only: int = -1
+    ) -> tuple[Tensor, Topology]:
+        """log q [S, 4] in float64, or [S, 1] from the one tower `only` of four."""
+        order = (strings >= 0).sum(1, keepdim=True)
+        strings = strings[:, :order_max]
+        log_next, topology = self.conditionals(strings, beta, order_max, only)
+        target = nn.functional.pad(strings, [0, 1], value=-1.0) % (self.graph.bonds + 1)
+        steps = log_next.gather(1, target.expand(len(log_next), 1, -1, -1))[:, 0]
+        steps = steps.masked_fill(torch.arange(target.shape[1], device=order.device) > order, 0.0)
+        return steps.sum(2).t().masked_fill(order > order_max, -math.inf), topology
+
+    def conditionals(
+        self, strings: Tensor, beta: float, order_max: int, only: int
+    ) -> tuple[Tensor, Topology]:
+        """log q of each next token [4, B + 1, S, T], EOS last, under all three masks."""
+        bonds, ending, topology = self._logits(strings, beta, only)
+        count, steps = topology.parity.shape
+        step = torch.arange(steps, device=strings.device)
+        sector = (torch.arange(len(bonds), device=strings.device) + max(only, 0)) % 2
+        barred = (step < self.order_min).expand(len(bonds), count, steps)
+        if self.parity_mask:
+            barred = barred | (topology.parity != sector[:, None, None])
+        # At n_max, EOS is forced whatever the parity, so such a string belongs to both sectors.
+        forced = step >= order_max
+        ending = ending.view(-1, 1, count, steps).masked_fill((barred & ~forced)[:, None], -math.inf)
+        bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
+        return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
+
+    def _logits(self, strings: Tensor, beta: float, only: int) -> tuple[Tensor, Tensor, Topology]:
+        graph, count, steps = self.graph, len(strings), strings.shape[1] + 1
+        pairing = graph.replay(identity(graph.sites, count, strings.device), strings, steps)
+        if self.priors is not None:
+            seen = self.features(pairing.flatten(1))
+            rate = beta * graph.total_coupling / 2
+            series = self.priors.series(rate, steps)
+            state = torch.cat([seen.state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
+            changes = seen.outlook.change
+            topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
+            bonds, ending = self._towers(strings, topology, changes, seen.bond, state, only)
+            bonds, ending = self.priors(seen, topology.parity, rate, series, bonds, ending)
+        else:
+            changes = graph.changes(pairing.flatten(1))
+            topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
+            bonds, ending = self._towers(strings, topology, changes, None, None, only)
+        return bonds, ending, topology
+
+    def _towers(
+        self,
+        strings: Tensor,
+        topology: Topology,
+        candidates: Tensor,
+        bond: Tensor | None,
+        state: Tensor | None,
+        only: int,
+    ) -> tuple[Tensor, Tensor]:
+        token = nn.functional.pad((strings + 3) * (strings >= 0), [1, 0], value=1.0)  # BOS is 1
+        change = nn.functional.pad(topology.change, [1, 0]) + 1
+        inputs = Inputs(token, topology.parity, change, candidates, bond, state)
+        bonds, endings = [], []
+        for index, tower in enumerate(self.towers):
+            if only < 0 or only == index:
+                outputs = tower(inputs)
+                bonds.append(outputs[0])
+                endings.append(outputs[1])
+        return torch.cat(bonds), torch.cat(endings)
