@@ -86,7 +86,15 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
             f"A string filled all {seen['cutoff']} slots, so longer strings are missing. "
             "Use a longer --warm-up, in which the cutoff grows, or a larger --cutoff.",
         ))  # fmt: skip
-    if (seen.get("pareto_k") or 0) > PARETO_LIMIT and (seen["largest_share"] or 0) > SHARE_LIMIT:
+    if seen.get("truncated"):
+        found.append(Alert(
+            "truncated_file",
+            f"{seen['file']} ends in mid-record, and its whole records were used. "
+            "If its sampler is still running, estimate again when it has ended.",
+        ))  # fmt: skip
+    # A steep tail alone is common and harmless: it must also reach past the plain sign's range.
+    limits = {"pareto_k": PARETO_LIMIT, "largest": 1.0, "largest_share": SHARE_LIMIT}
+    if all((seen.get(name) or 0) > limit for name, limit in limits.items()):
         found.append(Alert(
             "heavy_tail",
             f"The control variate has a heavy tail (Pareto k {seen['pareto_k']:.2f}), so its error "

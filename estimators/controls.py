@@ -20,8 +20,11 @@ class Model(Protocol):
     cost: int  # rough work for one string, about 100 to a microsecond of a CPU core
     improves_pairs: bool  # whether it also has `pair_values`
 
-    def controls(self, strings: Tensor, sign: Tensor, beta: float, cutoff: int) -> tuple[Tensor, Tensor]:
-        """Values [S, G] and a log scale [S]. Values times exp(scale) have mean zero."""
+    def controls(self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool) -> tuple[Tensor, Tensor]:
+        """Values [S, G] and a log scale [S]. Values times exp(scale) have mean zero.
+
+        `spins` asks for a control of the susceptibility too, if the model has one.
+        """
 
     def pair_values(self, strings: Tensor, sign: Tensor, pairs: Tensor) -> Tensor:
         """Values [count, S] with the mean <s S_i.S_j>, for pairs [count, 2, S] of sites."""
@@ -72,7 +75,7 @@ class ModelControls:
             for turn in range(1, self.rotations)
         ]
         with torch.jit.optimized_execution(False):  # profiling costs seconds, and gains nothing
-            results = [self.model.controls(turn, sign, self.beta, self.cutoff) for turn in turns]
+            results = [self.model.controls(turn, sign, self.beta, self.cutoff, self.columns.needs_pairing) for turn in turns]
             pairs = self._pairs(batch, columns) if self.pair_evaluations else None
         values, scales = (torch.stack(part) for part in zip(*results, strict=True))
         scale = scales.amax(0)

@@ -67,10 +67,11 @@ class TailMonitor:
         self.count += len(deviations)
 
     def summary(self) -> dict[str, Any]:
-        """The Pareto shape of the tail, and the largest sample's share of the variance."""
+        """The Pareto shape of the tail, the largest deviation, and its share of the variance."""
         tail = self.largest[: min(TAIL, self.count // 5, int(3 * self.count**0.5))].cpu()
         share = float(self.largest[0] ** 2 / self.squares)
-        return {"pareto_k": finite(pareto_shape(tail)), "largest_share": finite(share)}
+        found = {"pareto_k": pareto_shape(tail), "largest": float(self.largest[0]), "largest_share": share}
+        return {name: finite(value) for name, value in found.items()}
 
 
 def pareto_shape(tail: Tensor) -> float:

@@ -16,10 +16,10 @@ class TransformerConfig:
     betas: tuple[float, ...]  # of the training
     order_min: int
     order_max: int
-    width: int = 32
-    layers: int = 2
-    heads: int = 2
-    feedforward: int = 64
+    width: int = 16
+    layers: int = 1
+    heads: int = 1
+    feedforward: int = 32
     dropout: float = 0.0
     head_width: int = 16
     embedding: int = 8  # of a candidate's channel and of its bond, in the residual head

@@ -10,7 +10,7 @@ from ncv_torch.lattices.lattice import Lattice
 from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.lookahead import Outlook, look_ahead
 from ncv_torch.topology.loops import trace_loops
-from ncv_torch.topology.second_look import interaction_change
+from ncv_torch.topology.second_look import interaction_change, winding_change
 
 BOND_INPUTS, SITE_INPUTS, STATE_INPUTS = 24, 8, 7
 
@@ -28,6 +28,7 @@ class Features(NamedTuple):
     gained: Tensor  # [B, Z], how much the bond changes the log of the next operator's weight
     shifted: Tensor  # [B, Z], how much it changes the next operator's signed weight
     coupled: Tensor  # [B, Z], how much it changes drift[1]: exact with a second look, or a guess
+    unwound: Tensor  # [B, Z], how much it changes drift[2], or zeros where that is not computed
     drift: Tensor  # [3, Z], what two operators add to log weight, signed weight and windings
     softness: Tensor  # [Z], the root mean square of `gained`: large where loops are long
 
@@ -39,8 +40,8 @@ class FeatureMaker(nn.Module):
         super().__init__()
         self.graph, self.second_look = Graph(lattice), second_look
 
-    def forward(self, pairing: Tensor) -> Features:
-        """For pairings [2N, Z]."""
+    def forward(self, pairing: Tensor, spins: bool = False) -> Features:
+        """For pairings [2N, Z]. `spins` adds work that only the susceptibility needs."""
         graph, count = self.graph, pairing.shape[1]
         sites, ends, loops = graph.sites, graph.ends[:, :-1], trace_loops(pairing)
         ahead = look_ahead(loops, ends, graph.share, graph.polarity)
@@ -56,10 +57,12 @@ class FeatureMaker(nn.Module):
         ]
         softness = (gained.square().mean(0) + 1 / graph.bonds**2).sqrt()
         scale, coupled = softness.reciprocal(), shifted * (-1.5 * softness)
-        surprise = torch.zeros_like(coupled)
+        surprise = unwound = torch.zeros_like(coupled)
         if self.second_look:
-            exact = 1.5 * interaction_change(loops, ends, graph.coupling, ahead)
-            coupled, surprise = exact, (exact - coupled) * (6 * scale)
+            change = interaction_change(loops, ends, graph.coupling, ahead.moved, ahead)
+            coupled, surprise = 1.5 * change, (1.5 * change - coupled) * (6 * scale)
+            if spins:
+                unwound = winding_change(loops, ends, graph.coupling, ahead, change)
 
         partner = pairing.view(2, sites, count)
         other = partner % sites
@@ -102,6 +105,7 @@ class FeatureMaker(nn.Module):
             gained,
             shifted,
             coupled,
+            unwound,
             torch.stack(drift),
             softness,
         )

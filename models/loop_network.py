@@ -12,7 +12,7 @@ from torch.nn.functional import silu
 
 from ncv_torch.models.loop_features import BOND_INPUTS, SITE_INPUTS, STATE_INPUTS, Features
 
-BOND_OUTPUTS, STATE_OUTPUTS = 7, 7
+BOND_OUTPUTS, STATE_OUTPUTS = 8, 7
 LEARNED_PLACES = 12  # operators left that have their own embedding; more share the last
 
 
@@ -113,8 +113,10 @@ def extrapolate(seen: Features, left: Tensor, common: list[Tensor], local: list[
     signed = (base + size * common[4]).addcmul(seen.shifted, slope).addcmul(local[3], size)
     signed = signed.addcmul(seen.coupled, pairs.addcmul(local[6], 0.3 * echo * free))
 
-    size = echo.lerp(memory, 0.5) * some * (envelope + one_left) / sites
-    base = size * (seen.drift[2] + common[5] + 0.2 * common[6] * ahead.winding_now)
-    winding = base.addcmul(signed, ahead.winding / sites).addcmul(local[4], size)
-    winding = winding.addcmul(ahead.winding - ahead.winding_now, local[5] * (0.2 * size))
+    size = (one_left + 0.8 * memory * envelope) / sites
+    free = size * learned if exact else size
+    base = size * seen.drift[2] + free * (common[5] + 0.2 * common[6] * ahead.winding_now)
+    winding = base.addcmul(signed, ahead.winding / sites).addcmul(local[4], free)
+    winding = winding.addcmul(ahead.winding - ahead.winding_now, local[5] * (0.3 * free))
+    winding = winding.addcmul(seen.unwound, size.addcmul(local[7], 0.5 * free))
     return Values(log_weight, signed, winding)

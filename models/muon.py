@@ -1,10 +1,10 @@
-"""Muon for many small square matrices at once.
+"""Muon for many small matrices at once.
 
 `torch.optim.Muon` orthogonalizes one matrix at a time in bfloat16, which for our tiny networks
 takes a fifth of a training step on a CPU. This is the same update, batched.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,22 +14,24 @@ NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 
 
 class BatchedMuon(torch.optim.Optimizer):
-    """Nesterov momentum, orthogonalized by five Newton-Schulz steps. All shapes must be equal."""
+    """Nesterov momentum, orthogonalized by five Newton-Schulz steps, shape by shape."""
 
-    def __init__(self, matrices: Iterable[Tensor], lr: float, momentum: float = 0.95) -> None:
-        super().__init__(matrices, {"lr": lr, "momentum": momentum})
+    def __init__(self, matrices: Sequence[Tensor], lr: float, momentum: float = 0.95) -> None:
+        shapes = dict.fromkeys(matrix.shape for matrix in matrices)
+        groups = [{"params": [m for m in matrices if m.shape == shape]} for shape in shapes]
+        super().__init__(groups, {"lr": lr, "momentum": momentum})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        group = self.param_groups[0]
-        gradient = torch.stack([matrix.grad for matrix in group["params"]])
-        state = self.state[group["params"][0]]
-        average = state.setdefault("average", torch.zeros_like(gradient))
-        update = gradient.lerp(average.lerp_(gradient, 1 - group["momentum"]), group["momentum"])
-        update /= update.norm(dim=(1, 2), keepdim=True) + 1e-12
         a, b, c = NEWTON_SCHULZ
-        for _ in range(5):
-            gram = update @ update.mT
-            update = update.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), update, beta=a)
-        for matrix, change in zip(group["params"], update, strict=True):
-            matrix.sub_(change, alpha=group["lr"])
+        for group in self.param_groups:
+            matrices, momentum = group["params"], group["momentum"]
+            gradient = torch.stack([matrix.grad for matrix in matrices])
+            average = self.state[matrices[0]].setdefault("average", torch.zeros_like(gradient))
+            update = gradient.lerp(average.lerp_(gradient, 1 - momentum), momentum)
+            update /= update.norm(dim=(1, 2), keepdim=True) + 1e-12
+            for _ in range(5):
+                gram = update @ update.mT
+                update = update.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), update, beta=a)
+            for matrix, change in zip(matrices, update, strict=True):
+                matrix.sub_(change, alpha=group["lr"])

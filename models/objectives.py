@@ -83,7 +83,7 @@ class TransformerObjective:
 class WindowObjective:
     """The log of the estimator's variance plus its Bellman residuals, for the sign and for chi."""
 
-    BELLMAN, WEIGHT, WINDING = 2.0, 0.3, 0.15
+    BELLMAN, WEIGHT, WINDING = 1.0, 1.0, 0.3
 
     def __init__(self, model: WindowModel) -> None:
         self.model = model
@@ -93,7 +93,7 @@ class WindowObjective:
         return split_windows(self.model.windows(strings, sign, None), size)
 
     def losses(self, batch: Windows, beta: float, progress: float) -> tuple[Tensor, dict[str, Tensor]]:
-        terms = self.model.terms(batch)
+        terms = self.model.terms(batch, spins=True)
         controls = self.model.with_length_term(terms, batch.order, beta, self.model.window)
         variance = (batch.sign - controls[:, 0]).var(correction=0)
         # An error of the weight only rescales the earlier terms, so it counts for less.

@@ -10,8 +10,6 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ncv_torch.models.loop_features import Features
-
 
 class Priors(nn.Module):
     def __init__(self, order_max: int) -> None:
@@ -40,20 +38,23 @@ class Priors(nn.Module):
 
     def forward(
         self,
-        seen: Features,
+        ahead: Tensor,
         parity: Tensor,
         rate: float,
         series: tuple[Tensor, Tensor, Tensor],
         bonds: Tensor,
         ending: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """Logits of the bonds [4, B, Z] and of EOS [4, Z], from the tower's outputs for them."""
+        """Logits of the bonds [4, B, Z] and of EOS [4, Z], from the tower's outputs for them.
+
+        `ahead` [4, B, Z] is each bond's log step and sign flip, and the next operator's log weight
+        and mean sign.
+        """
         count, steps = parity.shape
         weight, survival = series[0].repeat(1, count)[:, None], series[1].repeat(1, count)[:, None]
         later = 1 - series[2][:, 0].repeat(count)
         done = torch.arange(steps, device=parity.device).float().repeat(count)
-        ahead = seen.outlook
-        log_total, mean_sign = ahead.total.log(), ahead.signed / ahead.total
+        log_step, flip, log_total, mean_sign = ahead.unbind(0)
 
         # The numerator differs from the denominator by a small correction of its own.
         bonds = bonds * later
@@ -63,9 +64,9 @@ class Priors(nn.Module):
         lean = (survival * torch.stack([lean, lean.add(bonds[3], alpha=0.03)])).clamp(-0.999, 0.999)
         even = 1 - 2 * parity.flatten().float()
         wanted = torch.stack([even, -even])  # +1 where the prefix has the distribution's parity
-        matches = wanted[:, None] * seen.flip
+        matches = wanted[:, None] * flip
         going_on = growth[:, None] + (0.5 + 0.5 * matches * lean[:, None]).log()
-        logits = torch.logaddexp(going_on, (matches - 1) * 50) + seen.log_step
+        logits = torch.logaddexp(going_on, (matches - 1) * 50) + log_step
         # Both sides carry their weight in the series, and the numerator its factor n.
         step = torch.stack([(rate / (done + 1)).log(), torch.full_like(done, math.log(rate))])
         stop = torch.stack([torch.zeros_like(done), done.clamp(min=1e-3).log()])

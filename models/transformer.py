@@ -14,7 +14,7 @@ from ncv_torch.models.loop_features import FeatureMaker
 from ncv_torch.models.priors import Priors
 from ncv_torch.models.tower import Inputs, Tower
 from ncv_torch.topology.graph import Graph, Topology
-from ncv_torch.topology.pairing import identity
+from ncv_torch.topology.pairing import distinct, identity
 
 
 class Transformer(nn.Module):
@@ -37,11 +37,11 @@ class Transformer(nn.Module):
 
     @torch.jit.export
     def controls(
-        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int
+        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
         """h for the denominator and the numerator [S, 2], over a scale whose log [S] follows."""
         values, scales = [], []
-        chunk = max(1, (1 << 21 if strings.is_cpu else 1 << 27) // self.cost)
+        chunk = max(1, (1 << 22 if strings.is_cpu else 1 << 27) // self.cost)
         for part in strings.split(chunk):
             if part.is_cpu:
                 part = part[:, : int((part >= 0).any(0).sum())]
@@ -107,18 +107,27 @@ class Transformer(nn.Module):
         graph, count, steps = self.graph, len(strings), strings.shape[1] + 1
         pairing = graph.replay(identity(graph.sites, count, strings.device), strings, steps)
         if self.priors is not None:
-            seen = self.features(pairing.flatten(1))
+            states, which = pairing.flatten(1), torch.jit.annotate(Tensor | None, None)
+            if graph.few_pairings and strings.is_cpu:
+                first, which = distinct(states, torch.zeros_like(states[0]))
+                states = states.index_select(1, first)
+            seen = self.features(states)
+            total, state = seen.outlook.total, seen.state
+            ahead = [seen.log_step, seen.flip, total.log(), seen.outlook.signed / total]
+            by_bond = torch.stack(ahead + [seen.outlook.change])
+            if which is not None:
+                by_bond = by_bond.flatten(0, 1).index_select(1, which).view(5, graph.bonds, -1)
+                state = state.index_select(0, which)
             rate = beta * graph.total_coupling / 2
             series = self.priors.series(rate, steps)
-            state = torch.cat([seen.state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
-            changes = seen.outlook.change
-            topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
-            bonds, ending = self._towers(strings, topology, changes, seen.bond, state, only)
-            bonds, ending = self.priors(seen, topology.parity, rate, series, bonds, ending)
+            state = torch.cat([state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
+            topology = graph.follow(strings, pairing, by_bond[4].view(-1, count, steps))
+            bonds, ending = self._towers(strings, topology, by_bond[4], seen.bond, which, state, only)
+            bonds, ending = self.priors(by_bond[:4], topology.parity, rate, series, bonds, ending)
         else:
             changes = graph.changes(pairing.flatten(1))
             topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
-            bonds, ending = self._towers(strings, topology, changes, None, None, only)
+            bonds, ending = self._towers(strings, topology, changes, None, None, None, only)
         return bonds, ending, topology
 
     def _towers(
@@ -127,12 +136,13 @@ class Transformer(nn.Module):
         topology: Topology,
         candidates: Tensor,
         bond: Tensor | None,
+        which: Tensor | None,
         state: Tensor | None,
         only: int,
     ) -> tuple[Tensor, Tensor]:
         token = nn.functional.pad((strings + 3) * (strings >= 0), [1, 0], value=1.0)  # BOS is 1
         change = nn.functional.pad(topology.change, [1, 0]) + 1
-        inputs = Inputs(token, topology.parity, change, candidates, bond, state)
+        inputs = Inputs(token, topology.parity, change, candidates, bond, which, state)
         bonds, endings = [], []
         for index, tower in enumerate(self.towers):
             if only < 0 or only == index:

@@ -15,7 +15,7 @@ from ncv_torch.models.loop_features import FeatureMaker
 from ncv_torch.models.loop_network import LoopNetwork
 from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.loops import trace_loops
-from ncv_torch.topology.pairing import append, identity, left_pad
+from ncv_torch.topology.pairing import append, distinct, identity, left_pad
 
 
 class Windows(NamedTuple):
@@ -28,12 +28,16 @@ class Windows(NamedTuple):
 
 
 def split_windows(windows: Windows, size: int) -> list[Windows]:
-    """Consecutive pieces of `size` strings."""
-    pairing, taken, sign, order = windows
-    return [
-        Windows(pairing[:, k : k + size], taken[k : k + size], sign[k : k + size], order[k : k + size])
-        for k in range(0, max(1, len(sign)), size)
-    ]
+    """Consecutive pieces of `size` strings. On a CPU, each drops its steps of pure padding."""
+    pieces: list[Windows] = []
+    for start in range(0, max(1, len(windows.sign)), size):
+        stop, skip = start + size, 0
+        order = windows.order[start:stop]
+        if order.is_cpu and len(order) > 0:
+            skip = max(0, windows.taken.shape[1] - max(1, int(order.max())))
+        pairing, taken = windows.pairing[:, start:stop, skip:], windows.taken[start:stop, skip:]
+        pieces.append(Windows(pairing, taken, windows.sign[start:stop], order))
+    return pieces
 
 
 class Terms(NamedTuple):
@@ -54,9 +58,11 @@ class WindowModel(nn.Module):
         self.graph, self.features = Graph(lattice), FeatureMaker(lattice, config.second_look)
         self.network = LoopNetwork(config.width, config.layers, config.second_look)
         self.window, self.improves_pairs = config.window, True
-        per_bond = 10 + config.width * (1 + config.layers) * (config.width + 48) // 256
+        per_bond = 14 + config.width * (1 + config.layers) * (config.width + 48) // 256
         per_pair = 0.15 + (0.8 + lattice.sites / 20) * config.second_look
         self.cost = int(config.window * (len(lattice.bonds) * per_bond + lattice.sites**2 * per_pair))
+        if self.graph.few_pairings:
+            self.cost = 15 * config.window
 
     def forward(self, strings: Tensor) -> Tensor:
         """s-tilde [S] of strings [S, L], without the length term."""
@@ -65,14 +71,14 @@ class WindowModel(nn.Module):
 
     @torch.jit.export
     def controls(
-        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int
+        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        """Controls [S, 4] for s, n s, n^2 s and the windings times s, and their log scale [S]."""
+        """Controls for s, n s, n^2 s and, with `spins`, the windings times s; their log scale."""
         controls = [
-            self.with_length_term(self.terms(part), part.order, beta, cutoff)
+            self.with_length_term(self.terms(part, spins), part.order, beta, cutoff)
             for part in self._chunks(self.windows(strings, sign, None))
         ]
-        return torch.cat(controls), torch.zeros_like(sign)
+        return torch.cat(controls)[:, : 4 if spins else 3], torch.zeros_like(sign)
 
     @torch.jit.export
     def pair_values(self, strings: Tensor, sign: Tensor, pairs: Tensor) -> Tensor:
@@ -107,7 +113,7 @@ class WindowModel(nn.Module):
 
     def _chunks(self, windows: Windows) -> list[Windows]:
         """Pieces whose work stays in a CPU's cache, or fills a GPU."""
-        return split_windows(windows, max(1, (3 << 19 if windows.sign.is_cpu else 1 << 26) // self.cost))
+        return split_windows(windows, max(1, (1 << 21 if windows.sign.is_cpu else 1 << 26) // self.cost))
 
     def windows(self, strings: Tensor, sign: Tensor, start: Tensor | None) -> Windows:
         """Of strings [S, L] with `sign` [S], which follow the pairings `start` [2N, S] if given."""
@@ -117,47 +123,51 @@ class WindowModel(nn.Module):
         before = self.graph.replay(start, padded[:, :-1], self.window)
         return Windows(before, padded[:, -self.window :], sign, (strings >= 0).sum(1))
 
-    def terms(self, windows: Windows) -> Terms:
+    def terms(self, windows: Windows, spins: bool = False) -> Terms:
         """Every term of the estimator but the length term, and the Bellman residuals."""
         before, taken, sign, _ = windows
-        graph, window, count = self.graph, self.window, len(sign)
-        # One more row holds the empty pairing at every step, for the length term.
-        pairing = torch.cat([before, self._empty(window, sign)[:, None]], 1).flatten(1)
-        seen = self.features(pairing)
-        left = torch.arange(window - 1, -1, -1, device=sign.device).repeat(count + 1)
+        graph, count, steps = self.graph, taken.shape[0], taken.shape[1]
+        # The empty pairing follows, once for each order up to K, for the length term.
+        pairing = torch.cat([before.flatten(1), self._empty(self.window, sign)], 1)
+        countdown = torch.arange(steps - 1, -1, -1, device=sign.device).repeat(count)
+        left = torch.cat([countdown, torch.arange(self.window, device=sign.device)])
+        state = torch.arange(len(left), device=sign.device)
+        if graph.few_pairings and sign.is_cpu:
+            first, state = distinct(pairing, left)
+            pairing, left = pairing.index_select(1, first), left.index_select(0, first)
+        seen = self.features(pairing, spins)
         values = self.network(seen, left, graph.ends[:, :-1])
 
         # The sums over the bonds must match the term of the bond taken, or the mean is biased.
         # So they are in float64, with the step's weight |J| 2^change exact.
-        change = seen.outlook.change
-        factor = (change.exp2() * seen.flip).double()
+        factor = (seen.outlook.change.exp2() * seen.flip).double()
         share = (graph.log_coupling[:-1] - math.log(graph.total_coupling)).exp()
-        sums = torch.stack([share @ (factor * part.double()) for part in (values.signed, values.winding)])
-        total = (share @ (factor.abs() * values.log_weight.double().exp())).log()
-        mean = (sums * (-total).exp()).view(2, count + 1, window)
-        log_value = total.view(count + 1, window)
+        total = share @ (factor.abs() * values.log_weight.double().exp())
+        sums = [share @ (factor * part.double()) / total for part in (values.signed, values.winding)]
+        columns = [part.index_select(0, state) for part in [total.log()] + sums]
+        by_state, at_empty = torch.stack(columns).split([count * steps, self.window], 1)
+        log_value, mean = by_state[0].view(count, steps), by_state[1:].view(2, count, steps)
 
         real = taken >= 0
-        bond = nn.functional.pad(taken.clamp(min=0), [0, 0, 0, 1]).view(1, -1)
+        place = taken.clamp(min=0).flatten() * len(left) + state[: count * steps]
         parts = [values.log_weight, values.signed, values.winding, seen.flip]
-        picked = torch.stack([part.gather(0, bond).double() for part in parts])
-        picked = picked.view(4, count + 1, window)[:, :count]
+        picked = torch.stack([part.flatten().index_select(0, place) for part in parts])
+        picked = picked.double().view(4, count, steps)
         value, flip = picked[1:3] * (-picked[0]).exp(), torch.where(real, picked[3], 1.0)
         winding = torch.where(real[:, -1], value[1, :, -1], 1.0)
         final = torch.stack([torch.ones_like(winding), winding])[:, :, None]
 
-        weight_error = picked[0] - nn.functional.pad(log_value[:count, 1:], [0, 1])
+        weight_error = picked[0] - nn.functional.pad(log_value[:, 1:], [0, 1])
         weight_error = weight_error * real
         rho = weight_error.flip(1).cumsum(1).flip(1).exp()
         prefix_sign = sign[:, None] * flip.flip(1).cumprod(1).flip(1)
-        at_empty = torch.cat([log_value[count:], mean[:, count]]).flip(1)
         no_operators = (torch.arange(3, device=sign.device) > 0).double()[:, None]
         return Terms(
-            (real * prefix_sign * rho * (flip * value - mean[:, :count])).sum(2),
+            (real * prefix_sign * rho * (flip * value - mean)).sum(2),
             rho,
             weight_error,
-            real * (value * weight_error.exp() - torch.cat([mean[:, :count, 1:], final], 2)),
-            mean[:, :count],
+            real * (value * weight_error.exp() - torch.cat([mean[:, :, 1:], final], 2)),
+            mean,
             winding,
             torch.cat([no_operators, at_empty], 1),
         )

@@ -16,6 +16,16 @@ class Batch:
     pairing: Tensor | None = None  # [2N, S], of the whole string
     sweep_means: Tensor | None = None  # [S, 3]: s, n s and n^2 s, averaged over the sweep's steps
 
+    def first(self, count: int) -> "Batch":
+        """The first `count` samples."""
+        return Batch(
+            self.order[:count],
+            self.sign[:count],
+            None if self.strings is None else self.strings[:count],
+            None if self.pairing is None else self.pairing[:, :count],
+            None if self.sweep_means is None else self.sweep_means[:count],
+        )
+
 
 def trim(strings: Tensor) -> Tensor:
     """Drop the columns of pure padding on a CPU. Elsewhere shapes stay fixed, with no read-back."""

@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     COEFFICIENTS = 5
     EVALUATION = 6
     DROPOUT = 7
+    STRAY_MASS = 8
 
 
 def stream(seed: int, purpose: Purpose, rank: int = 0, beta: float = 0.0) -> int:

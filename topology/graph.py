@@ -36,6 +36,7 @@ class Graph(nn.Module):
         super().__init__()
         self.sites, self.bonds = lattice.sites, len(lattice.bonds)
         self.total_coupling = lattice.total_coupling
+        self.few_pairings = self.sites <= 4  # at most 105, so that a batch repeats each many times
         self.has_swaps = min(lattice.couplings) < 0
         couplings = torch.tensor(lattice.couplings, dtype=torch.float64)
         matrix = torch.zeros(self.sites, self.sites)

@@ -21,6 +21,7 @@ class Outlook(NamedTuple):
     twist: Tensor  # 1.0 where it keeps the count and flips the sign
     change: Tensor  # the change in loop count
     moved: Tensor  # of the bonds that change channel: splits less twists, or would-be ones
+    moved_pairs: Tensor  # the same for all pairs of sites, as if each had a bond of J = -1
     total_now: Tensor  # sum of |J| 2^change over the bonds
     total: Tensor  # the same, after the candidate
     signed_now: Tensor  # as `total_now`, with the twists counted negative
@@ -86,9 +87,7 @@ def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> O
 
     span = cut_j - cut_i
     arc_winding = (wound_j - wound_i) * span.sign()
-    rewound = (joins * winding_i * winding_j).addcmul_(
-        undoes * arc_winding, arc_winding - winding_i
-    )
+    moved_pairs = (arc_winding * (winding_i - arc_winding)).lerp_(winding_i * winding_j, merge)
     winding_now = windings.square().sum(0)
     piece = span.abs_().lerp_(size_i, merge)
     rest = size_j.addcmul(same, piece, value=-1)
@@ -97,12 +96,13 @@ def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> O
         twist,
         split - merge,
         crossing[..., 1].lerp(joining[..., 1], merge),
+        moved_pairs,
         total_now,
         looped.add_(favoured, alpha=0.5).add_(total_now),
         signed_now,
         signed_now.add(favoured, alpha=1.5),
         winding_now,
-        winding_now.add(rewound, alpha=2),
+        winding_now.addcmul(joins - undoes, moved_pairs, value=2),
         torch.minimum(piece, rest),
         torch.maximum(piece, rest),
         winding * direction,

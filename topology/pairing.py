@@ -32,6 +32,18 @@ def append(pairing: Tensor, ends: Tensor, swap: Tensor) -> Tensor:
     return pairing.scatter_(0, points, rewire(points, swap))
 
 
+def distinct(pairing: Tensor, tag: Tensor) -> tuple[Tensor, Tensor]:
+    """One column for each distinct pairing and `tag` [Z], and which of these each column is.
+
+    For up to six sites. The sizes depend on the data, so this suits a CPU.
+    """
+    key = tag.clone()
+    for partners in pairing.unbind(0):
+        key = partners.add(key, alpha=len(pairing))
+    keys, which = torch.unique(key, sorted=False, return_inverse=True)
+    return keys.scatter_(0, which, torch.arange(len(which), device=key.device)), which
+
+
 def left_pad(strings: Tensor, length: int) -> Tensor:
     """Strings [S, L] padded on the right, as [S, max(L, length)] padded on the left."""
     length = max(length, strings.shape[1])

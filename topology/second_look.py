@@ -35,8 +35,11 @@ def _at(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return table.flatten(0, 1).index_select(0, rows * len(table) + columns)
 
 
-def interaction_change(loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outlook) -> Tensor:
-    """The change [B, Z] of I, for `coupling` = -J / sum |J| as [N, N]. Matrices are [N, N, Z]."""
+def interaction_change(loops: Loops, ends: Tensor, coupling: Tensor, moved: Tensor, ahead: Outlook) -> Tensor:
+    """The change [B, Z] of I, for `coupling` = -J / sum |J| as [N, N].
+
+    `moved` is that of the `Outlook`, for the same coupling. Matrices are [N, N, Z].
+    """
     i, j = ends[0], ends[1]
     label, steps, way = loops.label.float(), loops.steps.float(), loops.direction
     apart = (label[:, None] - label).abs_().sign_()
@@ -71,10 +74,21 @@ def interaction_change(loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outl
     inner.sub_(_product(cut, once * chords)).add_(_by_chords(coupling, way, passed).transpose(0, 1))
     inner = _product(inner, same)
     own = (to_loop * same).sum(0)  # twice the chords within each site's loop
-    moved = ahead.moved
     merged = _at(inner, i, j) + _at(inner, j, i) + _at(cut_loop, i, j) * _at(cut_loop, j, i)
     merged -= moved * (_at(cut_cut, i, j) + (own.index_select(0, i) + own.index_select(0, j)) / 4)
     merged = 2 * _at(chords, i, j).sign_() * merged - 1.5 * moved.square()
 
     within = (lost + 0.5 * moved.square()).lerp(2 * (lost - moved.square()), ahead.twist)
     return merged.lerp(within, ahead.split + ahead.twist)
+
+
+def winding_change(loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outlook, interaction: Tensor) -> Tensor:
+    """The change [B, Z] of what one operator adds to the squared windings, weighted with its sign.
+
+    The squared windings measure S_total^2, which couples all pairs alike. So this is the slope of
+    `interaction`, the change of I, toward such a coupling.
+    """
+    nudge = 1e-3 / ends.shape[1]
+    nudged = coupling + nudge * (1 - torch.eye(len(coupling), device=coupling.device))
+    moved = ahead.moved.add(ahead.moved_pairs, alpha=nudge)
+    return (interaction_change(loops, ends, nudged, moved, ahead) - interaction) / nudge
