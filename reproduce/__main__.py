@@ -1,0 +1,65 @@
+"""The command behind `./run_all.sh paper`."""
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+
+from ncv_torch.errors import UserError
+from ncv_torch.reproduce import beyond, checks, paper
+from ncv_torch.reproduce.bench import Bench
+from ncv_torch.workflows.runtime import keep_freed_memory
+
+ROOT = Path(__file__).resolve().parent.parent
+PIECES = {
+    piece.__name__: piece
+    for piece in (
+        paper.tables, paper.log_weights, paper.mixing, paper.bias, paper.ablations, paper.transformer,
+        beyond.gains, beyond.scaling, checks.exact, checks.calibration, beyond.new_ground,
+    )
+}  # fmt: skip
+
+
+def main(arguments: list[str] | None = None) -> int:
+    listing = "\n".join(f"  {name:12} {piece.__doc__}" for name, piece in PIECES.items())
+    parser = argparse.ArgumentParser(
+        "./run_all.sh paper",
+        description="Rebuild the results. Stop at any time: finished rows are kept and skipped.",
+        epilog=f"pieces:\n{listing}\n  {'page':12} Only draw the page from the rows that exist.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("pieces", nargs="*", help="run these alone (default: all)")
+    parser.add_argument("--quick", action="store_true", help="every piece at a small size")
+    parser.add_argument("--out", type=Path, help="default: runs/paper, or runs/paper-quick")
+    parser.add_argument("--bias-samples", type=float, help="of each data set (default 1e4; the paper has 1e6)")
+    parser.add_argument("--new-ground-minutes", type=float, help="for each of the two methods (default 60)")
+    parser.add_argument("--publish", action="store_true", help="copy the rows to docs/, and draw docs/results.md")
+    given = parser.parse_args(arguments)
+    if unknown := set(given.pieces) - {*PIECES, "page"}:
+        parser.error(f"there is no piece {unknown.pop()}. Choose from {', '.join(PIECES)}, page.")
+    if given.publish and given.quick:
+        parser.error("--quick results are too rough to --publish.")
+    keep_freed_memory()
+    folder = given.out or ROOT / "runs" / ("paper-quick" if given.quick else "paper")
+    options = {"bias_samples": given.bias_samples, "new_ground_minutes": given.new_ground_minutes}
+    try:
+        for name in given.pieces or PIECES:
+            if name in PIECES:
+                PIECES[name](Bench(folder, given.quick, options))
+    except KeyboardInterrupt:
+        print("Stopped. The same command goes on from here.")
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+
+    from ncv_torch.reproduce.page import write_page
+
+    print(f"Wrote {write_page(folder)}")
+    if given.publish:
+        shutil.copytree(folder / "data", ROOT / "docs" / "data", dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.lock"))
+        print(f"Wrote {write_page(ROOT / 'docs')}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

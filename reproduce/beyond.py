@@ -1,0 +1,76 @@
+"""The pieces that go past the paper: the loop network's gains, their scaling, and new ground."""
+
+from functools import partial
+from typing import Any
+
+from ncv_torch.reproduce.bench import Bench, Row
+from ncv_torch.reproduce.published import MAGNETS, THREE
+from ncv_torch.workflows.run_folder import Run
+
+SIX = "triangular:6x6"
+THERMAL = ("specific_heat", "susceptibility")
+# Name: minutes of training, beta, and the magnet.
+LOOP_RUNS: dict[str, tuple[float, float, dict[str, Any]]] = {
+    "3x3-3": (10, 3, {"lattice": THREE}),
+    "6x6-1.2": (10, 1.2, {"lattice": SIX}),
+    "3x3-1": (1, 1, {"lattice": THREE}),
+    "3x3-2": (2.5, 2, {"lattice": THREE}),
+    "4x4-2": (1, 2, {"lattice": "triangular:4x4"}),
+    "kagome-3": (1.5, 3, MAGNETS["kagome"]),
+    "j1j2-2": (1.5, 2, MAGNETS["j1j2"]),
+    "sawtooth-4": (1, 4, MAGNETS["sawtooth"]),
+    "ring-4": (1, 4, MAGNETS["ring"]),
+}
+SIZES = {"3x1": 6.0, "2x2": 4.5, "3x3": 2.0, "4x4": 1.5, "6x6": 1.0, "8x8": 0.75, "12x12": 0.5}
+
+
+def loop_run(bench: Bench, name: str) -> Run:
+    minutes, beta, magnet = LOOP_RUNS[name]
+    return bench.train(f"loop-{name}", minutes, beta=beta, model="loop", **magnet)
+
+
+def gains(bench: Bench) -> None:
+    """The loop network on larger lattices and on other magnets."""
+
+    def row(name: str, trained: str, samples: int = 10**5, **settings: Any) -> Row:
+        return bench.measure(f"gains-{name}", loop_run(bench, trained), samples=bench.size(samples, 1000), **settings)
+
+    rows: dict[str, dict[str, Any]] = {name: {"trained": name} for name in LOOP_RUNS}
+    rows["3x3-3"] |= {"samples": 10**6}
+    rows["3x3-2"] |= {"observables": THERMAL}
+    rows["3x3-3-elsewhere"] = {"trained": "3x3-3", "beta": (2, 4)}
+    rows["4x4-on-6x6"] = {"trained": "4x4-2", "lattice": SIX, "beta": 1.2}
+    for name, settings in rows.items():
+        bench.row("gains", name, partial(row, name, **settings))
+
+
+def scaling(bench: Bench) -> None:
+    """Gain and net gain against the number of sites, the window and the width."""
+
+    def row(name: str, samples: int, window: int | None = None, **settings: Any) -> Row:
+        run = bench.train(f"scaling-{name}", 0.7, 10, model="loop", **settings)
+        return bench.measure(f"scaling-{name}-{window}", run, samples=bench.size(samples, 300), window=window)
+
+    for size, beta in SIZES.items():
+        samples = 5000 if size in ("8x8", "12x12") else 20_000
+        bench.row("scaling", f"size-{size}", partial(row, f"size-{size}", samples, lattice=f"triangular:{size}", beta=beta))
+    four = {"lattice": "triangular:4x4", "beta": SIZES["4x4"]}
+    for window in (2, 4, 8, 12, 16, 24):
+        bench.row("scaling", f"window-{window}", partial(row, "size-4x4", 20_000, window, **four))
+    for width in (4, 8, 32):
+        bench.row("scaling", f"width-{width}", partial(row, f"width-{width}", 20_000, width=width, **four))
+
+
+def new_ground(bench: Bench) -> None:
+    """E, C and chi of the 6x6, with the loop network and with plain sampling for the same time."""
+    minutes = bench.options.get("new_ground_minutes") or bench.size(60, 0.6)
+    shares = {0.4: 0.02, 0.6: 0.02, 0.8: 0.04, 1.0: 0.08, 1.2: 0.24, 1.4: 0.6}  # the cold ones need more
+
+    def row(name: str, with_model: bool, beta: float) -> Row:
+        run = loop_run(bench, "6x6-1.2") if with_model else None
+        return bench.measure(name, run, lattice=SIX, beta=beta, minutes=minutes * shares[beta], observables=THERMAL)
+
+    for beta in shares:
+        for model in ("loop", "plain"):
+            name = f"{model}-{beta:g}"
+            bench.row("new_ground", name, partial(row, f"new_ground-{name}", model == "loop", beta))

@@ -1,0 +1,142 @@
+"""The pieces that redo the paper: its tables, its figures, its bias test and its ablations."""
+
+from functools import partial
+
+import torch
+
+from ncv_torch.estimators.autocorrelation import autocorrelation, autocovariance
+from ncv_torch.estimators.bins import Bins
+from ncv_torch.estimators.columns import Columns
+from ncv_torch.estimators.observables import analyse
+from ncv_torch.lattices.exact import exact_values
+from ncv_torch.lattices.names import make_lattice
+from ncv_torch.reproduce.bench import Bench, Row, seed_of, training
+from ncv_torch.reproduce.published import PAPER, SHORT, TETRAHEDRON, THREE, TRIANGLE
+from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.warm_up import warm_up
+from ncv_torch.topology.graph import CHANNELS, Graph
+from ncv_torch.workflows.jobs import ChainJob, Task
+from ncv_torch.workflows.run_folder import Run
+from ncv_torch.workflows.settings import MeasureSettings
+
+CPU = torch.device("cpu")
+ABLATIONS = ("residual_head", "parity_embedding", "augmentation", "variance_loss", "parity_mask")
+
+
+def transformer_at(bench: Bench, lattice: str, beta: float) -> Run:
+    return bench.train(f"transformer-{SHORT[lattice]}-{beta:g}", 0.3, lattice=lattice, beta=beta)
+
+
+def loop_on(bench: Bench, lattice: str) -> Run:
+    """One network for all the paper's temperatures of a cluster."""
+    betas = sorted(PAPER[lattice])
+    spread = [betas[0], betas[len(betas) // 2], betas[-1]]
+    return bench.train(f"loop-{SHORT[lattice]}", 1, lattice=lattice, beta=spread, model="loop")
+
+
+def tables(bench: Bench) -> None:
+    """The 21 rows, with the transformer and with the loop network."""
+
+    def row(name: str, model: str, lattice: str, beta: float) -> Row:
+        run = transformer_at(bench, lattice, beta) if model == "transformer" else loop_on(bench, lattice)
+        return bench.measure(name, run, beta=beta, samples=bench.size(10**6, 10**4))
+
+    for model in ("transformer", "loop"):
+        for lattice, rows in PAPER.items():
+            for beta in rows:
+                name = f"{model}-{SHORT[lattice]}-{beta:g}"
+                bench.row("tables", name, partial(row, name, model, lattice, beta))
+
+
+def log_weights(bench: Bench) -> None:
+    """log q against log |W|, on the tetrahedron at beta 8."""
+
+    def row() -> Row:
+        run, seed = transformer_at(bench, TETRAHEDRON, 8), seed_of("log_weights")
+        sampler = Sampler(run.lattice, 8, 1000, seed)
+        warm_up(sampler)
+        strings, graph = sampler.strings(), Graph(run.lattice)
+        topology = graph(strings)
+        parity = topology.parity[:, -1]
+        log_q = run.exported(CPU)(strings).gather(1, torch.stack([parity, parity + 2], 1))
+        log_weight = graph.log_weight(strings, topology.loops, 8)
+        columns = {"parity": parity, "order": sampler.order.long(), "log_weight": log_weight, "log_q": log_q.T}
+        return {"seed": seed, "training": training(run)} | {k: v.tolist() for k, v in columns.items()}
+
+    bench.row("log_weights", "tetrahedron-8", row)
+
+
+def mixing(bench: Bench) -> None:
+    """Autocorrelations and the channels' statistics on the 3x3 at beta 3, at several cutoffs."""
+
+    def row(cutoff: int) -> Row:
+        seed = seed_of(f"mixing-{cutoff}")
+        sampler = Sampler(make_lattice(THREE), 3, bench.size(4096, 512), seed)
+        if cutoff:
+            sampler.grow(cutoff)
+        warm_up(sampler)
+        series, counts = [], torch.zeros(2, 3)
+        for _ in range(bench.size(250, 50)):
+            sampler.sweep()
+            series.append(torch.stack([sampler.sign, sampler.order]))
+            counts += sampler.channel_counts()
+        proposed, accepted = counts
+        found: Row = {"seed": seed, "cutoff": sampler.cutoff, "samples": len(series) * sampler.chains}
+        for name, values in zip(("sign", "energy"), torch.stack(series).unbind(1), strict=True):
+            gamma = autocovariance(values)
+            found[name] = {"function": (gamma[:21] / gamma[0]).tolist(), "tau": autocorrelation(values).time}
+        found["share"] = dict(zip(CHANNELS, (proposed / proposed.sum()).tolist(), strict=True))
+        found["acceptance"] = dict(zip(CHANNELS, (accepted / proposed).tolist(), strict=True))
+        return found | {"overall_acceptance": float(accepted.sum() / proposed.sum())}
+
+    for cutoff in (0, 110, 160):
+        bench.row("mixing", f"cutoff-{cutoff or 'default'}", partial(row, cutoff))
+
+
+def bias(bench: Bench) -> None:
+    """Many independent data sets on the triangle at beta 10, each of its own 20 chains."""
+    sets, samples, chains = bench.size(1000, 100), int(bench.options.get("bias_samples") or bench.size(10**4, 2000)), 20
+
+    def row() -> Row:
+        run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
+        settings = MeasureSettings(run, samples=sets * samples)
+        task = Task(settings, run.lattice, 10, Columns(run.lattice, (), CPU), run.exported(CPU), seed, 0, CPU)
+        job = ChainJob(task, sets * chains, bins=sets * chains)
+        job.prepare(sets * samples, lambda: False)
+        for _ in range(samples // chains):
+            job.round()
+        bins, exact = job.tally.bins, exact_values(run.lattice, 10)
+        found: Row = {name: {"exact": getattr(exact, name)} for name in ("sign", "order_sign", "energy")}
+        for rows in torch.arange(sets * chains).split(chains):
+            own = Bins(bins.count[rows], {name: sums[rows] for name, sums in bins.sums.items()})
+            for name, value in analyse(run.lattice, 10, (), own, None).scalars.items():
+                for field in ("mean", "uncorrected_mean" if name == "energy" else "raw_mean"):
+                    found[name].setdefault(field, []).append(getattr(value, field))
+        return found | {"seed": seed, "sets": sets, "samples": samples, "training": training(run)}
+
+    bench.row("bias", f"samples-{samples}", row)
+
+
+def ablations(bench: Bench) -> None:
+    """One part removed at a time from the paper's architecture, on a fixed training set as there."""
+
+    def row(name: str, **switches: bool) -> Row:
+        run = bench.train(f"ablation-{name}", 0.5, lattice=TRIANGLE, beta=10, train_samples=20_000, **switches)
+        return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 10**4))
+
+    bench.row("ablations", "default", partial(row, "default"))
+    bench.row("ablations", "priors", partial(row, "priors", no_priors=True))
+    for name in ABLATIONS:
+        bench.row("ablations", name, partial(row, name, no_priors=True, **{f"no_{name}": True}))
+
+
+def transformer(bench: Bench) -> None:
+    """The transformer on the 3x3, and with five minutes on the triangle."""
+
+    def row(name: str, minutes: float, samples: int, **physics: object) -> Row:
+        run = bench.train(f"transformer-{name}", minutes, **physics)
+        return bench.measure(f"transformer-{name}", run, samples=bench.size(samples, 5000))
+
+    bench.row("transformer", "3x3-1", partial(row, "3x3-1", 1.5, 10**5, lattice=THREE, beta=1))
+    bench.row("transformer", "3x3-3", partial(row, "3x3-3", 3, 10**5, lattice=THREE, beta=3))
+    bench.row("transformer", "triangle-10", partial(row, "triangle-long", 5, 10**6, lattice=TRIANGLE, beta=10))

@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Sets up .venv beside this script if need be, then runs the demo, the tests or the reproduction.
+set -euo pipefail
+
+root=$(cd -- "$(dirname -- "$(readlink -f -- "${BASH_SOURCE[0]}")")" && pwd)
+python=$root/.venv/bin/python
+
+usage() {
+    cat <<'TEXT'
+usage: run_all.sh [demo]           train both models, estimate and plot, in about three minutes
+       run_all.sh test [ARGS]      run the tests; ARGS go to pytest
+       run_all.sh setup            only make .venv from requirements.txt
+       run_all.sh paper [ARGS]     reproduce the paper and our results; see paper --help
+       run_all.sh bench [ARGS]     measure speed and memory; see bench --help
+Set PYTHON to choose the interpreter (3.11 or newer) that .venv is made from.
+TEXT
+}
+
+setup() {
+    # The copy of requirements.txt is made last, so a broken install is taken up again.
+    if "$python" -c '' 2>/dev/null && cmp -s "$root/requirements.txt" "$root/.venv/requirements.txt"; then
+        return
+    fi
+    if ! "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+        echo "error: this needs Python 3.11 or newer. Set PYTHON to such an interpreter." >&2
+        exit 2
+    fi
+    echo "Installing into $root/.venv"
+    "${PYTHON:-python3}" -m venv "$root/.venv"
+    "$python" -m pip install --quiet --disable-pip-version-check -r "$root/requirements.txt"
+    cp "$root/requirements.txt" "$root/.venv/requirements.txt"
+}
+
+show() {
+    printf '\n$ python %s\n' "$*"
+    "$python" "$@"
+}
+
+demo() {
+    cd "$root"
+    local out=runs/demo
+    show train.py --lattice triangular:3x1 --beta 6 8 10 --minutes 0.5 --out $out/transformer --overwrite
+    rm -f $out/*.json.checkpoint
+    show estimate.py $out/transformer --samples 1e5 --json $out/transformer.json --plot $out/transformer.png
+    show train.py --lattice triangular:3x3 --beta 1.5 2.5 --model loop --minutes 1 --out $out/loop --overwrite
+    show estimate.py $out/loop --beta 1.5 2 2.5 --samples 4e4 --json $out/loop.json --plot $out/loop.png
+    printf '\nThe plots are transformer.png and loop.png, in %s\n' "$root/$out"
+}
+
+command=${1:-demo}
+shift || true
+case $command in
+    demo) setup; demo ;;
+    setup) setup ;;
+    test) setup; cd "$root"; exec "$python" -m pytest "$@" ;;
+    paper) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.reproduce "$@" ;;
+    bench) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.benchmarks "$@" ;;
+    -h | --help | help) usage ;;
+    *) echo "error: there is no command '$command'." >&2; usage >&2; exit 2 ;;
+esac

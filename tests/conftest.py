@@ -1,0 +1,21 @@
+import hypothesis
+import pytest
+import torch
+
+import ncv_torch
+
+torch.set_num_threads(1)  # the tensors are small, and one thread gives the same bits everywhere
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def transformer_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("transformer")
+    return ncv_torch.fit(lattice="triangular:3x1", beta=6, steps=120, seed=1, out=out)
+
+
+@pytest.fixture(scope="session")
+def loop_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("loop")
+    return ncv_torch.fit(lattice="triangular:3x3", beta=1.5, model="loop", window=14, steps=120, seed=1, out=out)

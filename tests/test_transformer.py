@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from ncv_torch import make_lattice
+from ncv_torch.models.config import TransformerConfig
+from ncv_torch.models.transformer import Transformer
+
+from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, scrambled
+
+TRIANGLE, BASE = make_lattice("triangular:3x1"), TransformerConfig((2.0,), 0, 5)
+CONFIGS = {
+    "default": BASE,
+    "length window": replace(BASE, order_min=2),
+    "four networks": replace(BASE, order_min=1, separate=True, priors=False, layers=2, heads=2, dropout=0.1),
+    "bare": replace(BASE, priors=False, residual_head=False, parity_embedding=False),
+    "no parity mask": replace(BASE, parity_mask=False),
+}
+
+
+@pytest.mark.parametrize("lattice", [TRIANGLE, MIXED_TRIANGLE, MIXED_FIVE], ids=lambda x: x.name)
+@pytest.mark.parametrize("name", CONFIGS)
+def test_each_q_is_normalized_and_h_has_zero_mean(lattice, name):
+    config = CONFIGS[name]
+    model = scrambled(Transformer(lattice, config))
+    strings, weight, sign = all_strings(lattice, range(6), 2.0)
+    q, order = model(strings).exp(), (strings >= 0).sum(1)
+    assert q.sum(0).tolist() == pytest.approx([1] * 4, abs=1e-5)
+
+    inside = (order >= config.order_min) & (order < 5)
+    own = torch.stack([sign > 0, sign < 0] * 2, 1)
+    assert (q[order < config.order_min] == 0).all() and (q[order == 5] > 0).all()
+    assert ((q[inside] > 0) == (own[inside] | (not config.parity_mask))).all()
+
+    for beta, cutoff in ((2.0, 9), (1.9, 4)):  # a cutoff below n_max takes its place
+        strings, weight, sign = all_strings(lattice, range(min(cutoff, 5) + 1), beta)
+        values, log_scale = model.controls(strings, sign, beta, cutoff, False)
+        h = values * log_scale.exp()[:, None]
+        assert (weight @ h).abs().max() < 1e-5 < 1e-2 < (weight @ h.abs()).min()
+
+
+def test_a_string_past_the_window_has_no_probability():
+    model = scrambled(Transformer(TRIANGLE, BASE))
+    strings = torch.tensor([[0, 1, 2, 0, 1, 2, 0], [0, 1, -1, -1, -1, -1, -1]])
+    assert model(strings).isneginf().tolist() == [[True] * 4, [False, True] * 2]
+
+
+def test_the_residual_head_starts_at_zero():
+    config = replace(BASE, separate=True, priors=False)
+    with_head, without = Transformer(TRIANGLE, config), Transformer(TRIANGLE, replace(config, residual_head=False))
+    without.load_state_dict(with_head.state_dict(), strict=False)
+    strings = all_strings(TRIANGLE, [3], 2.0)[0]
+    assert with_head(strings).equal(without(strings))
+
+
+def test_the_stray_mass_equals_enumeration():
+    model = scrambled(Transformer(TRIANGLE, replace(BASE, order_max=7)), 0.1)
+    q = model(all_strings(TRIANGLE, range(4), 2.0)[0]).exp()
+    beyond = (1 - q.sum(0)).view(2, 2).amax(0)
+    draws = torch.rand(4, 8000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    assert model.stray_mass(2.0, 3, 20, draws).tolist() == pytest.approx(beyond.tolist(), rel=0.05)
