@@ -126,9 +126,10 @@ class FeatureMaker(nn.Module):
         joined = _look_up(table, a.add(b, alpha=sites))
         a_to_j = _look_up(table, a + sites * second[:, None])
         b_to_i = _look_up(table, b + sites * first[:, None])
-        linked = 1 - (a - second[:, None]).float().abs_().sign_()
+        to_j, to_i = (a == second[:, None]) * 0.5, (b == first[:, None]) * 0.5
+        linked = [to_j + to_i, (to_j * turn_a).addcmul_(to_i, turn_b)]
         crossed = (a_to_j * turn_a).addcmul_(b_to_i, turn_b)
-        return own, [linked, linked * turn_a, joined, joined * turn_a * turn_b, a_to_j + b_to_i, crossed]
+        return own, linked + [joined, joined * turn_a * turn_b, a_to_j + b_to_i, crossed]
 
 
 def _look_up(table: Tensor, index: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def test_pair_values_have_the_mean_of_the_matrix_trace(lattice):
     strings, weight, sign = all_strings(lattice, [4], 2.0)
     pairs = [(0, 1), (0, lattice.sites - 1)]
     values = random_model(lattice, 3).pair_values(strings, sign, torch.tensor(pairs)[:, :, None].expand(-1, -1, len(sign)))
-    truth = [((exchange(*pair) / 2 - identity / 4) @ step.matrix_power(4)).trace() / 24 for pair in pairs]
+    truth = [((exchange(*pair) / 2 - identity / 4) @ step.matrix_power(4)).trace().item() / 24 for pair in pairs]
     assert (values @ weight).tolist() == pytest.approx(truth, rel=1e-5)
 
 
