@@ -35,7 +35,8 @@ def regress(values: Tensor, targets: Tensor) -> Tensor:
     """
     size = values.square().mean(0).sqrt().clamp(min=1e-150)
     unit = values / size
-    inverse = torch.linalg.pinv(unit.T @ unit, rtol=1e-11, hermitian=True)
+    gram = (unit.T @ unit).nan_to_num()  # a NaN is reported from the bins, not from here
+    inverse = torch.linalg.pinv(gram, rtol=1e-11, hermitian=True)
     return inverse @ (unit.T @ (targets - targets.mean(0))) / size[:, None]
 
 

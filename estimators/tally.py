@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ncv_torch.errors import SettingError
 from ncv_torch.estimators import coefficients
 from ncv_torch.estimators.bins import Bins
 from ncv_torch.estimators.columns import SIGN, Columns
@@ -61,6 +62,16 @@ class Tally:
         self.tail.add(values["improved"][:, SIGN] - self.typical)
         self.longest = torch.maximum(self.longest, batch.order.max())
         return values["improved"]
+
+    def result(self) -> Bins:
+        """The bins so far, on the CPU."""
+        bins = self.bins.filled()
+        if not all(sums.isfinite().all() for sums in bins.sums.values()):
+            raise SettingError(
+                "The model gives values that are not finite here. Train one on this lattice and "
+                "at this beta, or estimate with no model."
+            )
+        return bins
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -89,7 +89,8 @@ def extrapolate(seen: Features, left: Tensor, common: list[Tensor], local: list[
     ahead, soft, sites = seen.outlook, seen.softness, seen.site.shape[1]
     some, learned, more = left.clamp(max=1), (left - 1).clamp(0, 1), (left - 2).clamp(min=0)
     # Each operator erases a share of what the pairing remembers of the bond.
-    rate = 3.5 * soft * (0.3 * common[0]).exp()
+    # Where the rate has no effect, nothing holds its output, and unbounded it would reach 0 / 0.
+    rate = 3.5 * soft * (0.3 * common[0]).clamp(-6, 6).exp()
     echo = torch.expm1(-rate * (left - some)) / torch.expm1(-rate)
     memory = some + echo * torch.exp(-rate)
     forgotten = -torch.expm1(-(rate * left).square() / 4)

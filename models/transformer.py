@@ -14,7 +14,7 @@ from ncv_torch.models.loop_features import FeatureMaker
 from ncv_torch.models.priors import Priors
 from ncv_torch.models.tower import Inputs, Tower
 from ncv_torch.topology.graph import Graph, Topology
-from ncv_torch.topology.pairing import distinct, identity
+from ncv_torch.topology.pairing import distinct, identity, with_spare
 
 
 class Transformer(nn.Module):
@@ -33,7 +33,7 @@ class Transformer(nn.Module):
 
     def forward(self, strings: Tensor) -> Tensor:
         """log q [S, 4] of strings [S, L], at the first beta of the training."""
-        return self.log_q(strings, self.beta, self.order_max)[0]
+        return self.log_q(with_spare(strings), self.beta, self.order_max)[0][:-1]
 
     @torch.jit.export
     def controls(

@@ -15,7 +15,7 @@ from ncv_torch.models.loop_features import FeatureMaker
 from ncv_torch.models.loop_network import LoopNetwork
 from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.loops import trace_loops
-from ncv_torch.topology.pairing import append, distinct, identity, left_pad
+from ncv_torch.topology.pairing import append, distinct, identity, left_pad, with_spare
 
 
 class Windows(NamedTuple):
@@ -66,8 +66,9 @@ class WindowModel(nn.Module):
 
     def forward(self, strings: Tensor) -> Tensor:
         """s-tilde [S] of strings [S, L], without the length term."""
+        strings = with_spare(strings)
         sign = 1 - 2 * self.graph(strings).parity[:, -1].double()
-        return self._improved(strings, sign, None)
+        return self._improved(strings, sign, None)[:-1]
 
     @torch.jit.export
     def controls(

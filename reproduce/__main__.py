@@ -8,6 +8,7 @@ from pathlib import Path
 from ncv_torch.errors import UserError
 from ncv_torch.reproduce import beyond, checks, paper
 from ncv_torch.reproduce.bench import Bench
+from ncv_torch.reproduce.page import write_page
 from ncv_torch.workflows.runtime import keep_freed_memory
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -51,8 +52,6 @@ def main(arguments: list[str] | None = None) -> int:
     except UserError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-
-    from ncv_torch.reproduce.page import write_page
 
     print(f"Wrote {write_page(folder)}")
     if given.publish:

@@ -21,6 +21,14 @@ LOOP_RUNS: dict[str, tuple[float, float, dict[str, Any]]] = {
     "sawtooth-4": (1, 4, MAGNETS["sawtooth"]),
     "ring-4": (1, 4, MAGNETS["ring"]),
 }
+GAIN_ROWS: dict[str, dict[str, Any]] = {name: {"trained": name} for name in LOOP_RUNS} | {
+    "3x3-3": {"trained": "3x3-3", "samples": 10**6},
+    "3x3-2": {"trained": "3x3-2", "observables": THERMAL},
+    "3x3-3-elsewhere": {"trained": "3x3-3", "beta": (2, 4)},
+    "4x4-on-6x6": {"trained": "4x4-2", "lattice": SIX, "beta": 1.2},
+}
+WINDOWS, WIDTHS = (2, 4, 8, 12, 16, 24), (4, 8, 32)
+SHARES = {0.4: 0.02, 0.6: 0.02, 0.8: 0.04, 1.0: 0.08, 1.2: 0.24, 1.4: 0.6}  # of the time, by beta
 SIZES = {"3x1": 6.0, "2x2": 4.5, "3x3": 2.0, "4x4": 1.5, "6x6": 1.0, "8x8": 0.75, "12x12": 0.5}
 
 
@@ -35,12 +43,7 @@ def gains(bench: Bench) -> None:
     def row(name: str, trained: str, samples: int = 10**5, **settings: Any) -> Row:
         return bench.measure(f"gains-{name}", loop_run(bench, trained), samples=bench.size(samples, 1000), **settings)
 
-    rows: dict[str, dict[str, Any]] = {name: {"trained": name} for name in LOOP_RUNS}
-    rows["3x3-3"] |= {"samples": 10**6}
-    rows["3x3-2"] |= {"observables": THERMAL}
-    rows["3x3-3-elsewhere"] = {"trained": "3x3-3", "beta": (2, 4)}
-    rows["4x4-on-6x6"] = {"trained": "4x4-2", "lattice": SIX, "beta": 1.2}
-    for name, settings in rows.items():
+    for name, settings in GAIN_ROWS.items():
         bench.row("gains", name, partial(row, name, **settings))
 
 
@@ -55,22 +58,21 @@ def scaling(bench: Bench) -> None:
         samples = 5000 if size in ("8x8", "12x12") else 20_000
         bench.row("scaling", f"size-{size}", partial(row, f"size-{size}", samples, lattice=f"triangular:{size}", beta=beta))
     four = {"lattice": "triangular:4x4", "beta": SIZES["4x4"]}
-    for window in (2, 4, 8, 12, 16, 24):
+    for window in WINDOWS:
         bench.row("scaling", f"window-{window}", partial(row, "size-4x4", 20_000, window, **four))
-    for width in (4, 8, 32):
+    for width in WIDTHS:
         bench.row("scaling", f"width-{width}", partial(row, f"width-{width}", 20_000, width=width, **four))
 
 
 def new_ground(bench: Bench) -> None:
     """E, C and chi of the 6x6, with the loop network and with plain sampling for the same time."""
     minutes = bench.options.get("new_ground_minutes") or bench.size(60, 0.6)
-    shares = {0.4: 0.02, 0.6: 0.02, 0.8: 0.04, 1.0: 0.08, 1.2: 0.24, 1.4: 0.6}  # the cold ones need more
 
     def row(name: str, with_model: bool, beta: float) -> Row:
         run = loop_run(bench, "6x6-1.2") if with_model else None
-        return bench.measure(name, run, lattice=SIX, beta=beta, minutes=minutes * shares[beta], observables=THERMAL)
+        return bench.measure(name, run, lattice=SIX, beta=beta, minutes=minutes * SHARES[beta], observables=THERMAL)
 
-    for beta in shares:
+    for beta in SHARES:
         for model in ("loop", "plain"):
             name = f"{model}-{beta:g}"
             bench.row("new_ground", name, partial(row, f"new_ground-{name}", model == "loop", beta))

@@ -20,6 +20,8 @@ BETAS = {
     "sawtooth": [1, 4],
     "ring": [1, 4],
 }
+CALIBRATED = {"triangle": (TRIANGLE, 6), "3x3": (THREE, 1)}
+KINDS = ("none", "transformer", "loop")
 
 
 def exact(bench: Bench) -> None:
@@ -56,6 +58,6 @@ def calibration(bench: Bench) -> None:
         found = {"lattice": lattice, "beta": beta, "samples": samples, "first_seed": first, "model": kind}
         return found | {"training": run and training(run), "z": deviations, "warnings": dict(warnings)}
 
-    for short, lattice, beta in (("triangle", TRIANGLE, 6), ("3x3", THREE, 1)):
-        for kind in ("none", "transformer", "loop"):
+    for short, (lattice, beta) in CALIBRATED.items():
+        for kind in KINDS:
             bench.row("calibration", f"{short}-{kind}", partial(row, f"{short}-{kind}", kind, lattice, beta))

@@ -112,3 +112,8 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def snapshot(folder):
+    """Every file beneath a folder, with its bytes."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -1,10 +1,8 @@
 """What can be shown of the GPU path without a GPU, and the same on one where there is."""
 
-import contextlib
-
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 import ncv_torch
 from ncv_torch import make_lattice
@@ -16,9 +14,12 @@ from ncv_torch.models import catalog
 from ncv_torch.models.config import LoopConfig, Recipe, TransformerConfig
 from ncv_torch.models.learner import Learner
 from ncv_torch.samplers.augmentation import augment
+from ncv_torch.samplers.channels import reachable_pairings
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
+from ncv_torch.topology.graph import Graph
 
+from fake_cuda import fake_cuda
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -30,10 +31,21 @@ CONFIGS = {
 
 
 @pytest.fixture(params=["meta", "fake cuda", pytest.param("cuda", marks=needs_cuda)])
-def device(request):
+def device(request, monkeypatch):
     """`meta` raises on any read-back, and fake tensors on any mix of devices."""
-    with FakeTensorMode(allow_non_fake_inputs=True) if request.param == "fake cuda" else contextlib.nullcontext():
-        yield torch.device("meta" if request.param == "meta" else "cuda:0")
+    if request.param != "fake cuda":
+        yield torch.device(request.param)
+        return
+    tables = {x.sites: reachable_pairings(Graph(x)) for x in (MIXED_TRIANGLE, MIXED_FIVE)}  # on the host
+    monkeypatch.setattr("ncv_torch.samplers.rsse.reachable_pairings", lambda graph: tables.get(graph.sites))
+    with fake_cuda():
+        yield torch.device("cuda:0")
+
+
+@pytest.mark.parametrize("mix", [torch.add, lambda ours, other: ours[other.long()]])
+def test_fake_tensors_catch_a_mix_of_devices(mix):
+    with fake_cuda(), pytest.raises(RuntimeError, match="device"):
+        mix(torch.zeros(3, device="cuda"), torch.zeros(3))
 
 
 @pytest.mark.parametrize("lattice", [MIXED_TRIANGLE, MIXED_FIVE, make_lattice("triangular:6x3")], ids=lambda x: x.name)
@@ -46,10 +58,20 @@ def test_a_sweep_stays_on_its_device(device, lattice):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name):
+def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, monkeypatch):
     sampler, generator = Sampler(MIXED_TRIANGLE, 0.2, 8, 1, device), make_generator(1, device)
     sampler.sweep()
-    model = catalog.build(MIXED_TRIANGLE, CONFIGS[name]).to(device)
+    with unset_fake_temporarily():
+        model = catalog.build(MIXED_TRIANGLE, CONFIGS[name])
+        columns = Columns(MIXED_TRIANGLE, ["susceptibility", "correlation"], torch.device("cpu"))
+    model.to(device)
+
+    def zero_gradients(loss):
+        for parameter in model.parameters():
+            parameter.grad = torch.zeros_like(parameter)
+
+    if not torch.is_grad_enabled():  # with fake tensors; `meta` runs the true backward pass
+        monkeypatch.setattr(torch.Tensor, "backward", zero_gradients)
     recipe = Recipe(8, 1e-3, alpha=0.9)
     objective = catalog.objective_for(model, recipe)
     strings = augment(sampler.strings(), torch.arange(3, device=device)[None], generator)
@@ -57,7 +79,7 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name):
     losses = Learner(objective, recipe).step(batch, 0.2, 0.5, lambda gradients: None)
     assert losses["total"].device.type == device.type
 
-    columns = Columns(MIXED_TRIANGLE, ["susceptibility", "correlation"], device)
+    vars(columns).update({k: x.to(device) for k, x in vars(columns).items() if torch.is_tensor(x)})
     variate, tally = ModelControls(model.eval(), columns, 0.2, sampler.cutoff, 2, generator), Tally(columns, 8, device)
     samples = sampler.batch(pairing=True, means=True)
     tally.calibrate([samples], variate, "joint")

@@ -104,6 +104,13 @@ def test_exact_values_give_rho_one_and_the_variance_that_theory_predicts():
     assert variances[0] > 2 * variances[1] > 0.01 and variances[2] < 1e-20
 
 
+@pytest.mark.parametrize("drift", [-400, 400])
+def test_a_rate_that_drifts_far_gives_no_nan(drift):
+    model = random_model(TRIANGLE, 4)
+    model.network.state_head[0] = drift
+    assert model(random_strings(TRIANGLE, 50, 9)).isfinite().all()
+
+
 def test_no_input_names_a_bond_or_a_site():
     lattice = make_lattice("kagome:2x2", j2=-0.3)
     generator = torch.Generator().manual_seed(0)

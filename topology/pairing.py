@@ -58,3 +58,8 @@ def rotate(strings: Tensor, fraction: Tensor) -> Tensor:
     shift = (fraction[:, None] * order).long()
     place = torch.arange(strings.shape[1], device=strings.device)
     return strings.gather(1, torch.where(place < order, (place + shift) % order.clamp(min=1), place))
+
+
+def with_spare(strings: Tensor) -> Tensor:
+    """Strings [S, L] and an empty one after them, so that even a batch of none has a shape."""
+    return torch.cat([strings, strings.new_full((1, strings.shape[1]), -1)])

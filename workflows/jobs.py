@@ -167,7 +167,7 @@ class ChainJob(Job):
         }
         diagnostics |= self.warm | self.monitor.summary() | self.tail_diagnostics(self.tally, cutoff)
         name = f"seed {self.task.seed}, rank {self.task.rank}"
-        return Record(self.task.beta, self.tally.bins.filled(), self.sampler.sweeps, dict(self.seconds), [name], [diagnostics])
+        return Record(self.task.beta, self.tally.result(), self.sampler.sweeps, dict(self.seconds), [name], [diagnostics])
 
     def state_dict(self) -> dict[str, Any]:
         tensors = {
@@ -243,4 +243,4 @@ class FileJob(Job):
             "truncated": file.truncated,
             "tau": self.times,
         } | self.tail_diagnostics(tally, file.cutoff)
-        return Record(file.beta, tally.bins.filled(), 0, dict(self.seconds), [f"file {file.identity}"], [diagnostics])
+        return Record(file.beta, tally.result(), 0, dict(self.seconds), [f"file {file.identity}"], [diagnostics])

@@ -172,7 +172,7 @@ class Survey:
 
     def _closeness(self, task: Task, job: ChainJob | None) -> float:
         """(target / error)^2, which grows like the samples and is 1 when the target is met."""
-        bins = pool([part for part in self.ranks.gather(job and job.tally.bins.filled()) if part])
+        bins = pool([part for part in self.ranks.gather(job and job.tally.result()) if part])
         target = self.settings.target
         error = analyse(task.lattice, task.beta, [target], bins, None).scalars[target].error
         if error == 0 and not task.lattice.frustrated:

@@ -28,7 +28,7 @@ def record_from_dict(stored: dict[str, Any]) -> Record:
     if not (count > 0).all() or any(x.shape[1] != len(count) for x in (sums["raw"], sums["improved"], *sums.values())):
         raise ValueError("the bins do not match their counts")
     values = {item.name: stored[item.name] for item in fields(Record)}
-    return Record(**values | {"bins": Bins(count, {name: x.T for name, x in sums.items()})})
+    return Record(**values | {"bins": Bins(count, {name: x.T.contiguous() for name, x in sums.items()})})
 
 
 def _entry(estimate: Estimate) -> dict[str, Any]:

@@ -65,6 +65,13 @@ def write_bytes(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
+def remove_partial_files(folder: Path) -> None:
+    """Clear what killed writers left. Only the holder of the folder's lock may do so."""
+    with writing(folder):
+        for path in folder.glob(f".{'[0-9a-f]' * 12}.partial"):
+            path.unlink()
+
+
 def check_writable(path: Path) -> None:
     """Find out before the run, by trying. Missing folders are made."""
     with writing(path):

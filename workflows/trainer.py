@@ -25,6 +25,7 @@ from ncv_torch.workflows.runtime import Progress
 
 log = logging.getLogger("ncv_torch")
 MOST_VALIDATIONS = 16  # in a budget
+VALIDATION_STRINGS = 4096  # with no budget; half as many at most within one
 GUARD_STEPS = 25  # between looks for a NaN, each of which reads from the device
 MOST_SETBACKS = 8
 EXIT_SECONDS = 1.5  # kept back from --minutes, for the last save and for Python to start and end
@@ -51,7 +52,8 @@ class Trainer:
         self.objective = catalog.objective_for(model, run.recipe)
         self.learner = Learner(self.objective, run.recipe)
         unbounded = not (run.budget_minutes or run.budget_steps)
-        size = 4096 if unbounded else max(256, min(2048, 20_000_000 // model.cost // len(sources)))
+        affordable = max(256, 20_000_000 // model.cost // len(sources))
+        size = VALIDATION_STRINGS if unbounded else min(affordable, VALIDATION_STRINGS // 2)
         # A fixed set can be overfitted at any time, so it is watched more closely.
         worth = (run.budget_steps or 0) / 500 or 2 * (run.budget_minutes or 0)
         self.validations = min(MOST_VALIDATIONS, worth * (10 if run.data or run.recipe.train_samples else 1))
@@ -181,8 +183,10 @@ class Trainer:
             state = {"standing": asdict(standing) | {"seconds": seconds}, "learner": self.learner.state_dict()}
             storage.write_tensors(run.path / run_folder.CHECKPOINT, stamp | state | {"ranks": by_rank})
             best = copy.deepcopy(self.model)
-            for part, weights in zip(catalog.objective_for(best, run.recipe).parts, standing.best_weights, strict=True):
-                part.load_state_dict(weights)
+            if finished or self.feeds[0].epoch is not None:  # else the latest are the best guess
+                parts = catalog.objective_for(best, run.recipe).parts
+                for part, weights in zip(parts, standing.best_weights, strict=True):
+                    part.load_state_dict(weights)
             weights = best.cpu().state_dict()
             storage.write_tensors(run.path / run_folder.WEIGHTS, stamp | {"weights": weights})
             assert self.exported is not None

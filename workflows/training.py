@@ -47,6 +47,7 @@ def train(settings: TrainSettings, started: float | None = None) -> Run:
             stack.enter_context(storage.locked(out / run_folder.LOCK, out))
             if not earlier:  # again, now that no other process can be at it
                 run_folder.claim(out, settings.overwrite)
+            storage.remove_partial_files(out)
             return earlier.seed if earlier else new_seed() if settings.seed is None else settings.seed
 
         seed = ranks.on_first(take_folder)

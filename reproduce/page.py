@@ -1,0 +1,32 @@
+"""The results page, generated from the stored rows alone."""
+
+from pathlib import Path
+
+from ncv_torch.reproduce import own_sections, paper_sections
+from ncv_torch.reproduce.sheet import Sheet
+from ncv_torch.workflows import storage
+
+
+def write_page(folder: Path) -> Path:
+    """Draw `folder`/results.md and its figures from `folder`/data."""
+    sheet = Sheet(folder)
+    pieces = (path.name for path in folder.glob("data/*"))
+    rows = [row for piece in pieces for row in sheet.rows(piece).values()]
+    machines = "; ".join(sorted({row["machine"] for row in rows})) or "none yet"
+    sheet.text(f"""
+        # Results
+
+        `./run_all.sh paper` generates this page from the files in `data/`, which hold each row's
+        seed and settings. Each heading names the piece that makes it, as in
+        `./run_all.sh paper tables`. A seed is a checksum of its row's name, so none is picked.
+        Machine: {machines}. No GPU was used.
+
+        A **gain** is the variance of the plain ±1 sign over that of the improved estimate, on the
+        same fresh samples. It does not count the model's cost; [Performance](performance.md) does.
+        **σ** is the distance from exact diagonalization, in error bars. E, C and χ are per site.
+    """)
+    for section in (*paper_sections.SECTIONS, *own_sections.SECTIONS):
+        section(sheet)
+    path = folder / "results.md"
+    storage.write_bytes(path, ("\n\n".join(sheet.blocks) + "\n").encode())
+    return path

@@ -1,0 +1,66 @@
+import math
+
+import pytest
+import torch
+
+import ncv_torch
+from ncv_torch import UserError, estimate
+
+from helpers import assert_agrees, finish, start
+
+TRIANGLE = {"lattice": "triangular:3x1", "beta": 4}
+
+
+def torchrun(*words):
+    launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    return finish(start(*launcher.split(), *words))
+
+
+def test_both_commands_under_torchrun(tmp_path):
+    run, path = tmp_path / "run", tmp_path / "result.json"
+    words = "train.py --lattice triangular:3x1 --beta 4 --steps 60 --seed 1 --out"
+    assert torchrun(*words.split(), run).count("finished") == 1
+    one, other = (rank["feeds"][0]["sampler"]["slots"] for rank in torch.load(run / "checkpoint.pt")["ranks"])
+    assert not one.equal(other) and len(list(run.glob("tensorboard/*"))) == 1
+    alone = ncv_torch.fit(**TRIANGLE, steps=60, seed=1, out=tmp_path / "alone")
+    assert any(not value.equal(alone.weights()[name]) for name, value in ncv_torch.load_run(run).weights().items())
+
+    assert torchrun("estimate.py", run, "--samples", 10_001, "--seed", 1, "--json", path).count("observable") == 1
+    [result] = ncv_torch.load_report(path).results
+    assert result.samples == 10_001 and result.record.streams == ["seed 1, rank 0", "seed 1, rank 1"]
+    assert len(result.record.bins.sums["improved"].unique(dim=0)) == len(result.record.bins.count)
+    assert_agrees(result["sign"], 0.002)
+
+
+def test_a_rank_with_no_samples_does_no_harm():
+    words = "estimate.py --lattice triangular:3x1 --beta 1 2 --samples 1"
+    assert torchrun(*words.split()).count(": 1 samples") == 2
+
+
+def stored(path, seed, run=None, **settings):
+    return ncv_torch.measure(run, **TRIANGLE | {"samples": 1e5} | settings, seed=seed, json=path).results[0]
+
+
+def test_merging_two_results_shrinks_the_error_by_root_two(tmp_path):
+    paths = [tmp_path / f"{name}.json" for name in ("a", "b", "both")]
+    parts = [stored(paths[seed], seed, observables="correlation") for seed in (0, 1)]
+    assert estimate.main(["--merge", *map(str, paths[:2]), "--json", str(paths[2])]) == 0
+    [merged] = ncv_torch.load_report(paths[2]).results
+    assert merged.samples == 200_000
+    for name in ("sign", "energy"):
+        assert_agrees(merged[name], 0.002)
+        assert parts[0][name].error / merged[name].error == pytest.approx(math.sqrt(2), rel=0.1)
+    assert_agrees(merged.correlation[0], 0.005)
+    with pytest.raises(UserError, match="same stream"):
+        ncv_torch.merge(paths[0], paths[2])
+
+
+@pytest.mark.parametrize(
+    ("seed", "settings", "cause"),
+    [(1, {}, "same stream"), (2, {"lattice": "triangular:2x2"}, "one lattice"), (2, {"observables": "susceptibility"}, "different observables")],
+)
+def test_what_a_merge_refuses(tmp_path, seed, settings, cause):
+    stored(tmp_path / "a.json", 1, samples=500)
+    stored(tmp_path / "b.json", seed, samples=700, **settings)
+    with pytest.raises(UserError, match=cause):
+        ncv_torch.merge(tmp_path / "a.json", tmp_path / "b.json")
