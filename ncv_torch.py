@@ -47,7 +47,9 @@ _HOMES = {
     "workflows.run_folder": ("Run", "load_run"),
     "workflows.table": ("format_report",),
 }
-_P, _S, _R = ParamSpec("_P"), TypeVar("_S"), TypeVar("_R")
+_P = ParamSpec("_P")
+_S = TypeVar("_S")
+_R = TypeVar("_R")
 
 
 def __getattr__(name: str) -> Any:

@@ -13,21 +13,38 @@ from ncv_torch.workflows.runtime import pick_device
 GROUPS = {
     group.__name__: group
     for group in (
-        figures.sweeps, figures.net_gain, figures.transformer, figures.growth, figures.sizes,
-        figures.start_up, figures.launches, figures.profile,
+        figures.sweeps,
+        figures.net_gain,
+        figures.transformer,
+        figures.growth,
+        figures.sizes,
+        figures.start_up,
+        figures.launches,
+        figures.profile,
     )
-}  # fmt: skip
+}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("./run_all.sh bench", description="Print medians, with the range of the repeats.")
+    parser = argparse.ArgumentParser(
+        "./run_all.sh bench", description="Print medians, with the range of the repeats."
+    )
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
-    parser.add_argument("--peer", type=Path, help="the authors' compiled sampler, to time beside ours")
+    parser.add_argument(
+        "--peer", type=Path, help="the authors' compiled sampler, to time beside ours"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1, help="cores for each side")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
-    parser.add_argument("--scale", type=float, default=1.0, help="of sample counts and training times")
-    parser.add_argument("--runs", type=Path, default=figures.ROOT / "runs" / "bench", help="keeps the trained models")
+    parser.add_argument(
+        "--scale", type=float, default=1.0, help="of sample counts and training times"
+    )
+    parser.add_argument(
+        "--runs",
+        type=Path,
+        default=figures.ROOT / "runs" / "bench",
+        help="keeps the trained models",
+    )
     given = parser.parse_args()
     if unknown := set(given.groups) - set(GROUPS):
         parser.error(f"there is no group {unknown.pop()}. Choose from {', '.join(GROUPS)}.")
@@ -37,7 +54,14 @@ def main() -> None:
         parser.error("--repeats, --threads and --scale must be positive.")
     torch.set_num_threads(given.threads)
     try:
-        setup = figures.Setup(given.peer, given.repeats, given.threads, pick_device(given.device), given.runs, given.scale)
+        setup = figures.Setup(
+            given.peer,
+            given.repeats,
+            given.threads,
+            pick_device(given.device),
+            given.runs,
+            given.scale,
+        )
         for name in given.groups or GROUPS:
             print(f"\n{name}: {(GROUPS[name].__doc__ or '').strip()}", flush=True)
             GROUPS[name](setup)

@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -34,30 +35,37 @@ class Setup:
     runs: Path  # trained models are kept here
     scale: float  # of every sample count and training time
 
-    def model(self, name: str, minutes: float, **settings: object) -> Run:
+    def model(self, name: str, minutes: float, **settings: Any) -> Run:
         out = self.runs / name
         if (out / DESCRIPTION).exists() and (run := ncv_torch.load_run(out)).finished:
             return run
         return ncv_torch.fit(
-            out=out, minutes=max(minutes * self.scale, 0.15), overwrite=True, quiet=True,
-            device=self.device.type, **settings,  # type: ignore[arg-type]
-        )  # fmt: skip
+            out=out,
+            minutes=max(minutes * self.scale, 0.15),
+            overwrite=True,
+            quiet=True,
+            device=self.device.type,
+            **settings,
+        )
 
 
 def spread(values: Sequence[float]) -> str:
     """The median, and the range."""
     low, middle, high = (
-        f"{x:.0f}" if x >= 100 else f"{x:.3g}" for x in (min(values), statistics.median(values), max(values))
+        f"{x:.0f}" if x >= 100 else f"{x:.3g}"
+        for x in (min(values), statistics.median(values), max(values))
     )
     return f"{middle} ({low} to {high})" if len(values) > 1 else middle
 
 
 def sweeps(setup: Setup) -> None:
-    """Microseconds a chain and sweep. The two sides take turns, so that both meet the same noise."""
+    """Microseconds a chain and sweep. The two sides take turns, to meet the same noise."""
     chains = 1 << 14 if setup.device.type == "cpu" else 1 << 18
     for size, beta in SWEEP_CASES:
         lattice = make_lattice(f"triangular:{size}")
-        sampler = Sampler(lattice, beta, max(64, int(chains * min(setup.scale, 1))), 1, setup.device)
+        sampler = Sampler(
+            lattice, beta, max(64, int(chains * min(setup.scale, 1))), 1, setup.device
+        )
         warm_up(sampler, sweeps=8)
         ours, theirs, count = [], [], 16 if lattice.sites < 5 else 3
         for _ in range(setup.repeats):
@@ -71,21 +79,35 @@ def sweeps(setup: Setup) -> None:
         if theirs:
             micro = [1e6 * timing.seconds for timing in theirs]
             ratios = [peer / own for peer, own in zip(micro, ours, strict=True)]
-            line += f"; Fortran {spread(micro)} us at M = {theirs[0].cutoff}; speed-up {spread(ratios)}"
+            line += (
+                f"; Fortran {spread(micro)} us at M = {theirs[0].cutoff}; speed-up {spread(ratios)}"
+            )
         print(line, flush=True)
 
 
 def net_gain(setup: Setup) -> None:
     """How many times less time the loop network needs for the same error, warm-up included."""
     for size, beta, samples in (("3x3", 3.0, 60_000), ("6x6", 1.2, 20_000)):
-        run = setup.model(f"loop-{size}", 1.5, lattice=f"triangular:{size}", beta=beta, model="loop", seed=1)
+        run = setup.model(
+            f"loop-{size}", 1.5, lattice=f"triangular:{size}", beta=beta, model="loop", seed=1
+        )
         figures: dict[str, list[float]] = {}
         for _ in range(setup.repeats):
-            shared = {"lattice": run.lattice, "beta": beta, "device": setup.device.type, "no_exact": True, "quiet": True}
+            shared: dict[str, Any] = {
+                "lattice": run.lattice,
+                "beta": beta,
+                "device": setup.device.type,
+                "no_exact": True,
+                "quiet": True,
+            }
             start = time.perf_counter()
-            [ours] = ncv_torch.measure(run, samples=max(500, int(samples * setup.scale)), **shared).results  # type: ignore[arg-type]
+            [ours] = ncv_torch.measure(
+                run, samples=max(500, int(samples * setup.scale)), **shared
+            ).results
             middle = time.perf_counter()
-            [plain] = ncv_torch.measure(samples=max(500, int(400_000 * setup.scale)), **shared).results  # type: ignore[arg-type]
+            [plain] = ncv_torch.measure(
+                samples=max(500, int(400_000 * setup.scale)), **shared
+            ).results
             own, plain_seconds = middle - start, time.perf_counter() - middle
             found = {"variance reduction, sign": ours["sign"].variance_reduction or math.nan}
             for name, (improved, raw) in _variances(ours).items():
@@ -98,30 +120,46 @@ def net_gain(setup: Setup) -> None:
             found["us a sample"] = 1e6 * own / ours.samples
             for name, value in found.items():
                 figures.setdefault(name, []).append(value)
-        print(f"{run.lattice.name} beta {beta:g}, after {run.seconds:.0f} s of training, {run.config}:")
+        print(f"{run.lattice.name} beta {beta:g}, trained for {run.seconds:.0f} s, {run.config}:")
         for name, values in figures.items():
             print(f"  {name}: {spread(values)}", flush=True)
 
 
-def _variances(result: "ncv_torch.Result", reference: "ncv_torch.Result | None" = None) -> dict[str, tuple[float, float]]:
-    """Samples times squared error, improved and raw, of s and of n s - R s, which sets the energy's.
+def _variances(
+    result: "ncv_torch.Result", reference: "ncv_torch.Result | None" = None
+) -> dict[str, tuple[float, float]]:
+    """Samples times squared error, improved and raw, of s and of the energy's n s - R s.
 
     R comes from the `reference`, since plain sampling cannot resolve it here.
     """
     bins, means = result.record.bins, (reference or result).record.bins.sums["improved"].sum(0)
     found = {}
     for name, weights in (("sign", [1.0, 0.0]), ("energy", [-float(means[1] / means[0]), 1.0])):
-        sums = [bins.sums[kind][:, :2] @ torch.tensor(weights, dtype=torch.float64) for kind in ("improved", "raw")]
-        improved, raw = (float(((x - bins.count * x.sum() / result.samples) ** 2).sum()) / result.samples for x in sums)
+        sums = [
+            bins.sums[kind][:, :2] @ torch.tensor(weights, dtype=torch.float64)
+            for kind in ("improved", "raw")
+        ]
+        improved, raw = (
+            float(((x - bins.count * x.sum() / result.samples) ** 2).sum()) / result.samples
+            for x in sums
+        )
         found[name] = (improved, raw)
     return found
 
 
 def _command(setup: Setup, threads: int, *arguments: object) -> tuple[float, float]:
     """Seconds and peak megabytes of a whole `estimate.py`."""
-    words = [sys.executable, str(ROOT / "estimate.py"), *map(str, arguments), "--device", setup.device.type]
+    words = [
+        sys.executable,
+        str(ROOT / "estimate.py"),
+        *map(str, arguments),
+        "--device",
+        setup.device.type,
+    ]
     start = time.perf_counter()
-    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": str(threads)})
+    process = subprocess.Popen(
+        words, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": str(threads)}
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"error: {' '.join(words)} failed.")
@@ -131,27 +169,41 @@ def _command(setup: Setup, threads: int, *arguments: object) -> tuple[float, flo
 def transformer(setup: Setup) -> None:
     """The whole command for a million strings of the triangle at beta 10, on two cores."""
     run = setup.model("transformer", 0.3, lattice="triangular:3x1", beta=10, seed=1)
-    timings = [_command(setup, 2, run.path, "--samples", int(1e6 * setup.scale)) for _ in range(setup.repeats)]
-    print(f"{spread([seconds for seconds, _ in timings])} s, {spread([size for _, size in timings])} MB")
+    timings = [
+        _command(setup, 2, run.path, "--samples", int(1e6 * setup.scale))
+        for _ in range(setup.repeats)
+    ]
+    print("{} s, {} MB".format(*map(spread, zip(*timings, strict=True))))
 
 
 def growth(setup: Setup) -> None:
     """Time and peak memory from a million samples to ten million, on the triangle at beta 10."""
     run = setup.model("loop-3x1", 0.2, lattice="triangular:3x1", beta=10, model="loop", seed=1)
-    for name, start in (("no model", ["--lattice", "triangular:3x1", "--beta", "10"]), ("loop network", [str(run.path)])):
+    for name, start in (
+        ("no model", ["--lattice", "triangular:3x1", "--beta", "10"]),
+        ("loop network", [str(run.path)]),
+    ):
         short, long = (
-            [_command(setup, setup.threads, *start, "--samples", int(samples * setup.scale)) for _ in range(setup.repeats)]
+            [
+                _command(setup, setup.threads, *start, "--samples", int(samples * setup.scale))
+                for _ in range(setup.repeats)
+            ]
             for samples in (1e6, 1e7)
         )
         for index, unit in enumerate(("s", "MB")):
             before, after = [x[index] for x in short], [x[index] for x in long]
             ratios = [b / a for a, b in zip(before, after, strict=True)]
-            print(f"{name}: {spread(before)} to {spread(after)} {unit}, ratio {spread(ratios)}", flush=True)
+            print(
+                f"{name}: {spread(before)} to {spread(after)} {unit}, ratio {spread(ratios)}",
+                flush=True,
+            )
 
 
 def sizes(setup: Setup) -> None:
     """Microseconds a sample at beta 0.5, warm-up included, with one loop network on every size."""
-    run = setup.model("loop-4x4", 0.2, lattice="triangular:4x4", beta=1, model="loop", window=16, seed=1)
+    run = setup.model(
+        "loop-4x4", 0.2, lattice="triangular:4x4", beta=1, model="loop", window=16, seed=1
+    )
     costs: dict[str, list[float]] = {"no model": [], "loop network": []}
     cases = {3: (200_000, 20_000), 6: (60_000, 6000), 12: (8000, 1000), 24: (1000, 100)}
     for side, counts in cases.items():
@@ -159,14 +211,21 @@ def sizes(setup: Setup) -> None:
             values = []
             for _ in range(setup.repeats):
                 [found] = ncv_torch.measure(
-                    run if name == "loop network" else None, lattice=f"triangular:{side}x{side}", beta=0.5,
-                    samples=max(32, int(samples * setup.scale)), device=setup.device.type, no_exact=True, quiet=True,
-                ).results  # fmt: skip
+                    run if name == "loop network" else None,
+                    lattice=f"triangular:{side}x{side}",
+                    beta=0.5,
+                    samples=max(32, int(samples * setup.scale)),
+                    device=setup.device.type,
+                    no_exact=True,
+                    quiet=True,
+                ).results
                 values.append(1e6 * sum(found.record.seconds.values()) / found.samples)
             medians.append(statistics.median(values))
             print(f"{side * side} sites, {name}: {spread(values)} us", flush=True)
     for name, medians in costs.items():
-        slope = statistics.linear_regression([2 * math.log(side) for side in cases], list(map(math.log, medians))).slope
+        slope = statistics.linear_regression(
+            [2 * math.log(side) for side in cases], list(map(math.log, medians))
+        ).slope
         print(f"{name}: exponent {slope:.2f} in the number of sites")
 
 
@@ -176,11 +235,14 @@ def start_up(setup: Setup) -> None:
 
 
 def launches(setup: Setup) -> None:
-    """Operator launches of one sweep with fixed shapes, as on a GPU, for 64 and for 65536 chains."""
+    """Operator launches of one sweep with fixed shapes, as on a GPU, for 64 and 65536 chains."""
     for size, beta in SWEEP_CASES:
-        samplers = [Sampler(make_lattice(f"triangular:{size}"), beta, chains, 1, "meta") for chains in (64, 65536)]
+        samplers = [
+            Sampler(make_lattice(f"triangular:{size}"), beta, chains, 1, "meta")
+            for chains in (64, 65536)
+        ]
         counts = [count_launches(sampler.sweep) for sampler in samplers]
-        print(f"triangular:{size} beta {beta:g}: {counts[0]} and {counts[1]} at M = {samplers[0].cutoff}")
+        print(f"{size} beta {beta:g}: {counts[0]} and {counts[1]} at M = {samplers[0].cutoff}")
 
 
 def profile(setup: Setup) -> None:
@@ -190,10 +252,18 @@ def profile(setup: Setup) -> None:
     small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
     for chains in (sampler, small):
         warm_up(chains, sweeps=6)
-    works = {"sweep": sampler.sweep, "loop network": lambda: model.controls(small.strings(), small.sign, 3.0, 99, False)}
+    works = {
+        "sweep": sampler.sweep,
+        "loop network": lambda: model.controls(small.strings(), small.sign, 3.0, 99, False),
+    }
     for name, work in works.items():
         with torch.jit.optimized_execution(False), torch.profiler.profile() as recorded:
             work()
-        times = {event.key.removeprefix("aten::"): event.self_cpu_time_total for event in recorded.key_averages()}
+        times = {
+            event.key.removeprefix("aten::"): event.self_cpu_time_total
+            for event in recorded.key_averages()
+        }
         top = sorted(times, key=times.__getitem__, reverse=True)[:8]
-        print(f"{name}: " + ", ".join(f"{key} {times[key] / sum(times.values()):.0%}" for key in top))
+        print(
+            f"{name}: " + ", ".join(f"{key} {times[key] / sum(times.values()):.0%}" for key in top)
+        )

@@ -30,7 +30,9 @@ def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies:
             (folder / "seed.in").write_text(f"{seed}\n")
         start, environment = time.perf_counter(), os.environ | {"RSSE_OUTDIR": "."}
         running = [
-            subprocess.Popen([program.resolve()], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+            subprocess.Popen(
+                [program.resolve()], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
+            )
             for folder in folders
         ]
         outputs = [process.communicate()[0] for process in running]

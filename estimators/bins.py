@@ -51,7 +51,7 @@ class Jackknife:
 
 
 def jackknife(formula: Formula, count: Tensor, sums: Tensor) -> Jackknife:
-    """Leave out one bin at a time. Bins may differ in size, and equal ones give the usual formula."""
+    """Leave out one bin at a time. Bins may differ in size; equal ones give the usual formula."""
     total, samples = sums.sum(0), count.sum()
     whole = formula(total / samples)
     if len(count) < 2:
@@ -67,5 +67,7 @@ def linear_error(formula: Formula, centre: Tensor, count: Tensor, sums: Tensor) 
     """The error [V] from the formula's slope at `centre`, for means too noisy to expand around."""
     deviations = sums / count[:, None] - sums.sum(0) / count.sum()
     step = 1e-5 * centre[0].abs() / (deviations[:, 0].abs().max() + centre[0].abs())
-    change = (formula(centre + step * deviations) - formula(centre - step * deviations)) / (2 * step)
+    change = (formula(centre + step * deviations) - formula(centre - step * deviations)) / (
+        2 * step
+    )
     return ((count / count.sum()) @ change.square() / (len(count) - 1)).sqrt()

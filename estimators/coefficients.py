@@ -66,7 +66,7 @@ def fit(columns: Tensor, controls: Controls, method: str = "joint") -> Coefficie
 
 
 def _iterate(values: Tensor, columns: Tensor, start: Tensor) -> Tensor:
-    """Estimate R, fit both controls to n s - R s, and repeat. h improves s, and h_O improves n s."""
+    """Estimate R, fit both controls to n s - R s, and repeat. h improves s, and h_O n s."""
     coefficients = start
     for _ in range(50):
         sign, order_sign = (columns - values @ coefficients).mean(0)

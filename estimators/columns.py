@@ -18,7 +18,9 @@ SIGN, ORDER, ORDER_SQUARED, WINDING = range(4)  # s, n s, n^2 s, and s * squared
 class Columns:
     """The scalar columns above, then s S_i.S_j averaged over each orbit of site pairs."""
 
-    def __init__(self, lattice: Lattice, observables: Collection[str], device: torch.device) -> None:
+    def __init__(
+        self, lattice: Lattice, observables: Collection[str], device: torch.device
+    ) -> None:
         self.sites = lattice.sites
         has_pairs = "correlation" in observables or "structure_factor" in observables
         self.needs_pairing = has_pairs or "susceptibility" in observables

@@ -20,7 +20,9 @@ class Model(Protocol):
     cost: int  # rough work for one string, about 100 to a microsecond of a CPU core
     improves_pairs: bool  # whether it also has `pair_values`
 
-    def controls(self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool) -> tuple[Tensor, Tensor]:
+    def controls(
+        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
+    ) -> tuple[Tensor, Tensor]:
         """Values [S, G] and a log scale [S]. Values times exp(scale) have mean zero.
 
         `spins` asks for a control of the susceptibility too, if the model has one.
@@ -75,11 +77,16 @@ class ModelControls:
             for turn in range(1, self.rotations)
         ]
         with torch.jit.optimized_execution(False):  # profiling costs seconds, and gains nothing
-            results = [self.model.controls(turn, sign, self.beta, self.cutoff, self.columns.needs_pairing) for turn in turns]
+            results = [
+                self.model.controls(turn, sign, self.beta, self.cutoff, self.columns.needs_pairing)
+                for turn in turns
+            ]
             pairs = self._pairs(batch, columns) if self.pair_evaluations else None
         values, scales = (torch.stack(part) for part in zip(*results, strict=True))
         scale = scales.amax(0)
-        return Controls((values * (scales - scale).exp()[..., None]).mean(0)[back], scale[back], pairs)
+        return Controls(
+            (values * (scales - scale).exp()[..., None]).mean(0)[back], scale[back], pairs
+        )
 
     @property
     def pair_evaluations(self) -> int:
@@ -92,7 +99,9 @@ class ModelControls:
         uniform = torch.rand(
             count + 1, len(columns), generator=self.generator, device=device, dtype=torch.float64
         )
-        chosen = ((uniform[0] * orbits).long() + torch.arange(count, device=device)[:, None]) % orbits
+        chosen = (
+            (uniform[0] * orbits).long() + torch.arange(count, device=device)[:, None]
+        ) % orbits
         pairs = self.columns.draw_pairs(chosen, uniform[1:])
         values = self.model.pair_values(batch.strings, batch.sign, pairs)
         raw = columns[:, self.columns.scalars :]

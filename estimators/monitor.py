@@ -70,7 +70,11 @@ class TailMonitor:
         """The Pareto shape of the tail, the largest deviation, and its share of the variance."""
         tail = self.largest[: min(TAIL, self.count // 5, int(3 * self.count**0.5))].cpu()
         share = float(self.largest[0] ** 2 / self.squares)
-        found = {"pareto_k": pareto_shape(tail), "largest": float(self.largest[0]), "largest_share": share}
+        found = {
+            "pareto_k": pareto_shape(tail),
+            "largest": float(self.largest[0]),
+            "largest_share": share,
+        }
         return {name: finite(value) for name, value in found.items()}
 
 

@@ -50,7 +50,9 @@ def sign_resolved(count: Tensor, sums: Tensor) -> bool:
     return bool(sign.mean > RESOLVED * sign.error or sign.mean == 1)
 
 
-def estimates(formula: Formula, count: Tensor, raw: Tensor, improved: Tensor, event: float, ratio: bool = True) -> list[Estimate]:
+def estimates(
+    formula: Formula, count: Tensor, raw: Tensor, improved: Tensor, event: float, ratio: bool = True
+) -> list[Estimate]:
     """Raw and improved estimates from bin sums. A ratio over an unresolved sign is unknown.
 
     `event` is how far one unusual sample lies from the usual ones. Where the raw samples scatter
@@ -67,16 +69,20 @@ def estimates(formula: Formula, count: Tensor, raw: Tensor, improved: Tensor, ev
     unseen = torch.where(before < 3 * one_event, 2 * one_event, 0.0)
     reduction = (before.hypot(unseen) / after.hypot(unseen)) ** 2
     errors = better.error.hypot(unseen), plain.error.hypot(unseen)
-    rows = torch.stack([better.mean, errors[0], plain.mean, errors[1], reduction, better.uncorrected])
+    rows = torch.stack(
+        [better.mean, errors[0], plain.mean, errors[1], reduction, better.uncorrected]
+    )
     if not trusted:
         rows[2:4] = math.nan
     if ratio and not sign_resolved(count, improved):
         rows[:] = math.nan
     known = [[x if math.isfinite(x) else None for x in row] for row in rows.T.tolist()]
-    return [Estimate(*row[:5], uncorrected_mean=row[5]) for row in known]  # type: ignore[arg-type,misc]
+    return [Estimate(*row[:5], uncorrected_mean=row[5]) for row in known]  # type: ignore[misc]
 
 
-def analyse(lattice: Lattice, beta: float, wanted: Collection[str], bins: Bins, exact: Exact | None) -> Observables:
+def analyse(
+    lattice: Lattice, beta: float, wanted: Collection[str], bins: Bins, exact: Exact | None
+) -> Observables:
     """The sign, <n s>, the energy and the `wanted` observables. `exact` is only attached."""
     raw, improved = bins.sums["raw"], bins.sums["improved"]
     scalars, per_site = {}, 1 / lattice.sites
@@ -115,7 +121,9 @@ def analyse(lattice: Lattice, beta: float, wanted: Collection[str], bins: Bins, 
             correlation.append(replace(found_by_orbit[k], sites=(i, j), exact=known))
     if "structure_factor" in wanted:
         weights = structure_weights(lattice, pairs, orbit)
-        found_by_q = estimates(lambda m: 0.75 + by_orbit(m) @ weights.T, bins.count, raw, improved, 6 * per_site)
+        found_by_q = estimates(
+            lambda m: 0.75 + by_orbit(m) @ weights.T, bins.count, raw, improved, 6 * per_site
+        )
         for q, row, value in zip(momenta(lattice).tolist(), weights, found_by_q, strict=True):
             known = None if truth is None else float(0.75 + row @ truth)
             structure_factor.append(replace(value, q=tuple(q), exact=known))

@@ -146,11 +146,13 @@ def _assemble(rows: list[tuple[int, tuple[int, int], float | None]], name: str) 
         log.warning("%s has no site 0, so its sites count from 1. Results count from 0.", name)
     bare = [number for number, _, coupling in rows if coupling is None]
     if 0 < len(bare) < len(rows):
-        log.warning("%s: J = 1 on the %d line(s) with no coupling, from line %d.",
-                    name, len(bare), bare[0])  # fmt: skip
+        log.warning(
+            "%s: J = 1 on the %d line(s) with no coupling, from line %d.", name, len(bare), bare[0]
+        )
     if idle := [number for number, _, coupling in rows if coupling == 0]:
-        log.warning("%s: no bond for the %d line(s) with J = 0, from line %d.",
-                    name, len(idle), idle[0])  # fmt: skip
+        log.warning(
+            "%s: no bond for the %d line(s) with J = 0, from line %d.", name, len(idle), idle[0]
+        )
     kept = [(bond, coupling or 1.0) for _, bond, coupling in rows if coupling != 0]
     bonds = tuple((i - base, j - base) for (i, j), _ in kept)
     return Lattice(name, len(used), bonds, tuple(coupling for _, coupling in kept))

@@ -11,9 +11,11 @@ from ncv_torch.lattices.families import FAMILIES, build
 from ncv_torch.lattices.lattice import Lattice
 
 
-def make_lattice(spec: str | Path | Lattice, j2: float = 0.0, periodic: bool = True) -> Lattice:
+def make_lattice(
+    spec: str | os.PathLike[str] | Lattice, j2: float = 0.0, periodic: bool = True
+) -> Lattice:
     """A lattice from `name:LXxLY`, or from the path of a bond file."""
-    if isinstance(spec, Lattice | Path) or os.path.exists(spec):
+    if not isinstance(spec, str) or os.path.exists(spec):
         if j2 or not periodic:
             raise LatticeError(
                 "--j2 and --open apply to a built-in lattice, not to a list of bonds. "

@@ -54,7 +54,9 @@ class _Search:
             if not np.array_equal(np.bincount(colour), np.bincount(image)):
                 continue
             if depth < len(path) - 1:
-                pending += [(depth + 1, image, k) for k in np.flatnonzero(image == colour[site])]
+                pending += [
+                    (depth + 1, image, int(k)) for k in np.flatnonzero(image == colour[site])
+                ]
                 continue
             moved = np.argsort(image)[colour]
             before = self.kind[self.source, self.target]
@@ -89,7 +91,7 @@ def generators(lattice: Lattice) -> list[Indices]:
         colour, site = path[depth]
         for other in np.flatnonzero(colour == colour[site]):
             if orbit[other] != orbit[site] and search.budget > 0:
-                moved = search.match(path[depth + 1 :], search.refine(colour, other))
+                moved = search.match(path[depth + 1 :], search.refine(colour, int(other)))
                 if moved is not None:
                     found.append(moved)
                     orbit = _orbits(found, lattice.sites)

@@ -57,18 +57,28 @@ class Wishes:
 def read_config(kind: str, stored: dict[str, Any]) -> Config:
     if kind == "loop":
         return LoopConfig(**stored)
-    return TransformerConfig(**stored | {"betas": tuple(stored["betas"])})
+    return replace(TransformerConfig(**stored), betas=tuple(stored["betas"]))
 
 
 def build(lattice: Lattice, config: Config) -> WindowModel | Transformer:
-    return WindowModel(lattice, config) if isinstance(config, LoopConfig) else Transformer(lattice, config)
+    return (
+        WindowModel(lattice, config)
+        if isinstance(config, LoopConfig)
+        else Transformer(lattice, config)
+    )
 
 
 def objective_for(model: WindowModel | Transformer, recipe: Recipe) -> Objective:
-    return WindowObjective(model) if isinstance(model, WindowModel) else TransformerObjective(model, recipe)
+    return (
+        WindowObjective(model)
+        if isinstance(model, WindowModel)
+        else TransformerObjective(model, recipe)
+    )
 
 
-def adapt(config: Config, trained_on: Lattice, lattice: Lattice, window: int | None = None) -> Config:
+def adapt(
+    config: Config, trained_on: Lattice, lattice: Lattice, window: int | None = None
+) -> Config:
     """The config under which the same weights serve `lattice`, or an error if they cannot."""
     if isinstance(config, LoopConfig):
         return replace(config, window=window or config.window)
@@ -77,7 +87,7 @@ def adapt(config: Config, trained_on: Lattice, lattice: Lattice, window: int | N
     if not lattice.same_model(trained_on):
         raise SettingError(
             f"A transformer serves only the lattice that it was trained on, {trained_on.name}, and "
-            f"not {lattice.name}. Train one there, or use --model loop, which moves between lattices."
+            f"not {lattice.name}. Train one there, or use --model loop, which serves any."
         )
     return config
 
@@ -89,13 +99,19 @@ def serves(config: Config, beta: float) -> bool:
     return min(config.betas) / BETA_MARGIN <= beta <= max(config.betas) * BETA_MARGIN
 
 
-def plan(lattice: Lattice, wishes: Wishes, pilots: list[Pilot], parent: Config | None) -> tuple[Config, Recipe]:
+def plan(
+    lattice: Lattice, wishes: Wishes, pilots: list[Pilot], parent: Config | None
+) -> tuple[Config, Recipe]:
     """The model and its training. With a `parent` to start from, the network keeps its shape."""
-    config, recipe = (_plan_loop if wishes.kind == "loop" else _plan_transformer)(lattice, wishes, pilots)
+    config, recipe = (_plan_loop if wishes.kind == "loop" else _plan_transformer)(
+        lattice, wishes, pilots
+    )
     if isinstance(parent, LoopConfig) and isinstance(config, LoopConfig):
         config = replace(parent, window=config.window)
     elif isinstance(parent, TransformerConfig) and isinstance(config, TransformerConfig):
-        config = replace(parent, betas=config.betas, order_min=config.order_min, order_max=config.order_max)
+        config = replace(
+            parent, betas=config.betas, order_min=config.order_min, order_max=config.order_max
+        )
     elif parent is not None:
         raise SettingError("--init needs a run of the same kind as --model. Leave --model out.")
     if parent is not None:
@@ -104,21 +120,31 @@ def plan(lattice: Lattice, wishes: Wishes, pilots: list[Pilot], parent: Config |
 
 
 def _plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Config, Recipe]:
-    second_look = wishes.look_ahead == 2 if wishes.look_ahead else lattice.sites <= SECOND_LOOK_SITES
+    second_look = (
+        wishes.look_ahead == 2 if wishes.look_ahead else lattice.sites <= SECOND_LOOK_SITES
+    )
     roomy = wishes.minutes * 27 / len(lattice.bonds) >= 1.5
     floor = (4e-5 if second_look else 1.5e-4) / (3 if roomy else 1)
     floor = 1e-9 if lattice.sites <= 4 else floor  # there the network is nearly exact, and cheap
     window = wishes.window or max(_window(lattice, pilot, floor) for pilot in pilots)
-    config = LoopConfig(window, wishes.width or 16, wishes.layers or (2 if roomy else 1), second_look)
+    config = LoopConfig(
+        window, wishes.width or 16, wishes.layers or (2 if roomy else 1), second_look
+    )
     batch = min(max(25_000 // (window * len(lattice.bonds)), 8), 64)
     return config, Recipe(256 if lattice.sites <= 4 else batch, 2e-2)
 
 
 def _window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
     """The shortest window under which a perfect network would leave a variance below `floor`."""
-    ahead = FeatureMaker(lattice, False)(pilot.pairing[:, : max(8, (1 << 22) // lattice.sites**2)]).outlook
-    survival = float((ahead.signed_now / ahead.total_now).mean().clamp(0.7, 1.0))  # of the sign, a step
-    survival += 0.25 * (1 - survival) * (lattice.sites <= SECOND_LOOK_SITES)  # twists cancel in pairs
+    ahead = FeatureMaker(lattice, False)(
+        pilot.pairing[:, : max(8, (1 << 22) // lattice.sites**2)]
+    ).outlook
+    survival = float(
+        (ahead.signed_now / ahead.total_now).mean().clamp(0.7, 1.0)
+    )  # of the sign, a step
+    survival += (
+        0.25 * (1 - survival) * (lattice.sites <= SECOND_LOOK_SITES)
+    )  # twists cancel in pairs
     for window in range(8, 64):
         short = (pilot.order <= window).double()
         inside = float(short.mean())
@@ -128,7 +154,9 @@ def _window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
     return 64
 
 
-def _plan_transformer(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Config, Recipe]:
+def _plan_transformer(
+    lattice: Lattice, wishes: Wishes, pilots: list[Pilot]
+) -> tuple[Config, Recipe]:
     order_max = max(pilot.cutoff for pilot in pilots)
     limits.check("The longest string", order_max, limits.TRANSFORMER_ORDER, "Use --model loop.")
     config = TransformerConfig(tuple(pilot.beta for pilot in pilots), 0, order_max)
@@ -136,10 +164,18 @@ def _plan_transformer(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> 
     if wishes.paper:
         orders = torch.cat([pilot.order for pilot in pilots])
         config = replace(
-            config, order_min=int(orders.kthvalue(math.ceil(1e-4 * len(orders))).values),
-            width=128, layers=4, heads=4, feedforward=512, dropout=0.1, head_width=256,
-            embedding=32, separate=True, priors=False,
-        )  # fmt: skip
+            config,
+            order_min=int(orders.kthvalue(math.ceil(1e-4 * len(orders))).values),
+            width=128,
+            layers=4,
+            heads=4,
+            feedforward=512,
+            dropout=0.1,
+            head_width=256,
+            embedding=32,
+            separate=True,
+            priors=False,
+        )
         recipe = PAPER_RECIPE
     if wishes.width:
         feedforward = config.feedforward * wishes.width // config.width
@@ -155,16 +191,30 @@ def _plan_transformer(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> 
 
 # A batch holds 128 strings of each parity, so that each of the four networks sees 128.
 PAPER_RECIPE = Recipe(
-    256, 5e-5, muon=False, decay=False, train_samples=200_000, patience=20, by_epoch=True, augment=True
+    256,
+    5e-5,
+    muon=False,
+    decay=False,
+    train_samples=200_000,
+    patience=20,
+    by_epoch=True,
+    augment=True,
 )
 
 
-def start(model: WindowModel | Transformer, pilots: list[Pilot], weights: dict[str, Tensor] | None) -> None:
+def start(
+    model: WindowModel | Transformer, pilots: list[Pilot], weights: dict[str, Tensor] | None
+) -> None:
     """Take over the `weights` of another run, or set what the samples tell without training."""
     if weights is not None:
         own = model.state_dict()
         for name, value in weights.items():  # tables of positions may differ in length
-            own[name][: len(value)].copy_(value[: len(own[name])]) if value.dim() else own[name].copy_(value)
+            own[name][: len(value)].copy_(value[: len(own[name])]) if value.dim() else own[
+                name
+            ].copy_(value)
     elif isinstance(model, Transformer) and model.priors is not None:
-        growth = [float(pilot.order.mean()) / (pilot.beta * model.graph.total_coupling / 2) for pilot in pilots]
+        growth = [
+            float(pilot.order.mean()) / (pilot.beta * model.graph.total_coupling / 2)
+            for pilot in pilots
+        ]
         model.priors.log_growth.data.fill_(math.log(max(sum(growth) / len(growth), 0.5)))

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,10 +27,17 @@ def script(model: nn.Module) -> Any:
 
 
 def to_bytes(scripted: Any) -> bytes:
-    buffer = io.BytesIO()
+    """The saved model, less its debugging records, which name the paths of this machine."""
+    whole, lean = io.BytesIO(), io.BytesIO()
     with _quietly():
-        torch.jit.save(scripted, buffer, _extra_files={"format": str(FORMAT)})
-    return buffer.getvalue()
+        torch.jit.save(scripted, whole, _extra_files={"format": str(FORMAT)})
+    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(lean, "w") as target:
+        for member in source.infolist():
+            if not member.filename.endswith(".debug_pkl"):
+                target.writestr(
+                    zipfile.ZipInfo(member.filename), source.read(member), member.compress_type
+                )
+    return lean.getvalue()
 
 
 def from_bytes(buffer: io.BytesIO, device: torch.device) -> Any:

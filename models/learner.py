@@ -24,7 +24,9 @@ class Learner:
         others = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
         betas = (0.9, 0.99 if recipe.muon else 0.999)
         fused = others[0].device.type == "cpu" or torch.cuda.is_available()
-        self.optimizers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=betas, fused=fused)]
+        self.optimizers: list[torch.optim.Optimizer] = [
+            torch.optim.Adam(others, betas=betas, fused=fused)
+        ]
         if hidden:
             self.optimizers.append(BatchedMuon(hidden, self.rate))
 
@@ -48,7 +50,11 @@ class Learner:
 
     def state_dict(self) -> dict[str, Any]:
         optimizers = [optimizer.state_dict() for optimizer in self.optimizers]
-        return {"weights": self.objective.model.state_dict(), "optimizers": optimizers, "rate": self.rate}
+        return {
+            "weights": self.objective.model.state_dict(),
+            "optimizers": optimizers,
+            "rate": self.rate,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.objective.model.load_state_dict(state["weights"])

@@ -66,7 +66,9 @@ class FeatureMaker(nn.Module):
 
         partner = pairing.view(2, sites, count)
         other = partner % sites
-        turn = (2 * (partner >= sites).float() - 1) * torch.arange(-1, 2, 2, device=other.device)[:, None, None]
+        turn = (2 * (partner >= sites).float() - 1) * torch.arange(-1, 2, 2, device=other.device)[
+            :, None, None
+        ]
         site, relations = self._relations(other, turn)
         strength, short = (graph.share * graph.bonds - 1).clamp(max=4), ahead.short_piece
         bond = [

@@ -77,14 +77,19 @@ class LoopNetwork(nn.Module):
             hidden = layer(hidden, seen, ends, 2 * bonds / sites)
         common = self.state_head @ silu(self.summary(hidden.mean(0)) + state).t()
         local = (self.bond_head @ hidden.view(bonds * count, -1).t()).view(-1, bonds, count)
-        return extrapolate(seen, left.float(), common.unbind(0), local.unbind(0), self.second_look)
+        return extrapolate(
+            seen, left.float(), list(common.unbind(0)), list(local.unbind(0)), self.second_look
+        )
 
 
-def extrapolate(seen: Features, left: Tensor, common: list[Tensor], local: list[Tensor], exact: bool) -> Values:
+def extrapolate(
+    seen: Features, left: Tensor, common: list[Tensor], local: list[Tensor], exact: bool
+) -> Values:
     """Carry the look-ahead over `left` operators, with corrections by state [Z] and bond [B, Z].
 
-    With no operator left or one the values are exact, and with `exact` the signed weight of two. The constants are rough fits that only set
-    where training starts. Corrections scale with the softness, so they fade on a large lattice.
+    With no operator left or one the values are exact, and with `exact` the signed weight of two.
+    The constants are rough fits that only set where training starts. Corrections scale with the
+    softness, so they fade on a large lattice.
     """
     ahead, soft, sites = seen.outlook, seen.softness, seen.site.shape[1]
     some, learned, more = left.clamp(max=1), (left - 1).clamp(0, 1), (left - 2).clamp(min=0)

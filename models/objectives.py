@@ -65,7 +65,9 @@ class TransformerObjective:
         log_q, weight, ratio = torch.cat(columns, 2)
         return log_q, weight.detach() / weight.detach().sum(0).clamp(min=1), ratio.detach()
 
-    def losses(self, batch: Strings, beta: float, progress: float) -> tuple[Tensor, dict[str, Tensor]]:
+    def losses(
+        self, batch: Strings, beta: float, progress: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         log_q, weight, ratio = self._scores(batch, beta)
         # weight * rho, with rho = q / target scaled to mean 1. Its gradient has zero mean, and
         # cancels the noise of the likelihood's as q nears the target.
@@ -92,7 +94,9 @@ class WindowObjective:
     def batches(self, strings: Tensor, sign: Tensor, size: int) -> Sequence[Windows]:
         return split_windows(self.model.windows(strings, sign, None), size)
 
-    def losses(self, batch: Windows, beta: float, progress: float) -> tuple[Tensor, dict[str, Tensor]]:
+    def losses(
+        self, batch: Windows, beta: float, progress: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         terms = self.model.terms(batch, spins=True)
         controls = self.model.with_length_term(terms, batch.order, beta, self.model.window)
         variance = (batch.sign - controls[:, 0]).var(correction=0)

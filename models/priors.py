@@ -33,7 +33,12 @@ class Priors(nn.Module):
         share = term.softmax(2)
         survival = share @ ((more - 1) * nn.functional.logsigmoid(self.logit_survival)).exp()
         weight = term.logsumexp(2)
-        clock = [share[0, :, 0], survival[0], (weight[0] / 4).tanh(), (rate / done[:, 0]).log().tanh()]
+        clock = [
+            share[0, :, 0],
+            survival[0],
+            (weight[0] / 4).tanh(),
+            (rate / done[:, 0]).log().tanh(),
+        ]
         return weight.float(), survival.float(), torch.stack(clock, 1).float()
 
     def forward(

@@ -72,14 +72,18 @@ class ResidualHead(nn.Module):
         if self.from_look_ahead is not None and look_ahead is not None:
             # The first two inputs are 1 for a split and for a twist, and carry the channel.
             channel = self.from_channel(self.channel)
-            extra = nn.functional.pad((channel[1:] - channel[0]).flip(0), [0, 0, 0, len(look_ahead) - 2])
+            extra = nn.functional.pad(
+                (channel[1:] - channel[0]).flip(0), [0, 0, 0, len(look_ahead) - 2]
+            )
             mixed = look_ahead.flatten(1).t() @ (self.from_look_ahead.weight.t() + extra)
             mixed = mixed.view(bonds, -1, mixed.shape[1])
             if which is not None:
                 rows = torch.arange(bonds, device=which.device)[:, None] * mixed.shape[1] + which
                 mixed = mixed.flatten(0, 1).index_select(0, rows.flatten())
         else:
-            mixed = self.from_channel(self.channel).index_select(0, inputs.candidates.flatten().long() + 1)
+            mixed = self.from_channel(self.channel).index_select(
+                0, inputs.candidates.flatten().long() + 1
+            )
         mixed = mixed.view(bonds, count, -1) + self.from_hidden(hidden)
         mixed = gelu(mixed.add_(self.from_bond(self.bond)[:, None]))
         return (self.output @ mixed.flatten(0, 1).t()).view(-1, bonds, count)

@@ -99,7 +99,9 @@ class Transformer(nn.Module):
             barred = barred | (topology.parity != sector[:, None, None])
         # At n_max, EOS is forced whatever the parity, so such a string belongs to both sectors.
         forced = step >= order_max
-        ending = ending.view(-1, 1, count, steps).masked_fill((barred & ~forced)[:, None], -math.inf)
+        ending = ending.view(-1, 1, count, steps).masked_fill(
+            (barred & ~forced)[:, None], -math.inf
+        )
         bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
         return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
 
@@ -122,7 +124,9 @@ class Transformer(nn.Module):
             series = self.priors.series(rate, steps)
             state = torch.cat([state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
             topology = graph.follow(strings, pairing, by_bond[4].view(-1, count, steps))
-            bonds, ending = self._towers(strings, topology, by_bond[4], seen.bond, which, state, only)
+            bonds, ending = self._towers(
+                strings, topology, by_bond[4], seen.bond, which, state, only
+            )
             bonds, ending = self.priors(by_bond[:4], topology.parity, rate, series, bonds, ending)
         else:
             changes = graph.changes(pairing.flatten(1))

@@ -60,7 +60,9 @@ class WindowModel(nn.Module):
         self.window, self.improves_pairs = config.window, True
         per_bond = 14 + config.width * (1 + config.layers) * (config.width + 48) // 256
         per_pair = 0.15 + (0.8 + lattice.sites / 20) * config.second_look
-        self.cost = int(config.window * (len(lattice.bonds) * per_bond + lattice.sites**2 * per_pair))
+        self.cost = int(
+            config.window * (len(lattice.bonds) * per_bond + lattice.sites**2 * per_pair)
+        )
         if self.graph.few_pairings:
             self.cost = 15 * config.window
 
@@ -114,7 +116,9 @@ class WindowModel(nn.Module):
 
     def _chunks(self, windows: Windows) -> list[Windows]:
         """Pieces whose work stays in a CPU's cache, or fills a GPU."""
-        return split_windows(windows, max(1, (1 << 21 if windows.sign.is_cpu else 1 << 26) // self.cost))
+        return split_windows(
+            windows, max(1, (1 << 21 if windows.sign.is_cpu else 1 << 26) // self.cost)
+        )
 
     def windows(self, strings: Tensor, sign: Tensor, start: Tensor | None) -> Windows:
         """Of strings [S, L] with `sign` [S], which follow the pairings `start` [2N, S] if given."""
@@ -144,7 +148,9 @@ class WindowModel(nn.Module):
         factor = (seen.outlook.change.exp2() * seen.flip).double()
         share = (graph.log_coupling[:-1] - math.log(graph.total_coupling)).exp()
         total = share @ (factor.abs() * values.log_weight.double().exp())
-        sums = [share @ (factor * part.double()) / total for part in (values.signed, values.winding)]
+        sums = [
+            share @ (factor * part.double()) / total for part in (values.signed, values.winding)
+        ]
         columns = [part.index_select(0, state) for part in [total.log()] + sums]
         by_state, at_empty = torch.stack(columns).split([count * steps, self.window], 1)
         log_value, mean = by_state[0].view(count, steps), by_state[1:].view(2, count, steps)

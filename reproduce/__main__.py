@@ -15,10 +15,19 @@ ROOT = Path(__file__).resolve().parent.parent
 PIECES = {
     piece.__name__: piece
     for piece in (
-        paper.tables, paper.log_weights, paper.mixing, paper.bias, paper.ablations, paper.transformer,
-        beyond.gains, beyond.scaling, checks.exact, checks.calibration, beyond.new_ground,
+        paper.tables,
+        paper.log_weights,
+        paper.mixing,
+        paper.bias,
+        paper.ablations,
+        paper.transformer,
+        beyond.gains,
+        beyond.scaling,
+        checks.exact,
+        checks.calibration,
+        beyond.new_ground,
     )
-}  # fmt: skip
+}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -32,9 +41,15 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("pieces", nargs="*", help="run these alone (default: all)")
     parser.add_argument("--quick", action="store_true", help="every piece at a small size")
     parser.add_argument("--out", type=Path, help="default: runs/paper, or runs/paper-quick")
-    parser.add_argument("--bias-samples", type=float, help="of each data set (default 1e4; the paper has 1e6)")
-    parser.add_argument("--new-ground-minutes", type=float, help="for each of the two methods (default 60)")
-    parser.add_argument("--publish", action="store_true", help="copy the rows to docs/, and draw docs/results.md")
+    parser.add_argument(
+        "--bias-samples", type=float, help="of each data set (default 1e4; the paper has 1e6)"
+    )
+    parser.add_argument(
+        "--new-ground-minutes", type=float, help="for each of the two methods (default 60)"
+    )
+    parser.add_argument(
+        "--publish", action="store_true", help="copy the rows to docs/, and draw docs/results.md"
+    )
     given = parser.parse_args(arguments)
     if unknown := set(given.pieces) - {*PIECES, "page"}:
         parser.error(f"there is no piece {unknown.pop()}. Choose from {', '.join(PIECES)}, page.")
@@ -55,7 +70,12 @@ def main(arguments: list[str] | None = None) -> int:
 
     print(f"Wrote {write_page(folder)}")
     if given.publish:
-        shutil.copytree(folder / "data", ROOT / "docs" / "data", dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.lock"))
+        shutil.copytree(
+            folder / "data",
+            ROOT / "docs" / "data",
+            dirs_exist_ok=True,
+            ignore=shutil.ignore_patterns("*.lock"),
+        )
         print(f"Wrote {write_page(ROOT / 'docs')}")
     return 0
 

@@ -55,8 +55,14 @@ class Bench:
                     return
                 started = time.monotonic()
                 found = work()
-                machine = f"{platform.machine()}, {torch.get_num_threads()} of {os.cpu_count()} cores"
-                stamp = {"format": FORMAT, "machine": machine, "seconds": time.monotonic() - started}
+                machine = (
+                    f"{platform.machine()}, {torch.get_num_threads()} of {os.cpu_count()} cores"
+                )
+                stamp = {
+                    "format": FORMAT,
+                    "machine": machine,
+                    "seconds": time.monotonic() - started,
+                }
                 storage.write_json(path, rounded(stamp | found))
                 print(f"{piece}/{name}: {stamp['seconds']:.0f} s", flush=True)
         except StorageError as error:
@@ -71,14 +77,20 @@ class Bench:
             return run
         budget: dict[str, Any] = {"steps": quick_steps} if self.quick else {"minutes": minutes}
         run = ncv_torch.fit(
-            out=out, seed=seed_of(name), resume=begun, overwrite=not begun, quiet=True, **budget, **settings
+            out=out,
+            seed=seed_of(name),
+            resume=begun,
+            overwrite=not begun,
+            quiet=True,
+            **budget,
+            **settings,
         )
         if not run.finished:
             raise KeyboardInterrupt
         return run
 
     def measure(self, name: str, run: Run | None = None, **settings: Any) -> Row:
-        """An estimate as in a result file but without its bins, with its settings and its training."""
+        """An estimate as in a result file, less its bins, with its settings and its training."""
         report = ncv_torch.measure(run, seed=seed_of(name), quiet=True, **settings)
         if not report.results or report.results[-1].record.interrupted:
             raise KeyboardInterrupt
@@ -87,7 +99,13 @@ class Bench:
             del result["bins"]
         lattice = {key: stored["lattice"][key] for key in ("name", "sites", "bonds")}
         shown = {key: value for key, value in settings.items() if key != "lattice"}
-        return {"lattice": lattice, "seed": report.seed, "settings": shown, "training": run and training(run), "results": stored["results"]}
+        return {
+            "lattice": lattice,
+            "seed": report.seed,
+            "settings": shown,
+            "training": run and training(run),
+            "results": stored["results"],
+        }
 
 
 def training(run: Run) -> Row:

@@ -41,7 +41,9 @@ def gains(bench: Bench) -> None:
     """The loop network on larger lattices and on other magnets."""
 
     def row(name: str, trained: str, samples: int = 10**5, **settings: Any) -> Row:
-        return bench.measure(f"gains-{name}", loop_run(bench, trained), samples=bench.size(samples, 1000), **settings)
+        return bench.measure(
+            f"gains-{name}", loop_run(bench, trained), samples=bench.size(samples, 1000), **settings
+        )
 
     for name, settings in GAIN_ROWS.items():
         bench.row("gains", name, partial(row, name, **settings))
@@ -52,16 +54,24 @@ def scaling(bench: Bench) -> None:
 
     def row(name: str, samples: int, window: int | None = None, **settings: Any) -> Row:
         run = bench.train(f"scaling-{name}", 0.7, 10, model="loop", **settings)
-        return bench.measure(f"scaling-{name}-{window}", run, samples=bench.size(samples, 300), window=window)
+        return bench.measure(
+            f"scaling-{name}-{window}", run, samples=bench.size(samples, 300), window=window
+        )
 
     for size, beta in SIZES.items():
         samples = 5000 if size in ("8x8", "12x12") else 20_000
-        bench.row("scaling", f"size-{size}", partial(row, f"size-{size}", samples, lattice=f"triangular:{size}", beta=beta))
-    four = {"lattice": "triangular:4x4", "beta": SIZES["4x4"]}
+        bench.row(
+            "scaling",
+            f"size-{size}",
+            partial(row, f"size-{size}", samples, lattice=f"triangular:{size}", beta=beta),
+        )
+    four: dict[str, Any] = {"lattice": "triangular:4x4", "beta": SIZES["4x4"]}
     for window in WINDOWS:
         bench.row("scaling", f"window-{window}", partial(row, "size-4x4", 20_000, window, **four))
     for width in WIDTHS:
-        bench.row("scaling", f"width-{width}", partial(row, f"width-{width}", 20_000, width=width, **four))
+        bench.row(
+            "scaling", f"width-{width}", partial(row, f"width-{width}", 20_000, width=width, **four)
+        )
 
 
 def new_ground(bench: Bench) -> None:
@@ -70,7 +80,9 @@ def new_ground(bench: Bench) -> None:
 
     def row(name: str, with_model: bool, beta: float) -> Row:
         run = loop_run(bench, "6x6-1.2") if with_model else None
-        return bench.measure(name, run, lattice=SIX, beta=beta, minutes=minutes * SHARES[beta], observables=THERMAL)
+        return bench.measure(
+            name, run, lattice=SIX, beta=beta, minutes=minutes * SHARES[beta], observables=THERMAL
+        )
 
     for beta in SHARES:
         for model in ("loop", "plain"):

@@ -10,7 +10,7 @@ from ncv_torch.reproduce.bench import Bench, Row, seed_of, training
 from ncv_torch.reproduce.published import MAGNETS, PAPER, TETRAHEDRON, THREE, TRIANGLE
 from ncv_torch.workflows.run_folder import Run
 
-BETAS = {
+BETAS: dict[str, list[float]] = {
     "triangle": list(PAPER[TRIANGLE]),
     "tetrahedron": list(PAPER[TETRAHEDRON]),
     "3x3": [1, 2, 2.5, 3, 4],
@@ -27,8 +27,14 @@ KINDS = ("none", "transformer", "loop")
 def exact(bench: Bench) -> None:
     """The sampler alone, on every magnet that is small enough to diagonalize."""
     for name, betas in BETAS.items():
-        settings = {"beta": betas, "samples": bench.size(3 * 10**5, 5000), "observables": beyond.THERMAL}
-        bench.row("exact", name, partial(bench.measure, f"exact-{name}", **MAGNETS[name], **settings))
+        settings = {
+            "beta": betas,
+            "samples": bench.size(3 * 10**5, 5000),
+            "observables": beyond.THERMAL,
+        }
+        bench.row(
+            "exact", name, partial(bench.measure, f"exact-{name}", **MAGNETS[name], **settings)
+        )
 
 
 def calibration(bench: Bench) -> None:
@@ -39,7 +45,11 @@ def calibration(bench: Bench) -> None:
         if kind == "none":
             return None
         if lattice == TRIANGLE:
-            return paper.loop_on(bench, lattice) if kind == "loop" else paper.transformer_at(bench, lattice, 6)
+            return (
+                paper.loop_on(bench, lattice)
+                if kind == "loop"
+                else paper.transformer_at(bench, lattice, 6)
+            )
         if kind == "loop":
             return beyond.loop_run(bench, "3x3-1")
         return bench.train("transformer-3x3-1", 1.5, lattice=THREE, beta=1)
@@ -49,15 +59,31 @@ def calibration(bench: Bench) -> None:
         deviations: dict[str, list[Any]] = {"sign": [], "energy": []}
         warnings: Counter[str] = Counter()
         for seed in range(first, first + repeats):
-            report = ncv_torch.measure(run, lattice=lattice, beta=beta, samples=samples, seed=seed, quiet=True)
+            report = ncv_torch.measure(
+                run, lattice=lattice, beta=beta, samples=samples, seed=seed, quiet=True
+            )
             if not report.results or (result := report.results[0]).record.interrupted:
                 raise KeyboardInterrupt
             warnings.update(alert.code for alert in result.warnings)
             for observable, values in deviations.items():
                 values.append(result[observable].deviation)
-        found = {"lattice": lattice, "beta": beta, "samples": samples, "first_seed": first, "model": kind}
-        return found | {"training": run and training(run), "z": deviations, "warnings": dict(warnings)}
+        found = {
+            "lattice": lattice,
+            "beta": beta,
+            "samples": samples,
+            "first_seed": first,
+            "model": kind,
+        }
+        return found | {
+            "training": run and training(run),
+            "z": deviations,
+            "warnings": dict(warnings),
+        }
 
     for short, (lattice, beta) in CALIBRATED.items():
         for kind in KINDS:
-            bench.row("calibration", f"{short}-{kind}", partial(row, f"{short}-{kind}", kind, lattice, beta))
+            bench.row(
+                "calibration",
+                f"{short}-{kind}",
+                partial(row, f"{short}-{kind}", kind, lattice, beta),
+            )

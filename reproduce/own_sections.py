@@ -1,12 +1,24 @@
 """The parts of the results page that go past the paper, and the checks of the error bars."""
 
+import math
+
 import numpy as np
 
 from ncv_torch.reproduce.bench import Row
 from ncv_torch.reproduce.beyond import GAIN_ROWS, SHARES, SIZES, WIDTHS, WINDOWS
 from ncv_torch.reproduce.checks import BETAS, CALIBRATED, KINDS
-from ncv_torch.reproduce.sheet import NOT_RUN, Sheet, deviations, gain, short, sigma, trained, value, warned
-from ncv_torch.workflows.plots import LABELS
+from ncv_torch.reproduce.sheet import (
+    NOT_RUN,
+    Sheet,
+    deviations,
+    gain,
+    short,
+    sigma,
+    trained,
+    value,
+    warned,
+)
+from ncv_torch.workflows.plots import LABELS, error_bars
 
 THERMAL = ("energy", "specific_heat", "susceptibility")
 
@@ -22,22 +34,41 @@ def gains(sheet: Sheet) -> None:
         lattice, training = row["lattice"]["name"], row["training"]
         for index, result in enumerate(row["results"]):
             where = "" if training["lattice"] == lattice else f" on `{training['lattice']}`"
-            where += "" if training["betas"] == [result["beta"]] else f" at β = {training['betas'][0]:g}"
+            where += (
+                "" if training["betas"] == [result["beta"]] else f" at β = {training['betas'][0]:g}"
+            )
             sign, energy = value(row, "sign", index), value(row, "energy", index)
-            lines.append([
-                f"`{lattice}`", f"{result['beta']:g}", trained(row) + where, short(result["samples"]),
-                gain(row, "sign", index), str(sign), sigma(sign), str(energy), sigma(energy), warned(row, index),
-            ])  # fmt: skip
+            lines.append(
+                [
+                    f"`{lattice}`",
+                    f"{result['beta']:g}",
+                    trained(row) + where,
+                    short(result["samples"]),
+                    gain(row, "sign", index),
+                    str(sign),
+                    sigma(sign),
+                    str(energy),
+                    sigma(energy),
+                    warned(row, index),
+                ]
+            )
         if THERMAL[-1] in row["results"][0]["observables"]:
-            figures = ", ".join(f"{gain(row, name)} for {letter} (σ {sigma(value(row, name))})" for name, letter in zip(THERMAL, "ECχ", strict=True))
-            thermal.append(f"On `{lattice}` at β = {row['results'][0]['beta']:g} the gain is {figures}.")
-    sheet.table(["Lattice", "β", "Training", "Samples", "Gain", "⟨s⟩", "σ", "E", "σ", "Warnings"], lines)
+            figures = ", ".join(
+                f"{gain(row, name)} for {letter} (σ {sigma(value(row, name))})"
+                for name, letter in zip(THERMAL, "ECχ", strict=True)
+            )
+            thermal.append(
+                f"On `{lattice}` at β = {row['results'][0]['beta']:g} the gain is {figures}."
+            )
+    sheet.table(
+        ["Lattice", "β", "Training", "Samples", "Gain", "⟨s⟩", "σ", "E", "σ", "Warnings"], lines
+    )
     for sentence in thermal:
         sheet.text(sentence)
 
 
 def _net_gain(row: Row) -> float | None:
-    return row["results"][0]["net_gain"].get("sign")  # type: ignore[no-any-return]
+    return row["results"][0]["net_gain"].get("sign")
 
 
 def scaling(sheet: Sheet) -> None:
@@ -50,17 +81,25 @@ def scaling(sheet: Sheet) -> None:
         on the 4×4, the window after the training. The net gain is that of the sign over our own
         sampling with no model, at equal time, in a short run whose warm-up counts.
     """)
-    groups = {
-        "sites": {f"size-{size}": np.prod(list(map(int, size.split("x")))) for size in SIZES},
+    groups: dict[str, dict[str, int]] = {
+        "sites": {f"size-{size}": math.prod(map(int, size.split("x"))) for size in SIZES},
         "window": {f"window-{window}": window for window in WINDOWS},
-        "width": {("size-4x4" if width == 16 else f"width-{width}"): width for width in sorted((16, *WIDTHS))},
+        "width": {
+            ("size-4x4" if width == 16 else f"width-{width}"): width
+            for width in sorted((16, *WIDTHS))
+        },
     }
     lines = []
     with sheet.figure("scaling", "Gain and net gain of the loop network", 3) as panels:
         for axes, (varied, cases) in zip(panels, groups.items(), strict=True):
             done = {x: rows[name] for name, x in cases.items() if name in rows}
             if done:
-                axes.loglog(list(done), [value(row, "sign").variance_reduction for row in done.values()], "o-", label="gain")
+                axes.loglog(
+                    list(done),
+                    [value(row, "sign").variance_reduction for row in done.values()],
+                    "o-",
+                    label="gain",
+                )
                 axes.loglog(list(done), list(map(_net_gain, done.values())), "s-", label="net gain")
                 axes.set_xticks(list(done), list(map(str, done)))
                 axes.set_xticks([], minor=True)
@@ -69,13 +108,22 @@ def scaling(sheet: Sheet) -> None:
                 lines.append([f"{varied} {x}"])
                 if row := done.get(x):
                     window = row["settings"]["window"] or row["training"]["config"]["window"]
-                    lines[-1] += [f"{row['results'][0]['beta']:g}", window, gain(row, "sign"), short(_net_gain(row)), warned(row)]
+                    lines[-1] += [
+                        f"{row['results'][0]['beta']:g}",
+                        window,
+                        gain(row, "sign"),
+                        short(_net_gain(row)),
+                        warned(row),
+                    ]
     sheet.table(["", "β", "Window", "Gain", "Net gain", "Warnings"], lines)
 
 
 def new_ground(sheet: Sheet) -> None:
     rows = sheet.rows("new_ground")
-    spent = {model: sum(row["seconds"] for name, row in rows.items() if name.startswith(model)) / 60 for model in ("loop", "plain")}
+    spent = {
+        model: sum(row["seconds"] for name, row in rows.items() if name.startswith(model)) / 60
+        for model in ("loop", "plain")
+    }
     sheet.text(f"""
         ## New ground: the 6×6 triangular lattice (`new_ground`)
 
@@ -89,15 +137,27 @@ def new_ground(sheet: Sheet) -> None:
         for model in spent:
             lines.append([f"{beta:g}", f"{1 / beta:.3g}", model])
             if row := rows.get(f"{model}-{beta:g}"):
-                lines[-1] += [short(row["results"][0]["samples"]), *(str(value(row, name)) for name in ("sign", *THERMAL)), warned(row)]
+                lines[-1] += [
+                    short(row["results"][0]["samples"]),
+                    *(str(value(row, name)) for name in ("sign", *THERMAL)),
+                    warned(row),
+                ]
     sheet.table(["β", "T", "Method", "Samples", "⟨s⟩", "E", "C", "χ", "Warnings"], lines)
     with sheet.figure("new_ground", "E, C and chi of the 6x6 triangular lattice", 3) as panels:
         for axes, name in zip(panels, THERMAL, strict=True):
-            for model, label, colour, shift in (("plain", "plain sampling", "0.6", 0.025), ("loop", "loop network", "C3", 0.0)):
-                found = {1 / beta: value(row, name) for beta in SHARES if (row := rows.get(f"{model}-{beta:g}"))}
-                means, errors = (np.array([getattr(x, field) for x in found.values()], float) for field in ("mean", "error"))
+            for model, label, colour, shift in (
+                ("plain", "plain sampling", "0.6", 0.025),
+                ("loop", "loop network", "C3", 0.0),
+            ):
+                found = {
+                    1 / beta: value(row, name)
+                    for beta in SHARES
+                    if (row := rows.get(f"{model}-{beta:g}"))
+                }
                 if found:
-                    axes.errorbar(np.array(list(found)) + shift, means, errors, fmt="o", ms=4, capsize=2, color=colour, label=label)
+                    error_bars(
+                        axes, np.add(list(found), shift), list(found.values()), label, colour
+                    )
             axes.set(xlabel="$T$", ylabel=LABELS[name])
 
 
@@ -115,8 +175,16 @@ def exact(sheet: Sheet) -> None:
             distances = deviations([row])
             resolved = sum(value(row, "energy", k).mean is not None for k in range(len(betas)))
             lines[-1][0] = f"`{row['lattice']['name']}`"
-            lines[-1] += [short(row["results"][0]["samples"]), str(resolved), str(len(distances)), f"{max(distances):.1f}"]
-    sheet.table(["Magnet", "Values of β", "Samples each", "Sign resolved at", "Comparisons", "Largest σ"], lines)
+            lines[-1] += [
+                short(row["results"][0]["samples"]),
+                str(resolved),
+                str(len(distances)),
+                f"{max(distances):.1f}",
+            ]
+    sheet.table(
+        ["Magnet", "Values of β", "Samples each", "Sign resolved at", "Comparisons", "Largest σ"],
+        lines,
+    )
 
 
 def calibration(sheet: Sheet) -> None:
@@ -136,9 +204,25 @@ def calibration(sheet: Sheet) -> None:
                 lines[-1] += [f"{len(row['z']['sign'])} × {short(row['samples'])}"]
                 for values in row["z"].values():
                     z = np.array([x for x in values if x is not None])
-                    lines[-1].append(f"{z.mean():+.2f} ± {z.std(ddof=1):.2f}" if len(z) > 1 else NOT_RUN)
-                lines[-1].append(", ".join(f"`{code}` {count}×" for code, count in row["warnings"].items()) or "-")
-    sheet.table(["Lattice", "β", "Model", "Estimates × samples", "z of ⟨s⟩: mean ± spread", "z of E", "Warnings"], lines)
+                    lines[-1].append(
+                        f"{z.mean():+.2f} ± {z.std(ddof=1):.2f}" if len(z) > 1 else NOT_RUN
+                    )
+                lines[-1].append(
+                    ", ".join(f"`{code}` {count}×" for code, count in row["warnings"].items())
+                    or "-"
+                )
+    sheet.table(
+        [
+            "Lattice",
+            "β",
+            "Model",
+            "Estimates × samples",
+            "z of ⟨s⟩: mean ± spread",
+            "z of E",
+            "Warnings",
+        ],
+        lines,
+    )
 
 
 SECTIONS = (gains, scaling, new_ground, exact, calibration)

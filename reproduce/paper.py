@@ -1,6 +1,7 @@
 """The pieces that redo the paper: its tables, its figures, its bias test and its ablations."""
 
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -38,7 +39,11 @@ def tables(bench: Bench) -> None:
     """The 21 rows, with the transformer and with the loop network."""
 
     def row(name: str, model: str, lattice: str, beta: float) -> Row:
-        run = transformer_at(bench, lattice, beta) if model == "transformer" else loop_on(bench, lattice)
+        run = (
+            transformer_at(bench, lattice, beta)
+            if model == "transformer"
+            else loop_on(bench, lattice)
+        )
         return bench.measure(name, run, beta=beta, samples=bench.size(10**6, 10**4))
 
     for model in ("transformer", "loop"):
@@ -60,8 +65,15 @@ def log_weights(bench: Bench) -> None:
         parity = topology.parity[:, -1]
         log_q = run.exported(CPU)(strings).gather(1, torch.stack([parity, parity + 2], 1))
         log_weight = graph.log_weight(strings, topology.loops, 8)
-        columns = {"parity": parity, "order": sampler.order.long(), "log_weight": log_weight, "log_q": log_q.T}
-        return {"seed": seed, "training": training(run)} | {k: v.tolist() for k, v in columns.items()}
+        columns = {
+            "parity": parity,
+            "order": sampler.order.long(),
+            "log_weight": log_weight,
+            "log_q": log_q.T,
+        }
+        return {"seed": seed, "training": training(run)} | {
+            k: v.tolist() for k, v in columns.items()
+        }
 
     bench.row("log_weights", "tetrahedron-8", row)
 
@@ -81,10 +93,17 @@ def mixing(bench: Bench) -> None:
             series.append(torch.stack([sampler.sign, sampler.order]))
             counts += sampler.channel_counts()
         proposed, accepted = counts
-        found: Row = {"seed": seed, "cutoff": sampler.cutoff, "samples": len(series) * sampler.chains}
+        found: Row = {
+            "seed": seed,
+            "cutoff": sampler.cutoff,
+            "samples": len(series) * sampler.chains,
+        }
         for name, values in zip(("sign", "energy"), torch.stack(series).unbind(1), strict=True):
             gamma = autocovariance(values)
-            found[name] = {"function": (gamma[:21] / gamma[0]).tolist(), "tau": autocorrelation(values).time}
+            found[name] = {
+                "function": (gamma[:21] / gamma[0]).tolist(),
+                "tau": autocorrelation(values).time,
+            }
         found["share"] = dict(zip(CHANNELS, (proposed / proposed.sum()).tolist(), strict=True))
         found["acceptance"] = dict(zip(CHANNELS, (accepted / proposed).tolist(), strict=True))
         return found | {"overall_acceptance": float(accepted.sum() / proposed.sum())}
@@ -95,18 +114,33 @@ def mixing(bench: Bench) -> None:
 
 def bias(bench: Bench) -> None:
     """Many independent data sets on the triangle at beta 10, each of its own 20 chains."""
-    sets, samples, chains = bench.size(1000, 100), int(bench.options.get("bias_samples") or bench.size(10**4, 2000)), 20
+    sets, samples, chains = (
+        bench.size(1000, 100),
+        int(bench.options.get("bias_samples") or bench.size(10**4, 2000)),
+        20,
+    )
 
     def row() -> Row:
         run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
-        settings = MeasureSettings(run, samples=sets * samples)
-        task = Task(settings, run.lattice, 10, Columns(run.lattice, (), CPU), run.exported(CPU), seed, 0, CPU)
+        settings = MeasureSettings(run=run, samples=sets * samples)
+        task = Task(
+            settings,
+            run.lattice,
+            10,
+            Columns(run.lattice, (), CPU),
+            run.exported(CPU),
+            seed,
+            0,
+            CPU,
+        )
         job = ChainJob(task, sets * chains, bins=sets * chains)
         job.prepare(sets * samples, lambda: False)
         for _ in range(samples // chains):
             job.round()
         bins, exact = job.tally.bins, exact_values(run.lattice, 10)
-        found: Row = {name: {"exact": getattr(exact, name)} for name in ("sign", "order_sign", "energy")}
+        found: Row = {
+            name: {"exact": getattr(exact, name)} for name in ("sign", "order_sign", "energy")
+        }
         for rows in torch.arange(sets * chains).split(chains):
             own = Bins(bins.count[rows], {name: sums[rows] for name, sums in bins.sums.items()})
             for name, value in analyse(run.lattice, 10, (), own, None).scalars.items():
@@ -118,10 +152,12 @@ def bias(bench: Bench) -> None:
 
 
 def ablations(bench: Bench) -> None:
-    """One part removed at a time from the paper's architecture, on a fixed training set as there."""
+    """One part removed at a time from the paper's architecture, on a fixed training set."""
 
     def row(name: str, **switches: bool) -> Row:
-        run = bench.train(f"ablation-{name}", 0.5, lattice=TRIANGLE, beta=10, train_samples=20_000, **switches)
+        run = bench.train(
+            f"ablation-{name}", 0.5, lattice=TRIANGLE, beta=10, train_samples=20_000, **switches
+        )
         return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 10**4))
 
     bench.row("ablations", "default", partial(row, "default"))
@@ -133,10 +169,14 @@ def ablations(bench: Bench) -> None:
 def transformer(bench: Bench) -> None:
     """The transformer on the 3x3, and with five minutes on the triangle."""
 
-    def row(name: str, minutes: float, samples: int, **physics: object) -> Row:
+    def row(name: str, minutes: float, samples: int, **physics: Any) -> Row:
         run = bench.train(f"transformer-{name}", minutes, **physics)
         return bench.measure(f"transformer-{name}", run, samples=bench.size(samples, 5000))
 
     bench.row("transformer", "3x3-1", partial(row, "3x3-1", 1.5, 10**5, lattice=THREE, beta=1))
     bench.row("transformer", "3x3-3", partial(row, "3x3-3", 3, 10**5, lattice=THREE, beta=3))
-    bench.row("transformer", "triangle-10", partial(row, "triangle-long", 5, 10**6, lattice=TRIANGLE, beta=10))
+    bench.row(
+        "transformer",
+        "triangle-10",
+        partial(row, "triangle-long", 5, 10**6, lattice=TRIANGLE, beta=10),
+    )

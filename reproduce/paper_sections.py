@@ -8,15 +8,32 @@ from ncv_torch.lattices.names import make_lattice
 from ncv_torch.reproduce.bench import Row
 from ncv_torch.reproduce.paper import ABLATIONS
 from ncv_torch.reproduce.published import PAPER, SHORT
-from ncv_torch.reproduce.sheet import NOT_RUN, Sheet, correlation, deviations, gain, raw, short, sigma, trained, value, warned
-from ncv_torch.workflows.plots import LABELS
+from ncv_torch.reproduce.sheet import (
+    NOT_RUN,
+    Sheet,
+    correlation,
+    deviations,
+    gain,
+    raw,
+    short,
+    sigma,
+    trained,
+    value,
+    warned,
+)
+from ncv_torch.workflows.plots import LABELS, error_bars
 
 MODELS = ("transformer", "loop")
+SERIES = (
+    ("transformer", "raw", "0.6"),
+    ("transformer", "transformer", "C0"),
+    ("loop", "loop network", "C3"),
+)
 FIGURES = ("sign", "order_sign", "energy")
 
 
 def _reductions(row: Row) -> list[float]:
-    """As the paper gives them: of the variance for the sign and <n s>, of the error for the energy."""
+    """The paper's figures: of the variance for the sign and <n s>, of the error for the energy."""
     sign, order_sign, energy = (value(row, name).variance_reduction or 0.0 for name in FIGURES)
     return [sign, order_sign, energy**0.5]
 
@@ -30,28 +47,47 @@ def tables(sheet: Sheet) -> None:
         transformer is the default one, trained anew for each row. One loop network serves all
         rows of a cluster. `--preset paper` was not trained to its end: its column is as printed.
     """)
-    lines, ratios = [], {model: [] for model in MODELS}  # type: ignore[var-annotated]
+    lines = []
+    ratios: dict[str, list[list[float]]] = {model: [] for model in MODELS}
     for lattice, printed in PAPER.items():
         for beta, theirs in printed.items():
             cells = [SHORT[lattice], f"{beta:g}", " / ".join(map(short, theirs))]
             for model in MODELS:
                 row = rows.get(f"{model}-{SHORT[lattice]}-{beta:g}")
                 cells.append(" / ".join(map(short, _reductions(row))) if row else NOT_RUN)
-                ratios[model] += [np.divide(_reductions(row), theirs)] if row else []
+                ratios[model] += [np.divide(_reductions(row), theirs).tolist()] if row else []
             lines.append(cells)
     sheet.table(["Cluster", "β", "Paper", "Transformer", "Loop network"], lines)
     summary = []
     for model in MODELS:
         own = [row for name, row in rows.items() if name.startswith(model)]
-        summary.append([model] + ([
-            len(own),
-            short(own[0]["results"][0]["samples"]),
-            f"{max(row['training']['seconds'] for row in own):.0f} s",
-            " / ".join(map(short, np.min(ratios[model], 0))),
-            f"{max(deviations(own), default=0):.1f}",
-            sum(len(row["results"][0]["warnings"]) for row in own),
-        ] if own else []))  # fmt: skip
-    sheet.table(["Model", "Rows", "Samples a row", "Longest training", "Least ratio to the paper", "Largest σ", "Warnings"], summary)
+        summary.append(
+            [model]
+            + (
+                [
+                    len(own),
+                    short(own[0]["results"][0]["samples"]),
+                    f"{max(row['training']['seconds'] for row in own):.0f} s",
+                    " / ".join(map(short, np.min(ratios[model], 0))),
+                    f"{max(deviations(own), default=0):.1f}",
+                    sum(len(row["results"][0]["warnings"]) for row in own),
+                ]
+                if own
+                else []
+            )
+        )
+    sheet.table(
+        [
+            "Model",
+            "Rows",
+            "Samples a row",
+            "Longest training",
+            "Least ratio to the paper",
+            "Largest σ",
+            "Warnings",
+        ],
+        summary,
+    )
     _curves(sheet, rows)
     for lattice in PAPER:
         _means(sheet, rows, lattice)
@@ -65,12 +101,20 @@ def _curves(sheet: Sheet, rows: dict[str, Row]) -> None:
             grid, step = np.linspace(betas[0], betas[-1], 50), (betas[1] - betas[0]) / 7
             exact = [getattr(exact_values(make_lattice(lattice), beta), name) for beta in grid]
             axes.plot(grid, exact, "k", lw=1, label="exact")
-            series = [("raw", "transformer", "raw_", "0.6"), ("transformer", "transformer", "", "C0"), ("loop network", "loop", "", "C3")]
-            for shift, (label, model, kind, colour) in enumerate(series, -1):
-                found = {b: value(row, name) for b in betas if (row := rows.get(f"{model}-{SHORT[lattice]}-{b:g}"))}
-                means, errors = (np.array([getattr(x, kind + field) for x in found.values()], float) for field in ("mean", "error"))
-                axes.errorbar(np.array(list(found)) + shift * step, means, errors, fmt="o", ms=3, color=colour, label=label)
-            axes.set(title=SHORT[lattice], xlabel=r"$\beta$", ylabel=LABELS[name], yscale="log" if name == "sign" else "linear")
+            for shift, (model, label, colour) in enumerate(SERIES, -1):
+                names = {beta: f"{model}-{SHORT[lattice]}-{beta:g}" for beta in betas}
+                found = {
+                    beta + shift * step: value(rows[x], name)
+                    for beta, x in names.items()
+                    if x in rows
+                }
+                error_bars(axes, list(found), list(found.values()), label, colour)
+            axes.set(
+                title=SHORT[lattice],
+                xlabel=r"$\beta$",
+                ylabel=LABELS[name],
+                yscale="log" if name == "sign" else "linear",
+            )
 
 
 def _means(sheet: Sheet, rows: dict[str, Row], lattice: str) -> None:
@@ -85,11 +129,18 @@ def _means(sheet: Sheet, rows: dict[str, Row], lattice: str) -> None:
                     cells += [NOT_RUN, *[""] * (width - 1)]
                     continue
                 found = value(row, name)
-                extra = with_error(found.uncorrected_mean, found.error) if name == "energy" else correlation(found)
+                extra = (
+                    with_error(found.uncorrected_mean, found.error)
+                    if name == "energy"
+                    else correlation(found)
+                )
                 cells += [raw(found), str(found), extra, sigma(found)][-width:]
             lines.append(cells)
         extra = "without bias correction" if name == "energy" else "ρ"
-        sheet.table(["β", f"{title} exact", "Raw", "Transformer", extra, "σ", "Loop network", extra, "σ"], lines)
+        sheet.table(
+            ["β", f"{title} exact", "Raw", "Transformer", extra, "σ", "Loop network", extra, "σ"],
+            lines,
+        )
 
 
 def log_weights(sheet: Sheet) -> None:
@@ -101,11 +152,18 @@ def log_weights(sheet: Sheet) -> None:
     with sheet.figure("log_weights", "log q against the log of the weight", 2) as panels:
         for row in sheet.rows("log_weights").values():
             order, odd = np.array(row["order"]), np.array(row["parity"]) == 1
-            targets = {r"$\ln |W|$": np.array(row["log_weight"]), r"$\ln n|W|$": row["log_weight"] + np.log(order.clip(1))}
-            for axes, log_q, (label, target) in zip(panels, np.array(row["log_q"]), targets.items(), strict=True):
+            targets = {
+                r"$\ln |W|$": np.array(row["log_weight"]),
+                r"$\ln n|W|$": row["log_weight"] + np.log(order.clip(1)),
+            }
+            for axes, log_q, (label, target) in zip(
+                panels, np.array(row["log_q"]), targets.items(), strict=True
+            ):
                 for name, own in (("even", ~odd), ("odd", odd)):
                     spread = np.std((log_q - target)[own])
-                    axes.plot(target[own], log_q[own], ".", ms=3, label=f"{name}, scatter {spread:.3f}")
+                    axes.plot(
+                        target[own], log_q[own], ".", ms=3, label=f"{name}, scatter {spread:.3f}"
+                    )
                 axes.set(xlabel=label, ylabel=r"$\ln q$")
 
 
@@ -117,16 +175,46 @@ def mixing(sheet: Sheet) -> None:
         The 3×3 triangular lattice at β = 3. Acceptance depends on the cutoff M, which the paper
         does not state, so several are shown. The first is our default.
     """)
-    lines: list[list[object]] = [["Paper", "10%", "75%", "59%", "within a sweep", "within about 10 sweeps"]]
+    lines: list[list[object]] = [
+        ["Paper", "10%", "75%", "59%", "within a sweep", "within about 10 sweeps"]
+    ]
     for row in rows:
         shares = (row["share"]["twist"], row["acceptance"]["twist"], row["overall_acceptance"])
-        lags = (next((k for k, c in enumerate(row[name]["function"]) if max(map(abs, row[name]["function"][k : k + 3])) < 3e-3), "over 20") for name in ("sign", "energy"))
-        lines.append([f"M = {row['cutoff']}", *(f"{x:.1%}" for x in shares), *(f"{lag} sweep(s)" for lag in lags)])
-    sheet.table(["", "Twists among proposals", "Twists accepted", "All accepted", "Sign decorrelates", "Energy decorrelates"], lines if rows else [*lines, ["Ours"]])
+        lags = (
+            next(
+                (
+                    k
+                    for k, c in enumerate(row[name]["function"])
+                    if max(map(abs, row[name]["function"][k : k + 3])) < 3e-3
+                ),
+                "over 20",
+            )
+            for name in ("sign", "energy")
+        )
+        lines.append(
+            [
+                f"M = {row['cutoff']}",
+                *(f"{x:.1%}" for x in shares),
+                *(f"{lag} sweep(s)" for lag in lags),
+            ]
+        )
+    sheet.table(
+        [
+            "",
+            "Twists among proposals",
+            "Twists accepted",
+            "All accepted",
+            "Sign decorrelates",
+            "Energy decorrelates",
+        ],
+        lines if rows else [*lines, ["Ours"]],
+    )
     with sheet.figure("mixing", "Autocorrelation functions", 2) as panels:
         for axes, name in zip(panels, ("sign", "energy"), strict=True):
             for row in rows:
-                axes.semilogy(np.abs(row[name]["function"]).clip(1e-5), ".-", label=f"M = {row['cutoff']}")
+                axes.semilogy(
+                    np.abs(row[name]["function"]).clip(1e-5), ".-", label=f"M = {row['cutoff']}"
+                )
             axes.set(title=name, xlabel="sweeps", ylabel="|autocorrelation|")
     sheet.text("""
         We count as decorrelated a correlation that stays below 0.003 in size. The energy's is
@@ -150,15 +238,36 @@ def bias(sheet: Sheet) -> None:
         Independent data sets on the triangle at β = 10, with the transformer. The means are over
         the data sets. `--bias-samples 1e6` gives them the paper's size.
     """)
-    series = [("⟨s⟩, raw", "sign", "raw_mean"), ("⟨s⟩", "sign", "mean"), ("⟨n s⟩", "order_sign", "mean"),
-              ("E, plain ratio", "energy", "uncorrected_mean"), ("E, bias-corrected", "energy", "mean")]  # fmt: skip
+    series = [
+        ("⟨s⟩, raw", "sign", "raw_mean"),
+        ("⟨s⟩", "sign", "mean"),
+        ("⟨n s⟩", "order_sign", "mean"),
+        ("E, plain ratio", "energy", "uncorrected_mean"),
+        ("E, bias-corrected", "energy", "mean"),
+    ]
     lines = []
     for row in rows:
         for title, name, field in series:
-            means, exact = np.array([x for x in row[name][field] if x is not None]), row[name]["exact"]
+            means, exact = (
+                np.array([x for x in row[name][field] if x is not None]),
+                row[name]["exact"],
+            )
             error = means.std(ddof=1) / len(means) ** 0.5
-            lines.append([title, len(means), short(row["samples"]), with_error(means.mean(), error), f"{means.std(ddof=1):.2g}", f"{exact:.8g}", f"{(means.mean() - exact) / error:+.1f}"])
-    sheet.table(["Estimate", "Data sets", "Samples each", "Mean", "Spread", "Exact", "σ"], lines or [["All"]])
+            lines.append(
+                [
+                    title,
+                    len(means),
+                    short(row["samples"]),
+                    with_error(means.mean(), error),
+                    f"{means.std(ddof=1):.2g}",
+                    f"{exact:.8g}",
+                    f"{(means.mean() - exact) / error:+.1f}",
+                ]
+            )
+    sheet.table(
+        ["Estimate", "Data sets", "Samples each", "Mean", "Spread", "Exact", "σ"],
+        lines or [["All"]],
+    )
     with sheet.figure("bias", "Estimates of independent data sets", 3) as panels:
         for row in rows[-1:]:
             for axes, name in zip(panels, FIGURES, strict=True):
@@ -183,7 +292,12 @@ def ablations(sheet: Sheet) -> None:
         flags = ["--no-priors"] * (name in ABLATIONS) + ["--no-" + name.replace("_", "-")]
         cells = ["none" if name == "default" else f"`{' '.join(flags)}`"]
         if row := rows.get(name):
-            cells += [trained(row), *(gain(row, figure) for figure in FIGURES), sigma(value(row, "sign")), warned(row)]
+            cells += [
+                trained(row),
+                *(gain(row, figure) for figure in FIGURES),
+                sigma(value(row, "sign")),
+                warned(row),
+            ]
         lines.append(cells)
     sheet.table(["Flags", "Training", "⟨s⟩", "⟨n s⟩", "E", "σ of ⟨s⟩", "Warnings"], lines)
 
@@ -201,9 +315,27 @@ def transformer(sheet: Sheet) -> None:
         if row := rows.get(name):
             sign = value(row, "sign")
             cells += [trained(row), short(row["results"][0]["samples"]), correlation(sign)]
-            cells += [*(gain(row, figure) for figure in FIGURES), f"{max(deviations([row])):.1f}", warned(row)]
+            cells += [
+                *(gain(row, figure) for figure in FIGURES),
+                f"{max(deviations([row])):.1f}",
+                warned(row),
+            ]
         lines.append(cells)
-    sheet.table(["Lattice", "β", "Training", "Samples", "ρ", "Gain of ⟨s⟩", "⟨n s⟩", "E", "Largest σ", "Warnings"], lines)
+    sheet.table(
+        [
+            "Lattice",
+            "β",
+            "Training",
+            "Samples",
+            "ρ",
+            "Gain of ⟨s⟩",
+            "⟨n s⟩",
+            "E",
+            "Largest σ",
+            "Warnings",
+        ],
+        lines,
+    )
 
 
 SECTIONS = (tables, log_weights, mixing, bias, ablations, transformer)

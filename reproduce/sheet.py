@@ -29,8 +29,8 @@ class Sheet:
 
     def table(self, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """A row that is short of cells is one that did not run."""
-        lines = [head, ["---"] * len(head)]
-        lines += [[*row, NOT_RUN, *[""] * len(head)][: len(head)] for row in rows]  # type: ignore[list-item]
+        lines: list[Sequence[object]] = [head, ["---"] * len(head)]
+        lines += [[*row, NOT_RUN, *[""] * len(head)][: len(head)] for row in rows]
         self.text("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines))
 
     @contextmanager
@@ -62,7 +62,11 @@ def short(number: float | None) -> str:
     """Three digits."""
     if number is None:
         return "-"
-    return f"{float(f'{number:.3g}'):,.0f}" if 100 <= number < 1e6 else f"{number:.3g}".replace("e+0", "e")
+    return (
+        f"{float(f'{number:.3g}'):,.0f}"
+        if 100 <= number < 1e6
+        else f"{number:.3g}".replace("e+0", "e")
+    )
 
 
 def gain(row: Row, name: str, index: int = 0) -> str:

@@ -7,7 +7,9 @@ from ncv_torch.topology.pairing import rotate
 
 
 def augment(strings: Tensor, permutations: Tensor, generator: torch.Generator) -> Tensor:
-    """A random cyclic shift and a random one of the bond `permutations` [count, B] for each string."""
-    shift, pick = torch.rand(2, len(strings), generator=generator, device=strings.device, dtype=torch.float64)
+    """For each string, a random cyclic shift and one of the bond `permutations` [count, B]."""
+    shift, pick = torch.rand(
+        2, len(strings), generator=generator, device=strings.device, dtype=torch.float64
+    )
     moved = permutations[(pick * len(permutations)).long()[:, None], strings]
     return rotate(torch.where(strings >= 0, moved, strings), shift)

@@ -125,7 +125,7 @@ class Sampler:
             log.warning("The sweep runs without a CUDA graph, since capture failed: %s", error)
 
     def _proposals(self, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Split each 53-bit draw into a bond, with probability |J| / sum |J|, and a uniform rest."""
+        """Split each 53-bit draw into a bond, of probability |J| / sum |J|, and a uniform rest."""
         if self._edges is None:
             scaled = draws * self.empty
             return scaled.int(), scaled.frac_().float()

@@ -111,9 +111,18 @@ def parse_samples(content: Bytes, name: str) -> SampleFile:
     identity = hashlib.sha256(content[:first_records].tobytes()).hexdigest()[:16]
     sign = torch.from_numpy(1.0 - 2 * parity)
     file = SampleFile(
-        name, lattice, beta, cutoff, identity, truncated,
-        torch.from_numpy(order), sign, content, starts, bond_of,
-    )  # fmt: skip
+        name,
+        lattice,
+        beta,
+        cutoff,
+        identity,
+        truncated,
+        torch.from_numpy(order),
+        sign,
+        content,
+        starts,
+        bond_of,
+    )
     _verify(file, heads, version)
     if truncated:
         log.warning("%s ends in mid-record. Its %d whole records are used.", name, len(file))
@@ -134,7 +143,9 @@ def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
     lattice = build("square", (lx, ly))
     place = {frozenset(bond): index for index, bond in enumerate(lattice.bonds)}
     sites = range(lattice.sites)
-    pairs = [(k, k - k % lx + (k + 1) % lx) for k in sites] + [(k, (k + lx) % len(sites)) for k in sites]
+    pairs = [(k, k - k % lx + (k + 1) % lx) for k in sites] + [
+        (k, (k + lx) % len(sites)) for k in sites
+    ]
     bond_of = [place[frozenset(pair)] for pair in pairs if pair[0] != pair[1]]
     copies = Counter(bond_of)
     couplings = tuple(float(copies[bond]) for bond in range(len(lattice.bonds)))
@@ -144,7 +155,12 @@ def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
 def _index(content: Bytes, name: str, version: int, cutoff: int) -> tuple[NDArray[np.int64], bool]:
     """Where each whole record starts, and whether a partial one follows."""
     fixed, per_operator = (12 if version == 3 else 8), (5 if version == 2 else 4)
-    heads, place, data, read = array("q"), HEADER.size, content.data, struct.Struct("<i").unpack_from
+    heads, place, data, read = (
+        array("q"),
+        HEADER.size,
+        content.data,
+        struct.Struct("<i").unpack_from,
+    )
     while place + fixed <= len(data):
         (order,) = read(data, place)
         if not 0 <= order <= cutoff:
@@ -171,13 +187,16 @@ def _verify(file: SampleFile, heads: NDArray[np.int64], version: int) -> None:
         if version < 4:
             disputes["loop count"] = ours.loops != torch.from_numpy(_words(file.content, here + 4))
         if version == 2:
-            places = (here[:, None] + 8 + np.arange(strings.shape[1])).clip(max=len(file.content) - 1)
+            places = (here[:, None] + 8 + np.arange(strings.shape[1])).clip(
+                max=len(file.content) - 1
+            )
             stored = torch.from_numpy(np.array(file.content[places]))
             disputes["prefix parity"] = ((ours.parity[:, 1:] != stored) & (strings >= 0)).any(1)
         for what, wrong in disputes.items():
             if wrong.any():
+                record = start + int(wrong.int().argmax()) + 1
                 raise SampleFileError(
-                    f"{file.name}, record {start + int(wrong.int().argmax()) + 1}: the stored {what} "
+                    f"{file.name}, record {record}: the stored {what} "
                     f"is not that of its operators on {file.lattice.name}. The file is damaged, or "
                     "its sampler numbers the bonds in another way."
                 )

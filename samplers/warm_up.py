@@ -27,7 +27,9 @@ class WarmUp:
 
 def relaxation_time(series: Tensor) -> float:
     """The exponential time of series [sweeps, C], from the lags where correlation beats noise."""
-    centred = series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
+    centred = (
+        series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
+    )
     variance = float(centred.square().mean()) or 1.0
     noise = max(0.05, 4 / series.numel() ** 0.5)
     time = 0.0

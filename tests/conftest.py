@@ -5,7 +5,9 @@ import torch
 import ncv_torch
 
 torch.set_num_threads(1)  # the tensors are small, and one thread gives the same bits everywhere
-hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60
+)
 hypothesis.settings.load_profile("seeded")
 
 
@@ -18,4 +20,6 @@ def transformer_run(tmp_path_factory):
 @pytest.fixture(scope="session")
 def loop_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("loop")
-    return ncv_torch.fit(lattice="triangular:3x3", beta=1.5, model="loop", window=14, steps=120, seed=1, out=out)
+    return ncv_torch.fit(
+        lattice="triangular:3x3", beta=1.5, model="loop", window=14, steps=120, seed=1, out=out
+    )

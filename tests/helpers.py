@@ -15,11 +15,15 @@ from ncv_torch.lattices.lattice import Lattice
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT.parent / "shared" / "samples"
 SAWTOOTH, RING = ROOT / "examples/sawtooth6.bonds", ROOT / "examples/ferro_j1j2_ring8.bonds"
-needs_samples = pytest.mark.skipif(not SAMPLES.is_dir(), reason="the authors' sample files are absent")
+needs_samples = pytest.mark.skipif(
+    not SAMPLES.is_dir(), reason="the authors' sample files are absent"
+)
 
 # Unequal couplings of both signs, on frustrated cycles.
 MIXED_TRIANGLE = Lattice("mixed triangle", 3, ((0, 1), (1, 2), (2, 0)), (0.7, -1.3, -0.4))
-MIXED_FIVE = Lattice("mixed five", 5, ((0, 1), (1, 2), (2, 0), (2, 3), (3, 4)), (1.0, -0.6, -1.4, 0.8, 0.3))
+MIXED_FIVE = Lattice(
+    "mixed five", 5, ((0, 1), (1, 2), (2, 0), (2, 3), (3, 4)), (1.0, -0.6, -1.4, 0.8, 0.3)
+)
 
 
 def trace(lattice, string):
@@ -61,7 +65,9 @@ def weight(lattice, string, beta):
 
 def pad(strings):
     length = max(map(len, strings))
-    return torch.tensor([[*x] + [-1] * (length - len(x)) for x in strings], dtype=torch.long).view(len(strings), length)
+    return torch.tensor([[*x] + [-1] * (length - len(x)) for x in strings], dtype=torch.long).view(
+        len(strings), length
+    )
 
 
 def all_strings(lattice, orders, beta):
@@ -102,7 +108,9 @@ def start(*words, **options):
     """A Python process in the checkout, with one thread and its output piped."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **{"cwd": ROOT} | pipes | options)
+    return subprocess.Popen(
+        [sys.executable, *map(str, words)], env=environment, **{"cwd": ROOT} | pipes | options
+    )
 
 
 def finish(process):

@@ -43,7 +43,11 @@ def parse(content):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_as_people_save_it_reads_as_the_clean_one(form):
     lattice = parse(FORMS[form])
-    assert (lattice.sites, lattice.bonds, lattice.couplings) == (3, ((0, 1), (1, 2), (2, 0)), (1, -0.5, 1))
+    assert (lattice.sites, lattice.bonds, lattice.couplings) == (
+        3,
+        ((0, 1), (1, 2), (2, 0)),
+        (1, -0.5, 1),
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +93,7 @@ def test_an_ambiguous_file_is_refused_by_line_and_cause(content, message):
 
 
 @settings(max_examples=400)
-@given(st.binary(max_size=60) | st.text("0123 \t,;.\n-+eEd#\"xµ\0", max_size=40))
+@given(st.binary(max_size=60) | st.text('0123 \t,;.\n-+eEd#"xµ\0', max_size=40))
 def test_any_bytes_give_a_lattice_or_our_own_error(content):
     with contextlib.suppress(UserError):
         assert parse(content).bonds

@@ -21,7 +21,12 @@ def strict(path):
 
 def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
     out = tmp_path / "new folder" / "result.json"
-    assert estimate.main([str(transformer_run.path), "--samples", "1e4", "--seed", "1", "--json", str(out)]) == 0
+    assert (
+        estimate.main(
+            [str(transformer_run.path), "--samples", "1e4", "--seed", "1", "--json", str(out)]
+        )
+        == 0
+    )
     printed, stored = capsys.readouterr(), strict(out)
     assert [stored[key] for key in ("format", "model", "seed")] == [1, "transformer", 1]
     assert stored["lattice"].items() >= {"name": "triangular:3x1", "sites": 3, "bonds": 3}.items()
@@ -30,20 +35,30 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
     assert set(result["seconds"]) == {"sampling", "model"} and result["warnings"] == []
     for name in ("sign", "order_sign", "energy"):
         value = result["observables"][name]
-        assert value["variance_reduction"] == pytest.approx((value["raw_error"] / value["error"]) ** 2)
-        assert value["variance_reduction"] > 20 and abs(value["mean"] - value["exact"]) < 4 * value["error"]
+        assert value["variance_reduction"] == pytest.approx(
+            (value["raw_error"] / value["error"]) ** 2
+        )
+        assert (
+            value["variance_reduction"] > 20
+            and abs(value["mean"] - value["exact"]) < 4 * value["error"]
+        )
     assert printed.out == ncv_torch.format_report(ncv_torch.load_report(out)) + "\n"
     assert "net gain of the sign" in printed.out and printed.err == ""  # no bars in a log file
     assert [path.name for path in out.parent.iterdir()] == ["result.json"]
 
 
 def test_the_same_seed_gives_the_same_result(loop_run):
-    first, again, other = (ncv_torch.measure(loop_run, samples=200, beta=0.5, seed=seed).results[0] for seed in (0, 0, 1))
+    first, again, other = (
+        ncv_torch.measure(loop_run, samples=200, beta=0.5, seed=seed).results[0]
+        for seed in (0, 0, 1)
+    )
     assert first.observables == again.observables != other.observables
 
 
 def test_an_estimate_stops_at_its_target_error():
-    [result] = ncv_torch.measure(lattice="triangular:3x1", beta=3, target_error=5e-4, chains=1000, seed=1).results
+    [result] = ncv_torch.measure(
+        lattice="triangular:3x1", beta=3, target_error=5e-4, chains=1000, seed=1
+    ).results
     assert_agrees(result["energy"], 5e-4)
     assert result["energy"].error > 3.5e-4
 
@@ -61,13 +76,26 @@ def test_the_paper_preset_trains_logs_and_estimates(tmp_path):
         assert train.main([*words.split(), "--out", str(tmp_path)]) == 0
     run = ncv_torch.load_run(tmp_path)
     config, recipe = run.config, run.recipe
-    assert (config.width, config.layers, config.heads, config.feedforward, config.dropout) == (128, 4, 4, 512, 0.1)
-    assert config.separate and not config.priors and (recipe.learning_rate, recipe.alpha) == (5e-5, 0)
+    assert (config.width, config.layers, config.heads, config.feedforward, config.dropout) == (
+        128,
+        4,
+        4,
+        512,
+        0.1,
+    )
+    assert (
+        config.separate and not config.priors and (recipe.learning_rate, recipe.alpha) == (5e-5, 0)
+    )
     [result] = ncv_torch.measure(run, samples=600, seed=1, fit="paper").results
     assert_agrees(result["sign"], 0.06)
 
     board = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
-    logged = {"loss/denominator", "loss/numerator", "validation/gain", "throughput/strings_per_second"}
+    logged = {
+        "loss/denominator",
+        "loss/numerator",
+        "validation/gain",
+        "throughput/strings_per_second",
+    }
     assert logged <= set(board.Tags()["scalars"])
     assert board.Histograms("validation/log_q_over_weight")[-1].histogram_value.num > 0
 
@@ -78,7 +106,10 @@ def test_tensorboard_shows_the_gain_and_the_acceptance(fixture, request):
     board = EventAccumulator(str(run.path / "tensorboard")).Reload()
     gains = [event.value for event in board.Scalars("validation/gain")]
     assert gains[-1] == pytest.approx(run.validation_gain, rel=1e-5) and gains[-1] > 1.5 * gains[0]
-    assert all(0.2 < board.Scalars(f"acceptance/{name}")[-1].value < 1 for name in ("split", "merge", "twist"))
+    assert all(
+        0.2 < board.Scalars(f"acceptance/{name}")[-1].value < 1
+        for name in ("split", "merge", "twist")
+    )
 
 
 def test_the_exports_run_with_torch_alone(transformer_run, loop_run, tmp_path):
@@ -87,7 +118,9 @@ def test_the_exports_run_with_torch_alone(transformer_run, loop_run, tmp_path):
         eager = catalog.build(run.lattice, run.config).eval().requires_grad_(False)
         eager.load_state_dict(run.weights())
         shapes = [(1, 0), (3, 0), (0, 4), (1, 1), (7, 5), (300, 20), (2, 90)]
-        batches = [random_strings(run.lattice, *shape) for shape in shapes] + [torch.full((2, 3), -1)]
+        batches = [random_strings(run.lattice, *shape) for shape in shapes] + [
+            torch.full((2, 3), -1)
+        ]
         cases.append((str(run.path / "model.torchscript.pt"), [(x, eager(x)) for x in batches]))
     torch.save(cases, tmp_path / "cases.pt")
     program = """
@@ -99,7 +132,9 @@ for path, batches in torch.load("cases.pt"):
     print(model(batches[4][0]).shape)
 assert "ncv_torch" not in sys.modules
 """
-    assert finish(start("-I", "-c", program, cwd=tmp_path)) == "torch.Size([7, 4])\ntorch.Size([7])\n"
+    assert (
+        finish(start("-I", "-c", program, cwd=tmp_path)) == "torch.Size([7, 4])\ntorch.Size([7])\n"
+    )
 
 
 @pytest.mark.parametrize("command", ["train.py", "estimate.py"])
@@ -171,16 +206,22 @@ def refused(transformer_run, tmp_path, monkeypatch, capsys):
     return check
 
 
-@pytest.mark.parametrize(("command", "words", "cause"), BAD, ids=lambda x: getattr(x, "__name__", x))
+@pytest.mark.parametrize(
+    ("command", "words", "cause"), BAD, ids=lambda x: getattr(x, "__name__", x)
+)
 def test_bad_input(refused, command, words, cause):
     refused(command, words, cause)
 
 
-@pytest.mark.parametrize("name", ["run.json", "weights.pt", "model.torchscript.pt", "checkpoint.pt"])
+@pytest.mark.parametrize(
+    "name", ["run.json", "weights.pt", "model.torchscript.pt", "checkpoint.pt"]
+)
 def test_a_run_folder_that_is_cut_short(refused, tmp_path, name):
     path = tmp_path / "run" / name
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    refused(*((train, "--out run --resume") if name == "checkpoint.pt" else (estimate, "run")), name)
+    refused(
+        *((train, "--out run --resume") if name == "checkpoint.pt" else (estimate, "run")), name
+    )
 
 
 def test_a_run_folder_of_a_newer_format(refused, tmp_path):

@@ -36,8 +36,12 @@ def device(request, monkeypatch):
     if request.param != "fake cuda":
         yield torch.device(request.param)
         return
-    tables = {x.sites: reachable_pairings(Graph(x)) for x in (MIXED_TRIANGLE, MIXED_FIVE)}  # on the host
-    monkeypatch.setattr("ncv_torch.samplers.rsse.reachable_pairings", lambda graph: tables.get(graph.sites))
+    tables = {
+        x.sites: reachable_pairings(Graph(x)) for x in (MIXED_TRIANGLE, MIXED_FIVE)
+    }  # on the host
+    monkeypatch.setattr(
+        "ncv_torch.samplers.rsse.reachable_pairings", lambda graph: tables.get(graph.sites)
+    )
     with fake_cuda():
         yield torch.device("cuda:0")
 
@@ -48,7 +52,9 @@ def test_fake_tensors_catch_a_mix_of_devices(mix):
         mix(torch.zeros(3, device="cuda"), torch.zeros(3))
 
 
-@pytest.mark.parametrize("lattice", [MIXED_TRIANGLE, MIXED_FIVE, make_lattice("triangular:6x3")], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "lattice", [MIXED_TRIANGLE, MIXED_FIVE, make_lattice("triangular:6x3")], ids=lambda x: x.name
+)
 def test_a_sweep_stays_on_its_device(device, lattice):
     sampler = Sampler(lattice, 0.01, 8, 1, device)
     sampler.sweep()
@@ -80,7 +86,10 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
     assert losses["total"].device.type == device.type
 
     vars(columns).update({k: x.to(device) for k, x in vars(columns).items() if torch.is_tensor(x)})
-    variate, tally = ModelControls(model.eval(), columns, 0.2, sampler.cutoff, 2, generator), Tally(columns, 8, device)
+    variate, tally = (
+        ModelControls(model.eval(), columns, 0.2, sampler.cutoff, 2, generator),
+        Tally(columns, 8, device),
+    )
     samples = sampler.batch(pairing=True, means=True)
     tally.calibrate([samples], variate, "joint")
     improved = tally.add(samples, variate, torch.arange(8, device=device))
@@ -89,7 +98,10 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
 
 @pytest.mark.parametrize("name", ["triangular:3x1", "triangular:6x3"])
 def test_launches_do_not_depend_on_the_number_of_chains(name):
-    few, many = (count_launches(Sampler(make_lattice(name), 0.01, chains, 1, "meta").sweep) for chains in (4, 50_000))
+    few, many = (
+        count_launches(Sampler(make_lattice(name), 0.01, chains, 1, "meta").sweep)
+        for chains in (4, 50_000)
+    )
     assert few == many > 100
 
 
@@ -119,7 +131,15 @@ def test_the_cuda_graph_replays_the_eager_sweep(name):
 @needs_cuda
 @pytest.mark.parametrize("model", ["transformer", "loop"])
 def test_both_commands_on_a_gpu(model, tmp_path):
-    run = ncv_torch.fit(lattice="triangular:3x3", beta=1, model=model, steps=200, seed=1, device="cuda", out=tmp_path)
+    run = ncv_torch.fit(
+        lattice="triangular:3x3",
+        beta=1,
+        model=model,
+        steps=200,
+        seed=1,
+        device="cuda",
+        out=tmp_path,
+    )
     [result] = ncv_torch.measure(run, samples=1e5, seed=1, device="cuda").results
     assert_agrees(result["sign"], 2e-3)
     assert_agrees(result["energy"], 1e-2)

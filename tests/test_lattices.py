@@ -30,16 +30,28 @@ def test_the_smallest_tori_have_the_authors_bond_order():
 )
 def test_every_site_of_a_torus_has_all_its_neighbours(name, sites, first, second, frustrated):
     lattice = make_lattice(name, j2=0.25)
-    neighbours = Counter((site, j) for bond, j in zip(lattice.bonds, lattice.couplings, strict=True) for site in bond)
-    assert neighbours == {(site, j): count for site in range(sites) for j, count in ((1.0, first), (0.25, second))}
+    neighbours = Counter(
+        (site, j) for bond, j in zip(lattice.bonds, lattice.couplings, strict=True) for site in bond
+    )
+    assert neighbours == {
+        (site, j): count for site in range(sites) for j, count in ((1.0, first), (0.25, second))
+    }
     assert make_lattice(name).frustrated == frustrated
 
 
-@pytest.mark.parametrize("name", ["triangular:4x3", "square:2x3", "kagome:2x2", "honeycomb:3x2", "chain:5", "pyrochlore:2x1x2"])
+@pytest.mark.parametrize(
+    "name",
+    ["triangular:4x3", "square:2x3", "kagome:2x2", "honeycomb:3x2", "chain:5", "pyrochlore:2x1x2"],
+)
 def test_an_open_cluster_has_exactly_the_pairs_at_distance_one(name):
     lattice = make_lattice(name, periodic=False)
     places = lattice.geometry.positions
-    near = {(i, j) for j in range(lattice.sites) for i in range(j) if abs(math.dist(places[i], places[j]) - 1) < 1e-9}
+    near = {
+        (i, j)
+        for j in range(lattice.sites)
+        for i in range(j)
+        if abs(math.dist(places[i], places[j]) - 1) < 1e-9
+    }
     assert {tuple(sorted(bond)) for bond in lattice.bonds} == near
 
 
@@ -68,10 +80,25 @@ def test_the_momenta_of_the_3x3_hold_the_zone_corner():
 @pytest.mark.parametrize(
     ("spec", "j2", "beta", "expected"),
     [
-        ("triangular:3x1", 0, 10, (0.0134758898, 0.202138286, -0.249999847, 2.294266e-05, 0.833334353)),
-        ("triangular:3x3", 0, 3, (0.000102885399, 0.0036557443, -0.566007311, 0.21937204, 0.097113235)),
+        (
+            "triangular:3x1",
+            0,
+            10,
+            (0.0134758898, 0.202138286, -0.249999847, 2.294266e-05, 0.833334353),
+        ),
+        (
+            "triangular:3x3",
+            0,
+            3,
+            (0.000102885399, 0.0036557443, -0.566007311, 0.21937204, 0.097113235),
+        ),
         ("kagome:2x2", 0, 2, (0.0590103916, 1.24940065, -0.382189712, 0.172173709, 0.121486429)),
-        ("square:4x3", 0.5, 2, (0.00021206964, 0.00579821056, -0.389211187, 0.330455755, 0.0854911674)),
+        (
+            "square:4x3",
+            0.5,
+            2,
+            (0.00021206964, 0.00579821056, -0.389211187, 0.330455755, 0.0854911674),
+        ),
         (SAWTOOTH, 0, 4, (0.157115446, 2.60047339, -0.377139755, 0.370036484, 0.118916124)),
         (RING, 0, 4, (0.0322911269, 0.544104192, -0.176561245, 0.0594638523, 0.959542413)),
     ],
@@ -85,6 +112,9 @@ def test_exact_diagonalization_matches_reference_values(spec, j2, beta, expected
 def test_exact_correlations_obey_the_sum_rules():
     lattice = make_lattice(RING)
     exact = exact_values(lattice, 2.0, correlations=True)
-    energy = sum(j * exact.correlation[bond] for bond, j in zip(lattice.bonds, lattice.couplings, strict=True))
+    energy = sum(
+        j * exact.correlation[bond]
+        for bond, j in zip(lattice.bonds, lattice.couplings, strict=True)
+    )
     assert energy / 8 == pytest.approx(exact.energy)
     assert 2.0 * exact.correlation.sum() / 3 / 8 == pytest.approx(exact.susceptibility)

@@ -16,7 +16,12 @@ LEVELS = [
     ["reproduce", "benchmarks"],
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
-SOURCES = [path for pattern in ("*.py", "[!.]*/*.py") for path in ROOT.glob(pattern) if path.parent.name not in ("tests", "runs")]
+SOURCES = [
+    path
+    for pattern in ("*.py", "[!.]*/*.py")
+    for path in ROOT.glob(pattern)
+    if path.parent.name not in ("tests", "runs")
+]
 
 
 def part_of(path):
@@ -35,10 +40,14 @@ def imported_parts(path):
 def test_imports_go_one_way():
     edges = {(part_of(path), other) for path in SOURCES for other in imported_parts(path)}
     assert ("estimators", "samplers") in edges
-    assert not {(part, other) for part, other in edges if part != other and LEVEL[other] >= LEVEL[part]}
+    assert not {
+        (part, other) for part, other in edges if part != other and LEVEL[other] >= LEVEL[part]
+    }
 
 
 def test_the_wheel_holds_every_part_of_the_product():
-    wheel = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
+    wheel = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"][
+        "targets"
+    ]["wheel"]
     packed = {name.removesuffix(".py") for name in wheel["force-include"]}
     assert set(map(part_of, SOURCES)) - packed == {"reproduce", "benchmarks"}

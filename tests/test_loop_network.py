@@ -9,10 +9,21 @@ from ncv_torch.models.config import LoopConfig
 from ncv_torch.models.loop_network import Values
 from ncv_torch.models.window import WindowModel
 
-from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, assert_agrees, codes, random_strings, scrambled, trace
+from helpers import (
+    MIXED_FIVE,
+    MIXED_TRIANGLE,
+    all_strings,
+    assert_agrees,
+    codes,
+    random_strings,
+    scrambled,
+    trace,
+)
 
 TRIANGLE = make_lattice("triangular:3x1")
-by_lattice = pytest.mark.parametrize("lattice", [TRIANGLE, MIXED_TRIANGLE, MIXED_FIVE], ids=lambda x: x.name)
+by_lattice = pytest.mark.parametrize(
+    "lattice", [TRIANGLE, MIXED_TRIANGLE, MIXED_FIVE], ids=lambda x: x.name
+)
 
 
 def random_model(lattice, window, second_look=True):
@@ -51,11 +62,18 @@ def test_pair_values_have_the_mean_of_the_matrix_trace(lattice):
         return identity.view([2] * lattice.sites + [-1]).transpose(i, j).reshape_as(identity)
 
     bonds = zip(lattice.bonds, lattice.couplings, strict=True)
-    step = sum(j * (identity - exchange(*bond)) if j > 0 else -j * exchange(*bond) for bond, j in bonds)
+    step = sum(
+        j * (identity - exchange(*bond)) if j > 0 else -j * exchange(*bond) for bond, j in bonds
+    )
     strings, weight, sign = all_strings(lattice, [4], 2.0)
     pairs = [(0, 1), (0, lattice.sites - 1)]
-    values = random_model(lattice, 3).pair_values(strings, sign, torch.tensor(pairs)[:, :, None].expand(-1, -1, len(sign)))
-    truth = [((exchange(*pair) / 2 - identity / 4) @ step.matrix_power(4)).trace().item() / 24 for pair in pairs]
+    values = random_model(lattice, 3).pair_values(
+        strings, sign, torch.tensor(pairs)[:, :, None].expand(-1, -1, len(sign))
+    )
+    truth = [
+        ((exchange(*pair) / 2 - identity / 4) @ step.matrix_power(4)).trace().item() / 24
+        for pair in pairs
+    ]
     assert (values @ weight).tolist() == pytest.approx(truth, rel=1e-5)
 
 
@@ -68,9 +86,17 @@ class Perfect(torch.nn.Module):
         for row in all_strings(TRIANGLE, range(5), 1.0)[0]:
             pairing = tuple(model.graph(row[None]).pairing[:, 0, -1].tolist())
             self.witness.setdefault(pairing, tuple(b for b in row.tolist() if b >= 0))
-        self.after = {p: [tuple(model.graph(torch.tensor([[*x, b]])).pairing[:, 0, -1].tolist()) for b in range(3)] for p, x in self.witness.items()}
+        self.after = {
+            p: [
+                tuple(model.graph(torch.tensor([[*x, b]])).pairing[:, 0, -1].tolist())
+                for b in range(3)
+            ]
+            for p, x in self.witness.items()
+        }
         self.completions = functools.cache(self.completions)
-        model.features.register_forward_pre_hook(lambda _, given: setattr(self, "pairing", given[0]))
+        model.features.register_forward_pre_hook(
+            lambda _, given: setattr(self, "pairing", given[0])
+        )
 
     def completions(self, pairing, left):
         """Their weight and their signed weight."""
@@ -78,13 +104,23 @@ class Perfect(torch.nn.Module):
             return torch.ones(2, dtype=torch.float64)
         string, total = self.witness[pairing], 0
         for bond, after in enumerate(self.after[pairing]):
-            (loops, sign), (more, new_sign) = trace(TRIANGLE, string), trace(TRIANGLE, [*string, bond])
-            total += 2.0 ** (more - loops) / 3 * torch.tensor([1, sign * new_sign]).double() * self.completions(after, left - 1)
+            (loops, sign), (more, new_sign) = (
+                trace(TRIANGLE, string),
+                trace(TRIANGLE, [*string, bond]),
+            )
+            total += (
+                2.0 ** (more - loops)
+                / 3
+                * torch.tensor([1, sign * new_sign]).double()
+                * self.completions(after, left - 1)
+            )
         return total
 
     def forward(self, seen, left, ends):
         states = zip(map(tuple, self.pairing.T.tolist()), left.tolist(), strict=True)
-        weight, signed = torch.stack([torch.stack([self.completions(q, r) for q in self.after[p]]) for p, r in states]).permute(2, 1, 0)
+        weight, signed = torch.stack(
+            [torch.stack([self.completions(q, r) for q in self.after[p]]) for p, r in states]
+        ).permute(2, 1, 0)
         return Values(weight.log(), signed, signed)
 
 
@@ -114,7 +150,9 @@ def test_a_rate_that_drifts_far_gives_no_nan(drift):
 def test_no_input_names_a_bond_or_a_site():
     lattice = make_lattice("kagome:2x2", j2=-0.3)
     generator = torch.Generator().manual_seed(0)
-    site, bond = (torch.randperm(count, generator=generator) for count in (lattice.sites, len(lattice.bonds)))
+    site, bond = (
+        torch.randperm(count, generator=generator) for count in (lattice.sites, len(lattice.bonds))
+    )
     bonds = tuple(tuple(site[list(lattice.bonds[b])].tolist())[::-1] for b in bond)
     renamed = Lattice("renamed", lattice.sites, bonds, tuple(lattice.couplings[b] for b in bond))
     one, other = random_model(lattice, 6), random_model(renamed, 6)
@@ -128,12 +166,17 @@ def test_one_model_serves_other_temperatures_and_lattices(loop_run):
     for result in ncv_torch.measure(loop_run, beta=[1.5, 2], samples=6000, seed=1).results:
         assert_agrees(result["sign"], 1e-3)
         assert result["sign"].variance_reduction > 150 and not codes(result)
-    [result] = ncv_torch.measure(loop_run, lattice="kagome:2x2", beta=2, samples=3000, window=18, seed=1).results
+    [result] = ncv_torch.measure(
+        loop_run, lattice="kagome:2x2", beta=2, samples=3000, window=18, seed=1
+    ).results
     assert_agrees(result["sign"], 3e-3)
 
 
 def test_rotations_lower_the_variance_and_keep_the_mean(loop_run):
-    once, thrice = (ncv_torch.measure(loop_run, beta=2, samples=3000, rotations=r, seed=1).results[0] for r in (1, 3))
+    once, thrice = (
+        ncv_torch.measure(loop_run, beta=2, samples=3000, rotations=r, seed=1).results[0]
+        for r in (1, 3)
+    )
     assert_agrees(thrice["sign"], 0.8 * once["sign"].error)
 
 

@@ -20,14 +20,27 @@ def test_both_commands_under_torchrun(tmp_path):
     run, path = tmp_path / "run", tmp_path / "result.json"
     words = "train.py --lattice triangular:3x1 --beta 4 --steps 60 --seed 1 --out"
     assert torchrun(*words.split(), run).count("finished") == 1
-    one, other = (rank["feeds"][0]["sampler"]["slots"] for rank in torch.load(run / "checkpoint.pt")["ranks"])
+    one, other = (
+        rank["feeds"][0]["sampler"]["slots"] for rank in torch.load(run / "checkpoint.pt")["ranks"]
+    )
     assert not one.equal(other) and len(list(run.glob("tensorboard/*"))) == 1
     alone = ncv_torch.fit(**TRIANGLE, steps=60, seed=1, out=tmp_path / "alone")
-    assert any(not value.equal(alone.weights()[name]) for name, value in ncv_torch.load_run(run).weights().items())
+    assert any(
+        not value.equal(alone.weights()[name])
+        for name, value in ncv_torch.load_run(run).weights().items()
+    )
 
-    assert torchrun("estimate.py", run, "--samples", 10_001, "--seed", 1, "--json", path).count("observable") == 1
+    assert (
+        torchrun("estimate.py", run, "--samples", 10_001, "--seed", 1, "--json", path).count(
+            "observable"
+        )
+        == 1
+    )
     [result] = ncv_torch.load_report(path).results
-    assert result.samples == 10_001 and result.record.streams == ["seed 1, rank 0", "seed 1, rank 1"]
+    assert result.samples == 10_001 and result.record.streams == [
+        "seed 1, rank 0",
+        "seed 1, rank 1",
+    ]
     assert len(result.record.bins.sums["improved"].unique(dim=0)) == len(result.record.bins.count)
     assert_agrees(result["sign"], 0.002)
 
@@ -38,7 +51,9 @@ def test_a_rank_with_no_samples_does_no_harm():
 
 
 def stored(path, seed, run=None, **settings):
-    return ncv_torch.measure(run, **TRIANGLE | {"samples": 1e5} | settings, seed=seed, json=path).results[0]
+    return ncv_torch.measure(
+        run, **TRIANGLE | {"samples": 1e5} | settings, seed=seed, json=path
+    ).results[0]
 
 
 def test_merging_two_results_shrinks_the_error_by_root_two(tmp_path):
@@ -57,7 +72,11 @@ def test_merging_two_results_shrinks_the_error_by_root_two(tmp_path):
 
 @pytest.mark.parametrize(
     ("seed", "settings", "cause"),
-    [(1, {}, "same stream"), (2, {"lattice": "triangular:2x2"}, "one lattice"), (2, {"observables": "susceptibility"}, "different observables")],
+    [
+        (1, {}, "same stream"),
+        (2, {"lattice": "triangular:2x2"}, "one lattice"),
+        (2, {"observables": "susceptibility"}, "different observables"),
+    ],
 )
 def test_what_a_merge_refuses(tmp_path, seed, settings, cause):
     stored(tmp_path / "a.json", 1, samples=500)

@@ -26,8 +26,14 @@ def check_spins(lattice, result, largest):
         phases = ((places[:, None] - places) @ torch.tensor(value.q).double()).cos()
         assert_agrees(value, 6 * largest, float((phases * exact.correlation).sum()) / sites)
 
-    bonds = [(j, by_pair[tuple(sorted(bond))]) for bond, j in zip(lattice.bonds, lattice.couplings, strict=True)]
-    energy, error = sum(j * x.mean for j, x in bonds) / sites, sum(abs(j) * x.error for j, x in bonds) / sites
+    bonds = [
+        (j, by_pair[tuple(sorted(bond))])
+        for bond, j in zip(lattice.bonds, lattice.couplings, strict=True)
+    ]
+    energy, error = (
+        sum(j * x.mean for j, x in bonds) / sites,
+        sum(abs(j) * x.error for j, x in bonds) / sites,
+    )
     assert abs(energy - result["energy"].mean) < 4 * math.hypot(error, result["energy"].error)
     uniform, chi = result.structure_factor[0], result["susceptibility"]
     assert not any(uniform.q)
@@ -42,7 +48,9 @@ def test_correlations_with_no_model(name):
 
 
 def test_the_loop_network_improves_every_observable(loop_run):
-    [result] = ncv_torch.measure(loop_run, beta=1, samples=4000, seed=1, observables=EVERYTHING).results
+    [result] = ncv_torch.measure(
+        loop_run, beta=1, samples=4000, seed=1, observables=EVERYTHING
+    ).results
     check_spins(loop_run.lattice, result, 0.01)
     for name, largest in {"energy": 0.01, "specific_heat": 0.15, "susceptibility": 0.004}.items():
         assert_agrees(result[name], largest)
@@ -78,7 +86,9 @@ def test_an_unfrustrated_magnet_has_sign_one(model, tmp_path):
 
 def test_the_exact_value_never_enters_an_estimate():
     shown, hidden = (
-        ncv_torch.measure(lattice=SAWTOOTH, beta=1, samples=2000, seed=1, no_exact=skip).results[0]["energy"]
+        ncv_torch.measure(lattice=SAWTOOTH, beta=1, samples=2000, seed=1, no_exact=skip).results[0][
+            "energy"
+        ]
         for skip in (False, True)
     )
     assert (shown.mean, shown.error, hidden.exact) == (hidden.mean, hidden.error, None)
@@ -86,7 +96,9 @@ def test_the_exact_value_never_enters_an_estimate():
 
 @pytest.mark.parametrize("name", ["chain:6", "kagome:2x1", "pyrochlore:1x1x2"])
 def test_plots_have_a_panel_for_each_observable(name):
-    report = ncv_torch.measure(lattice=name, beta=[0.3, 0.6], samples=3000, seed=1, observables=EVERYTHING)
+    report = ncv_torch.measure(
+        lattice=name, beta=[0.3, 0.6], samples=3000, seed=1, observables=EVERYTHING
+    )
     panels = [axes for axes in ncv_torch.draw(report).axes if axes.get_label() != "<colorbar>"]
     assert len(panels) == 6 and all(axes.has_data() for axes in panels)
     drawn = panels[1].containers[1].lines[0].get_xydata()
@@ -97,10 +109,14 @@ def test_a_file_s_name_stays_text_in_plots_and_tables(tmp_path):
     magnet = tmp_path / r"=SUM(A1), $\x_$ é.bonds"
     magnet.write_bytes(SAWTOOTH.read_bytes())
     paths = {"csv": tmp_path / "a b" / "100%.csv", "plot": tmp_path / "{x}.svg"}
-    [result] = ncv_torch.measure(lattice=magnet, beta=1, samples=2000, observables="correlation", seed=1, **paths).results
+    [result] = ncv_torch.measure(
+        lattice=magnet, beta=1, samples=2000, observables="correlation", seed=1, **paths
+    ).results
     rows = list(csv.DictReader(paths["csv"].read_text("utf-8").splitlines()))
     assert {row["lattice"] for row in rows} == {"'" + magnet.name}
-    assert [float(row["mean"]) for row in rows] == [x.mean for x in (*result.observables.values(), *result.correlation)]
+    assert [float(row["mean"]) for row in rows] == [
+        x.mean for x in (*result.observables.values(), *result.correlation)
+    ]
     assert (rows[-1]["site_i"], rows[-1]["site_j"]) == ("4", "5")
     assert magnet.name in paths["plot"].read_text("utf-8")
     assert make_lattice(str(magnet)).sites == 6

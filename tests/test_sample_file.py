@@ -29,14 +29,27 @@ def chain(count, seed=1):
 
 
 def header(version=4, lx=3, ly=1, sites=3, bonds=3, cutoff=30, beta=3.0, flavours=2.0):
-    return struct.pack("<4s6i2d", MAGIC[version], version, lx, ly, sites, bonds, cutoff, beta, flavours)
+    return struct.pack(
+        "<4s6i2d", MAGIC[version], version, lx, ly, sites, bonds, cutoff, beta, flavours
+    )
 
 
 def record(string, version=4):
     loops, sign = trace(TRIANGLE, string)
-    start = {4: [len(string), sign < 0], 3: [len(string), loops, sign < 0], 2: [len(string), loops]}[version]
-    prefixes = [trace(TRIANGLE, string[: k + 1])[1] < 0 for k in range(len(string) * (version == 2))]
-    return struct.pack(f"<{len(start)}i{len(prefixes)}b{len(string)}i", *start, *prefixes, *(2 * b + 2 for b in string))
+    start = {
+        4: [len(string), sign < 0],
+        3: [len(string), loops, sign < 0],
+        2: [len(string), loops],
+    }[version]
+    prefixes = [
+        trace(TRIANGLE, string[: k + 1])[1] < 0 for k in range(len(string) * (version == 2))
+    ]
+    return struct.pack(
+        f"<{len(start)}i{len(prefixes)}b{len(string)}i",
+        *start,
+        *prefixes,
+        *(2 * b + 2 for b in string),
+    )
 
 
 def content(strings, version=4):
@@ -66,7 +79,9 @@ def test_a_file_cut_in_mid_record_gives_its_whole_records_and_a_warning(tmp_path
 def test_a_correlated_file_is_binned_by_its_autocorrelation(tmp_path):
     (tmp_path / "once.bin").write_bytes(content(chain(4000)))
     (tmp_path / "slow.bin").write_bytes(header() + b"".join(8 * record(x) for x in chain(4000)))
-    once, slow = (ncv_torch.measure(data=tmp_path / name).results[0] for name in ("once.bin", "slow.bin"))
+    once, slow = (
+        ncv_torch.measure(data=tmp_path / name).results[0] for name in ("once.bin", "slow.bin")
+    )
     assert slow["sign"].error == pytest.approx(once["sign"].error, rel=0.2)
     assert slow.record.diagnostics[0]["tau"]["sign"] == pytest.approx(4, rel=0.2)
 
@@ -77,7 +92,10 @@ def test_an_estimate_keeps_away_from_the_records_of_the_training(model, tmp_path
     for path, seed in ((seen, 1), (copy, 1), (fresh, 2)):
         path.write_bytes(content(chain(4000, seed)))
     run = ncv_torch.fit(data=seen, model=model, steps=40, seed=1, out=tmp_path / "run")
-    for path, most in ((copy, 1600), (fresh, 3200)):  # a fifth of what is left fits the coefficients
+    for path, most in (
+        (copy, 1600),
+        (fresh, 3200),
+    ):  # a fifth of what is left fits the coefficients
         [result] = ncv_torch.measure(run, data=path, seed=1).results
         assert most - 60 < result.samples < most
         assert_agrees(result["sign"], 0.005)
@@ -112,7 +130,13 @@ def test_other_files_are_refused_by_name(data, cause):
         parse(data)
 
 
-@given(st.sampled_from(list(MAGIC)), st.integers(0, 250), st.binary(max_size=12), st.integers(0, 12), st.integers(0, 400))
+@given(
+    st.sampled_from(list(MAGIC)),
+    st.integers(0, 250),
+    st.binary(max_size=12),
+    st.integers(0, 12),
+    st.integers(0, 400),
+)
 def test_any_bytes_give_a_result_or_our_own_error(version, place, patch, removed, length):
     whole = content(chain(50)[:6], version)
     with contextlib.suppress(UserError):

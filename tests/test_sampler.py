@@ -28,14 +28,24 @@ from helpers import MIXED_FIVE, MIXED_TRIANGLE, RING, SAWTOOTH, assert_agrees, c
 )
 def test_plain_sampling_agrees_with_exact_diagonalization(lattice, j2, beta):
     wanted = ["specific_heat", "susceptibility"]
-    [result] = ncv_torch.measure(lattice=lattice, j2=j2, beta=beta, samples=2e5, seed=1, observables=wanted).results
-    for name, largest in {"sign": 0.002, "order_sign": 0.03, "energy": 0.01, "specific_heat": 0.4, "susceptibility": 0.004}.items():
+    [result] = ncv_torch.measure(
+        lattice=lattice, j2=j2, beta=beta, samples=2e5, seed=1, observables=wanted
+    ).results
+    for name, largest in {
+        "sign": 0.002,
+        "order_sign": 0.03,
+        "energy": 0.01,
+        "specific_heat": 0.4,
+        "susceptibility": 0.004,
+    }.items():
         assert_agrees(result[name], largest)
     assert result["sign"].variance_reduction > 1.3  # from averaging over the sweep
     assert result.samples == 200_000 and not codes(result)
 
 
-@pytest.mark.parametrize("lattice", [make_lattice("triangular:2x2"), MIXED_TRIANGLE], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "lattice", [make_lattice("triangular:2x2"), MIXED_TRIANGLE], ids=lambda x: x.name
+)
 def test_tables_and_walks_make_the_same_chain(lattice):
     tabled, walked = (Sampler(lattice, 3, 200, 1, tables=tables) for tables in (True, False))
     assert isinstance(tabled._finder, Tables) and isinstance(walked._finder, Walks)
@@ -45,7 +55,11 @@ def test_tables_and_walks_make_the_same_chain(lattice):
     assert tabled.pairing().equal(walked.pairing())
 
 
-@pytest.mark.parametrize("lattice", [make_lattice("triangular:6x6"), make_lattice("kagome:2x2", -0.4)], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "lattice",
+    [make_lattice("triangular:6x6"), make_lattice("kagome:2x2", -0.4)],
+    ids=lambda x: x.name,
+)
 def test_fixed_shapes_and_compaction_make_the_same_chain(lattice):
     fixed, compacted = (Sampler(lattice, 1.5, 64, 1, fixed_shapes=fixed) for fixed in (True, False))
     for sampler in (fixed, compacted):
@@ -53,12 +67,16 @@ def test_fixed_shapes_and_compaction_make_the_same_chain(lattice):
     assert fixed.slots.equal(compacted.slots) and fixed.sign.equal(compacted.sign)
 
 
-@pytest.mark.parametrize("lattice", [make_lattice("triangular:3x3"), MIXED_FIVE], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "lattice", [make_lattice("triangular:3x3"), MIXED_FIVE], ids=lambda x: x.name
+)
 def test_the_tracked_sign_order_and_pairing_are_those_of_the_strings(lattice):
     sampler = Sampler(lattice, 3, 100, 1)
     warm_up(sampler)
     strings = sampler.strings()
-    assert sampler.sign.tolist() == [trace(lattice, [b for b in row if b >= 0])[1] for row in strings.tolist()]
+    assert sampler.sign.tolist() == [
+        trace(lattice, [b for b in row if b >= 0])[1] for row in strings.tolist()
+    ]
     assert sampler.order.equal((strings >= 0).sum(1).double())
     assert sampler.pairing().equal(sampler.graph(strings).pairing[:, :, -1])
     sampler.grow(sampler.cutoff + 17)
@@ -66,7 +84,9 @@ def test_the_tracked_sign_order_and_pairing_are_those_of_the_strings(lattice):
 
 
 def test_the_cutoff_grows_until_no_string_comes_near_it():
-    sampler = Sampler(make_lattice("chain:2"), 200, 256, 1)  # a singlet, whose order is as high as can be
+    sampler = Sampler(
+        make_lattice("chain:2"), 200, 256, 1
+    )  # a singlet, whose order is as high as can be
     first = sampler.cutoff
     assert warm_up(sampler).complete
     assert first < sampler.order.mean() < sampler.cutoff - 5 * sampler.order.std()
@@ -81,5 +101,7 @@ def test_the_relaxation_time_of_a_known_process():
 
 
 def test_streams_differ_by_seed_purpose_rank_and_beta():
-    seeds = [stream(s, p, r, b) for s in (0, 1) for p in Purpose for r in (0, 1) for b in (1.0, 2.0)]
+    seeds = [
+        stream(s, p, r, b) for s in (0, 1) for p in Purpose for r in (0, 1) for b in (1.0, 2.0)
+    ]
     assert len({seed % 2**32 for seed in seeds}) == len(seeds)

@@ -91,7 +91,9 @@ def test_the_joint_fit_is_least_squares_whatever_the_scale():
 def test_the_paper_s_iterated_fit_gives_the_energy_what_the_joint_fit_does():
     columns, controls = synthetic()
     joint = coefficients.fit(columns, controls).improve(columns, controls)
-    separate, iterated = coefficients.fit(columns, controls, "paper").improve(columns, controls).split(2, 1)
+    separate, iterated = (
+        coefficients.fit(columns, controls, "paper").improve(columns, controls).split(2, 1)
+    )
     spread = [float((x[:, 1] - 4 * x[:, 0]).std()) for x in (joint, iterated, separate)]
     assert spread[:2] == pytest.approx([0.05, 0.05], rel=0.03) and spread[2] > 0.2
 

@@ -13,7 +13,13 @@ from ncv_torch.workflows.jobs import ChainJob
 
 from helpers import assert_agrees, codes, finish, start
 
-TRAINING = {"lattice": "triangular:3x1", "beta": (4, 5), "steps": 60, "seed": 1, "checkpoint_minutes": 1e-4}
+TRAINING = {
+    "lattice": "triangular:3x1",
+    "beta": (4, 5),
+    "steps": 60,
+    "seed": 1,
+    "checkpoint_minutes": 1e-4,
+}
 WORDS = "train.py --lattice triangular:3x1 --beta 4 5 --seed 1 --checkpoint-minutes 1e-4"
 
 
@@ -43,12 +49,17 @@ def wait_for(condition, process):
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    return ncv_torch.fit(**TRAINING | {"checkpoint_minutes": 9}, out=tmp_path_factory.mktemp("whole"))
+    return ncv_torch.fit(
+        **TRAINING | {"checkpoint_minutes": 9}, out=tmp_path_factory.mktemp("whole")
+    )
 
 
 def test_a_killed_training_resumes_to_the_same_weights(whole, tmp_path):
     with start(*WORDS.split(), "--steps", 60, "--out", tmp_path) as process:
-        wait_for(lambda: (tmp_path / "run.json").exists() and ncv_torch.load_run(tmp_path).steps > 4, process)
+        wait_for(
+            lambda: (tmp_path / "run.json").exists() and ncv_torch.load_run(tmp_path).steps > 4,
+            process,
+        )
         process.kill()
     assert not ncv_torch.load_run(tmp_path).finished
     same_weights(ncv_torch.fit(out=tmp_path, resume=True), whole)
@@ -82,7 +93,9 @@ def test_a_full_disk_leaves_the_last_checkpoint(whole, tmp_path, monkeypatch):
     same_weights(ncv_torch.fit(out=tmp_path, resume=True), whole)
 
 
-@pytest.mark.parametrize("settings", [{"model": "loop"}, {"train_samples": 300, "no_priors": True}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"model": "loop"}, {"train_samples": 300, "no_priors": True}], ids=str
+)
 def test_ctrl_c_saves_and_the_training_resumes_to_the_same_weights(settings, tmp_path, monkeypatch):
     settings = TRAINING | settings | {"steps": 24, "checkpoint_minutes": 9}
     through = ncv_torch.fit(**settings, out=tmp_path / "through")
@@ -94,7 +107,9 @@ def test_ctrl_c_saves_and_the_training_resumes_to_the_same_weights(settings, tmp
 
 def test_a_stopped_training_offers_what_it_has_learned(tmp_path, monkeypatch):
     at_call(monkeypatch, Learner, "step", 100, lambda _: signal.raise_signal(signal.SIGTERM))
-    stopped = ncv_torch.fit(**TRAINING | {"steps": 130, "checkpoint_minutes": 9}, no_priors=True, out=tmp_path)
+    stopped = ncv_torch.fit(
+        **TRAINING | {"steps": 130, "checkpoint_minutes": 9}, no_priors=True, out=tmp_path
+    )
     [result] = ncv_torch.measure(stopped, beta=4, samples=5000, seed=1).results
     assert result["sign"].variance_reduction > 8
 
@@ -116,7 +131,13 @@ def test_training_on_a_small_fixed_set_stops_early(tmp_path):
 
 
 def test_an_interrupted_estimate_resumes_to_the_same_result(transformer_run, tmp_path, monkeypatch):
-    settings = {"beta": [5.8, 6], "samples": 5000, "chains": 500, "seed": 1, "observables": "correlation"}
+    settings = {
+        "beta": [5.8, 6],
+        "samples": 5000,
+        "chains": 500,
+        "seed": 1,
+        "observables": "correlation",
+    }
     through, path = ncv_torch.measure(transformer_run, **settings), tmp_path / "result.json"
     at_call(monkeypatch, ChainJob, "round", 14, lambda _: signal.raise_signal(signal.SIGINT))
     ncv_torch.measure(transformer_run, **settings, json=path)
@@ -128,13 +149,19 @@ def test_an_interrupted_estimate_resumes_to_the_same_result(transformer_run, tmp
         ncv_torch.measure(transformer_run, **settings | {"beta": 6}, json=path, resume=True)
     resumed = ncv_torch.measure(transformer_run, **settings, json=path, resume=True)
     for one, other in zip(resumed.results, through.results, strict=True):
-        assert (one.observables, one.correlation, one.warnings) == (other.observables, other.correlation, [])
+        assert (one.observables, one.correlation, one.warnings) == (
+            other.observables,
+            other.correlation,
+            [],
+        )
     assert list(tmp_path.iterdir()) == [path]
 
 
 def test_sigterm_reports_what_there_is_and_exits_cleanly(tmp_path):
-    words = "estimate.py --lattice triangular:3x1 --beta 4 --samples 1e12 --seed 1 --checkpoint-minutes 1e-3"
-    process = start(*words.split(), "--json", tmp_path / "result.json")
+    words = "estimate.py --lattice triangular:3x1 --beta 4 --samples 1e12 --seed 1"
+    process = start(
+        *words.split(), "--checkpoint-minutes", 1e-3, "--json", tmp_path / "result.json"
+    )
     wait_for((tmp_path / "result.json.checkpoint").exists, process)
     process.terminate()
     assert "WARNING interrupted" in finish(process)

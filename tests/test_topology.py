@@ -15,7 +15,9 @@ from ncv_torch.topology.pairing import append, rotate
 
 from helpers import MIXED_FIVE, RING, SAWTOOTH, pad, random_strings, trace, weight
 
-LATTICES = [make_lattice(x) for x in ("triangular:3x3", "kagome:2x2", RING, SAWTOOTH)] + [MIXED_FIVE]
+LATTICES = [make_lattice(x) for x in ("triangular:3x3", "kagome:2x2", RING, SAWTOOTH)] + [
+    MIXED_FIVE
+]
 by_lattice = pytest.mark.parametrize("lattice", LATTICES, ids=lambda lattice: lattice.name)
 
 
@@ -37,7 +39,9 @@ def test_the_plain_tracer_equals_matrix_traces():
         operators.append(torch.eye(32) - exchange if coupling > 0 else exchange)
     for row in random_strings(MIXED_FIVE, 200, 12).tolist():
         string = [bond for bond in row if bond >= 0]
-        product = functools.reduce(torch.matmul, (operators[b] for b in string), torch.eye(32).double())
+        product = functools.reduce(
+            torch.matmul, (operators[b] for b in string), torch.eye(32).double()
+        )
         loops, sign = trace(MIXED_FIVE, string)
         assert product.trace() == sign * 2**loops
 
@@ -50,7 +54,9 @@ def test_batched_topology_equals_the_plain_tracer_on_every_prefix(case):
     loops = lattice.sites + torch.nn.functional.pad(found.change[0], (1, 0)).cumsum(0)
     for step in range(len(string) + 1):
         assert (loops[step], 1 - 2 * found.parity[0, step]) == trace(lattice, string[:step])
-    assert graph.log_weight(strings, found.loops, 1.7)[0].exp() == pytest.approx(abs(weight(lattice, string, 1.7)))
+    assert graph.log_weight(strings, found.loops, 1.7)[0].exp() == pytest.approx(
+        abs(weight(lattice, string, 1.7))
+    )
     candidates = graph.changes(found.pairing[:, 0, -1:])[:, 0].tolist()
     assert candidates == [trace(lattice, [*string, b])[0] - loops[-1] for b in range(graph.bonds)]
 
@@ -59,10 +65,15 @@ def test_batched_topology_equals_the_plain_tracer_on_every_prefix(case):
 def test_invariants_of_a_pairing(case, fraction):
     lattice, string = case
     graph, strings = Graph(lattice), pad([string])
-    found = [graph(x) for x in (strings, rotate(strings, torch.tensor([fraction])), strings.flip(1))]
+    found = [
+        graph(x) for x in (strings, rotate(strings, torch.tensor([fraction])), strings.flip(1))
+    ]
     pairing, points = found[0].pairing[:, 0, -1], torch.arange(2 * lattice.sites)
     assert (pairing[pairing] == points).all() and (pairing != points).all()
-    invariants = {(int(x.loops), int(x.parity[0, -1]), float(winding(trace_loops(x.pairing[:, :, -1])))) for x in found}
+    invariants = {
+        (int(x.loops), int(x.parity[0, -1]), float(winding(trace_loops(x.pairing[:, :, -1]))))
+        for x in found
+    }
     assert len(invariants) == 1
     assert lattice.frustrated or not found[0].parity.any()
 
@@ -91,7 +102,9 @@ def one_step(graph, pairing, values=1.0):
     return step.sum(0), (step * (1 - 2 * (change == 0)) * values).sum(0)
 
 
-@pytest.mark.parametrize("lattice", [*LATTICES, make_lattice("triangular:5x4")], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "lattice", [*LATTICES, make_lattice("triangular:5x4")], ids=lambda x: x.name
+)
 def test_the_closed_form_look_ahead_equals_brute_force(lattice):
     graph = Graph(lattice)
     pairing = graph(random_strings(lattice, 30, 4 * lattice.sites)).pairing[:, :, -1].contiguous()

@@ -13,7 +13,9 @@ TRIANGLE, BASE = make_lattice("triangular:3x1"), TransformerConfig((2.0,), 0, 5)
 CONFIGS = {
     "default": BASE,
     "length window": replace(BASE, order_min=2),
-    "four networks": replace(BASE, order_min=1, separate=True, priors=False, layers=2, heads=2, dropout=0.1),
+    "four networks": replace(
+        BASE, order_min=1, separate=True, priors=False, layers=2, heads=2, dropout=0.1
+    ),
     "bare": replace(BASE, priors=False, residual_head=False, parity_embedding=False),
     "no parity mask": replace(BASE, parity_mask=False),
 }
@@ -48,7 +50,10 @@ def test_a_string_past_the_window_has_no_probability():
 
 def test_the_residual_head_starts_at_zero():
     config = replace(BASE, separate=True, priors=False)
-    with_head, without = Transformer(TRIANGLE, config), Transformer(TRIANGLE, replace(config, residual_head=False))
+    with_head, without = (
+        Transformer(TRIANGLE, config),
+        Transformer(TRIANGLE, replace(config, residual_head=False)),
+    )
     without.load_state_dict(with_head.state_dict(), strict=False)
     strings = all_strings(TRIANGLE, [3], 2.0)[0]
     assert with_head(strings).equal(without(strings))

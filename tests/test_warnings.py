@@ -21,7 +21,9 @@ def measured(run=None, **settings):
 @pytest.mark.parametrize("seed", range(2))
 def test_healthy_runs_raise_no_warning(transformer_run, loop_run, seed):
     for run, settings in ((None, TRIANGLE), (transformer_run, TRIANGLE), (loop_run, {"beta": 1.5})):
-        [result] = ncv_torch.measure(run, **settings | {"seed": seed, "samples": 6000 if run else 3e4}).results
+        [result] = ncv_torch.measure(
+            run, **settings | {"seed": seed, "samples": 6000 if run else 3e4}
+        ).results
         assert not codes(result)
         assert_agrees(result["sign"], 0.01)
 

@@ -43,7 +43,7 @@ def _accumulate(table: Tensor) -> None:
 
 
 def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> Outlook:
-    """For the loops of Z pairings, and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
+    """For Z pairings, and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
     sites, count = loops.label.shape
     direction = loops.direction
     sizes, windings = loop_sums(loops, torch.ones_like(direction)), loop_sums(loops, direction)
@@ -55,8 +55,12 @@ def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> O
     wound = running.cumsum(0).gather(0, cut.long())
 
     by_site = torch.stack([start, place, cut, direction, size, winding, wound])
-    start_i, place_i, cut_i, way_i, size_i, winding_i, wound_i = by_site.index_select(1, ends[0]).unbind(0)
-    start_j, place_j, cut_j, way_j, size_j, winding_j, wound_j = by_site.index_select(1, ends[1]).unbind(0)
+    start_i, place_i, cut_i, way_i, size_i, winding_i, wound_i = by_site.index_select(
+        1, ends[0]
+    ).unbind(0)
+    start_j, place_j, cut_j, way_j, size_j, winding_j, wound_j = by_site.index_select(
+        1, ends[1]
+    ).unbind(0)
     merge = (start_i - start_j).abs_().sign_()
     same = 1 - merge
     favour = way_i * way_j * polarity  # on one loop: +1 for a split, -1 for a twist

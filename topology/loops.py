@@ -19,7 +19,7 @@ def trace_loops(pairing: Tensor) -> Loops:
     sites, count = pairing.shape[0] // 2, pairing.shape[1]
     point = torch.arange(2 * sites, device=pairing.device, dtype=torch.int32)
     column = torch.arange(count, device=pairing.device, dtype=torch.int32)
-    # Node k passes site k backward and node N + k forward. A hop crosses the string, then the trace.
+    # Node k passes site k backward, node N + k forward. A hop crosses the string, then the trace.
     hop = (point.roll(sites) * count).index_select(0, pairing.flatten()).view(-1, count) + column
     hop = hop.flatten()
     # A key packs (lowest site, its direction, the distance to it), so that one minimum finds all.

@@ -57,7 +57,9 @@ def rotate(strings: Tensor, fraction: Tensor) -> Tensor:
     order = (strings >= 0).sum(1, keepdim=True)
     shift = (fraction[:, None] * order).long()
     place = torch.arange(strings.shape[1], device=strings.device)
-    return strings.gather(1, torch.where(place < order, (place + shift) % order.clamp(min=1), place))
+    return strings.gather(
+        1, torch.where(place < order, (place + shift) % order.clamp(min=1), place)
+    )
 
 
 def with_spare(strings: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ That weight is S^2 + (3/2) I, where S is the signed weight of one operator and I
 operators do to each other. Drawn as chords on the loops, two bonds interact if they cross, or if
 they join the same two loops. Whether chords cross is a polynomial in the signs of differences of
 position, so the change of I by every candidate is a few products of N x N matrices: O(N^3).
-docs/method.md has the formulas.
+The names in the comments are M for the same loop, G for the order along it, C for the order
+against a cut, and T for the couplings with their directions.
 """
 
 import torch
@@ -27,15 +28,21 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _by_chords(coupling: Tensor, way: Tensor, right: Tensor) -> Tensor:
-    """T times `right` [N, N, Z]. T is the coupling between two directions, so one product serves all."""
-    return (coupling @ (right * way[:, None]).reshape(len(right), -1)).view(right.shape).mul_(way[:, None])
+    """T times `right` [N, N, Z]. T is the coupling between directions: one product serves all."""
+    return (
+        (coupling @ (right * way[:, None]).reshape(len(right), -1))
+        .view(right.shape)
+        .mul_(way[:, None])
+    )
 
 
 def _at(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return table.flatten(0, 1).index_select(0, rows * len(table) + columns)
 
 
-def interaction_change(loops: Loops, ends: Tensor, coupling: Tensor, moved: Tensor, ahead: Outlook) -> Tensor:
+def interaction_change(
+    loops: Loops, ends: Tensor, coupling: Tensor, moved: Tensor, ahead: Outlook
+) -> Tensor:
     """The change [B, Z] of I, for `coupling` = -J / sum |J| as [N, N].
 
     `moved` is that of the `Outlook`, for the same coupling. Matrices are [N, N, Z].
@@ -82,7 +89,9 @@ def interaction_change(loops: Loops, ends: Tensor, coupling: Tensor, moved: Tens
     return merged.lerp(within, ahead.split + ahead.twist)
 
 
-def winding_change(loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outlook, interaction: Tensor) -> Tensor:
+def winding_change(
+    loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outlook, interaction: Tensor
+) -> Tensor:
     """The change [B, Z] of what one operator adds to the squared windings, weighted with its sign.
 
     The squared windings measure S_total^2, which couples all pairs alike. So this is the slope of

@@ -25,7 +25,9 @@ class Board:
         if active:
             with self._guarded():
                 folder = str((run / LOGS).resolve())
-                self.writer = SummaryWriter(folder, purge_step=step + 1 if step else None, flush_secs=20)
+                self.writer = SummaryWriter(
+                    folder, purge_step=step + 1 if step else None, flush_secs=20
+                )
 
     def __enter__(self) -> "Board":
         return self
@@ -50,13 +52,20 @@ class Board:
                     writer.add_scalar(name, value, step)
 
     def step(self, step: int, losses: dict[str, Tensor], batch: int, source: object) -> None:
-        now, values = time.monotonic(), {f"loss/{name}": float(value) for name, value in losses.items()}
-        values["throughput/strings_per_second"] = (step - self.last_step) * batch / (now - self.last_time)
+        now, values = (
+            time.monotonic(),
+            {f"loss/{name}": float(value) for name, value in losses.items()},
+        )
+        values["throughput/strings_per_second"] = (
+            (step - self.last_step) * batch / (now - self.last_time)
+        )
         self.last_step, self.last_time = step, now
         if isinstance(source, Sampler):
             proposed, accepted = source.channel_counts()
             rates = (accepted / proposed.clamp(min=1)).tolist()
-            values |= {f"acceptance/{name}": rate for name, rate in zip(CHANNELS, rates, strict=True)}
+            values |= {
+                f"acceptance/{name}": rate for name, rate in zip(CHANNELS, rates, strict=True)
+            }
         self._scalars(step, values)
 
     def validation(self, step: int, gain: float, loss: float, log_ratio: Tensor) -> None:
@@ -64,4 +73,6 @@ class Board:
         log_ratio = log_ratio[log_ratio.isfinite()]
         if self.writer is not None and len(log_ratio):
             with self._guarded():
-                self.writer.add_histogram("validation/log_q_over_weight", log_ratio - log_ratio.median(), step)
+                self.writer.add_histogram(
+                    "validation/log_q_over_weight", log_ratio - log_ratio.median(), step
+                )

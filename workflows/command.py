@@ -12,8 +12,17 @@ from ncv_torch.errors import SettingError, UserError
 from ncv_torch.workflows.settings import Settings, dashed
 
 S = TypeVar("S", bound=Settings)
-GROUPS = ("physics", "network", "training", "length of the run", "estimator", "output", "sampler",
-          "system", "transformer ablations")  # fmt: skip
+GROUPS = (
+    "physics",
+    "network",
+    "training",
+    "length of the run",
+    "estimator",
+    "output",
+    "sampler",
+    "system",
+    "transformer ablations",
+)
 
 
 class Parser(argparse.ArgumentParser):

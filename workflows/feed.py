@@ -80,27 +80,41 @@ class Source:
 
 
 def from_chains(
-    lattice: Lattice, beta: float, chains: int | None, seed: int, rank: int, device: torch.device,
-    stop: Callable[[], bool], pilot_samples: int,
-) -> Source:  # fmt: skip
+    lattice: Lattice,
+    beta: float,
+    chains: int | None,
+    seed: int,
+    rank: int,
+    device: torch.device,
+    stop: Callable[[], bool],
+    pilot_samples: int,
+) -> Source:
     """A short warm-up will do, since training samples never enter an estimate."""
     chains = chains or max(64, min(POOL, (1 << 18) // slots_per_chain(lattice, beta)))
     held = max(32, min(chains // 2, 512))
-    sampler = Sampler(lattice, beta, chains + held, stream(seed, Purpose.TRAINING, rank, beta), device)
+    sampler = Sampler(
+        lattice, beta, chains + held, stream(seed, Purpose.TRAINING, rank, beta), device
+    )
     warm_up(sampler, sweeps=12, stop=stop)
     validation = sampler.detach(held, stream(seed, Purpose.VALIDATION, rank, beta))
     order = (_draw(sampler, max(pilot_samples, chains))[0] >= 0).sum(1).double()
-    return Source(Pilot(beta, sampler.cutoff, order.cpu(), sampler.pairing().cpu()), sampler, validation)
+    return Source(
+        Pilot(beta, sampler.cutoff, order.cpu(), sampler.pairing().cpu()), sampler, validation
+    )
 
 
 def from_files(files: Sequence[SampleFile], device: torch.device) -> Source:
-    """Files of one lattice and beta. The last tenth of each one's training part is for validation."""
+    """Files of one lattice and beta. The last tenth of each one's training part validates."""
     parts: list[list[Strings]] = [[], []]
     for file in files:
         used = training_records(file)
         if used < 32:
-            raise SampleFileError(f"{file.name} has {len(file)} records. Training needs 64 or more.")
-        for part, (start, stop) in zip(parts, [(0, used * 9 // 10), (used * 9 // 10, used)], strict=True):
+            raise SampleFileError(
+                f"{file.name} has {len(file)} records. Training needs 64 or more."
+            )
+        for part, (start, stop) in zip(
+            parts, [(0, used * 9 // 10), (used * 9 // 10, used)], strict=True
+        ):
             for first in range(start, stop, 1 << 16):
                 last = min(stop, first + (1 << 16))
                 part.append((file.strings(first, last).short(), file.sign[first:last]))
@@ -111,18 +125,31 @@ def from_files(files: Sequence[SampleFile], device: torch.device) -> Source:
     pairing = graph.replay(identity(graph.sites, len(few), few.device), few, 1)[:, :, 0]
     cutoff = max(file.cutoff for file in files)
     pilot = Pilot(files[0].beta, cutoff, (strings >= 0).sum(1).double(), pairing)
-    return Source(pilot, (strings.to(device), sign.to(device)), (held.to(device), held_sign.to(device)))
+    return Source(
+        pilot, (strings.to(device), sign.to(device)), (held.to(device), held_sign.to(device))
+    )
 
 
 class Feed:
     """Batches from one source, pool after pool."""
 
     def __init__(
-        self, source: Source, lattice: Lattice, objective: Objective, recipe: Recipe,
+        self,
+        source: Source,
+        lattice: Lattice,
+        objective: Objective,
+        recipe: Recipe,
         generator: torch.Generator,
-    ) -> None:  # fmt: skip
-        self.source, self.objective, self.recipe, self.generator = source, objective, recipe, generator
-        self.permutations = bond_permutations(lattice).to(generator.device) if recipe.augment else None
+    ) -> None:
+        self.source, self.objective, self.recipe, self.generator = (
+            source,
+            objective,
+            recipe,
+            generator,
+        )
+        self.permutations = (
+            bond_permutations(lattice).to(generator.device) if recipe.augment else None
+        )
         self.pool_size = -(-POOL // recipe.batch) * recipe.batch
         self.epoch: Strings | None = None  # a fixed set, shuffled
         self.shuffle_seed, self.place, self.epochs = 0, 0, 0
@@ -150,7 +177,9 @@ class Feed:
         if isinstance(training, Sampler):
             return _draw(training, max(training.chains // self.recipe.batch, 1) * self.recipe.batch)
         if self.epoch is None or self.place >= len(self.epoch[1]):
-            drawn = torch.randint(1 << 62, (), generator=self.generator, device=self.generator.device)
+            drawn = torch.randint(
+                1 << 62, (), generator=self.generator, device=self.generator.device
+            )
             self.shuffle_seed, self.place = int(drawn), 0
             self.epoch = self._shuffled(training)
         start, self.place = self.place, self.place + self.pool_size
@@ -158,9 +187,15 @@ class Feed:
 
     def _shuffled(self, fixed: Strings) -> Strings:
         strings, sign = fixed
-        order = torch.randperm(len(sign), generator=torch.Generator().manual_seed(self.shuffle_seed))
+        order = torch.randperm(
+            len(sign), generator=torch.Generator().manual_seed(self.shuffle_seed)
+        )
         order = order.to(sign.device)
-        strings, sign = _alternate(strings, sign, order) if self.recipe.by_epoch else (strings[order], sign[order])
+        strings, sign = (
+            _alternate(strings, sign, order)
+            if self.recipe.by_epoch
+            else (strings[order], sign[order])
+        )
         whole = len(sign) // self.recipe.batch * self.recipe.batch or len(sign)
         return strings[:whole], sign[:whole]
 
@@ -169,7 +204,8 @@ class Feed:
         return {
             "sampler": training.state_dict() if isinstance(training, Sampler) else None,
             "random": self.generator.get_state(),
-            "pool": self.pool and (self.pool[0].to("cpu", torch.int16), self.pool[1].to("cpu", copy=True)),
+            "pool": self.pool
+            and (self.pool[0].to("cpu", torch.int16), self.pool[1].to("cpu", copy=True)),
             "counters": (self.shuffle_seed, self.place, self.epochs, self.served),
         }
 

@@ -1,4 +1,4 @@
-"""One rank's estimate at one beta, from Markov chains or from sample files."""
+"""One rank's estimate at one beta, and how Markov chains supply it."""
 
 import math
 import time
@@ -11,20 +11,22 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from ncv_torch import limits
-from ncv_torch.errors import SampleFileError
-from ncv_torch.estimators.autocorrelation import autocorrelation
 from ncv_torch.estimators.columns import SIGN, Columns
-from ncv_torch.estimators.controls import PAIRS_A_SAMPLE, ControlVariate, Model, ModelControls, sweep_average
+from ncv_torch.estimators.controls import (
+    PAIRS_A_SAMPLE,
+    ControlVariate,
+    Model,
+    ModelControls,
+    sweep_average,
+)
 from ncv_torch.estimators.monitor import ChainMonitor
 from ncv_torch.estimators.tally import Tally, bin_count
 from ncv_torch.lattices.lattice import Lattice
 from ncv_torch.samplers.batch import Batch
 from ncv_torch.samplers.rsse import Sampler, slots_per_chain
-from ncv_torch.samplers.sample_file import SampleFile
 from ncv_torch.samplers.streams import Purpose, make_generator, stream
 from ncv_torch.samplers.warm_up import warm_up
-from ncv_torch.topology.graph import CHANNELS, Graph
-from ncv_torch.topology.pairing import identity
+from ncv_torch.topology.graph import CHANNELS
 from ncv_torch.workflows.results import Record
 from ncv_torch.workflows.runtime import synchronize
 from ncv_torch.workflows.settings import MeasureSettings
@@ -59,14 +61,16 @@ class Task:
     def chains_for(self, samples: float) -> int:
         """Many chains share the cost of launching operators, but each pays for its own warm-up."""
         balance, most = (200, 1 << 14) if self.device.type == "cpu" else (20_000, 1 << 18)
-        fits = limits.SLOTS // 8 // max(slots_per_chain(self.lattice, self.beta), self.columns.count)
+        fits = (
+            limits.SLOTS // 8 // max(slots_per_chain(self.lattice, self.beta), self.columns.count)
+        )
         prompt = 1 / self.seconds_a_sample  # a round should take a second at most
         best = max(64, min(math.sqrt(balance * samples), samples / 8, most, fits, prompt))
         return self.settings.chains or int(min(best, max(samples, 1)))
 
 
 class Job:
-    """What both kinds share: the tally, the control variate and the clocks."""
+    """What chains and sample files share: the control variate and the clocks."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -78,13 +82,17 @@ class Job:
         start = time.monotonic()
         yield
         synchronize(self.task.device)
-        self.seconds[name if self.task.model is not None else "sampling"] += time.monotonic() - start
+        self.seconds[name if self.task.model is not None else "sampling"] += (
+            time.monotonic() - start
+        )
 
     def variate(self, cutoff: int) -> ControlVariate:
         task = self.task
         if task.model is None:
             return sweep_average
-        return ModelControls(task.model, task.columns, task.beta, cutoff, task.settings.rotations, self.generator)
+        return ModelControls(
+            task.model, task.columns, task.beta, cutoff, task.settings.rotations, self.generator
+        )
 
     @torch.no_grad()
     def tail_diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
@@ -94,13 +102,18 @@ class Job:
         found = tally.tail.summary()
         if model.cost * longest < STRAY_MASS_WORK:
             generator = make_generator(self.task.stream(Purpose.STRAY_MASS), tally.device)
-            draws = torch.rand(longest + 1, 16, generator=generator, device=tally.device, dtype=torch.float64)
+            draws = torch.rand(
+                longest + 1, 16, generator=generator, device=tally.device, dtype=torch.float64
+            )
             with self.timed("model"), torch.jit.optimized_execution(False):
                 mass = float(model.stray_mass(self.task.beta, longest, cutoff, draws).max())
             # Any model has about one sample's worth out there. The rest shifts the sign.
             samples = float(bins.count.sum())
             variance = 1 - float(bins.sums["raw"][:, SIGN].sum() / samples) ** 2
-            found |= {"stray_mass": mass, "stray_bias": max(mass - 10 / samples, 0.0) * variance / 2}
+            found |= {
+                "stray_mass": mass,
+                "stray_bias": max(mass - 10 / samples, 0.0) * variance / 2,
+            }
         return found
 
 
@@ -123,25 +136,45 @@ class ChainJob(Job):
     def _next(self, sampler: Sampler) -> Batch:
         with self.timed("sampling"):
             sampler.sweep(self.task.settings.thin)
-            return sampler.batch(self.task.model is not None, self.task.columns.needs_pairing, means=True)
+            return sampler.batch(
+                self.task.model is not None, self.task.columns.needs_pairing, means=True
+            )
 
     def prepare(self, samples: float, stop: Callable[[], bool]) -> None:
         """Warm up, and fit the coefficients on extra chains that are then dropped."""
         task, settings = self.task, self.task.settings
-        wanted = int(min(max(samples / 50, 2000), max(samples / 2, 500), 20_000, 2e7 / task.columns.count))
+        wanted = int(
+            min(max(samples / 50, 2000), max(samples / 2, 500), 20_000, 2e7 / task.columns.count)
+        )
         extra = min(max(wanted // 4, 64), max(self.chains, 128))
         with self.timed("sampling"):
             self.sampler = self._sampler(self.chains + extra)
             if (settings.cutoff or 0) > self.sampler.cutoff:
-                limits.check("Chains times slots", self.sampler.chains * (settings.cutoff or 0), limits.SLOTS, "Use fewer --chains.")
+                limits.check(
+                    "Chains times slots",
+                    self.sampler.chains * (settings.cutoff or 0),
+                    limits.SLOTS,
+                    "Use fewer --chains.",
+                )
                 self.sampler.grow(settings.cutoff or 0)
-            warmed = warm_up(self.sampler, 1e10 if settings.samples is None and (settings.minutes or settings.target_error) else samples, settings.warm_up, stop)
+            warmed = warm_up(
+                self.sampler,
+                1e10
+                if settings.samples is None and (settings.minutes or settings.target_error)
+                else samples,
+                settings.warm_up,
+                stop,
+            )
             apart = self.sampler.detach(extra, task.stream(Purpose.COEFFICIENTS))
         batches = [self._next(apart) for _ in range(-(-wanted // extra))]
         with self.timed("model"):
             self.tally.calibrate(batches, self.variate(apart.cutoff), settings.fit)
         self.sampler.sweeps += apart.sweeps
-        self.warm = {"warm_up": warmed.sweeps, "relaxation": warmed.relaxation, "relaxed": warmed.complete}
+        self.warm = {
+            "warm_up": warmed.sweeps,
+            "relaxation": warmed.relaxation,
+            "relaxed": warmed.complete,
+        }
 
     def round(self, most: float = math.inf) -> None:
         """One more sample from every chain, or from the first `most`."""
@@ -150,7 +183,9 @@ class ChainJob(Job):
         self.reached_cutoff |= self.sampler.reached_cutoff()
         count = int(min(most, self.chains))
         with self.timed("model"):
-            improved = self.tally.add(batch.first(count), self.variate(self.sampler.cutoff), self.bin[:count])
+            improved = self.tally.add(
+                batch.first(count), self.variate(self.sampler.cutoff), self.bin[:count]
+            )
         if count == self.chains:
             self.monitor.add(torch.stack([batch.order, batch.sign, improved[:, SIGN]]))
         self.samples += count
@@ -163,17 +198,31 @@ class ChainJob(Job):
             "cutoff": cutoff,
             "reached_cutoff": bool(self.reached_cutoff),
             "proposed": dict(zip(CHANNELS, (proposed / proposed.sum()).tolist(), strict=True)),
-            "acceptance": dict(zip(CHANNELS, (accepted / proposed.clamp(min=1)).tolist(), strict=True)),
+            "acceptance": dict(
+                zip(CHANNELS, (accepted / proposed.clamp(min=1)).tolist(), strict=True)
+            ),
         }
-        diagnostics |= self.warm | self.monitor.summary() | self.tail_diagnostics(self.tally, cutoff)
+        diagnostics |= (
+            self.warm | self.monitor.summary() | self.tail_diagnostics(self.tally, cutoff)
+        )
         name = f"seed {self.task.seed}, rank {self.task.rank}"
-        return Record(self.task.beta, self.tally.result(), self.sampler.sweeps, dict(self.seconds), [name], [diagnostics])
+        return Record(
+            self.task.beta,
+            self.tally.result(),
+            self.sampler.sweeps,
+            dict(self.seconds),
+            [name],
+            [diagnostics],
+        )
 
     def state_dict(self) -> dict[str, Any]:
         tensors = {
             "tally": self.tally.state_dict(),
             "monitor": vars(self.monitor),
-            "job": {k: getattr(self, k) for k in ("samples", "seconds", "channels", "reached_cutoff", "warm")},
+            "job": {
+                k: getattr(self, k)
+                for k in ("samples", "seconds", "channels", "reached_cutoff", "warm")
+            },
         }
         return {
             "chains": self.chains,
@@ -190,57 +239,3 @@ class ChainJob(Job):
         self.tally.load_state_dict(tensors["tally"])
         vars(self.monitor).update(tensors["monitor"])
         vars(self).update(tensors["job"])
-
-
-class FileJob(Job):
-    """A file is one chain. Its parts are kept apart by gaps, and its bins are long stretches."""
-
-    def __init__(self, task: Task, file: SampleFile, records_used: int) -> None:
-        super().__init__(task)
-        self.file, self.graph = file, Graph(file.lattice).to(task.device)
-        series = {"order": file.order, "sign": file.sign}
-        self.times = {name: autocorrelation(values[:, None]).time for name, values in series.items()}
-        self.gap = math.ceil(20 * max(self.times.values()))
-        self.fit_start = self.test_start = records_used + self.gap if records_used else 0
-        if task.model is not None:
-            self.fit_stop = self.fit_start + min((len(file) - self.fit_start) // 5, 20_000)
-            self.test_start = self.fit_stop + self.gap
-            if self.fit_stop - self.fit_start < 16 or self.test_start >= len(file):
-                raise SampleFileError(
-                    f"{file.name} has too few records that the training has not seen, to fit "
-                    "coefficients and test. Give a longer file, or estimate with no model."
-                )
-
-    def _batches(self, start: int, stop: int) -> Iterator[tuple[int, Batch]]:
-        file, device = self.file, self.task.device
-        size = max(16, min(4096, int(1 / self.task.seconds_a_sample)))
-        for first in range(start, stop, size):
-            last = min(first + size, stop)
-            strings, pairing = file.strings(first, last).to(device), None
-            if self.task.columns.needs_pairing:
-                pairing = self.graph.replay(identity(self.graph.sites, last - first, device), strings, 1)[:, :, 0]
-            order, sign = (x[first:last].to(device, torch.float64) for x in (file.order, file.sign))
-            yield first, Batch(order, sign, strings, pairing)
-
-    def record(self, stop: Callable[[], bool]) -> Record:
-        task, file = self.task, self.file
-        count = len(file) - self.test_start
-        bins = max(1, min(bin_count(task.columns), count // (2 * self.gap)))
-        tally, variate = Tally(task.columns, bins, task.device), self.variate(file.cutoff)
-        with self.timed("model"):
-            if task.model is not None:
-                fitting = (batch for _, batch in self._batches(self.fit_start, self.fit_stop))
-                tally.calibrate(fitting, variate, task.settings.fit)
-            for first, batch in self._batches(self.test_start, len(file)):
-                place = torch.arange(len(batch.sign), device=task.device) + first - self.test_start
-                tally.add(batch, variate, place * bins // count)
-                if stop():
-                    break
-        diagnostics = {
-            "file": file.name,
-            "cutoff": file.cutoff,
-            "reached_cutoff": bool(file.order.max() == file.cutoff),
-            "truncated": file.truncated,
-            "tau": self.times,
-        } | self.tail_diagnostics(tally, file.cutoff)
-        return Record(file.beta, tally.result(), 0, dict(self.seconds), [f"file {file.identity}"], [diagnostics])

@@ -28,9 +28,14 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
     merged = []
     for beta, results in sorted(by_beta.items()):
         if len({tuple(result.wanted) for result in results}) > 1:
-            raise SettingError(f"The results at beta {beta:g} hold different observables. Merge those with the same --observables.")
+            raise SettingError(
+                f"The results at beta {beta:g} hold different observables. "
+                "Merge those with the same --observables."
+            )
         record = join_records([result.record for result in results])
-        with_exact = first.lattice.sites <= limits.EXACT_SITES and results[0]["sign"].exact is not None
+        with_exact = (
+            first.lattice.sites <= limits.EXACT_SITES and results[0]["sign"].exact is not None
+        )
         merged.append(make_result(first.lattice, record, results[0].wanted, with_exact))
     models = {report.model for _, report in reports}
     return Report(first.lattice, models.pop() if len(models) == 1 else "mixed", None, merged)

@@ -3,13 +3,14 @@
 import io
 import math
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ncv_torch.estimators.value import Estimate
 from ncv_torch.lattices.exact import exact_values
@@ -33,7 +34,9 @@ def draw(report: Report) -> Figure:
     curves = [name for name in LABELS if all(name in result.observables for result in results)]
     maps = {}
     for name, painter in (("structure_factor", _structure_factor), ("correlation", _correlation)):
-        if known := [x for x in results if getattr(x, name) and getattr(x, name)[0].mean is not None]:
+        if known := [
+            x for x in results if getattr(x, name) and getattr(x, name)[0].mean is not None
+        ]:
             maps[painter] = known[-1]
     count = len(curves) + len(maps)
     columns = 2 if count in (2, 4) else 3
@@ -41,7 +44,13 @@ def draw(report: Report) -> Figure:
     figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
     panels = (figure.add_subplot(rows, columns, k + 1) for k in range(count))
     for name in curves:
-        _curve(next(panels), report.lattice, results, name, against_beta=name == "sign" or len(curves) == 2)
+        _curve(
+            next(panels),
+            report.lattice,
+            results,
+            name,
+            against_beta=name == "sign" or len(curves) == 2,
+        )
     for painter, result in maps.items():
         painter(next(panels), report.lattice, result)
     name = "".join(c if c.isprintable() else "?" for c in report.lattice.name)
@@ -49,7 +58,7 @@ def draw(report: Report) -> Figure:
     return figure
 
 
-def save_plot(report: Report, path: str | Path) -> None:
+def save_plot(report: Report, path: str | PathLike[str]) -> None:
     """Draw a report to a file, in the format of its ending."""
     save_figure(draw(report), Path(path))
 
@@ -64,21 +73,36 @@ def _numbers(values: Sequence[Estimate], field: str) -> Points:
     return np.array([getattr(value, field) for value in values], dtype=float)
 
 
-def points_with_errors(axes: Axes, x: Sequence[float] | Points, values: Sequence[Estimate]) -> None:
-    """Raw estimates in grey, behind the improved ones. Unknown values are left out."""
-    raw, improved = ([_numbers(values, kind + field) for field in ("mean", "error")] for kind in ("raw_", ""))
-    axes.errorbar(x, *raw, fmt="s", color="0.65", mfc="none", capsize=3, label="raw")
-    axes.errorbar(x, *improved, fmt="o", color="C0", ms=4, capsize=2, label="improved", zorder=3)
+def error_bars(
+    axes: Axes, x: ArrayLike, values: Sequence[Estimate], label: str, colour: str
+) -> None:
+    """The improved estimates, or the raw ones under the label "raw". Unknown ones are left out."""
+    kind, marker, size = ("raw_", "s", 6) if label == "raw" else ("", "o", 4)
+    means, errors = _numbers(values, kind + "mean"), _numbers(values, kind + "error")
+    inside = "none" if kind else colour
+    axes.errorbar(
+        x, means, errors, fmt=marker, ms=size, color=colour, mfc=inside, capsize=2, label=label
+    )
 
 
-def _curve(axes: Axes, lattice: Lattice, results: list[Result], name: str, against_beta: bool) -> None:
-    betas, values = np.array([result.beta for result in results]), [result[name] for result in results]
+def _raw_and_improved(axes: Axes, x: Points, values: Sequence[Estimate]) -> None:
+    error_bars(axes, x, values, "raw", "0.65")
+    error_bars(axes, x, values, "improved", "C0")
+
+
+def _curve(
+    axes: Axes, lattice: Lattice, results: list[Result], name: str, against_beta: bool
+) -> None:
+    betas, values = (
+        np.array([result.beta for result in results]),
+        [result[name] for result in results],
+    )
     power = 1 if against_beta else -1
     if values[0].exact is not None:
         grid = np.geomspace(betas[0] * 0.95, betas[-1] * 1.05, 80)
         exact = [getattr(exact_values(lattice, beta), name) for beta in grid]
         axes.plot(grid**power, exact, color="k", lw=1, label="exact")
-    points_with_errors(axes, betas**power, values)
+    _raw_and_improved(axes, betas**power, values)
     means = _numbers(values, "mean")
     if name == "sign" and means.max() > 20 * abs(means).min():
         axes.set_yscale("log")
@@ -96,7 +120,7 @@ def _structure_factor(axes: Axes, lattice: Lattice, result: Result) -> None:
         if values[0].exact is not None:
             order = q[:, 0].argsort()
             axes.plot(q[order, 0], _numbers(values, "exact")[order], color="k", lw=1, label="exact")
-        points_with_errors(axes, q[:, 0], values)
+        _raw_and_improved(axes, q[:, 0], values)
         axes.set(xlabel="$q$", ylabel="$S(q)$")
         axes.legend(fontsize="small")
         return
@@ -106,7 +130,10 @@ def _structure_factor(axes: Axes, lattice: Lattice, result: Result) -> None:
     shown = lengths < lengths.min(1, keepdims=True) + 1e-6
     if q.shape[1] == 3:  # the (h h l) plane
         shown &= abs(images[..., 0] - images[..., 1]) < 1e-9
-        points, labels = images[shown][:, [0, 2]] * [math.sqrt(2), 1], ("$q$ along (1 1 0)", "$q_z$")
+        points, labels = (
+            images[shown][:, [0, 2]] * [math.sqrt(2), 1],
+            ("$q$ along (1 1 0)", "$q_z$"),
+        )
     else:
         points, labels = images[shown], ("$q_x$", "$q_y$")
         angle = np.linspace(0, 2 * math.pi, 721)
@@ -125,7 +152,9 @@ def _correlation(axes: Axes, lattice: Lattice, result: Result) -> None:
     if places.shape[1] == 1:
         places = np.stack([np.cos(turn), np.sin(turn)], 1)
     else:  # bonds that wrap around are not drawn
-        segments = segments[np.linalg.norm(places[segments[:, 0]] - places[segments[:, 1]], axis=1) < 1.01]
+        segments = segments[
+            np.linalg.norm(places[segments[:, 0]] - places[segments[:, 1]], axis=1) < 1.01
+        ]
         places = places @ np.array([[1, 0], [0, 1], [0.42, 0.27]])[: places.shape[1]]
     axes.add_collection(LineCollection(list(places[segments]), colors="0.75", lw=1, zorder=0))
     means = _numbers(result.correlation[: lattice.sites - 1], "mean")  # the pairs (0, j) come first
@@ -137,7 +166,9 @@ def _correlation(axes: Axes, lattice: Lattice, result: Result) -> None:
 
 def _dots(axes: Axes, points: Points, values: Points, colours: str, reach: float | None) -> None:
     size = min(320, 7000 / len(points))
-    dots = axes.scatter(points[:, 0], points[:, 1], size, values, cmap=colours, edgecolors="0.3", linewidths=0.5)
+    dots = axes.scatter(
+        points[:, 0], points[:, 1], size, values, cmap=colours, edgecolors="0.3", linewidths=0.5
+    )
     if reach is not None:
         dots.set_clim(-reach, reach)
     axes.figure.colorbar(dots, ax=axes, shrink=0.85)

@@ -31,7 +31,9 @@ def state_problem(settings: Settings, run: Run | None) -> Problem:
     elif run is not None:
         lattice = run.lattice
     else:
-        raise SettingError("Give a lattice, as in --lattice triangular:3x3, or sample files with --data.")
+        raise SettingError(
+            "Give a lattice, as in --lattice triangular:3x3, or sample files with --data."
+        )
     if not (betas := settings.betas or (run.betas if run else ())):
         raise SettingError("Give a temperature, as in --beta 2 or --temperature 0.5.")
     return Problem(lattice, betas)

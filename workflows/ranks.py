@@ -55,7 +55,7 @@ class Ranks:
         outcome = self.gather(outcome)[0]
         if isinstance(outcome, UserError):
             raise outcome
-        return outcome  # type: ignore[no-any-return]
+        return outcome
 
     def largest(self, values: Sequence[float]) -> list[float]:
         """The maximum of each value over the ranks, so that all decide alike."""

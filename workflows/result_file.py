@@ -1,6 +1,7 @@
 """The result file: strict JSON, with the bins, so that it can be merged and analysed again."""
 
 from dataclasses import asdict, fields
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,32 +19,50 @@ LISTS = ("correlation", "structure_factor")
 
 
 def record_to_dict(record: Record) -> dict[str, Any]:
-    bins = {"count": record.bins.count.long().tolist()} | {k: v.T.tolist() for k, v in record.bins.sums.items()}
+    bins = {"count": record.bins.count.long().tolist()} | {
+        k: v.T.tolist() for k, v in record.bins.sums.items()
+    }
     return {item.name: getattr(record, item.name) for item in fields(Record)} | {"bins": bins}
 
 
 def record_from_dict(stored: dict[str, Any]) -> Record:
-    sums = {name: torch.tensor(values, dtype=torch.float64) for name, values in stored["bins"].items()}
+    sums = {
+        name: torch.tensor(values, dtype=torch.float64) for name, values in stored["bins"].items()
+    }
     count = sums.pop("count")
-    if not (count > 0).all() or any(x.shape[1] != len(count) for x in (sums["raw"], sums["improved"], *sums.values())):
+    if not (count > 0).all() or any(
+        x.shape[1] != len(count) for x in (sums["raw"], sums["improved"], *sums.values())
+    ):
         raise ValueError("the bins do not match their counts")
     values = {item.name: stored[item.name] for item in fields(Record)}
-    return Record(**values | {"bins": Bins(count, {name: x.T.contiguous() for name, x in sums.items()})})
+    values["bins"] = Bins(count, {name: x.T.contiguous() for name, x in sums.items()})
+    return Record(**values)
 
 
 def _entry(estimate: Estimate) -> dict[str, Any]:
-    return {k: value for k, value in vars(estimate).items() if value is not None or k not in ("sites", "q")}
+    return {
+        k: value
+        for k, value in vars(estimate).items()
+        if value is not None or k not in ("sites", "q")
+    }
 
 
 def _estimate(entry: dict[str, Any]) -> Estimate:
-    return Estimate(**{k: tuple(value) if isinstance(value, list) else value for k, value in entry.items()})  # type: ignore[arg-type]
+    tuples: dict[str, Any] = {key: tuple(entry[key]) for key in ("sites", "q") if key in entry}
+    return Estimate(**entry | tuples)
 
 
 def report_to_dict(report: Report) -> dict[str, Any]:
     results = []
     for result in report.results:
-        observables: dict[str, Any] = {name: _entry(value) for name, value in result.observables.items()}
-        observables |= {name: list(map(_entry, getattr(result, name))) for name in LISTS if getattr(result, name)}
+        observables: dict[str, Any] = {
+            name: _entry(value) for name, value in result.observables.items()
+        }
+        observables |= {
+            name: list(map(_entry, getattr(result, name)))
+            for name in LISTS
+            if getattr(result, name)
+        }
         shown = {
             "beta": result.beta,
             "samples": result.samples,
@@ -53,15 +72,21 @@ def report_to_dict(report: Report) -> dict[str, Any]:
             "payback_seconds": {name: result.payback_seconds(name) for name in result.net_gain},
         }
         results.append(shown | record_to_dict(result.record))
-    return {"format": FORMAT, "lattice": report.lattice.to_dict(), "model": report.model, "seed": report.seed, "results": results}
+    return {
+        "format": FORMAT,
+        "lattice": report.lattice.to_dict(),
+        "model": report.model,
+        "seed": report.seed,
+        "results": results,
+    }
 
 
-def save_report(report: Report, path: str | Path) -> None:
+def save_report(report: Report, path: str | PathLike[str]) -> None:
     """Write a result file."""
     storage.write_json(Path(path), report_to_dict(report))
 
 
-def load_report(path: str | Path) -> Report:
+def load_report(path: str | PathLike[str]) -> Report:
     """Open a result file, with every number as it was written."""
     stored = storage.read_json(Path(path), FORMAT)
     with storage.reading(Path(path)):
@@ -69,7 +94,20 @@ def load_report(path: str | Path) -> Report:
         for entry in stored["results"]:
             found = entry["observables"]
             scalars = {name: _estimate(value) for name, value in found.items() if name not in LISTS}
-            correlation, structure_factor = (list(map(_estimate, found.get(name, []))) for name in LISTS)
+            correlation, structure_factor = (
+                list(map(_estimate, found.get(name, []))) for name in LISTS
+            )
             warnings = [Alert(**alert) for alert in entry["warnings"]]
-            results.append(Result(record_from_dict(entry), scalars, correlation, structure_factor, warnings, entry["net_gain"]))
-        return Report(Lattice.from_dict(stored["lattice"]), stored["model"], stored["seed"], results)
+            results.append(
+                Result(
+                    record_from_dict(entry),
+                    scalars,
+                    correlation,
+                    structure_factor,
+                    warnings,
+                    entry["net_gain"],
+                )
+            )
+        return Report(
+            Lattice.from_dict(stored["lattice"]), stored["model"], stored["seed"], results
+        )

@@ -51,7 +51,10 @@ class Result:
     @property
     def wanted(self) -> list[str]:
         """The names of the observables that it holds."""
-        return [*self.observables, *(k for k in ("correlation", "structure_factor") if getattr(self, k))]
+        return [
+            *self.observables,
+            *(k for k in ("correlation", "structure_factor") if getattr(self, k)),
+        ]
 
     def payback_seconds(self, name: str) -> float | None:
         """After this long an estimate, training and estimate together beat plain sampling."""
@@ -92,21 +95,30 @@ def exact_for(lattice: Lattice, beta: float, wanted: Collection[str]) -> Exact:
     return exact_values(lattice, beta, "correlation" in wanted or "structure_factor" in wanted)
 
 
-def make_result(lattice: Lattice, record: Record, wanted: Collection[str], with_exact: bool) -> Result:
+def make_result(
+    lattice: Lattice, record: Record, wanted: Collection[str], with_exact: bool
+) -> Result:
     exact = exact_for(lattice, record.beta, wanted) if with_exact else None
     found = analyse(lattice, record.beta, wanted, record.bins, exact)
     warnings = alerts.from_bins(record.bins, lattice.frustrated)
     for seen in record.diagnostics:
         warnings += alerts.from_diagnostics(seen, found.scalars["sign"].error)
     if record.interrupted:
-        warnings.append(Alert("interrupted", "The run was stopped early. These are its results so far; go on with --resume."))
+        warnings.append(
+            Alert(
+                "interrupted",
+                "The run was stopped early. These are its results so far; go on with --resume.",
+            )
+        )
     once = list({alert.code: alert for alert in reversed(warnings)}.values())[::-1]
     gains = _net_gains(lattice, record, found.scalars)
     return Result(record, found.scalars, found.correlation, found.structure_factor, once, gains)
 
 
-def _net_gains(lattice: Lattice, record: Record, found: dict[str, Estimate]) -> dict[str, float | None]:
-    """Plain sampling would have had the sweep averages of these same chains, with no model to pay."""
+def _net_gains(
+    lattice: Lattice, record: Record, found: dict[str, Estimate]
+) -> dict[str, float | None]:
+    """Plain sampling would have had the sweep averages of these chains, and no model to pay."""
     bins, seconds = record.bins, record.seconds
     if not seconds["model"] or "plain" not in bins.sums:
         return {}
@@ -115,6 +127,10 @@ def _net_gains(lattice: Lattice, record: Record, found: dict[str, Estimate]) -> 
     for name in ("sign", "energy"):
         gains[name] = None
         if error := found[name].error:
-            plain = linear_error(scalar_formulas(lattice, record.beta)[name], centre, bins.count, bins.sums["plain"])
-            gains[name] = finite(float(plain / error) ** 2 * seconds["sampling"] / sum(seconds.values()))
+            plain = linear_error(
+                scalar_formulas(lattice, record.beta)[name], centre, bins.count, bins.sums["plain"]
+            )
+            gains[name] = finite(
+                float(plain / error) ** 2 * seconds["sampling"] / sum(seconds.values())
+            )
     return gains

@@ -1,6 +1,7 @@
 """A run folder: the description, the weights, the export and the checkpoint of one training."""
 
 from dataclasses import asdict, dataclass, field, fields
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +64,10 @@ class Run:
         with storage.reading(self.path / WEIGHTS):
             return dict(storage.read_tensors(self.path / WEIGHTS, FORMAT)["weights"])
 
-    def exported(self, device: torch.device, lattice: Lattice | None = None, window: int | None = None) -> Any:
-        """The TorchScript model: the stored one, or one made from the weights for another lattice."""
+    def exported(
+        self, device: torch.device, lattice: Lattice | None = None, window: int | None = None
+    ) -> Any:
+        """The stored TorchScript model, or one made from the weights for another lattice."""
         lattice = lattice or self.lattice
         config, weights = catalog.adapt(self.config, self.lattice, lattice, window), self.weights()
         if config == self.config and lattice.same_model(self.lattice):
@@ -78,7 +81,7 @@ class Run:
         return export.script(model.to(device))
 
 
-def load_run(path: str | Path) -> Run:
+def load_run(path: str | PathLike[str]) -> Run:
     """Open a run folder."""
     path = Path(path)
     if not (path / DESCRIPTION).is_file():
@@ -103,12 +106,17 @@ def claim(path: Path, overwrite: bool) -> None:
         if (path / DESCRIPTION).exists():
             if not overwrite:
                 raise StorageError(
-                    f"{path} holds a run already. Choose another --out, or add --resume or --overwrite."
+                    f"{path} holds a run already. "
+                    "Choose another --out, or add --resume or --overwrite."
                 )
             return
         ours = (WEIGHTS, EXPORT, CHECKPOINT, LOGS) if overwrite else ()
-        if path.exists() and any(x.name not in (LOCK, *ours) and x.suffix != ".partial" for x in path.iterdir()):
-            raise StorageError(f"{path} is not empty, and is no run. Choose a new folder for --out.")
+        if path.exists() and any(
+            x.name not in (LOCK, *ours) and x.suffix != ".partial" for x in path.iterdir()
+        ):
+            raise StorageError(
+                f"{path} is not empty, and is no run. Choose a new folder for --out."
+            )
 
 
 def clear(path: Path) -> None:

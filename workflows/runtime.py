@@ -56,7 +56,9 @@ class Interruption:
 
     def __enter__(self) -> "Interruption":
         if threading.current_thread() is threading.main_thread():
-            self._previous = {k: signal.signal(k, self._catch) for k in (signal.SIGINT, signal.SIGTERM)}
+            self._previous = {
+                k: signal.signal(k, self._catch) for k in (signal.SIGINT, signal.SIGTERM)
+            }
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -79,7 +81,9 @@ class Progress:
 
     def __init__(self, title: str, show: bool) -> None:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        self._bar = tqdm(total=1000, desc=title, bar_format=layout, disable=None if show else True, leave=False)
+        self._bar = tqdm(
+            total=1000, desc=title, bar_format=layout, disable=None if show else True, leave=False
+        )
 
     def __enter__(self) -> "Progress":
         return self

@@ -8,7 +8,7 @@ import difflib
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,14 @@ from ncv_torch.lattices.lattice import Lattice
 
 OBSERVABLES = ("specific_heat", "susceptibility", "correlation", "structure_factor")
 ALWAYS = ("sign", "order_sign", "energy")
-ABLATIONS = ("residual_head", "parity_embedding", "augmentation", "variance_loss", "parity_mask", "priors")
+ABLATIONS = (
+    "residual_head",
+    "parity_embedding",
+    "augmentation",
+    "variance_loss",
+    "parity_mask",
+    "priors",
+)
 PathLike = str | os.PathLike[str]
 
 
@@ -35,9 +42,12 @@ def flag(
     most: float = math.inf,
     name: str = "",
 ) -> Any:
-    """A setting. Whole numbers lie from `least` to `most`, and floats above 0 unless `least` < 0."""
+    """A setting. Whole numbers lie from `least` to `most`, floats above 0 unless `least` < 0."""
     described = {"group": group, "kind": kind, "text": text, "many": many, "choices": choices}
-    return field(default=default, kw_only=group != "positional", metadata=described | {"least": least, "most": most, "name": name})
+    return field(
+        default=default,
+        metadata=described | {"least": least, "most": most, "name": name},
+    )
 
 
 def dashed(name: str) -> str:
@@ -48,14 +58,18 @@ def _checked(name: str, value: Any, rule: Any) -> Any:
     if rule["choices"] and value not in rule["choices"]:
         nearest = difflib.get_close_matches(str(value), rule["choices"], n=1)
         hint = f"Did you mean {nearest[0]}? " if nearest else ""
-        raise SettingError(f"{name} has no '{value}'. {hint}Choose from {', '.join(rule['choices'])}.")
+        raise SettingError(
+            f"{name} has no '{value}'. {hint}Choose from {', '.join(rule['choices'])}."
+        )
     if rule["kind"] not in (int, float):
         return value
     if not isinstance(value, Real) or not (isinstance(value, Integral) or math.isfinite(value)):
         raise SettingError(f"{name} must be a finite number, not {value}.")
     number: Any = value
     if rule["kind"] is int and (number != int(number) or number < rule["least"]):
-        raise SettingError(f"{name} must be a whole number from {rule['least']} up, not {number:g}.")
+        raise SettingError(
+            f"{name} must be a whole number from {rule['least']} up, not {number:g}."
+        )
     if rule["kind"] is float and rule["least"] > 0 and number < 1e-12:
         raise SettingError(f"{name} must be positive (at least 1e-12), not {number:g}.")
     limits.check(name, number, rule["most"], "Use a smaller value.")
@@ -67,23 +81,41 @@ class Settings:
     """What both commands share."""
 
     lattice: PathLike | Lattice | None = flag(
-        "physics", str, "name:LXxLY (triangular, square, kagome, honeycomb, chain, pyrochlore), "
-        "or the path of a bond file", name="L")  # fmt: skip
+        "physics",
+        str,
+        "name:LXxLY (triangular, square, kagome, honeycomb, chain, pyrochlore), "
+        "or the path of a bond file",
+        name="L",
+    )
     j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
     open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
     beta: float | Sequence[float] = flag("physics", float, "inverse temperatures", (), many=True)
     temperature: float | Sequence[float] = flag(
-        "physics", float, "temperatures, in place of --beta", (), many=True, name="T")  # fmt: skip
+        "physics", float, "temperatures, in place of --beta", (), many=True, name="T"
+    )
     data: PathLike | Sequence[PathLike] = flag(
-        "physics", str, "use the samples in these files of the authors' sampler, which also give "
-        "the lattice and beta", (), many=True, name="FILE.bin")  # fmt: skip
+        "physics",
+        str,
+        "use the samples in these files of the authors' sampler, which also give "
+        "the lattice and beta",
+        (),
+        many=True,
+        name="FILE.bin",
+    )
     chains: int | None = flag(
-        "sampler", int, "Markov chains of each process (default: by device and length of the run)",
-        most=limits.CHAINS)  # fmt: skip
+        "sampler",
+        int,
+        "Markov chains of each process (default: by device and length of the run)",
+        most=limits.CHAINS,
+    )
     device: str = flag("system", str, "where to compute", "auto", choices=("auto", "cpu", "cuda"))
     seed: int | None = flag(
-        "system", int, "seed of all random streams (default: a new one, which is recorded)",
-        least=0, most=2**63 - 1)  # fmt: skip
+        "system",
+        int,
+        "seed of all random streams (default: a new one, which is recorded)",
+        least=0,
+        most=2**63 - 1,
+    )
     resume: bool = flag("system", bool, "go on from the last checkpoint", False)
     checkpoint_minutes: float = flag("system", float, "time between checkpoints", 1.0, name="M")
     quiet: bool = flag("system", bool, "show no progress", False)
@@ -95,7 +127,9 @@ class Settings:
                 values = [value] if isinstance(value, str | Path | Real) else value
                 checked = [_checked(name, item, rule) for item in values]
                 # A file named twice is an error that its reader reports.
-                value = tuple(checked if rule["name"].startswith("FILE") else dict.fromkeys(checked))
+                value = tuple(
+                    checked if rule["name"].startswith("FILE") else dict.fromkeys(checked)
+                )
             elif value is not None:
                 value = _checked(name, value, rule)
             object.__setattr__(self, setting.name, value)
@@ -126,39 +160,69 @@ class TrainSettings(Settings):
     out: PathLike | None = flag("output", str, "the run folder to write", name="RUN")
     overwrite: bool = flag("output", bool, "replace the run that is in that folder", False)
     model: str | None = flag(
-        "network", str, "the paper's transformer (default), or the far stronger loop network",
-        choices=("transformer", "loop"))  # fmt: skip
+        "network",
+        str,
+        "the paper's transformer (default), or the far stronger loop network",
+        choices=("transformer", "loop"),
+    )
     preset: str = flag(
-        "network", str, "paper: the transformer with every setting as printed, which trains for "
-        "hours", "default", choices=("default", "paper"))  # fmt: skip
+        "network",
+        str,
+        "paper: the transformer with every setting as printed, which trains for hours",
+        "default",
+        choices=("default", "paper"),
+    )
     init: PathLike | None = flag("network", str, "start from the weights of this run", name="RUN")
     width: int | None = flag(
-        "network", int, "hidden width (default: by lattice and budget)", least=2, most=limits.WIDTH)  # fmt: skip
+        "network", int, "hidden width (default: by lattice and budget)", least=2, most=limits.WIDTH
+    )
     layers: int | None = flag("network", int, "number of layers (default: likewise)", most=32)
     window: int | None = flag(
-        "network", int, "loop network: operators integrated out (default: likewise)",
-        most=limits.WINDOW, name="K")  # fmt: skip
+        "network",
+        int,
+        "loop network: operators integrated out (default: likewise)",
+        most=limits.WINDOW,
+        name="K",
+    )
     look_ahead: int | None = flag(
-        "network", int, "loop network: 1 or 2 exact steps; the second costs sites^3 "
-        "(default: 2 up to 14 sites)", most=2, name="{1,2}")  # fmt: skip
+        "network",
+        int,
+        "loop network: 1 or 2 exact steps; the second costs sites^3 (default: 2 up to 14 sites)",
+        most=2,
+        name="{1,2}",
+    )
     minutes: float | None = flag(
-        "training", float, "time for the whole command (default: 2, or until the paper preset stops)",
-        name="M")  # fmt: skip
+        "training",
+        float,
+        "time for the whole command (default: 2, or until the paper preset stops)",
+        name="M",
+    )
     steps: int | None = flag(
-        "training", int, "optimizer steps, in place of --minutes; reproducible from the seed", name="S")  # fmt: skip
+        "training",
+        int,
+        "optimizer steps, in place of --minutes; reproducible from the seed",
+        name="S",
+    )
     batch: int | None = flag("training", int, "strings a step", least=2, most=1 << 16)
     learning_rate: float | None = flag("training", float, "peak learning rate", name="RATE")
     train_samples: int | None = flag(
-        "training", int, "train on a fixed set of this many samples (default: always fresh ones)",
-        least=16, most=10**7, name="N")  # fmt: skip
+        "training",
+        int,
+        "train on a fixed set of this many samples (default: always fresh ones)",
+        least=16,
+        most=10**7,
+        name="N",
+    )
     no_residual_head: bool = flag("transformer ablations", bool, "base logits alone", False)
     no_parity_embedding: bool = flag("transformer ablations", bool, "no prefix parity input", False)
     no_augmentation: bool = flag("transformer ablations", bool, "no shifts or symmetries", False)
     no_variance_loss: bool = flag("transformer ablations", bool, "the likelihood loss alone", False)
     no_parity_mask: bool = flag(
-        "transformer ablations", bool, "let every string end under both parities' models", False)  # fmt: skip
+        "transformer ablations", bool, "let every string end under both parities' models", False
+    )
     no_priors: bool = flag(
-        "transformer ablations", bool, "no look-ahead, and no start at the physics", False)  # fmt: skip
+        "transformer ablations", bool, "no look-ahead, and no start at the physics", False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -173,48 +237,96 @@ class TrainSettings(Settings):
         return [name for name in ABLATIONS if getattr(self, "no_" + name)]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class MeasureSettings(Settings):
     """Estimate observables, with the model of a run folder or with none."""
 
     run: PathLike | None = flag("positional", str, "a run folder; leave out for plain reweighting")
+    _: KW_ONLY
     observables: str | Sequence[str] = flag(
-        "physics", str, f"beside the sign and the energy: {', '.join(OBSERVABLES)}", (),
-        many=True, choices=OBSERVABLES + ALWAYS, name="NAME")  # fmt: skip
+        "physics",
+        str,
+        f"beside the sign and the energy: {', '.join(OBSERVABLES)}",
+        (),
+        many=True,
+        choices=OBSERVABLES + ALWAYS,
+        name="NAME",
+    )
     samples: int | None = flag(
-        "length of the run", int, "test samples at each beta (default: 1e5)", most=limits.SAMPLES,
-        name="N")  # fmt: skip
+        "length of the run",
+        int,
+        "test samples at each beta (default: 1e5)",
+        most=limits.SAMPLES,
+        name="N",
+    )
     minutes: float | None = flag("length of the run", float, "time for the whole command", name="M")
     target_error: float | None = flag(
-        "length of the run", float, "stop at this error of --target, or when --samples or "
-        "--minutes run out", name="ERROR")  # fmt: skip
+        "length of the run",
+        float,
+        "stop at this error of --target, or when --samples or --minutes run out",
+        name="ERROR",
+    )
     target: str = flag(
-        "length of the run", str, "the observable of --target-error", "energy",
-        choices=ALWAYS + OBSERVABLES[:2], name="NAME")  # fmt: skip
+        "length of the run",
+        str,
+        "the observable of --target-error",
+        "energy",
+        choices=ALWAYS + OBSERVABLES[:2],
+        name="NAME",
+    )
     warm_up: int | None = flag(
-        "sampler", int, "sweeps before the first sample (default: from the measured relaxation)",
-        least=0, most=10**6, name="SWEEPS")  # fmt: skip
+        "sampler",
+        int,
+        "sweeps before the first sample (default: from the measured relaxation)",
+        least=0,
+        most=10**6,
+        name="SWEEPS",
+    )
     thin: int = flag("sampler", int, "sweeps between samples", 1, most=10**6, name="SWEEPS")
     cutoff: int | None = flag(
-        "sampler", int, "least number of slots of a string (default: grown in the warm-up)",
-        most=2 * limits.ORDER, name="M")  # fmt: skip
+        "sampler",
+        int,
+        "least number of slots of a string (default: grown in the warm-up)",
+        most=2 * limits.ORDER,
+        name="M",
+    )
     rotations: int = flag(
-        "estimator", int, "evaluate the model on this many cyclic shifts of each string", 1,
-        most=1024, name="R")  # fmt: skip
+        "estimator",
+        int,
+        "evaluate the model on this many cyclic shifts of each string",
+        1,
+        most=1024,
+        name="R",
+    )
     window: int | None = flag(
-        "estimator", int, "loop network: another window than it was trained with",
-        most=limits.WINDOW, name="K")  # fmt: skip
+        "estimator",
+        int,
+        "loop network: another window than it was trained with",
+        most=limits.WINDOW,
+        name="K",
+    )
     fit: str = flag(
-        "estimator", str, "joint: all controls for all observables; paper: one each, and the "
-        "iterated 2x2 fit for the energy", "joint", choices=("joint", "paper"))  # fmt: skip
+        "estimator",
+        str,
+        "joint: all controls for all observables; paper: one each, and the "
+        "iterated 2x2 fit for the energy",
+        "joint",
+        choices=("joint", "paper"),
+    )
     no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
     json: PathLike | None = flag(
-        "output", str, "write the result here, and keep a checkpoint beside it", name="FILE")  # fmt: skip
+        "output", str, "write the result here, and keep a checkpoint beside it", name="FILE"
+    )
     csv: PathLike | None = flag("output", str, "write a tidy table", name="FILE")
     plot: PathLike | None = flag("output", str, "draw the result (.png, .pdf, .svg)", name="FILE")
     merge: PathLike | Sequence[PathLike] = flag(
-        "output", str, "pool the bins of these results, and sample nothing", (), many=True,
-        name="FILE.json")  # fmt: skip
+        "output",
+        str,
+        "pool the bins of these results, and sample nothing",
+        (),
+        many=True,
+        name="FILE.json",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -90,7 +90,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def read_json(path: Path, newest: int) -> dict[str, Any]:
     with reading(path):
-        limits.check(f"The size of {path}", path.stat().st_size, limits.RESULT_FILE_BYTES, "Is it ours?")
+        limits.check(
+            f"The size of {path}", path.stat().st_size, limits.RESULT_FILE_BYTES, "Is it ours?"
+        )
         return _of_known_format(json.loads(path.read_bytes()), path, newest)
 
 

@@ -12,7 +12,10 @@ def format_report(report: Report) -> str:
     """The table that `ncv-estimate` prints."""
     lattice = report.lattice
     seed = "merged" if report.seed is None else f"seed {report.seed}"
-    lines = [f"{lattice.name}: {lattice.sites} sites, {len(lattice.bonds)} bonds, model {report.model or 'none'}, {seed}"]
+    lines = [
+        f"{lattice.name}: {lattice.sites} sites, {len(lattice.bonds)} bonds, "
+        f"model {report.model or 'none'}, {seed}"
+    ]
     for result in report.results:
         lines += ["", *_result(result)]
     return "\n".join(lines if report.results else [*lines, "No samples were taken."])
@@ -43,26 +46,40 @@ def _result(result: Result) -> list[str]:
     rows = [["observable", "raw", "improved", "exact", "gain", "sigma"]]
     rows += [_row(name, value) for name, value in result.observables.items()]
     rows += [_row("S_{}.S_{}".format(*x.sites or ()), x) for x in result.correlation[:MOST_LISTED]]
-    rows += [_row(f"S({', '.join(f'{k:.3f}' for k in x.q or ())})", x) for x in result.structure_factor[:MOST_LISTED]]
+    rows += [
+        _row(f"S({', '.join(f'{k:.3f}' for k in x.q or ())})", x)
+        for x in result.structure_factor[:MOST_LISTED]
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *cells in rows:
         padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
         lines.append("  " + "  ".join([name.ljust(widths[0]), *padded]))
-    if hidden := sum(max(len(x) - MOST_LISTED, 0) for x in (result.correlation, result.structure_factor)):
+    if hidden := sum(
+        max(len(x) - MOST_LISTED, 0) for x in (result.correlation, result.structure_factor)
+    ):
         lines.append(f"  ... and {hidden} more rows in --json and --csv")
 
     seen = record.diagnostics[0]
     if "acceptance" in seen:
         rates = ", ".join(f"{name} {rate:.0%}" for name, rate in seen["acceptance"].items())
-        lines.append(f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; accepted: {rates}")
+        lines.append(
+            f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; accepted: {rates}"
+        )
     if "tau" in seen:
         times = ", ".join(f"{name} {time:.2f}" for name, time in seen["tau"].items() if time)
         lines.append(f"  autocorrelation time in samples: {times}")
     for name, gain in result.net_gain.items():
         if gain is not None:
             payback = result.payback_seconds(name)
-            verdict = "the model does not pay here" if payback is None else f"training pays off after {_rounded(payback)} s"
-            lines.append(f"  net gain of the {name} over no model, at equal time: {_rounded(gain)} ({verdict})")
+            verdict = (
+                "the model does not pay here"
+                if payback is None
+                else f"training pays off after {_rounded(payback)} s"
+            )
+            lines.append(
+                f"  net gain of the {name} over no model, at equal time: "
+                f"{_rounded(gain)} ({verdict})"
+            )
     remarks = [f"note: {note}" for note in record.notes]
     remarks += [f"WARNING {alert.code}: {alert.message}" for alert in result.warnings]
     wrap = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)

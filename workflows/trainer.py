@@ -47,8 +47,16 @@ class Standing:
 
 
 class Trainer:
-    def __init__(self, run: Run, model: Any, sources: list[Source], ranks: Ranks, started: float) -> None:
-        self.run, self.model, self.sources, self.ranks, self.started = run, model, sources, ranks, started
+    def __init__(
+        self, run: Run, model: Any, sources: list[Source], ranks: Ranks, started: float
+    ) -> None:
+        self.run, self.model, self.sources, self.ranks, self.started = (
+            run,
+            model,
+            sources,
+            ranks,
+            started,
+        )
         self.objective = catalog.objective_for(model, run.recipe)
         self.learner = Learner(self.objective, run.recipe)
         unbounded = not (run.budget_minutes or run.budget_steps)
@@ -56,12 +64,22 @@ class Trainer:
         size = VALIDATION_STRINGS if unbounded else min(affordable, VALIDATION_STRINGS // 2)
         # A fixed set can be overfitted at any time, so it is watched more closely.
         worth = (run.budget_steps or 0) / 500 or 2 * (run.budget_minutes or 0)
-        self.validations = min(MOST_VALIDATIONS, worth * (10 if run.data or run.recipe.train_samples else 1))
+        self.validations = min(
+            MOST_VALIDATIONS, worth * (10 if run.data or run.recipe.train_samples else 1)
+        )
         self.feeds = []
         for source in sources:
             source.settle(run.recipe, size)
             seed = stream(run.seed, Purpose.AUGMENTATION, ranks.rank, source.pilot.beta)
-            self.feeds.append(Feed(source, run.lattice, self.objective, run.recipe, make_generator(seed, ranks.device)))
+            self.feeds.append(
+                Feed(
+                    source,
+                    run.lattice,
+                    self.objective,
+                    run.recipe,
+                    make_generator(seed, ranks.device),
+                )
+            )
         parts = self.objective.parts
         weights = [copy.deepcopy(part.state_dict()) for part in parts]
         self.standing = Standing([math.inf] * len(parts), weights, [0] * len(parts))
@@ -72,7 +90,10 @@ class Trainer:
         """Go on until the budget is used, validation stalls, or `stop` says so."""
         standing, ranks = self.standing, self.ranks
         self.save(finished=False)
-        with Board(self.run.path, ranks.first, standing.step) as board, Progress("training", show and ranks.first) as bar:
+        with (
+            Board(self.run.path, ranks.first, standing.step) as board,
+            Progress("training", show and ranks.first) as bar,
+        ):
             before = time.monotonic()
             self.validate(board, judge=not self.resumed)
             saved = begun = time.monotonic()
@@ -82,7 +103,9 @@ class Trainer:
             while self.run.lattice.frustrated and not self._exhausted():
                 now = time.monotonic()
                 pace = (now - begun) / max(steps_here, 1)
-                decided = ranks.largest([schedule(now + pace), stop(), now - saved > checkpoint_seconds])
+                decided = ranks.largest(
+                    [schedule(now + pace), stop(), now - saved > checkpoint_seconds]
+                )
                 standing.progress, stopped = min(decided[0], 1.0), bool(decided[1])
                 if stopped or standing.progress >= 1:
                     break
@@ -90,11 +113,18 @@ class Trainer:
                     good, saved = self._guard(good), now
                     self.save(finished=False)
                 feed = self.feeds[standing.step % len(self.feeds)]
-                losses = self.learner.step(next(feed), feed.source.pilot.beta, standing.progress, ranks.average)
+                losses = self.learner.step(
+                    next(feed), feed.source.pilot.beta, standing.progress, ranks.average
+                )
                 standing.step, steps_here = standing.step + 1, steps_here + 1
                 if standing.step % GUARD_STEPS == 0 or steps_here == 1:
                     good = self._guard(good)
-                    board.step(standing.step, losses, self.run.recipe.batch * ranks.size, feed.source.training)
+                    board.step(
+                        standing.step,
+                        losses,
+                        self.run.recipe.batch * ranks.size,
+                        feed.source.training,
+                    )
                 if self._validation_due():
                     good = self._guard(good)
                     self.validate(board, judge=True)
@@ -115,36 +145,53 @@ class Trainer:
         whole = 60 * run.budget_minutes
         left = whole - standing.seconds - (begun - self.started) - reserve - EXIT_SECONDS
         if left <= 0 and not standing.step:
-            log.warning("Setting up took all of --minutes, so the model is untrained. Allow more time.")
-        done = min(standing.progress, standing.seconds / whole) if standing.progress >= 1 else standing.progress
+            log.warning(
+                "Setting up took all of --minutes, so the model is untrained. Allow more time."
+            )
+        done = (
+            min(standing.progress, standing.seconds / whole)
+            if standing.progress >= 1
+            else standing.progress
+        )
         return lambda now: done + (1 - done) * (now - begun) / left if left > 0 else 1.0
 
     def _exhausted(self) -> bool:
-        return min(self.standing.stale) >= self.run.recipe.patience or self.standing.setbacks >= MOST_SETBACKS
+        return (
+            min(self.standing.stale) >= self.run.recipe.patience
+            or self.standing.setbacks >= MOST_SETBACKS
+        )
 
     def _validation_due(self) -> bool:
         standing = self.standing
-        mark = self.feeds[-1].epochs if self.run.recipe.by_epoch else int(standing.progress * self.validations)
+        mark = (
+            self.feeds[-1].epochs
+            if self.run.recipe.by_epoch
+            else int(standing.progress * self.validations)
+        )
         due = bool(self.ranks.largest([mark > standing.validated])[0])
         standing.validated = mark
         return due
 
     def _guard(self, good: dict[str, Any]) -> dict[str, Any]:
-        """The present state if it is finite. If not, go back to `good`, at half the learning rate."""
+        """The present state if it is finite. If not, back to `good`, at half the learning rate."""
         if all(parameter.isfinite().all() for parameter in self.model.parameters()):
             return copy.deepcopy(self.learner.state_dict())
         rate = self.learner.rate / 2
         self.learner.load_state_dict(copy.deepcopy(good))
         self.learner.rate = rate
         self.standing.setbacks += 1
-        log.warning("A NaN at step %d: back to the last good state, at half the learning rate.", self.standing.step)
+        log.warning(
+            "A NaN at step %d: back to the last good state, at half the learning rate.",
+            self.standing.step,
+        )
         return good
 
     @torch.no_grad()
     def validate(self, board: Board, judge: bool) -> None:
         """Log the gain on held-out samples, and keep the best weights of each part."""
         self.model.eval()
-        scores, ratios = [], []
+        scores: list[Tensor] = []
+        ratios: list[Tensor] = []
         for source in self.sources:
             held, beta = source.held_out, source.pilot.beta
             assert held.strings is not None
@@ -152,15 +199,25 @@ class Trainer:
             size = self.run.recipe.batch
             looked = len(held.sign) if self.run.recipe.by_epoch else 4 * size
             batches = self.objective.batches(held.strings[:looked], held.sign[:looked], size)
-            losses, logs = zip(*(self.objective.assess(batch, beta) for batch in batches), strict=True)
-            scores.append(torch.cat([log_ratio, log_ratio if losses[0] is None else torch.stack(losses).mean(0)]))
+            losses, logs = zip(
+                *(self.objective.assess(batch, beta) for batch in batches), strict=True
+            )
+            scores.append(
+                torch.cat(
+                    [log_ratio, log_ratio if losses[0] is None else torch.stack(losses).mean(0)]
+                )
+            )
             ratios += logs
         self.model.train()
         score = torch.stack(scores).mean(0)
         self.ranks.average([score])
         standing, (log_ratio, *losses_by_part) = self.standing, score.tolist()
-        board.validation(standing.step, math.exp(-log_ratio), sum(losses_by_part), torch.cat(ratios))
-        for index, (loss, part) in enumerate(zip(losses_by_part, self.objective.parts, strict=True)):
+        board.validation(
+            standing.step, math.exp(-log_ratio), sum(losses_by_part), torch.cat(ratios)
+        )
+        for index, (loss, part) in enumerate(
+            zip(losses_by_part, self.objective.parts, strict=True)
+        ):
             if not judge or standing.stale[index] >= self.run.recipe.patience:
                 continue
             # Fresh samples cannot be overfitted, and the end of the schedule is yet to come.
@@ -174,14 +231,29 @@ class Trainer:
         """Write the checkpoint, then the best weights, their export and the description."""
         standing, device = self.standing, self.ranks.device
         seconds = standing.seconds + time.monotonic() - self.started
-        random = torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
-        by_rank = self.ranks.gather({"feeds": [feed.state_dict() for feed in self.feeds], "random": random})
-        run = replace(self.run, seconds=seconds, steps=standing.step, finished=finished, validation_gain=standing.gain)
+        random = (
+            torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+        )
+        by_rank = self.ranks.gather(
+            {"feeds": [feed.state_dict() for feed in self.feeds], "random": random}
+        )
+        run = replace(
+            self.run,
+            seconds=seconds,
+            steps=standing.step,
+            finished=finished,
+            validation_gain=standing.gain,
+        )
 
         def write() -> None:
             stamp = {"format": run_folder.FORMAT}
-            state = {"standing": asdict(standing) | {"seconds": seconds}, "learner": self.learner.state_dict()}
-            storage.write_tensors(run.path / run_folder.CHECKPOINT, stamp | state | {"ranks": by_rank})
+            state = {
+                "standing": asdict(standing) | {"seconds": seconds},
+                "learner": self.learner.state_dict(),
+            }
+            storage.write_tensors(
+                run.path / run_folder.CHECKPOINT, stamp | state | {"ranks": by_rank}
+            )
             best = copy.deepcopy(self.model)
             if finished or self.feeds[0].epoch is not None:  # else the latest are the best guess
                 parts = catalog.objective_for(best, run.recipe).parts
@@ -203,7 +275,10 @@ class Trainer:
         state = storage.read_tensors(path, run_folder.FORMAT)
         with storage.reading(path):
             if len(state["ranks"]) != self.ranks.size:
-                raise SettingError(f"{self.run.path} was trained by {len(state['ranks'])} process(es). Resume with as many.")
+                raise SettingError(
+                    f"{self.run.path} was trained by {len(state['ranks'])} process(es). "
+                    "Resume with as many."
+                )
             self.standing = Standing(**state["standing"])
             self.learner.load_state_dict(state["learner"])
             own = state["ranks"][self.ranks.rank]

@@ -32,7 +32,9 @@ def train(settings: TrainSettings, started: float | None = None) -> Run:
     with Ranks(settings.device) as ranks, ExitStack() as stack:
         earlier = load_run(out) if settings.resume else None
         parent = load_run(settings.init) if settings.init and not earlier else None
-        problem = _resumed_problem(settings, earlier) if earlier else state_problem(settings, parent)
+        problem = (
+            _resumed_problem(settings, earlier) if earlier else state_problem(settings, parent)
+        )
         wishes = _wishes(settings, earlier or parent)
         if parent:
             catalog.adapt(parent.config, parent.lattice, problem.lattice)
@@ -48,11 +50,15 @@ def train(settings: TrainSettings, started: float | None = None) -> Run:
             if not earlier:  # again, now that no other process can be at it
                 run_folder.claim(out, settings.overwrite)
             storage.remove_partial_files(out)
-            return earlier.seed if earlier else new_seed() if settings.seed is None else settings.seed
+            return (
+                earlier.seed if earlier else new_seed() if settings.seed is None else settings.seed
+            )
 
         seed = ranks.on_first(take_folder)
         stop = stack.enter_context(Interruption())
-        stack.enter_context(torch.random.fork_rng([ranks.device] if ranks.device.type == "cuda" else []))
+        stack.enter_context(
+            torch.random.fork_rng([ranks.device] if ranks.device.type == "cuda" else [])
+        )
         chains = earlier.chains if earlier else settings.chains
         sources = _sources(problem, chains, seed, ranks, stop, wishes.paper)
         pilots = ranks.gather([source.pilot for source in sources])[0]
@@ -70,34 +76,55 @@ def train(settings: TrainSettings, started: float | None = None) -> Run:
         else:
             ranks.on_first(lambda: run_folder.clear(out))
         if not problem.lattice.frustrated:
-            log.warning("%s is not frustrated: its sign is 1, and there is nothing to train.", problem.lattice.name)
+            log.warning(
+                "%s is not frustrated: its sign is 1, and there is nothing to train.",
+                problem.lattice.name,
+            )
         return trainer.train(stop, 60 * settings.checkpoint_minutes, not settings.quiet)
 
 
 def _wishes(settings: TrainSettings, earlier: Run | None) -> catalog.Wishes:
-    minutes = settings.steps / STEPS_A_MINUTE if settings.steps else settings.minutes or DEFAULT_MINUTES
+    minutes = (
+        settings.steps / STEPS_A_MINUTE if settings.steps else settings.minutes or DEFAULT_MINUTES
+    )
     kind = settings.model or (earlier.model if earlier else "transformer")
     paper = settings.preset == "paper" or bool(earlier and earlier.recipe.by_epoch)
     if earlier:
         asked = {name: getattr(settings, name) for name in ("width", "layers")}
-        clash = [f"--{k}" for k, value in asked.items() if value and value != getattr(earlier.config, k)]
-        clash += ["--model"] * (kind != earlier.model) + ["--preset"] * (paper != earlier.recipe.by_epoch)
+        clash = [
+            f"--{k}" for k, value in asked.items() if value and value != getattr(earlier.config, k)
+        ]
+        clash += ["--model"] * (kind != earlier.model) + ["--preset"] * (
+            paper != earlier.recipe.by_epoch
+        )
         if clash:
-            raise SettingError(f"{clash[0]} differs from the model in {earlier.path}. Leave it out.")
+            raise SettingError(
+                f"{clash[0]} differs from the model in {earlier.path}. Leave it out."
+            )
     return catalog.Wishes(
-        kind, paper, minutes, settings.width, settings.layers, settings.window, settings.look_ahead,
+        kind,
+        paper,
+        minutes,
+        settings.width,
+        settings.layers,
+        settings.window,
+        settings.look_ahead,
         settings.ablated,
-    )  # fmt: skip
+    )
 
 
 def _resumed_problem(settings: TrainSettings, run: Run) -> Problem:
-    problem = state_problem(settings, run) if settings.data or not run.data else read_files(run.data)
+    problem = (
+        state_problem(settings, run) if settings.data or not run.data else read_files(run.data)
+    )
     same = {
         "lattice": problem.lattice.same_model(run.lattice),
         "beta": problem.betas == run.betas,
         "seed": settings.seed in (None, run.seed),
         "data": bool(problem.files) == bool(run.data)
-        and all(run.records_used.get(f.identity, 0) >= feed.training_records(f) for f in problem.files),
+        and all(
+            run.records_used.get(f.identity, 0) >= feed.training_records(f) for f in problem.files
+        ),
     }
     for name, agrees in same.items():
         if not agrees:
@@ -121,34 +148,49 @@ def _sources(
         return [feed.from_files(problem.files_at(beta), ranks.device) for beta in problem.betas]
     pilot_samples = 50_000 if paper else 0  # its n_min is a far quantile of the order
     return [
-        feed.from_chains(problem.lattice, beta, chains, seed, ranks.rank, ranks.device, stop, pilot_samples)
+        feed.from_chains(
+            problem.lattice, beta, chains, seed, ranks.rank, ranks.device, stop, pilot_samples
+        )
         for beta in problem.betas
     ]
 
 
 def _new_run(
-    settings: TrainSettings, problem: Problem, wishes: catalog.Wishes, pilots: list[catalog.Pilot],
-    parent: Run | None, seed: int,
-) -> Run:  # fmt: skip
-    config, recipe = catalog.plan(problem.lattice, wishes, pilots, parent.config if parent else None)
+    settings: TrainSettings,
+    problem: Problem,
+    wishes: catalog.Wishes,
+    pilots: list[catalog.Pilot],
+    parent: Run | None,
+    seed: int,
+) -> Run:
+    config, recipe = catalog.plan(
+        problem.lattice, wishes, pilots, parent.config if parent else None
+    )
     batch = settings.batch or recipe.batch
     recipe = replace(
         recipe,
         batch=batch + batch % 2 * recipe.by_epoch,
         learning_rate=settings.learning_rate or recipe.learning_rate,
         train_samples=settings.train_samples or recipe.train_samples,
-        augment=recipe.augment or (wishes.kind == "loop" and bool(problem.files or settings.train_samples)),
+        augment=recipe.augment
+        or (wishes.kind == "loop" and bool(problem.files or settings.train_samples)),
     )
     used = dict(parent.records_used) if parent else {}
     for file in problem.files:
         used[file.identity] = max(used.get(file.identity, 0), feed.training_records(file))
     unbounded = wishes.paper or settings.steps
     return Run(
-        Path(settings.out or ""), problem.lattice, wishes.kind, config, recipe, problem.betas, seed,
+        Path(settings.out or ""),
+        problem.lattice,
+        wishes.kind,
+        config,
+        recipe,
+        problem.betas,
+        seed,
         chains=settings.chains,
         data=tuple(str(path) for path in settings.many("data")),
         records_used=used,
         budget_minutes=settings.minutes or (None if unbounded else DEFAULT_MINUTES),
         budget_steps=settings.steps,
         inherited_seconds=parent.inherited_seconds + parent.seconds if parent else 0.0,
-    )  # fmt: skip
+    )

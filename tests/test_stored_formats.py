@@ -1,0 +1,55 @@
+"""Files of each released format, which every later release must open. Never rewrite them."""
+
+import json
+import shutil
+
+import pytest
+import torch
+
+import ncv_torch
+from ncv_torch.models import catalog
+from ncv_torch.workflows.result_file import report_to_dict
+
+from helpers import ROOT, assert_agrees
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests/stored/format-1", tmp_path / "stored")
+
+
+@pytest.mark.parametrize("name", ["transformer", "loop"])
+def test_a_run_folder_estimates_and_resumes(stored, name):
+    run = ncv_torch.load_run(stored / name)
+    assert (run.model, run.betas, run.finished) == (name, (3.0,), False)
+    eager = catalog.build(run.lattice, run.config).eval().requires_grad_(False)
+    eager.load_state_dict(run.weights())
+    known = json.loads((stored / "outputs.json").read_text())[name]
+    for model in (eager, run.exported(torch.device("cpu"))):
+        found = model(torch.tensor(known["strings"])).exp().flatten().tolist()
+        assert found == pytest.approx(known["exp of outputs"], rel=1e-3)
+    [result] = ncv_torch.measure(run, samples=2000, seed=1).results
+    assert_agrees(result["sign"], 0.008)
+    resumed = ncv_torch.fit(out=run, resume=True)
+    assert resumed.finished and resumed.steps == 40 > run.steps
+
+
+def test_a_result_opens_whole_and_merges(stored):
+    path, new = stored / "result.json", stored / "new.json"
+    report = ncv_torch.load_report(path)
+    assert json.loads(json.dumps(report_to_dict(report))) == json.loads(path.read_text())
+    [old] = report.results
+    ncv_torch.measure(
+        lattice=report.lattice, beta=3, samples=500, observables=old.wanted, seed=2, json=new
+    )
+    [again], [merged] = ncv_torch.merge(path).results, ncv_torch.merge(path, new).results
+    assert again["energy"].mean == pytest.approx(old["energy"].mean)
+    assert merged.samples == old.samples + 500
+    assert_agrees(merged["energy"], 0.02)
+
+
+def test_an_unfinished_estimate_resumes(stored):
+    settings = {"samples": 1280, "json": stored / "unfinished.json", "resume": True}
+    [result] = ncv_torch.measure(stored / "loop", **settings).results
+    assert result.samples == 1280 and result.record.streams == ["seed 3, rank 0"]
+    assert_agrees(result["sign"], 0.008)
