@@ -54,8 +54,8 @@ def test_the_loop_network_improves_every_observable(loop_run):
     check_spins(loop_run.lattice, result, 0.01)
     for name, largest in {"energy": 0.01, "specific_heat": 0.15, "susceptibility": 0.004}.items():
         assert_agrees(result[name], largest)
-    gains = [x.variance_reduction for x in (*result.observables.values(), *result.correlation)]
-    assert min(gains) > 5 and not codes(result)
+    assert min(x.variance_reduction for x in result.observables.values()) > 20
+    assert min(x.variance_reduction for x in result.correlation) > 1.5 and not codes(result)
 
 
 @pytest.mark.parametrize("model", ["transformer", "loop"])

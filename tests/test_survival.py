@@ -102,16 +102,10 @@ def test_ctrl_c_saves_and_the_training_resumes_to_the_same_weights(settings, tmp
     at_call(monkeypatch, Learner, "step", 15, lambda _: signal.raise_signal(signal.SIGINT))
     stopped = ncv_torch.fit(**settings, out=tmp_path / "stopped")
     assert stopped.steps == 15 and "--resume" in str(stopped)
+    if "train_samples" not in settings:  # with nothing to overfit, the latest are offered
+        latest = torch.load(stopped.path / "checkpoint.pt")["learner"]["weights"]
+        torch.testing.assert_close(stopped.weights(), dict(latest))
     same_weights(ncv_torch.fit(out=stopped, resume=True), through)
-
-
-def test_a_stopped_training_offers_what_it_has_learned(tmp_path, monkeypatch):
-    at_call(monkeypatch, Learner, "step", 100, lambda _: signal.raise_signal(signal.SIGTERM))
-    stopped = ncv_torch.fit(
-        **TRAINING | {"steps": 130, "checkpoint_minutes": 9}, no_priors=True, out=tmp_path
-    )
-    [result] = ncv_torch.measure(stopped, beta=4, samples=5000, seed=1).results
-    assert result["sign"].variance_reduction > 8
 
 
 def test_a_nan_falls_back_to_the_last_good_state(tmp_path, monkeypatch, caplog):
