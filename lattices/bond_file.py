@@ -14,7 +14,8 @@ from ncv_torch.lattices.lattice import Lattice
 log = logging.getLogger("ncv_torch")
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
-COMMENT = re.compile(r"#|!|//|(?<!\S)%")
+# A spreadsheet's error, such as #DIV/0!, stands for a number and is no comment.
+COMMENT = re.compile(r"#(?!N/A\b|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)|!|//|(?<!\S)%")
 LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
@@ -41,6 +42,7 @@ def read_bond_file(path: Path) -> Lattice:
 def parse_bonds(content: bytes, name: str) -> Lattice:
     """Every line becomes a bond, a notice or an error, unless it is empty or a comment."""
     rows: dict[frozenset[int], tuple[int, tuple[int, int], float | None]] = {}
+    blank_cells = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(content, name)), 1):
         fields, where = _fields(line), f"{name}, line {number}"
         if not fields:
@@ -56,6 +58,13 @@ def parse_bonds(content: bytes, name: str) -> Lattice:
                 "Keep one line, with the whole coupling."
             )
         rows[frozenset((i, j))] = (number, (i, j), coupling)
+        if coupling is None and line.rstrip().endswith((",", ";")):
+            blank_cells.append(where)
+    if blank_cells and any(coupling is not None for _, _, coupling in rows.values()):
+        raise LatticeError(
+            f"{blank_cells[0]}: the coupling's cell is empty, where other lines have one. "
+            "Fill it in, with 0 for no bond."
+        )
     if not rows:
         raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
     return _assemble(list(rows.values()), name)
@@ -63,7 +72,7 @@ def parse_bonds(content: bytes, name: str) -> Lattice:
 
 def _decode(content: bytes, name: str) -> str:
     encoding = next((kind for mark, kind in MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:200]:  # UTF-16 without its mark
+    if encoding == "utf-8" and 5 * content.count(0) > len(content):  # UTF-16 without its mark
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding)

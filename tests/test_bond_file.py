@@ -73,6 +73,8 @@ def test_nothing_is_assumed_or_dropped_in_silence(content, notice, caplog):
         (CLEAN + "2 4 1\n", "line 4.*gap.*site 3"),
         (CLEAN + "2 3 nan\n", "line 4.*not a finite number"),
         ("0 1 inf\n", "line 1.*not a finite number"),
+        ("0,1,0.5\n1,2,#DIV/0!\n", "line 2.*not a finite number"),
+        ("0;1;0,5\n1;2;\n", "line 2.*cell is empty"),
         ("0 1 1e999\n", "line 1.*not a finite number"),
         ("0 1 J1\n1 2 1\n", "line 1.*not a finite number"),
         ("O 1 1\n1 2 1\n", "line 1.*site 'O'"),
