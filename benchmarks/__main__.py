@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from ncv_torch.benchmarks import figures
+from ncv_torch.benchmarks.setting import Setup
 from ncv_torch.errors import UserError
 from ncv_torch.workflows.runtime import pick_device
 
@@ -15,6 +16,7 @@ GROUPS = {
     for group in (
         figures.sweeps,
         figures.net_gain,
+        figures.tuning,
         figures.transformer,
         figures.growth,
         figures.sizes,
@@ -54,7 +56,7 @@ def main() -> None:
         parser.error("--repeats, --threads and --scale must be positive.")
     torch.set_num_threads(given.threads)
     try:
-        setup = figures.Setup(
+        setup = Setup(
             given.peer,
             given.repeats,
             given.threads,

@@ -6,8 +6,6 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,46 +14,14 @@ import torch
 import ncv_torch
 from ncv_torch.benchmarks.launches import count_launches
 from ncv_torch.benchmarks.peer import time_peer
+from ncv_torch.benchmarks.setting import LOOP_BETAS, Setup, spread
 from ncv_torch.lattices.names import make_lattice
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.warm_up import warm_up
-from ncv_torch.workflows.run_folder import DESCRIPTION, Run
 from ncv_torch.workflows.runtime import synchronize
 
 ROOT = Path(__file__).resolve().parent.parent
 SWEEP_CASES = [("3x1", 10.0), ("2x2", 5.0), ("3x3", 3.0), ("6x6", 1.0)]
-
-
-@dataclass(frozen=True)
-class Setup:
-    peer: Path | None
-    repeats: int
-    threads: int
-    device: torch.device
-    runs: Path  # trained models are kept here
-    scale: float  # of every sample count and training time
-
-    def model(self, name: str, minutes: float, **settings: Any) -> Run:
-        out = self.runs / name
-        if (out / DESCRIPTION).exists() and (run := ncv_torch.load_run(out)).finished:
-            return run
-        return ncv_torch.fit(
-            out=out,
-            minutes=max(minutes * self.scale, 0.15),
-            overwrite=True,
-            quiet=True,
-            device=self.device.type,
-            **settings,
-        )
-
-
-def spread(values: Sequence[float]) -> str:
-    """The median, and the range."""
-    low, middle, high = (
-        f"{x:.0f}" if x >= 100 else f"{x:.3g}"
-        for x in (min(values), statistics.median(values), max(values))
-    )
-    return f"{middle} ({low} to {high})" if len(values) > 1 else middle
 
 
 def sweeps(setup: Setup) -> None:
@@ -87,10 +53,8 @@ def sweeps(setup: Setup) -> None:
 
 def net_gain(setup: Setup) -> None:
     """How many times less time the loop network needs for the same error, warm-up included."""
-    for size, beta, samples in (("3x3", 3.0, 60_000), ("6x6", 1.2, 20_000)):
-        run = setup.model(
-            f"loop-{size}", 1.5, lattice=f"triangular:{size}", beta=beta, model="loop", seed=1
-        )
+    for size, samples in (("3x3", 60_000), ("6x6", 20_000)):
+        run, beta = setup.loop_network(size), LOOP_BETAS[size]
         figures: dict[str, list[float]] = {}
         for _ in range(setup.repeats):
             shared: dict[str, Any] = {
@@ -123,6 +87,28 @@ def net_gain(setup: Setup) -> None:
         print(f"{run.lattice.name} beta {beta:g}, trained for {run.seconds:.0f} s, {run.config}:")
         for name, values in figures.items():
             print(f"  {name}: {spread(values)}", flush=True)
+
+
+def tuning(setup: Setup) -> None:
+    """1 / (error^2 seconds) of the sign on the 3x3 at beta 3, relative to the defaults."""
+    run = setup.loop_network("3x3")
+    changes: list[dict[str, Any]] = [
+        {},
+        {"window": 16},
+        {"window": 30},
+        {"rotations": 2},
+        {"thin": 2},
+    ]
+    shared: dict[str, Any] = {"samples": max(500, int(8000 * setup.scale)), "quiet": True}
+    merits: list[list[float]] = [[] for _ in changes]
+    for _ in range(setup.repeats):
+        for change, values in zip(changes, merits, strict=True):
+            [found] = ncv_torch.measure(run, device=setup.device.type, **shared | change).results
+            values.append(
+                (found["sign"].error or math.nan) ** -2 / sum(found.record.seconds.values())
+            )
+    for change, values in zip(changes[1:], merits[1:], strict=True):
+        print(f"{change}: {spread([x / base for x, base in zip(values, merits[0], strict=True)])}")
 
 
 def _variances(
@@ -248,7 +234,7 @@ def launches(setup: Setup) -> None:
 def profile(setup: Setup) -> None:
     """Where the time goes, by operator: a sweep of the 6x6, and the loop network on the 3x3."""
     sampler = Sampler(make_lattice("triangular:6x6"), 1, 8192, 1, setup.device)
-    run = setup.model("loop-3x3", 1.5, lattice="triangular:3x3", beta=3, model="loop", seed=1)
+    run = setup.loop_network("3x3")
     small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
     for chains in (sampler, small):
         warm_up(chains, sweeps=6)

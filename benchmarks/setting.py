@@ -1,0 +1,50 @@
+"""What every benchmark shares: its options, its trained models, and how a figure prints."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import ncv_torch
+from ncv_torch.workflows.run_folder import DESCRIPTION, Run
+
+LOOP_BETAS = {"3x3": 3.0, "6x6": 1.2}
+
+
+@dataclass(frozen=True)
+class Setup:
+    peer: Path | None
+    repeats: int
+    threads: int
+    device: torch.device
+    runs: Path  # trained models are kept here
+    scale: float  # of every sample count and training time
+
+    def model(self, name: str, minutes: float, **settings: Any) -> Run:
+        out = self.runs / name
+        if (out / DESCRIPTION).exists() and (run := ncv_torch.load_run(out)).finished:
+            return run
+        return ncv_torch.fit(
+            out=out,
+            minutes=max(minutes * self.scale, 0.15),
+            overwrite=True,
+            quiet=True,
+            device=self.device.type,
+            **settings,
+        )
+
+    def loop_network(self, size: str) -> Run:
+        physics = {"lattice": f"triangular:{size}", "beta": LOOP_BETAS[size]}
+        return self.model(f"loop-{size}", 1.5, model="loop", seed=1, **physics)
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median, and the range."""
+    low, middle, high = (
+        f"{x:.0f}" if x >= 100 else f"{x:.3g}"
+        for x in (min(values), statistics.median(values), max(values))
+    )
+    return f"{middle} ({low} to {high})" if len(values) > 1 else middle
