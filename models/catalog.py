@@ -124,7 +124,7 @@ def _plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[C
         wishes.look_ahead == 2 if wishes.look_ahead else lattice.sites <= SECOND_LOOK_SITES
     )
     roomy = wishes.minutes * 27 / len(lattice.bonds) >= 1.5
-    floor = (4e-5 if second_look else 1.5e-4) / (3 if roomy else 1)
+    floor = (4e-5 if second_look else 1e-4) / (3 if roomy else 1)
     floor = 1e-9 if lattice.sites <= 4 else floor  # there the network is nearly exact, and cheap
     window = wishes.window or max(_window(lattice, pilot, floor) for pilot in pilots)
     config = LoopConfig(
@@ -142,9 +142,7 @@ def _window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
     survival = float(
         (ahead.signed_now / ahead.total_now).mean().clamp(0.7, 1.0)
     )  # of the sign, a step
-    survival += (
-        0.25 * (1 - survival) * (lattice.sites <= SECOND_LOOK_SITES)
-    )  # twists cancel in pairs
+    survival += 0.25 * (1 - survival)  # twists cancel in pairs, and some prefixes have few
     for window in range(8, 64):
         short = (pilot.order <= window).double()
         inside = float(short.mean())

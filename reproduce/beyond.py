@@ -12,7 +12,7 @@ THERMAL = ("specific_heat", "susceptibility")
 # Name: minutes of training, beta, and the magnet.
 LOOP_RUNS: dict[str, tuple[float, float, dict[str, Any]]] = {
     "3x3-3": (10, 3, {"lattice": THREE}),
-    "6x6-1.2": (10, 1.2, {"lattice": SIX}),
+    "6x6-1.2": (5, 1.2, {"lattice": SIX}),
     "3x3-1": (1, 1, {"lattice": THREE}),
     "3x3-2": (2.5, 2, {"lattice": THREE}),
     "4x4-2": (1, 2, {"lattice": "triangular:4x4"}),
