@@ -53,6 +53,11 @@ class Wishes:
         if self.kind != "loop" and (self.width or 4) % 4:
             raise SettingError("The transformer's --width must be a multiple of 4, for its heads.")
 
+    @property
+    def bars_short_strings(self) -> bool:
+        """Without priors, nothing else keeps q off lengths that are too rare to learn from."""
+        return self.paper or "priors" in self.ablated
+
 
 def read_config(kind: str, stored: dict[str, Any]) -> Config:
     if kind == "loop":
@@ -159,11 +164,13 @@ def _plan_transformer(
     limits.check("The longest string", order_max, limits.TRANSFORMER_ORDER, "Use --model loop.")
     config = TransformerConfig(tuple(pilot.beta for pilot in pilots), 0, order_max)
     recipe = Recipe(48, 1.5e-2, augment=True, alpha=0.98)
-    if wishes.paper:
+    if wishes.bars_short_strings:
         orders = torch.cat([pilot.order for pilot in pilots])
+        order_min = int(orders.kthvalue(math.ceil(1e-4 * len(orders))).values)
+        config = replace(config, order_min=order_min)
+    if wishes.paper:
         config = replace(
             config,
-            order_min=int(orders.kthvalue(math.ceil(1e-4 * len(orders))).values),
             width=128,
             layers=4,
             heads=4,

@@ -18,10 +18,14 @@ from ncv_torch.samplers.warm_up import warm_up
 from ncv_torch.topology.graph import CHANNELS, Graph
 from ncv_torch.workflows.jobs import ChainJob, Task
 from ncv_torch.workflows.run_folder import Run
-from ncv_torch.workflows.settings import MeasureSettings
+from ncv_torch.workflows.settings import ABLATIONS, MeasureSettings
 
 CPU = torch.device("cpu")
-ABLATIONS = ("residual_head", "parity_embedding", "augmentation", "variance_loss", "parity_mask")
+REMOVED: dict[str, tuple[str, ...]] = {
+    "default": (),
+    **{name: (name,) for name in ABLATIONS},
+    "priors-residual_head": ("priors", "residual_head"),
+}
 
 
 def transformer_at(bench: Bench, lattice: str, beta: float) -> Run:
@@ -152,18 +156,17 @@ def bias(bench: Bench) -> None:
 
 
 def ablations(bench: Bench) -> None:
-    """One part removed at a time from the paper's architecture, on a fixed training set."""
+    """One part of the transformer removed at a time, on a fixed training set."""
 
-    def row(name: str, **switches: bool) -> Row:
+    def row(name: str) -> Row:
+        switches: dict[str, Any] = {f"no_{part}": True for part in REMOVED[name]}
         run = bench.train(
             f"ablation-{name}", 0.5, lattice=TRIANGLE, beta=10, train_samples=20_000, **switches
         )
         return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 10**4))
 
-    bench.row("ablations", "default", partial(row, "default"))
-    bench.row("ablations", "priors", partial(row, "priors", no_priors=True))
-    for name in ABLATIONS:
-        bench.row("ablations", name, partial(row, name, no_priors=True, **{f"no_{name}": True}))
+    for name in REMOVED:
+        bench.row("ablations", name, partial(row, name))
 
 
 def transformer(bench: Bench) -> None:

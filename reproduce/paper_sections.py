@@ -6,7 +6,7 @@ from ncv_torch.estimators.value import with_error
 from ncv_torch.lattices.exact import exact_values
 from ncv_torch.lattices.names import make_lattice
 from ncv_torch.reproduce.bench import Row
-from ncv_torch.reproduce.paper import ABLATIONS
+from ncv_torch.reproduce.paper import REMOVED
 from ncv_torch.reproduce.published import PAPER, SHORT
 from ncv_torch.reproduce.sheet import (
     NOT_RUN,
@@ -283,14 +283,13 @@ def ablations(sheet: Sheet) -> None:
         ## Ablations (`ablations`)
 
         Gains on the triangle at β = 10, after the same short training on a fixed set of 20,000
-        strings. `--no-priors` leaves the paper's architecture at our small size, and each later
-        row removes one more part from that. Each row is one training, so a difference of a third
-        may be chance.
+        strings. Each row is one training, so a factor of two may be chance. `--no-priors` leaves
+        the paper's architecture at our small size, and the last row is the paper's own ablation.
     """)
     lines = []
-    for name in ("default", "priors", *ABLATIONS):
-        flags = ["--no-priors"] * (name in ABLATIONS) + ["--no-" + name.replace("_", "-")]
-        cells = ["none" if name == "default" else f"`{' '.join(flags)}`"]
+    for name, parts in REMOVED.items():
+        flags = " ".join("--no-" + part.replace("_", "-") for part in parts)
+        cells = [f"`{flags}`" if flags else "none"]
         if row := rows.get(name):
             cells += [
                 trained(row),

@@ -60,7 +60,7 @@ def train(settings: TrainSettings, started: float | None = None) -> Run:
             torch.random.fork_rng([ranks.device] if ranks.device.type == "cuda" else [])
         )
         chains = earlier.chains if earlier else settings.chains
-        sources = _sources(problem, chains, seed, ranks, stop, wishes.paper)
+        sources = _sources(problem, chains, seed, ranks, stop, wishes)
         pilots = ranks.gather([source.pilot for source in sources])[0]
         if earlier:
             run = _with_budget(earlier, settings)
@@ -142,11 +142,16 @@ def _with_budget(run: Run, settings: TrainSettings) -> Run:
 
 
 def _sources(
-    problem: Problem, chains: int | None, seed: int, ranks: Ranks, stop: Interruption, paper: bool
+    problem: Problem,
+    chains: int | None,
+    seed: int,
+    ranks: Ranks,
+    stop: Interruption,
+    wishes: catalog.Wishes,
 ) -> list[feed.Source]:
     if problem.files:
         return [feed.from_files(problem.files_at(beta), ranks.device) for beta in problem.betas]
-    pilot_samples = 50_000 if paper else 0  # its n_min is a far quantile of the order
+    pilot_samples = 50_000 if wishes.bars_short_strings else 0  # n_min is a far quantile of the order
     return [
         feed.from_chains(
             problem.lattice, beta, chains, seed, ranks.rank, ranks.device, stop, pilot_samples
