@@ -21,6 +21,7 @@ from ncv_torch.workflows.run_folder import Run
 from ncv_torch.workflows.settings import ABLATIONS, MeasureSettings
 
 CPU = torch.device("cpu")
+ROW_MINUTES = 0.3  # of training, for a transformer of the tables
 REMOVED: dict[str, tuple[str, ...]] = {
     "default": (),
     **{name: (name,) for name in ABLATIONS},
@@ -29,7 +30,8 @@ REMOVED: dict[str, tuple[str, ...]] = {
 
 
 def transformer_at(bench: Bench, lattice: str, beta: float) -> Run:
-    return bench.train(f"transformer-{SHORT[lattice]}-{beta:g}", 0.3, lattice=lattice, beta=beta)
+    name = f"transformer-{SHORT[lattice]}-{beta:g}"
+    return bench.train(name, ROW_MINUTES, lattice=lattice, beta=beta)
 
 
 def loop_on(bench: Bench, lattice: str) -> Run:
@@ -156,17 +158,19 @@ def bias(bench: Bench) -> None:
 
 
 def ablations(bench: Bench) -> None:
-    """One part of the transformer removed at a time, on a fixed training set."""
+    """One part of the transformer removed at a time, and its residual head against beta."""
 
-    def row(name: str) -> Row:
-        switches: dict[str, Any] = {f"no_{part}": True for part in REMOVED[name]}
-        run = bench.train(
-            f"ablation-{name}", 0.5, lattice=TRIANGLE, beta=10, train_samples=20_000, **switches
-        )
-        return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 10**4))
+    def row(name: str, minutes: float, removed: tuple[str, ...], **settings: Any) -> Row:
+        settings |= {f"no_{part}": True for part in removed}
+        run = bench.train(f"ablation-{name}", minutes, lattice=TRIANGLE, **settings)
+        return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 5000))
 
-    for name in REMOVED:
-        bench.row("ablations", name, partial(row, name))
+    for name, removed in REMOVED.items():
+        work = partial(row, name, 0.5, removed, beta=10, train_samples=20_000)
+        bench.row("ablations", name, work)
+    for beta in list(PAPER[TRIANGLE])[:: bench.size(2, 9)]:
+        name = f"headless-{beta:g}"
+        bench.row("ablations", name, partial(row, name, ROW_MINUTES, ("residual_head",), beta=beta))
 
 
 def transformer(bench: Bench) -> None:

@@ -7,7 +7,7 @@ from ncv_torch.lattices.exact import exact_values
 from ncv_torch.lattices.names import make_lattice
 from ncv_torch.reproduce.bench import Row
 from ncv_torch.reproduce.paper import REMOVED
-from ncv_torch.reproduce.published import PAPER, SHORT
+from ncv_torch.reproduce.published import PAPER, SHORT, TRIANGLE
 from ncv_torch.reproduce.sheet import (
     NOT_RUN,
     Sheet,
@@ -45,7 +45,8 @@ def tables(sheet: Sheet) -> None:
 
         The variance reduction of ⟨s⟩ and of ⟨n s⟩, and the error reduction of the energy. The
         transformer is the default one, trained anew for each row. One loop network serves all
-        rows of a cluster. `--preset paper` was not trained to its end: its column is as printed.
+        rows of a cluster. Both use the default `--fit joint`. `--preset paper` was not trained to
+        its end, so the paper's column is as printed.
     """)
     lines = []
     ratios: dict[str, list[list[float]]] = {model: [] for model in MODELS}
@@ -299,6 +300,27 @@ def ablations(sheet: Sheet) -> None:
             ]
         lines.append(cells)
     sheet.table(["Flags", "Training", "⟨s⟩", "⟨n s⟩", "E", "σ of ⟨s⟩", "Warnings"], lines)
+    sheet.text("The residual head against β, with the training of the 21 rows:")
+    series = {
+        "with the head": (sheet.rows("tables"), "transformer-triangle"),
+        "without": (rows, "headless"),
+    }
+    with sheet.figure("residual_head", "Error reduction on the triangle", 2) as panels:
+        for axes, name in zip(panels, ("sign", "energy"), strict=True):
+            for label, (stored, prefix) in series.items():
+                found = {
+                    beta: (value(row, name).variance_reduction or 0.0) ** 0.5
+                    for beta in PAPER[TRIANGLE]
+                    if (row := stored.get(f"{prefix}-{beta:g}"))
+                }
+                if found:
+                    axes.semilogy(list(found), list(found.values()), "o-", label=label)
+            if axes.has_data():
+                printed = [
+                    x[0] ** 0.5 if name == "sign" else x[2] for x in PAPER[TRIANGLE].values()
+                ]
+                axes.semilogy(list(PAPER[TRIANGLE]), printed, "k--", label="the paper, with it")
+            axes.set(title=name, xlabel=r"$\beta$", ylabel="raw error / improved error")
 
 
 def transformer(sheet: Sheet) -> None:

@@ -151,7 +151,9 @@ def _sources(
 ) -> list[feed.Source]:
     if problem.files:
         return [feed.from_files(problem.files_at(beta), ranks.device) for beta in problem.betas]
-    pilot_samples = 50_000 if wishes.bars_short_strings else 0  # n_min is a far quantile of the order
+    pilot_samples = (
+        50_000 if wishes.bars_short_strings else 0
+    )  # n_min is a far quantile of the order
     return [
         feed.from_chains(
             problem.lattice, beta, chains, seed, ranks.rank, ranks.device, stop, pilot_samples
