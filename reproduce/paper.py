@@ -22,6 +22,7 @@ from ncv_torch.workflows.settings import ABLATIONS, MeasureSettings
 
 CPU = torch.device("cpu")
 ROW_MINUTES = 0.3  # of training, for a transformer of the tables
+ABLATED_ON: dict[str, tuple[str, float]] = {"": (TRIANGLE, 10), "tetrahedron-": (TETRAHEDRON, 6)}
 REMOVED: dict[str, tuple[str, ...]] = {
     "default": (),
     **{name: (name,) for name in ABLATIONS},
@@ -162,15 +163,18 @@ def ablations(bench: Bench) -> None:
 
     def row(name: str, minutes: float, removed: tuple[str, ...], **settings: Any) -> Row:
         settings |= {f"no_{part}": True for part in removed}
-        run = bench.train(f"ablation-{name}", minutes, lattice=TRIANGLE, **settings)
+        run = bench.train(f"ablation-{name}", minutes, **settings)
         return bench.measure(f"ablation-{name}", run, samples=bench.size(10**5, 5000))
 
-    for name, removed in REMOVED.items():
-        work = partial(row, name, 0.5, removed, beta=10, train_samples=20_000)
-        bench.row("ablations", name, work)
+    for prefix, (lattice, beta) in ABLATED_ON.items():
+        for part, removed in REMOVED.items():
+            name, physics = prefix + part, {"lattice": lattice, "beta": beta}
+            bench.row(
+                "ablations", name, partial(row, name, 0.5, removed, train_samples=20_000, **physics)
+            )
     for beta in list(PAPER[TRIANGLE])[:: bench.size(2, 9)]:
-        name = f"headless-{beta:g}"
-        bench.row("ablations", name, partial(row, name, ROW_MINUTES, ("residual_head",), beta=beta))
+        name, physics = f"headless-{beta:g}", {"lattice": TRIANGLE, "beta": beta}
+        bench.row("ablations", name, partial(row, name, ROW_MINUTES, ("residual_head",), **physics))
 
 
 def transformer(bench: Bench) -> None:

@@ -6,7 +6,7 @@ from ncv_torch.estimators.value import with_error
 from ncv_torch.lattices.exact import exact_values
 from ncv_torch.lattices.names import make_lattice
 from ncv_torch.reproduce.bench import Row
-from ncv_torch.reproduce.paper import REMOVED
+from ncv_torch.reproduce.paper import ABLATED_ON, REMOVED
 from ncv_torch.reproduce.published import PAPER, SHORT, TRIANGLE
 from ncv_torch.reproduce.sheet import (
     NOT_RUN,
@@ -283,23 +283,21 @@ def ablations(sheet: Sheet) -> None:
     sheet.text("""
         ## Ablations (`ablations`)
 
-        Gains on the triangle at β = 10, after the same short training on a fixed set of 20,000
-        strings. Each row is one training, so a factor of two may be chance. `--no-priors` leaves
-        the paper's architecture at our small size, and the last row is the paper's own ablation.
+        Gains after the same short training on a fixed set of 20,000 strings. Each row is one
+        training, so a factor of two may be chance. `--no-priors` leaves the paper's architecture
+        at our small size, and the last row is the paper's own ablation.
     """)
-    lines = []
-    for name, parts in REMOVED.items():
-        flags = " ".join("--no-" + part.replace("_", "-") for part in parts)
-        cells = [f"`{flags}`" if flags else "none"]
-        if row := rows.get(name):
-            cells += [
-                trained(row),
-                *(gain(row, figure) for figure in FIGURES),
-                sigma(value(row, "sign")),
-                warned(row),
-            ]
-        lines.append(cells)
-    sheet.table(["Flags", "Training", "⟨s⟩", "⟨n s⟩", "E", "σ of ⟨s⟩", "Warnings"], lines)
+    for prefix, (lattice, beta) in ABLATED_ON.items():
+        lines = []
+        for name, parts in REMOVED.items():
+            flags = " ".join("--no-" + part.replace("_", "-") for part in parts)
+            cells = [f"`{flags}`" if flags else "none"]
+            if row := rows.get(prefix + name):
+                cells += [trained(row), *(gain(row, figure) for figure in FIGURES)]
+                cells += [sigma(value(row, "sign")), warned(row)]
+            lines.append(cells)
+        title = f"Flags, {SHORT[lattice]} at β = {beta:g}"
+        sheet.table([title, "Training", "⟨s⟩", "⟨n s⟩", "E", "σ of ⟨s⟩", "Warnings"], lines)
     sheet.text("The residual head against β, with the training of the 21 rows:")
     series = {
         "with the head": (sheet.rows("tables"), "transformer-triangle"),
