@@ -136,7 +136,7 @@ def _plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[C
         window, wishes.width or 16, wishes.layers or (2 if roomy else 1), second_look
     )
     batch = min(max(25_000 // (window * len(lattice.bonds)), 8), 64)
-    return config, Recipe(256 if lattice.sites <= 4 else batch, 2e-2)
+    return config, Recipe(256 if lattice.sites <= 4 else batch, 2e-2, weight_decay=0.02)
 
 
 def _window(lattice: Lattice, pilot: Pilot, floor: float) -> int:

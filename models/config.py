@@ -35,6 +35,7 @@ class Recipe:
     batch: int
     learning_rate: float
     muon: bool = True  # for the hidden matrices, beside Adam
+    weight_decay: float = 0.0  # of those matrices, whose Muon steps never shrink by themselves
     decay: bool = True  # of the learning rate, to zero at the end of the budget
     train_samples: int | None = None  # a fixed set of this size, or fresh samples
     patience: int = 8  # validations without progress before training stops

@@ -28,7 +28,7 @@ class Learner:
             torch.optim.Adam(others, betas=betas, fused=fused)
         ]
         if hidden:
-            self.optimizers.append(BatchedMuon(hidden, self.rate))
+            self.optimizers.append(BatchedMuon(hidden, self.rate, recipe.weight_decay))
 
     def step(
         self, batch: Any, beta: float, progress: float, average: Callable[[Iterable[Tensor]], None]

@@ -16,10 +16,13 @@ NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 class BatchedMuon(torch.optim.Optimizer):
     """Nesterov momentum, orthogonalized by five Newton-Schulz steps, shape by shape."""
 
-    def __init__(self, matrices: Sequence[Tensor], lr: float, momentum: float = 0.95) -> None:
+    def __init__(
+        self, matrices: Sequence[Tensor], lr: float, weight_decay: float, momentum: float = 0.95
+    ) -> None:
         shapes = dict.fromkeys(matrix.shape for matrix in matrices)
         groups = [{"params": [m for m in matrices if m.shape == shape]} for shape in shapes]
         super().__init__(groups, {"lr": lr, "momentum": momentum})
+        self.weight_decay = weight_decay
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -34,4 +37,4 @@ class BatchedMuon(torch.optim.Optimizer):
                 gram = update @ update.mT
                 update = update.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), update, beta=a)
             for matrix, change in zip(matrices, update, strict=True):
-                matrix.sub_(change, alpha=group["lr"])
+                matrix.sub_(change.add_(matrix, alpha=self.weight_decay), alpha=group["lr"])
