@@ -18,7 +18,7 @@ LOOP_RUNS: dict[str, tuple[float, float, dict[str, Any]]] = {
     "4x4-2": (1, 2, {"lattice": "triangular:4x4"}),
     "kagome-3": (1.5, 3, MAGNETS["kagome"]),
     "j1j2-2": (1.5, 2, MAGNETS["j1j2"]),
-    "sawtooth-4": (1, 4, MAGNETS["sawtooth"]),
+    "sawtooth-4": (5, 4, MAGNETS["sawtooth"]),
     "ring-4": (1, 4, MAGNETS["ring"]),
 }
 GAIN_ROWS: dict[str, dict[str, Any]] = {name: {"trained": name} for name in LOOP_RUNS} | {
