@@ -32,6 +32,7 @@ from ncv_torch.workflows.runtime import synchronize
 from ncv_torch.workflows.settings import MeasureSettings
 
 STRAY_MASS_WORK = 3e7  # the most cost times length for which a model's stray mass is drawn
+STRAY_MASS_DRAWS = (16, 64, 64)  # one lucky string can fake an excess, so each must confirm it
 
 
 @dataclass(frozen=True)
@@ -102,18 +103,16 @@ class Job:
         found = tally.tail.summary()
         if model.cost * longest < STRAY_MASS_WORK:
             generator = make_generator(self.task.stream(Purpose.STRAY_MASS), tally.device)
-            draws = torch.rand(
-                longest + 1, 16, generator=generator, device=tally.device, dtype=torch.float64
-            )
-            with self.timed("model"), torch.jit.optimized_execution(False):
-                mass = float(model.stray_mass(self.task.beta, longest, cutoff, draws).max())
             # Any model has about one sample's worth out there. The rest shifts the sign.
             samples = float(bins.count.sum())
+            mass, allowed = math.inf, 10 / samples
+            for count in STRAY_MASS_DRAWS:
+                if mass > allowed:
+                    draws = bins.count.new_empty(longest + 1, count).uniform_(generator=generator)
+                    with self.timed("model"), torch.jit.optimized_execution(False):
+                        mass = float(model.stray_mass(self.task.beta, longest, cutoff, draws).max())
             variance = 1 - float(bins.sums["raw"][:, SIGN].sum() / samples) ** 2
-            found |= {
-                "stray_mass": mass,
-                "stray_bias": max(mass - 10 / samples, 0.0) * variance / 2,
-            }
+            found |= {"stray_mass": mass, "stray_bias": max(mass - allowed, 0.0) * variance / 2}
         return found
 
 
