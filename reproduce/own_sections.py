@@ -79,7 +79,8 @@ def scaling(sheet: Sheet) -> None:
         The paper's open question is how the gain scales. Each network here had the same short
         training. β falls with the size, to keep the sign within reach. Window and width are varied
         on the 4×4, the window after the training. The net gain is that of the sign over our own
-        sampling with no model, at equal time, in a short run whose warm-up counts.
+        sampling with no model, at equal time, in a short run whose warm-up counts. On 3 and 4
+        sites, the few samples that fit the coefficients in so short a run limit the gain.
     """)
     groups: dict[str, dict[str, int]] = {
         "sites": {f"size-{size}": math.prod(map(int, size.split("x"))) for size in SIZES},

@@ -90,6 +90,11 @@ def tables(sheet: Sheet) -> None:
         summary,
     )
     _curves(sheet, rows)
+    sheet.text("""
+        The three series are set slightly apart in β. A raw energy is left out where the raw sign
+        is not resolved. The loop network is nearly exact on these clusters, so that noise in its
+        fitted coefficients and a few rare strings set its gain, which scatters between rows.
+    """)
     for lattice in PAPER:
         _means(sheet, rows, lattice)
 
@@ -188,7 +193,7 @@ def mixing(sheet: Sheet) -> None:
                     for k, c in enumerate(row[name]["function"])
                     if max(map(abs, row[name]["function"][k : k + 3])) < 3e-3
                 ),
-                "over 20",
+                "21 or later",
             )
             for name in ("sign", "energy")
         )
@@ -196,7 +201,7 @@ def mixing(sheet: Sheet) -> None:
             [
                 f"M = {row['cutoff']}",
                 *(f"{x:.1%}" for x in shares),
-                *(f"{lag} sweep(s)" for lag in lags),
+                *(f"at sweep {lag}" for lag in lags),
             ]
         )
     sheet.table(
@@ -285,7 +290,9 @@ def ablations(sheet: Sheet) -> None:
 
         Gains after the same short training on a fixed set of 20,000 strings. Each row is one
         training, so a factor of two may be chance. `--no-priors` leaves the paper's architecture
-        at our small size, and the last row is the paper's own ablation.
+        at our small size, and the last row is the paper's own ablation. Half a minute is too
+        short for those two, as their warnings say. The priors already carry each candidate's
+        channel, so the head adds less to them.
     """)
     for prefix, (lattice, beta) in ABLATED_ON.items():
         lines = []
