@@ -47,7 +47,8 @@ class Sheet:
         path = self.folder / "figures" / f"{name}.png"
         storage.check_writable(path)
         save_figure(figure, path)
-        self.text(f"![{caption}](figures/{name}.png)")
+        drawn = any(axes.has_data() for axes in panels)
+        self.text(f"![{caption if drawn else NOT_RUN}](figures/{name}.png)")
 
 
 def value(row: Row, name: str, index: int = 0) -> Estimate:

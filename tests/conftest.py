@@ -11,6 +11,12 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """A new network's weights do not depend on which tests ran before."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def transformer_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("transformer")

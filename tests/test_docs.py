@@ -37,7 +37,7 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
         exec(
             re.sub(r"minutes=[\d.]+", "steps=2", re.sub(r"samples=\w+", "samples=100", program)), {}
         )
-    for written in re.findall(r"runs/[\w.]+", "".join(commands + blocks(page, "python"))):
+    for written in re.findall(r"runs/[\w.]+", " ".join(commands + blocks(page, "python"))):
         assert (tmp_path / written).exists()
 
 

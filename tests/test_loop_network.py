@@ -50,7 +50,7 @@ def test_the_length_term_sums_to_zero(lattice, cutoff):
     controls = model.controls(strings, sign, 1.3, cutoff, True)[0]
     order = (strings >= 0).sum(1)
     by_order = torch.stack([weight[order == n] @ controls[order == n] for n in range(cutoff + 1)])
-    assert (by_order.sum(0).abs() < 1e-6 * weight.sum()).all()
+    assert (by_order.sum(0).abs() < 1e-6 * (weight @ controls.abs())).all()  # float32's rounding
     assert (by_order.abs().sum(0)[1:] > 1e-2 * weight.sum()).all()  # it cancels only across orders
 
 

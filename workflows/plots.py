@@ -103,9 +103,13 @@ def _curve(
         exact = [getattr(exact_values(lattice, beta), name) for beta in grid]
         axes.plot(grid**power, exact, color="k", lw=1, label="exact")
     _raw_and_improved(axes, betas**power, values)
-    means = _numbers(values, "mean")
+    means, errors = _numbers(values, "mean"), _numbers(values, "error")
     if name == "sign" and means.max() > 20 * abs(means).min():
         axes.set_yscale("log")
+    elif np.isfinite(errors).sum() > 2:  # a wild raw value must not flatten the curve
+        low, high = np.nanmin(means - errors), np.nanmax(means + errors)
+        if room := 0.6 * (high - low):
+            axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
     if unresolved := int(np.isnan(means).sum()):
         axes.set_title(f"sign unresolved at {unresolved} temperature(s)", fontsize="small")
     axes.set(xlabel=r"$\beta$" if against_beta else "$T$", ylabel=LABELS[name])
