@@ -135,21 +135,13 @@ def _variances(
 
 def _command(setup: Setup, threads: int, *arguments: object) -> tuple[float, float]:
     """Seconds and peak megabytes of a whole `estimate.py`."""
-    words = [
-        sys.executable,
-        str(ROOT / "estimate.py"),
-        *map(str, arguments),
-        "--device",
-        setup.device.type,
-    ]
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        words, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": str(threads)}
+    words = [sys.executable, ROOT / "benchmarks" / "stopwatch.py", sys.executable]
+    words += [ROOT / "estimate.py", *map(str, arguments), "--device", setup.device.type]
+    printed = subprocess.check_output(
+        list(map(str, words)), env=os.environ | {"OMP_NUM_THREADS": str(threads)}
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"error: {' '.join(words)} failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    seconds, megabytes = map(float, printed.split())
+    return seconds, megabytes
 
 
 def transformer(setup: Setup) -> None:
