@@ -6,6 +6,8 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +17,11 @@ import ncv_torch
 from ncv_torch.benchmarks.launches import count_launches
 from ncv_torch.benchmarks.peer import time_peer
 from ncv_torch.benchmarks.setting import LOOP_BETAS, Setup, spread
+from ncv_torch.estimators.controls import Model
 from ncv_torch.lattices.names import make_lattice
+from ncv_torch.samplers.batch import Batch
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.warm_up import warm_up
-from ncv_torch.workflows.runtime import synchronize
 
 ROOT = Path(__file__).resolve().parent.parent
 SWEEP_CASES = [("3x1", 10.0), ("2x2", 5.0), ("3x3", 3.0), ("6x6", 1.0)]
@@ -35,10 +38,8 @@ def sweeps(setup: Setup) -> None:
         warm_up(sampler, sweeps=8)
         ours, theirs, count = [], [], 16 if lattice.sites < 5 else 3
         for _ in range(setup.repeats):
-            start = time.perf_counter()
-            sampler.sweep(count)
-            synchronize(setup.device)
-            ours.append(1e6 * (time.perf_counter() - start) / count / sampler.chains)
+            seconds = setup.seconds(partial(sampler.sweep, count))
+            ours.append(1e6 * seconds / count / sampler.chains)
             if setup.peer:
                 theirs.append(time_peer(setup.peer, lattice, beta, 40_000, setup.threads))
         line = f"{lattice.name} beta {beta:g}: {spread(ours)} us at M = {sampler.cutoff}"
@@ -177,29 +178,30 @@ def growth(setup: Setup) -> None:
             )
 
 
+def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
+    assert batch.strings is not None
+    with torch.no_grad(), torch.jit.optimized_execution(False):
+        model.controls(batch.strings, batch.sign, sampler.beta, sampler.cutoff, False)
+
+
 def sizes(setup: Setup) -> None:
-    """Microseconds a sample at beta 0.5, warm-up included, with one loop network on every size."""
+    """Microseconds a sample at beta 0.5, after the warm-up, with one loop network on every size."""
     run = setup.model(
         "loop-4x4", 0.2, lattice="triangular:4x4", beta=1, model="loop", window=16, seed=1
     )
-    costs: dict[str, list[float]] = {"no model": [], "loop network": []}
-    cases = {3: (200_000, 20_000), 6: (60_000, 6000), 12: (8000, 1000), 24: (1000, 100)}
-    for side, counts in cases.items():
-        for (name, medians), samples in zip(costs.items(), counts, strict=True):
-            values = []
-            for _ in range(setup.repeats):
-                [found] = ncv_torch.measure(
-                    run if name == "loop network" else None,
-                    lattice=f"triangular:{side}x{side}",
-                    beta=0.5,
-                    samples=max(32, int(samples * setup.scale)),
-                    device=setup.device.type,
-                    no_exact=True,
-                    quiet=True,
-                ).results
-                values.append(1e6 * sum(found.record.seconds.values()) / found.samples)
+    costs: dict[str, list[float]] = {"sweep": [], "loop network": []}
+    cases = {3: (16384, 8192), 6: (8192, 1024), 12: (2048, 128), 24: (1024, 16)}
+    for side, (chains, evaluated) in cases.items():
+        lattice = make_lattice(f"triangular:{side}x{side}")
+        sampler = Sampler(lattice, 0.5, chains, 1, setup.device)
+        warm_up(sampler, sweeps=6)
+        batch = sampler.batch().first(evaluated)
+        evaluate = partial(_evaluate, run.exported(setup.device, lattice), batch, sampler)
+        works = ((sampler.sweep, chains), (evaluate, evaluated))
+        for (name, medians), (work, count) in zip(costs.items(), works, strict=True):
+            values = [1e6 * setup.seconds(work) / count for _ in range(setup.repeats)]
             medians.append(statistics.median(values))
-            print(f"{side * side} sites, {name}: {spread(values)} us", flush=True)
+            print(f"{lattice.sites} sites, {name}: {spread(values)} us", flush=True)
     for name, medians in costs.items():
         slope = statistics.linear_regression(
             [2 * math.log(side) for side in cases], list(map(math.log, medians))
@@ -230,12 +232,12 @@ def profile(setup: Setup) -> None:
     small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
     for chains in (sampler, small):
         warm_up(chains, sweeps=6)
-    works = {
+    works: dict[str, Callable[[], None]] = {
         "sweep": sampler.sweep,
-        "loop network": lambda: model.controls(small.strings(), small.sign, 3.0, 99, False),
+        "loop network": partial(_evaluate, model, small.batch(), small),
     }
     for name, work in works.items():
-        with torch.jit.optimized_execution(False), torch.profiler.profile() as recorded:
+        with torch.profiler.profile() as recorded:
             work()
         times = {
             event.key.removeprefix("aten::"): event.self_cpu_time_total

@@ -1,7 +1,8 @@
 """What every benchmark shares: its options, its trained models, and how a figure prints."""
 
 import statistics
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 
 import ncv_torch
 from ncv_torch.workflows.run_folder import DESCRIPTION, Run
+from ncv_torch.workflows.runtime import synchronize
 
 LOOP_BETAS = {"3x3": 3.0, "6x6": 1.2}
 
@@ -22,6 +24,13 @@ class Setup:
     device: torch.device
     runs: Path  # trained models are kept here
     scale: float  # of every sample count and training time
+
+    def seconds(self, work: Callable[[], None]) -> float:
+        synchronize(self.device)
+        start = time.perf_counter()
+        work()
+        synchronize(self.device)
+        return time.perf_counter() - start
 
     def model(self, name: str, minutes: float, **settings: Any) -> Run:
         out = self.runs / name
