@@ -76,7 +76,7 @@ def scaling(bench: Bench) -> None:
 
 def new_ground(bench: Bench) -> None:
     """E, C and chi of the 6x6, with the loop network and with plain sampling for the same time."""
-    minutes = bench.options.get("new_ground_minutes") or bench.size(60, 0.6)
+    minutes = bench.options.get("new_ground_minutes") or bench.size(60, 1.2)
 
     def row(name: str, with_model: bool, beta: float) -> Row:
         run = loop_run(bench, "6x6-1.2") if with_model else None

@@ -4,6 +4,7 @@ All chains start alike, so a bias left by a short warm-up does not average out o
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -32,14 +33,14 @@ def relaxation_time(series: Tensor) -> float:
     )
     variance = float(centred.square().mean()) or 1.0
     noise = max(0.05, 4 / series.numel() ** 0.5)
-    time = 0.0
+    slowest = 0.0
     for lag in range(1, len(series) // 2 + 1):
         correlation = abs(float((centred[lag:] * centred[:-lag]).mean())) / variance
         if correlation > noise:
-            time = max(time, -lag / math.log(min(correlation, 0.999)))
+            slowest = max(slowest, -lag / math.log(min(correlation, 0.999)))
         elif lag > 2:  # the order often swings about its mean, so one small value says little
             break
-    return max(time, 0.5)
+    return max(slowest, 0.5)
 
 
 def warm_up(
@@ -47,16 +48,21 @@ def warm_up(
     samples: float = 1e6,
     sweeps: int | None = None,
     stop: Callable[[], bool] = lambda: False,
+    deadline: float = math.inf,
 ) -> WarmUp:
     """Sweep until the start's bias is a small part of the error that `samples` will have.
 
     The cutoff grows on the way. `sweeps` fixes the length instead, and `stop` can end it early.
+    So can the `deadline`, by `time.monotonic`, but not before the first sweeps have removed most of
+    the bias: a late result is better than a wrong one.
     """
     history: list[Tensor] = []
     done, grown, relaxation, needed = 0, 0, 0.0, math.inf
     next_look = max(FEWEST_SWEEPS, min(2 * FEWEST_OBSERVATIONS // sampler.chains, 400))
     last = MOST_SWEEPS if sweeps is None else sweeps
     while done < last and not (stop() or (sweeps is None and done >= needed)):
+        if done >= FEWEST_SWEEPS and time.monotonic() > deadline:
+            break
         sampler.sweep()
         done += 1
         order = sampler.order

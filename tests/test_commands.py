@@ -47,6 +47,11 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
     assert [path.name for path in out.parent.iterdir()] == ["result.json"]
 
 
+def test_a_plot_names_the_warnings():
+    report = ncv_torch.measure(lattice="triangular:3x1", beta=2, samples=500, chains=4, seed=1)
+    assert "too_few_bins" in ncv_torch.draw(report).get_suptitle()
+
+
 def test_the_same_seed_gives_the_same_result(loop_run):
     first, again, other = (
         ncv_torch.measure(loop_run, samples=200, beta=0.5, seed=seed).results[0]
@@ -67,6 +72,11 @@ def test_minutes_replace_samples():
     report = ncv_torch.measure(lattice="triangular:3x1", beta=[2, 3], minutes=0.05, seed=1)
     assert [result.beta for result in report.results] == [2, 3]
     assert all(result.samples > 0 and not result.record.interrupted for result in report.results)
+
+
+def test_too_few_minutes_do_not_skip_the_warm_up():
+    report = ncv_torch.measure(lattice="triangular:4x3", beta=0.5, minutes=1e-3, chains=500, seed=1)
+    assert_agrees(report.results[0]["energy"], 0.03)
 
 
 def test_the_paper_preset_trains_logs_and_estimates(tmp_path):

@@ -139,7 +139,7 @@ class ChainJob(Job):
                 self.task.model is not None, self.task.columns.needs_pairing, means=True
             )
 
-    def prepare(self, samples: float, stop: Callable[[], bool]) -> None:
+    def prepare(self, samples: float, stop: Callable[[], bool], deadline: float = math.inf) -> None:
         """Warm up, and fit the coefficients on extra chains that are then dropped."""
         task, settings = self.task, self.task.settings
         wanted = int(
@@ -163,6 +163,7 @@ class ChainJob(Job):
                 else samples,
                 settings.warm_up,
                 stop,
+                deadline,
             )
             apart = self.sampler.detach(extra, task.stream(Purpose.COEFFICIENTS))
         batches = [self._next(apart) for _ in range(-(-wanted // extra))]

@@ -54,7 +54,10 @@ def draw(report: Report) -> Figure:
     for painter, result in maps.items():
         painter(next(panels), report.lattice, result)
     name = "".join(c if c.isprintable() else "?" for c in report.lattice.name)
-    figure.suptitle(f"{name}, model: {report.model or 'none'}", parse_math=False)
+    title = f"{name}, model: {report.model or 'none'}"
+    if codes := sorted({alert.code for result in results for alert in result.warnings}):
+        title += f"\nwarnings: {', '.join(codes)}"
+    figure.suptitle(title, parse_math=False)
     return figure
 
 
@@ -106,9 +109,9 @@ def _curve(
     means, errors = _numbers(values, "mean"), _numbers(values, "error")
     if name == "sign" and means.max() > 20 * abs(means).min():
         axes.set_yscale("log")
-    elif np.isfinite(errors).sum() > 2:  # a wild raw value must not flatten the curve
+    elif np.isfinite(errors).sum() > 2:  # a wild raw value must not flatten a resolved curve
         low, high = np.nanmin(means - errors), np.nanmax(means + errors)
-        if room := 0.6 * (high - low):
+        if (room := 0.6 * (high - low)) > 10 * np.nanmedian(errors):
             axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
     if unresolved := int(np.isnan(means).sum()):
         axes.set_title(f"sign unresolved at {unresolved} temperature(s)", fontsize="small")

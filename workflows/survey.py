@@ -175,9 +175,7 @@ class Survey:
                 with storage.reading(self.checkpoint or Path()):
                     job.load_state_dict(state)
             elif job:
-                job.prepare(
-                    expected, lambda: stop() or time.monotonic() > begun + 0.7 * (until - begun)
-                )
+                job.prepare(expected, stop, begun + 0.7 * (until - begun))
             if ranks.largest([stop() and not state])[0]:  # half a warm-up is worth nothing
                 self.interrupted = True
                 self._save(None)
