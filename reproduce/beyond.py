@@ -29,6 +29,7 @@ GAIN_ROWS: dict[str, dict[str, Any]] = {name: {"trained": name} for name in LOOP
 }
 WINDOWS, WIDTHS = (2, 4, 8, 12, 16, 24), (4, 8, 32)
 SHARES = {0.4: 0.02, 0.6: 0.02, 0.8: 0.04, 1.0: 0.08, 1.2: 0.24, 1.4: 0.6}  # of the time, by beta
+WIDE = {0.4: 32, 0.6: 44, 0.8: 56}  # windows that hold nearly every string, where those are short
 SIZES = {"3x1": 6.0, "2x2": 4.5, "3x3": 2.0, "4x4": 1.5, "6x6": 1.0, "8x8": 0.75, "12x12": 0.5}
 
 
@@ -80,9 +81,10 @@ def new_ground(bench: Bench) -> None:
 
     def row(name: str, with_model: bool, beta: float) -> Row:
         run = loop_run(bench, "6x6-1.2") if with_model else None
-        return bench.measure(
-            name, run, lattice=SIX, beta=beta, minutes=minutes * SHARES[beta], observables=THERMAL
-        )
+        settings = {"beta": beta, "minutes": minutes * SHARES[beta], "observables": THERMAL}
+        if with_model and beta in WIDE:
+            settings["window"] = WIDE[beta]
+        return bench.measure(name, run, lattice=SIX, **settings)
 
     for beta in SHARES:
         for model in ("loop", "plain"):

@@ -130,8 +130,10 @@ def new_ground(sheet: Sheet) -> None:
 
         Its 36 sites are beyond exact diagonalization. The loop network had {spent["loop"]:.0f}
         minutes for all temperatures, and plain sampling {spent["plain"]:.0f}, shared out alike. The
-        network is that of the 6×6 row above, whose training is not counted here. A dash stands
-        for a sign that was not resolved.
+        network is that of the 6×6 row above, whose training is not counted here. Up to β = 0.8 its
+        `--window` is widened to hold nearly every string. A dash stands for a sign that was not
+        resolved. The plot sets the two methods slightly apart in T. `--new-ground-minutes` sets
+        the time, and its default is an hour.
     """)
     lines = []
     for beta in SHARES:
