@@ -197,7 +197,10 @@ def sizes(setup: Setup) -> None:
         warm_up(sampler, sweeps=6)
         batch = sampler.batch().first(evaluated)
         evaluate = partial(_evaluate, run.exported(setup.device, lattice), batch, sampler)
-        works = ((sampler.sweep, chains), (evaluate, evaluated))
+        works: list[tuple[Callable[[], None], int]] = [
+            (sampler.sweep, chains),
+            (evaluate, evaluated),
+        ]
         for (name, medians), (work, count) in zip(costs.items(), works, strict=True):
             values = [1e6 * setup.seconds(work) / count for _ in range(setup.repeats)]
             medians.append(statistics.median(values))
