@@ -56,6 +56,11 @@ def sweep_average(batch: Batch, columns: Tensor) -> Controls:
     return Controls(values, torch.zeros_like(batch.sign))
 
 
+def pair_evaluations(model: Model, columns: Columns) -> int:
+    """How many pairs of sites each sample measures with the model."""
+    return min(columns.orbits, PAIRS_A_SAMPLE) if model.improves_pairs else 0
+
+
 @dataclass(frozen=True)
 class ModelControls:
     """A model's controls, averaged over evenly spaced rotations of each string."""
@@ -81,21 +86,18 @@ class ModelControls:
                 self.model.controls(turn, sign, self.beta, self.cutoff, self.columns.needs_pairing)
                 for turn in turns
             ]
-            pairs = self._pairs(batch, columns) if self.pair_evaluations else None
+            count = pair_evaluations(self.model, self.columns)
+            pairs = self._pairs(batch, columns, count) if count else None
         values, scales = (torch.stack(part) for part in zip(*results, strict=True))
         scale = scales.amax(0)
         return Controls(
             (values * (scales - scale).exp()[..., None]).mean(0)[back], scale[back], pairs
         )
 
-    @property
-    def pair_evaluations(self) -> int:
-        return min(self.columns.orbits, PAIRS_A_SAMPLE) if self.model.improves_pairs else 0
-
-    def _pairs(self, batch: Batch, columns: Tensor) -> Tensor:
-        """Each sample measures one random pair from each of a few orbits."""
+    def _pairs(self, batch: Batch, columns: Tensor, count: int) -> Tensor:
+        """Each sample measures one random pair from each of `count` orbits."""
         assert batch.strings is not None
-        count, orbits, device = self.pair_evaluations, self.columns.orbits, columns.device
+        orbits, device = self.columns.orbits, columns.device
         uniform = torch.rand(
             count + 1, len(columns), generator=self.generator, device=device, dtype=torch.float64
         )

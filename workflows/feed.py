@@ -13,7 +13,7 @@ from ncv_torch.lattices.lattice import Lattice
 from ncv_torch.lattices.symmetry import bond_permutations
 from ncv_torch.models.catalog import Pilot
 from ncv_torch.models.config import Recipe
-from ncv_torch.models.objectives import Objective
+from ncv_torch.models.objectives import Objective, Strings
 from ncv_torch.samplers.augmentation import augment
 from ncv_torch.samplers.batch import Batch, concatenate
 from ncv_torch.samplers.rsse import Sampler, slots_per_chain
@@ -23,7 +23,6 @@ from ncv_torch.samplers.warm_up import warm_up
 from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.pairing import identity
 
-Strings = tuple[Tensor, Tensor]  # strings [S, L] and their signs [S]
 POOL = 1024  # strings that are prepared at once
 
 

@@ -13,10 +13,10 @@ from torch.utils._pytree import tree_map_only
 from ncv_torch import limits
 from ncv_torch.estimators.columns import SIGN, Columns
 from ncv_torch.estimators.controls import (
-    PAIRS_A_SAMPLE,
     ControlVariate,
     Model,
     ModelControls,
+    pair_evaluations,
     sweep_average,
 )
 from ncv_torch.estimators.monitor import ChainMonitor
@@ -55,7 +55,7 @@ class Task:
         seconds = 1e-7 * slots_per_chain(self.lattice, self.beta) * self.settings.thin
         seconds += 2e-9 * self.lattice.sites**2 * bool(self.columns.orbits)
         if self.model is not None:
-            pairs = min(self.columns.orbits, PAIRS_A_SAMPLE) if self.model.improves_pairs else 0
+            pairs = pair_evaluations(self.model, self.columns)
             seconds += 2e-8 * self.model.cost * (self.settings.rotations + pairs + bool(pairs))
         return seconds if self.device.type == "cpu" else seconds / 100
 
