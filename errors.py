@@ -23,3 +23,7 @@ class StorageError(UserError):
 
 class LimitError(UserError):
     """The request is past one of the limits in `ncv_torch.limits`."""
+
+
+class BusyError(StorageError):
+    """Another process is writing the same run or result."""

@@ -1,24 +1,14 @@
 """The command `ncv-estimate`: flags in, results out."""
 
 import sys
-import time
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from ncv_torch.workflows.command import run_command
-from ncv_torch.workflows.settings import MeasureSettings
+if TYPE_CHECKING or __package__:
+    from .commands.shell import estimate_command as main
+else:  # run as a script in a checkout
+    from ncv_torch.commands.shell import estimate_command as main
 
-
-def _work(settings: MeasureSettings) -> str:
-    started = time.monotonic()  # before torch loads, since --minutes bounds the whole command
-    from ncv_torch.workflows.measuring import measure
-    from ncv_torch.workflows.table import format_report
-
-    return format_report(measure(settings, started))
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    return run_command(MeasureSettings, _work, arguments)
-
+__all__ = ["main"]
 
 if __name__ == "__main__":
     sys.exit(main())

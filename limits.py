@@ -1,6 +1,6 @@
 """The largest inputs that we accept. Each is checked before anything is allocated for it."""
 
-from ncv_torch.errors import LimitError
+from .errors import LimitError
 
 SITES = 2048
 BONDS = 32_000

@@ -8,29 +8,32 @@
 on first use, so that importing this module is quick.
 """
 
-from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 # In a checkout this file is the package's root, and the folders beside it are its subpackages.
 __path__ = [str(Path(__file__).resolve().parent)]
+if __spec__ is not None:
+    __package__, __spec__.submodule_search_locations = __name__, __path__
 __version__ = "0.1.0"
 
-from ncv_torch.errors import UserError
-from ncv_torch.lattices.lattice import Lattice
-from ncv_torch.lattices.names import make_lattice
-from ncv_torch.workflows.settings import MeasureSettings, TrainSettings
+from .commands.api import fit, measure, merge
+from .commands.settings import MeasureSettings as MeasureSettings
+from .commands.settings import TrainSettings as TrainSettings
+from .errors import UserError
+from .lattices.lattice import Lattice
+from .readers.names import make_lattice
 
 if TYPE_CHECKING:
-    from ncv_torch.estimators.value import Estimate
-    from ncv_torch.lattices.exact import exact_values
-    from ncv_torch.workflows.outputs import save_csv
-    from ncv_torch.workflows.plots import draw, save_plot
-    from ncv_torch.workflows.result_file import load_report, save_report
-    from ncv_torch.workflows.results import Report, Result
-    from ncv_torch.workflows.run_folder import Run, load_run
-    from ncv_torch.workflows.table import format_report
+    from .analysis.value import Estimate
+    from .lattices.exact import exact_values
+    from .reports.csv_file import save_csv
+    from .reports.plots import draw, save_plot
+    from .reports.report import Report, Result
+    from .reports.result_file import load_report, save_report
+    from .reports.table import format_report
+    from .storage.run_folder import Run, load_run
 
 __all__ = [
     "Estimate", "Lattice", "Report", "Result", "Run", "UserError", "draw", "exact_values", "fit",
@@ -38,57 +41,19 @@ __all__ = [
     "save_plot", "save_report",
 ]  # fmt: skip
 _HOMES = {
-    "estimators.value": ("Estimate",),
+    "analysis.value": ("Estimate",),
     "lattices.exact": ("exact_values",),
-    "workflows.outputs": ("save_csv",),
-    "workflows.plots": ("draw", "save_plot"),
-    "workflows.result_file": ("load_report", "save_report"),
-    "workflows.results": ("Report", "Result"),
-    "workflows.run_folder": ("Run", "load_run"),
-    "workflows.table": ("format_report",),
+    "reports.csv_file": ("save_csv",),
+    "reports.plots": ("draw", "save_plot"),
+    "reports.result_file": ("load_report", "save_report"),
+    "reports.report": ("Report", "Result"),
+    "storage.run_folder": ("Run", "load_run"),
+    "reports.table": ("format_report",),
 }
-_P = ParamSpec("_P")
-_S = TypeVar("_S")
-_R = TypeVar("_R")
 
 
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"ncv_torch.{home}"), name)
+            return getattr(import_module(f".{home}", __name__), name)
     raise AttributeError(f"module 'ncv_torch' has no attribute {name!r}")
-
-
-def _with_keywords(settings: Callable[_P, _S]) -> Callable[[Callable[[_S], _R]], Callable[_P, _R]]:
-    """Turn a function of a settings object into one of that object's typed keywords."""
-
-    def decorate(work: Callable[[_S], _R]) -> Callable[_P, _R]:
-        def call(*values: _P.args, **keywords: _P.kwargs) -> _R:
-            return work(settings(*values, **keywords))
-
-        call.__name__, call.__qualname__, call.__doc__ = work.__name__, work.__name__, work.__doc__
-        call.__wrapped__ = settings  # type: ignore[attr-defined]
-        return call
-
-    return decorate
-
-
-@_with_keywords(TrainSettings)
-def fit(settings: TrainSettings) -> "Run":
-    """Train a model and write its run folder, as `ncv-train` does."""
-    from ncv_torch.workflows import training
-
-    return training.train(settings)
-
-
-@_with_keywords(MeasureSettings)
-def measure(settings: MeasureSettings) -> "Report":
-    """Estimate observables, with a run's model or with none, as `ncv-estimate` does."""
-    from ncv_torch.workflows import measuring
-
-    return measuring.measure(settings)
-
-
-def merge(*paths: str | Path) -> "Report":
-    """Pool the bins of result files, as `ncv-estimate --merge` does."""
-    return measure(merge=paths)

@@ -3,7 +3,7 @@
 set -euo pipefail
 
 root=$(cd -- "$(dirname -- "$(readlink -f -- "${BASH_SOURCE[0]}")")" && pwd)
-python=$root/.venv/bin/python
+python=${VENV:-$root/.venv}/bin/python
 
 usage() {
     cat <<'TEXT'
@@ -13,10 +13,14 @@ usage: run_all.sh [demo]           train both models, estimate and plot, in abou
        run_all.sh paper [ARGS]     reproduce the paper and our results; see paper --help
        run_all.sh bench [ARGS]     measure speed and memory; see bench --help
 Set PYTHON to choose the interpreter (3.11 or newer) that .venv is made from.
+Set VENV to use an environment of your own as it is, such as one with another PyTorch.
 TEXT
 }
 
 setup() {
+    if [ -n "${VENV:-}" ]; then
+        return
+    fi
     # The copy of requirements.txt is made last, so a broken install is taken up again.
     if "$python" -c '' 2>/dev/null && cmp -s "$root/requirements.txt" "$root/.venv/requirements.txt"; then
         return
@@ -52,7 +56,7 @@ shift || true
 case $command in
     demo) setup; demo ;;
     setup) setup ;;
-    test) setup; cd "$root"; exec "$python" -m pytest "$@" ;;
+    test) setup; cd "$root"; exec "$python" -m pytest -n 2 "$@" ;;
     paper) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.reproduce "$@" ;;
     bench) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.benchmarks "$@" ;;
     -h | --help | help) usage ;;

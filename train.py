@@ -1,23 +1,14 @@
 """The command `ncv-train`: flags in, run folder out."""
 
 import sys
-import time
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from ncv_torch.workflows.command import run_command
-from ncv_torch.workflows.settings import TrainSettings
+if TYPE_CHECKING or __package__:
+    from .commands.shell import train_command as main
+else:  # run as a script in a checkout
+    from ncv_torch.commands.shell import train_command as main
 
-
-def _work(settings: TrainSettings) -> str:
-    started = time.monotonic()  # before torch loads, since --minutes bounds the whole command
-    from ncv_torch.workflows.training import train
-
-    return str(train(settings, started))
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    return run_command(TrainSettings, _work, arguments)
-
+__all__ = ["main"]
 
 if __name__ == "__main__":
     sys.exit(main())

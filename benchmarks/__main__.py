@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 
-from ncv_torch.benchmarks import figures
-from ncv_torch.benchmarks.setting import Setup
-from ncv_torch.errors import UserError
-from ncv_torch.workflows.runtime import pick_device
+from ..errors import UserError
+from ..runtime.device import pick_device
+from . import figures
+from .setting import Setup
 
 GROUPS = {
     group.__name__: group

@@ -13,15 +13,16 @@ from typing import Any
 
 import torch
 
-import ncv_torch
-from ncv_torch.benchmarks.launches import count_launches
-from ncv_torch.benchmarks.peer import time_peer
-from ncv_torch.benchmarks.setting import LOOP_BETAS, Setup, spread
-from ncv_torch.estimators.controls import Model
-from ncv_torch.lattices.names import make_lattice
-from ncv_torch.samplers.batch import Batch
-from ncv_torch.samplers.rsse import Sampler
-from ncv_torch.samplers.warm_up import warm_up
+from ..commands import api
+from ..models.interface import Model
+from ..readers.names import make_lattice
+from ..reports.report import Result
+from ..samplers.batch import Batch
+from ..samplers.rsse import Sampler
+from ..samplers.warm_up import warm_up
+from .launches import count_launches
+from .peer import time_peer
+from .setting import LOOP_BETAS, Setup, spread
 
 ROOT = Path(__file__).resolve().parent.parent
 SWEEP_CASES = [("3x1", 10.0), ("2x2", 5.0), ("3x3", 3.0), ("6x6", 1.0)]
@@ -66,13 +67,11 @@ def net_gain(setup: Setup) -> None:
                 "quiet": True,
             }
             start = time.perf_counter()
-            [ours] = ncv_torch.measure(
+            [ours] = api.measure(
                 run, samples=max(500, int(samples * setup.scale)), **shared
             ).results
             middle = time.perf_counter()
-            [plain] = ncv_torch.measure(
-                samples=max(500, int(400_000 * setup.scale)), **shared
-            ).results
+            [plain] = api.measure(samples=max(500, int(400_000 * setup.scale)), **shared).results
             own, plain_seconds = middle - start, time.perf_counter() - middle
             found = {"variance reduction, sign": ours["sign"].variance_reduction or math.nan}
             for name, (improved, raw) in _variances(ours).items():
@@ -104,7 +103,7 @@ def tuning(setup: Setup) -> None:
     merits: list[list[float]] = [[] for _ in changes]
     for _ in range(setup.repeats):
         for change, values in zip(changes, merits, strict=True):
-            [found] = ncv_torch.measure(run, device=setup.device.type, **shared | change).results
+            [found] = api.measure(run, device=setup.device.type, **shared | change).results
             values.append(
                 (found["sign"].error or math.nan) ** -2 / sum(found.record.seconds.values())
             )
@@ -112,9 +111,7 @@ def tuning(setup: Setup) -> None:
         print(f"{change}: {spread([x / base for x, base in zip(values, merits[0], strict=True)])}")
 
 
-def _variances(
-    result: "ncv_torch.Result", reference: "ncv_torch.Result | None" = None
-) -> dict[str, tuple[float, float]]:
+def _variances(result: Result, reference: Result | None = None) -> dict[str, tuple[float, float]]:
     """Samples times squared error, improved and raw, of s and of the energy's n s - R s.
 
     R comes from the `reference`, since plain sampling cannot resolve it here.
@@ -180,7 +177,7 @@ def growth(setup: Setup) -> None:
 
 def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
     assert batch.strings is not None
-    with torch.no_grad(), torch.jit.optimized_execution(False):
+    with torch.no_grad():
         model.controls(batch.strings, batch.sign, sampler.beta, sampler.cutoff, False)
 
 
@@ -195,7 +192,7 @@ def sizes(setup: Setup) -> None:
         lattice = make_lattice(f"triangular:{side}x{side}")
         sampler = Sampler(lattice, 0.5, chains, 1, setup.device)
         warm_up(sampler, sweeps=6)
-        batch = sampler.batch().first(evaluated)
+        batch = sampler.batch().part(0, evaluated)
         evaluate = partial(_evaluate, run.exported(setup.device, lattice), batch, sampler)
         works: list[tuple[Callable[[], None], int]] = [
             (sampler.sweep, chains),

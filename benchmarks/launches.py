@@ -1,21 +1,15 @@
 """Counting the operators that a piece of work launches."""
 
 from collections.abc import Callable
-from typing import Any
 
-from torch.utils._python_dispatch import TorchDispatchMode
+import torch
 
-
-class _Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not func.is_view  # a view launches nothing
-        return func(*args, **(kwargs or {}))
+VIEWS = ("view", "select", "slice", "unbind", "as_strided", "unsqueeze", "expand", "to", "detach")
 
 
 def count_launches(work: Callable[[], object]) -> int:
-    counter = _Counter()
-    with counter:
+    """Operators that Python calls, less the views, which launch nothing."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as recorded:
         work()
-    return counter.count
+    called = [event.name for event in recorded.events() or () if event.cpu_parent is None]
+    return sum(name.removeprefix("aten::") not in VIEWS for name in called)

@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from ncv_torch.lattices.lattice import Lattice
+from ..lattices.lattice import Lattice
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-import ncv_torch
-from ncv_torch.workflows.run_folder import DESCRIPTION, Run
-from ncv_torch.workflows.runtime import synchronize
+from ..commands import api
+from ..runtime.device import synchronize
+from ..storage.run_folder import DESCRIPTION, Run, load_run
 
 LOOP_BETAS = {"3x3": 3.0, "6x6": 1.2}
 
@@ -34,9 +34,9 @@ class Setup:
 
     def model(self, name: str, minutes: float, **settings: Any) -> Run:
         out = self.runs / name
-        if (out / DESCRIPTION).exists() and (run := ncv_torch.load_run(out)).finished:
+        if (out / DESCRIPTION).exists() and (run := load_run(out)).finished:
             return run
-        return ncv_torch.fit(
+        return api.fit(
             out=out,
             minutes=max(minutes * self.scale, 0.15),
             overwrite=True,

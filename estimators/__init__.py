@@ -1,1 +1,1 @@
-"""Control variates, observables, the jackknife and diagnostics."""
+"""The ways to turn a batch of strings into weighted columns."""

@@ -5,14 +5,12 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from ncv_torch import limits
-from ncv_torch.lattices.lattice import Lattice
-from ncv_torch.lattices.momenta import momenta
-from ncv_torch.lattices.symmetry import pair_orbits
-from ncv_torch.samplers.batch import Batch
-from ncv_torch.topology.loops import alignment, trace_loops, winding
-
-SIGN, ORDER, ORDER_SQUARED, WINDING = range(4)  # s, n s, n^2 s, and s * squared windings / N
+from .. import limits
+from ..lattices.lattice import Lattice
+from ..lattices.momenta import momenta
+from ..lattices.symmetry import pair_orbits
+from ..samplers.batch import Batch
+from ..topology.loops import alignment, trace_loops, winding
 
 
 class Columns:

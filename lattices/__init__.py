@@ -1,1 +1,1 @@
-"""Geometries, couplings, bond files, symmetries and exact diagonalization."""
+"""Magnets: their bonds, geometry, symmetries and exact solution."""

@@ -6,8 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ncv_torch import limits
-from ncv_torch.lattices.lattice import Lattice
+from .. import limits
+from .lattice import Lattice
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from ncv_torch import limits
-from ncv_torch.errors import LatticeError
-from ncv_torch.lattices.lattice import Geometry, Lattice, Vectors
+from .. import limits
+from ..errors import LatticeError
+from .lattice import Geometry, Lattice, Vectors
 
 Link = tuple[int, int, tuple[int, ...]]  # from a basis site, to a basis site, this many cells away
 

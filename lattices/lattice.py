@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from ncv_torch import limits
-from ncv_torch.errors import LatticeError
+from .. import limits
+from ..errors import LatticeError
 
 Vectors = tuple[tuple[float, ...], ...]
 

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ncv_torch.lattices.lattice import Geometry, Lattice
+from .lattice import Geometry, Lattice
 
 
 def geometry_of(lattice: Lattice) -> Geometry:

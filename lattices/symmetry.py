@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from ncv_torch.lattices.lattice import Lattice
+from .lattice import Lattice
 
 Indices = NDArray[np.int64]
 REFINEMENT_BUDGET = 5000

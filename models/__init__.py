@@ -1,1 +1,1 @@
-"""The transformer and the loop network, with their losses and their export."""
+"""The two networks."""

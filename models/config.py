@@ -42,3 +42,6 @@ class Recipe:
     by_epoch: bool = False  # validate once an epoch, on batches with both parities in turn
     augment: bool = False
     alpha: float = 0.0  # how far the transformer's loss moves from likelihood to variance
+
+
+Config = LoopConfig | TransformerConfig

@@ -1,48 +1,75 @@
-"""The TorchScript export, which runs wherever torch is installed."""
+"""model.pt2: a network as a `torch.export` program, which runs with torch alone."""
 
+import copy
 import io
-import warnings
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-FORMAT = 1  # of the exported methods that the estimators call
+from ..topology.graph import Graph
+from ..topology.pairing import append
+from .loop.window import WindowModel
+from .transformer.model import Transformer
 
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*torch.jit.*deprecated")
-        yield
+FORMAT = 1
 
 
-def script(model: nn.Module) -> Any:
-    """The compiled model, in evaluation mode and with no gradients. It takes over `model`."""
-    with _quietly():
-        return torch.jit.script(model.eval().requires_grad_(False))
+class _TracedGraph(Graph):
+    """Replays strings in a loop of the program's own, so that their length stays open."""
+
+    def replay(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
+        steps = nn.functional.pad(strings, [0, 1], value=-1).t().contiguous()
+        ends, swap = self.ends[:, steps], self.swap[steps]
+
+        def unfinished(step: Tensor, pairing: Tensor, kept: Tensor) -> Tensor:
+            return step < kept.shape[0]
+
+        def advance(step: Tensor, pairing: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            at = step[None]
+            operator = ends.index_select(1, at)[:, 0], swap.index_select(0, at)[0]
+            after = append(pairing.clone(), *operator)
+            return step + 1, after, kept.index_copy(0, at, pairing[None])
+
+        state = start.new_zeros(()), start, start.new_zeros(steps.shape[0], *start.shape)
+        kept = torch.while_loop(unfinished, advance, state)[2]
+        last = torch.arange(keep) + (steps.shape[0] - keep)
+        return kept.index_select(0, last).permute(1, 2, 0).contiguous()
 
 
-def to_bytes(scripted: Any) -> bytes:
-    """The saved model, less its debugging records, which name the paths of this machine."""
-    whole, lean = io.BytesIO(), io.BytesIO()
-    with _quietly():
-        torch.jit.save(scripted, whole, _extra_files={"format": str(FORMAT)})
-    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(lean, "w") as target:
-        for member in source.infolist():
-            if not member.filename.endswith(".debug_pkl"):
-                target.writestr(
-                    zipfile.ZipInfo(member.filename), source.read(member), member.compress_type
-                )
-    return lean.getvalue()
+class _AnyShape(nn.Module):
+    """Pads the strings, since a traced size must never be 0 or 1, nor fall below the window."""
+
+    def __init__(self, model: WindowModel | Transformer) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, strings: Tensor) -> Tensor:
+        model = self.model
+        length = model.window if isinstance(model, WindowModel) else model.order_max
+        padded = nn.functional.pad(strings, [0, length + 2, 0, 2], value=-1)
+        if isinstance(model, Transformer):  # one operator more tells that a string is too long
+            padded = padded.index_select(1, torch.arange(length + 1))
+        return model(padded).index_select(0, torch.arange(strings.shape[0]))
 
 
-def from_bytes(buffer: io.BytesIO, device: torch.device) -> Any:
-    """The exported model, or None if it has another format than this release calls."""
-    extra: dict[str, Any] = {"format": ""}
-    with _quietly():
-        scripted = torch.jit.load(buffer, map_location=device, _extra_files=extra)
-    return scripted if extra["format"] == str(FORMAT).encode() else None
+def trace(model: WindowModel | Transformer) -> torch.export.ExportedProgram:
+    """The model's `forward`, for strings [S, L] of any shape. This takes some ten seconds."""
+    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    model.graph.__class__ = _TracedGraph
+    model.graph.traced, model.graph.few_pairings = True, False
+    free = torch.export.Dim.DYNAMIC
+    example = torch.zeros(5, 7, dtype=torch.long)
+    program = torch.export.export(_AnyShape(model), (example,), dynamic_shapes=[(free, free)])
+    for module in program.graph_module.modules():
+        for node in getattr(getattr(module, "graph", None), "nodes", ()):
+            node.meta.pop("stack_trace", None)  # it names the paths of this machine
+    return program
+
+
+def to_bytes(program: torch.export.ExportedProgram, weights: dict[str, Tensor]) -> bytes:
+    """The saved program, with these weights."""
+    for name, value in weights.items():
+        program.state_dict[f"model.{name}"].data.copy_(value)
+    buffer = io.BytesIO()
+    torch.export.save(program, buffer, extra_files={"format": str(FORMAT)})
+    return buffer.getvalue()

@@ -5,11 +5,11 @@ import shutil
 import sys
 from pathlib import Path
 
-from ncv_torch.errors import UserError
-from ncv_torch.reproduce import beyond, checks, paper
-from ncv_torch.reproduce.bench import Bench
-from ncv_torch.reproduce.page import write_page
-from ncv_torch.workflows.runtime import keep_freed_memory
+from ..errors import UserError
+from ..runtime.device import keep_freed_memory
+from . import beyond, checks, paper
+from .bench import Bench
+from .page import write_page
 
 ROOT = Path(__file__).resolve().parent.parent
 PIECES = {

@@ -11,11 +11,12 @@ from typing import Any
 
 import torch
 
-import ncv_torch
-from ncv_torch.errors import StorageError
-from ncv_torch.workflows import storage
-from ncv_torch.workflows.result_file import report_to_dict
-from ncv_torch.workflows.run_folder import DESCRIPTION, Run
+from ..commands import api
+from ..errors import BusyError
+from ..reports.result_file import report_to_dict
+from ..storage import files
+from ..storage.locks import locked
+from ..storage.run_folder import DESCRIPTION, Run, load_run
 
 FORMAT = 1
 Row = dict[str, Any]
@@ -48,9 +49,9 @@ class Bench:
 
     def row(self, piece: str, name: str, work: Callable[[], Row]) -> None:
         path = self.folder / "data" / piece / f"{name}.json"
-        storage.check_writable(path)
+        files.check_writable(path)
         try:
-            with storage.locked(path.with_suffix(".lock"), path):
+            with locked(path.with_suffix(".lock"), path):
                 if path.exists():
                     return
                 started = time.monotonic()
@@ -63,20 +64,19 @@ class Bench:
                     "machine": machine,
                     "seconds": time.monotonic() - started,
                 }
-                storage.write_json(path, rounded(stamp | found))
+                files.write_json(path, rounded(stamp | found))
                 print(f"{piece}/{name}: {stamp['seconds']:.0f} s", flush=True)
-        except StorageError as error:
-            if "Another process" not in str(error):
-                raise
+        except BusyError:
+            return
 
     def train(self, name: str, minutes: float, quick_steps: int = 25, **settings: Any) -> Run:
         """The run of this name, trained or resumed if need be."""
         out = self.folder / "runs" / name
         begun = (out / DESCRIPTION).exists()
-        if begun and (run := ncv_torch.load_run(out)).finished:
+        if begun and (run := load_run(out)).finished:
             return run
         budget: dict[str, Any] = {"steps": quick_steps} if self.quick else {"minutes": minutes}
-        run = ncv_torch.fit(
+        return api.fit(
             out=out,
             seed=seed_of(name),
             resume=begun,
@@ -85,15 +85,10 @@ class Bench:
             **budget,
             **settings,
         )
-        if not run.finished:
-            raise KeyboardInterrupt
-        return run
 
     def measure(self, name: str, run: Run | None = None, **settings: Any) -> Row:
         """An estimate as in a result file, less its bins, with its settings and its training."""
-        report = ncv_torch.measure(run, seed=seed_of(name), quiet=True, **settings)
-        if not report.results or report.results[-1].record.interrupted:
-            raise KeyboardInterrupt
+        report = api.measure(run, seed=seed_of(name), quiet=True, **settings)
         stored = report_to_dict(report)
         for result in stored["results"]:
             del result["bins"]

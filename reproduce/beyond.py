@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
-from ncv_torch.reproduce.bench import Bench, Row
-from ncv_torch.reproduce.published import MAGNETS, THREE
-from ncv_torch.workflows.run_folder import Run
+from ..storage.run_folder import Run
+from .bench import Bench, Row
+from .published import MAGNETS, THREE
 
 SIX = "triangular:6x6"
 THERMAL = ("specific_heat", "susceptibility")

@@ -4,11 +4,11 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-import ncv_torch
-from ncv_torch.reproduce import beyond, paper
-from ncv_torch.reproduce.bench import Bench, Row, seed_of, training
-from ncv_torch.reproduce.published import MAGNETS, PAPER, TETRAHEDRON, THREE, TRIANGLE
-from ncv_torch.workflows.run_folder import Run
+from ..commands import api
+from ..storage.run_folder import Run
+from . import beyond, paper
+from .bench import Bench, Row, seed_of, training
+from .published import MAGNETS, PAPER, TETRAHEDRON, THREE, TRIANGLE
 
 BETAS: dict[str, list[float]] = {
     "triangle": list(PAPER[TRIANGLE]),
@@ -59,11 +59,10 @@ def calibration(bench: Bench) -> None:
         deviations: dict[str, list[Any]] = {"sign": [], "energy": []}
         warnings: Counter[str] = Counter()
         for seed in range(first, first + repeats):
-            report = ncv_torch.measure(
+            report = api.measure(
                 run, lattice=lattice, beta=beta, samples=samples, seed=seed, quiet=True
             )
-            if not report.results or (result := report.results[0]).record.interrupted:
-                raise KeyboardInterrupt
+            [result] = report.results
             warnings.update(alert.code for alert in result.warnings)
             for observable, values in deviations.items():
                 values.append(result[observable].deviation)

@@ -4,21 +4,12 @@ import math
 
 import numpy as np
 
-from ncv_torch.reproduce.bench import Row
-from ncv_torch.reproduce.beyond import GAIN_ROWS, SHARES, SIZES, WIDTHS, WINDOWS
-from ncv_torch.reproduce.checks import BETAS, CALIBRATED, KINDS
-from ncv_torch.reproduce.sheet import (
-    NOT_RUN,
-    Sheet,
-    deviations,
-    gain,
-    short,
-    sigma,
-    trained,
-    value,
-    warned,
-)
-from ncv_torch.workflows.plots import LABELS, error_bars
+from ..reports.markers import error_bars
+from ..reports.plots import LABELS
+from .bench import Row
+from .beyond import GAIN_ROWS, SHARES, SIZES, WIDTHS, WINDOWS
+from .checks import BETAS, CALIBRATED, KINDS
+from .sheet import NOT_RUN, Sheet, deviations, gain, short, sigma, trained, value, warned
 
 THERMAL = ("energy", "specific_heat", "susceptibility")
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ncv_torch.reproduce import own_sections, paper_sections
-from ncv_torch.reproduce.sheet import Sheet
-from ncv_torch.workflows import storage
+from ..storage import files
+from . import own_sections, paper_sections
+from .sheet import Sheet
 
 
 def write_page(folder: Path) -> Path:
@@ -28,5 +28,5 @@ def write_page(folder: Path) -> Path:
     for section in (*paper_sections.SECTIONS, *own_sections.SECTIONS):
         section(sheet)
     path = folder / "results.md"
-    storage.write_bytes(path, ("\n\n".join(sheet.blocks) + "\n").encode())
+    files.write_bytes(path, ("\n\n".join(sheet.blocks) + "\n").encode())
     return path

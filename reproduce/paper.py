@@ -1,24 +1,28 @@
 """The pieces that redo the paper: its tables, its figures, its bias test and its ablations."""
 
+import math
 from functools import partial
 from typing import Any
 
 import torch
 
-from ncv_torch.estimators.autocorrelation import autocorrelation, autocovariance
-from ncv_torch.estimators.bins import Bins
-from ncv_torch.estimators.columns import Columns
-from ncv_torch.estimators.observables import analyse
-from ncv_torch.lattices.exact import exact_values
-from ncv_torch.lattices.names import make_lattice
-from ncv_torch.reproduce.bench import Bench, Row, seed_of, training
-from ncv_torch.reproduce.published import PAPER, SHORT, TETRAHEDRON, THREE, TRIANGLE
-from ncv_torch.samplers.rsse import Sampler
-from ncv_torch.samplers.warm_up import warm_up
-from ncv_torch.topology.graph import CHANNELS, Graph
-from ncv_torch.workflows.jobs import ChainJob, Task
-from ncv_torch.workflows.run_folder import Run
-from ncv_torch.workflows.settings import ABLATIONS, MeasureSettings
+from ..analysis.autocorrelation import autocorrelation, autocovariance
+from ..analysis.bins import Bins
+from ..analysis.observables import analyse
+from ..commands.settings import ABLATIONS
+from ..estimators.columns import Columns
+from ..estimators.interface import Options, Setup
+from ..estimators.network import Network
+from ..lattices.exact import exact_values
+from ..lattices.problem import Problem
+from ..measuring.chain_job import ChainJob, ChainPlan
+from ..readers.names import make_lattice
+from ..samplers.rsse import Sampler
+from ..samplers.warm_up import warm_up
+from ..storage.run_folder import Run
+from ..topology.graph import CHANNELS, Graph
+from .bench import Bench, Row, seed_of, training
+from .published import PAPER, SHORT, TETRAHEDRON, THREE, TRIANGLE
 
 CPU = torch.device("cpu")
 ROW_MINUTES = 0.3  # of training, for a transformer of the tables
@@ -129,19 +133,10 @@ def bias(bench: Bench) -> None:
 
     def row() -> Row:
         run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
-        settings = MeasureSettings(run=run, samples=sets * samples)
-        task = Task(
-            settings,
-            run.lattice,
-            10,
-            Columns(run.lattice, (), CPU),
-            run.exported(CPU),
-            seed,
-            0,
-            CPU,
-        )
-        job = ChainJob(task, sets * chains, bins=sets * chains)
-        job.prepare(sets * samples, lambda: False)
+        problem = Problem(run.lattice, 10)
+        setup = Setup(problem, Columns(run.lattice, (), CPU), Options(run), seed, 0, CPU)
+        job = ChainJob(Network(setup, {}), sets * chains, bins=sets * chains)
+        job.prepare(ChainPlan(), sets * samples, sets * samples, math.inf)
         for _ in range(samples // chains):
             job.round()
         bins, exact = job.tally.bins, exact_values(run.lattice, 10)
@@ -150,7 +145,7 @@ def bias(bench: Bench) -> None:
         }
         for rows in torch.arange(sets * chains).split(chains):
             own = Bins(bins.count[rows], {name: sums[rows] for name, sums in bins.sums.items()})
-            for name, value in analyse(run.lattice, 10, (), own, None).scalars.items():
+            for name, value in analyse(problem, (), own, None).scalars.items():
                 for field in ("mean", "uncorrected_mean" if name == "energy" else "raw_mean"):
                     found[name].setdefault(field, []).append(getattr(value, field))
         return found | {"seed": seed, "sets": sets, "samples": samples, "training": training(run)}

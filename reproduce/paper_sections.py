@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ncv_torch.estimators.value import with_error
-from ncv_torch.lattices.exact import exact_values
-from ncv_torch.lattices.names import make_lattice
-from ncv_torch.reproduce.bench import Row
-from ncv_torch.reproduce.paper import ABLATED_ON, REMOVED
-from ncv_torch.reproduce.published import PAPER, SHORT, TRIANGLE
-from ncv_torch.reproduce.sheet import (
+from ..analysis.value import with_error
+from ..lattices.exact import exact_values
+from ..readers.names import make_lattice
+from ..reports.markers import error_bars
+from ..reports.plots import LABELS
+from .bench import Row
+from .paper import ABLATED_ON, REMOVED
+from .published import PAPER, SHORT, TRIANGLE
+from .sheet import (
     NOT_RUN,
     Sheet,
     correlation,
@@ -21,7 +23,6 @@ from ncv_torch.reproduce.sheet import (
     value,
     warned,
 )
-from ncv_torch.workflows.plots import LABELS, error_bars
 
 MODELS = ("transformer", "loop")
 SERIES = (

@@ -7,10 +7,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ncv_torch.estimators.value import Estimate, with_error
-from ncv_torch.reproduce.bench import FORMAT, Row
-from ncv_torch.workflows import storage
-from ncv_torch.workflows.plots import save_figure
+from ..analysis.value import Estimate, with_error
+from ..reports.plots import save_figure
+from ..storage import files
+from .bench import FORMAT, Row
 
 NOT_RUN = "not run"
 
@@ -22,7 +22,7 @@ class Sheet:
 
     def rows(self, piece: str) -> dict[str, Row]:
         paths = sorted((self.folder / "data" / piece).glob("*.json"))
-        return {path.stem: storage.read_json(path, FORMAT) for path in paths}
+        return {path.stem: files.read_json(path, FORMAT) for path in paths}
 
     def text(self, text: str) -> None:
         self.blocks.append("\n".join(line.strip() for line in text.strip().splitlines()))
@@ -45,7 +45,7 @@ class Sheet:
             elif axes.get_legend_handles_labels()[0]:
                 axes.legend(fontsize="small")
         path = self.folder / "figures" / f"{name}.png"
-        storage.check_writable(path)
+        files.check_writable(path)
         save_figure(figure, path)
         drawn = any(axes.has_data() for axes in panels)
         self.text(f"![{caption if drawn else NOT_RUN}](figures/{name}.png)")

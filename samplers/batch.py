@@ -16,14 +16,14 @@ class Batch:
     pairing: Tensor | None = None  # [2N, S], of the whole string
     sweep_means: Tensor | None = None  # [S, 3]: s, n s and n^2 s, averaged over the sweep's steps
 
-    def first(self, count: int) -> "Batch":
-        """The first `count` samples."""
+    def part(self, start: int, stop: int) -> "Batch":
+        """The samples from `start` to `stop`."""
         return Batch(
-            self.order[:count],
-            self.sign[:count],
-            None if self.strings is None else self.strings[:count],
-            None if self.pairing is None else self.pairing[:, :count],
-            None if self.sweep_means is None else self.sweep_means[:count],
+            self.order[start:stop],
+            self.sign[start:stop],
+            None if self.strings is None else self.strings[start:stop],
+            None if self.pairing is None else self.pairing[:, start:stop],
+            None if self.sweep_means is None else self.sweep_means[start:stop],
         )
 
 

@@ -10,8 +10,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ncv_torch.topology.graph import Graph
-from ncv_torch.topology.pairing import append, identity, rewire
+from ..topology.graph import Graph
+from ..topology.pairing import append, identity, rewire
 
 MOST_TABLE_ENTRIES = 1 << 23
 # The weight ratio where a walk ends on another loop, parallel, antiparallel: for J > 0, then J < 0.

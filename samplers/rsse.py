@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ncv_torch import limits
-from ncv_torch.lattices.lattice import Lattice
-from ncv_torch.samplers.batch import Batch, trim
-from ncv_torch.samplers.channels import ChannelFinder, Tables, Walks, reachable_pairings
-from ncv_torch.samplers.streams import make_generator
-from ncv_torch.topology.graph import Graph
+from .. import limits
+from ..lattices.lattice import Lattice
+from ..topology.graph import Graph
+from .batch import Batch, trim
+from .channels import ChannelFinder, Tables, Walks, reachable_pairings
+from .streams import make_generator
 
 log = logging.getLogger("ncv_torch")
 WATCHED_CHAINS = 256  # acceptance is counted on these

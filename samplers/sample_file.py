@@ -14,12 +14,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ncv_torch import limits
-from ncv_torch.errors import SampleFileError
-from ncv_torch.lattices.families import build
-from ncv_torch.lattices.lattice import Lattice
-from ncv_torch.samplers.rsse import check_size
-from ncv_torch.topology.graph import Graph
+from .. import limits
+from ..errors import SampleFileError
+from ..lattices.families import build
+from ..lattices.lattice import Lattice
+from ..topology.graph import Graph
+from .rsse import check_size
 
 log = logging.getLogger("ncv_torch")
 

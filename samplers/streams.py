@@ -1,5 +1,6 @@
 """Independent random streams from one seed."""
 
+import secrets
 import struct
 from enum import IntEnum
 
@@ -31,3 +32,7 @@ def make_generator(seed: int, device: torch.device) -> torch.Generator:
     """A generator on `device`, or on the CPU for a device that only traces shapes."""
     real = device.type == "cuda" and torch.cuda.is_available()
     return torch.Generator(device if real else "cpu").manual_seed(seed)
+
+
+def new_seed() -> int:
+    return secrets.randbits(48)  # exact in every JSON reader

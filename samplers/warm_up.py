@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ncv_torch.samplers.rsse import Sampler, cutoff_for
-from ncv_torch.topology.loops import trace_loops, winding
+from ..topology.loops import trace_loops, winding
+from .rsse import Sampler, cutoff_for
 
 FEWEST_SWEEPS, MOST_SWEEPS = 20, 4000
 FEWEST_OBSERVATIONS = 4000  # chains times sweeps behind a measured relaxation time

@@ -1,8 +1,11 @@
+from unittest import mock
+
 import hypothesis
 import pytest
 import torch
 
 import ncv_torch
+from ncv_torch.training.exporter import Exporter
 
 torch.set_num_threads(1)  # the tensors are small, and one thread gives the same bits everywhere
 hypothesis.settings.register_profile(
@@ -15,6 +18,18 @@ hypothesis.settings.load_profile("seeded")
 def seeded():
     """A new network's weights do not depend on which tests ran before."""
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_export():
+    """Tracing model.pt2 takes ten seconds, so only the tests that ask for `exporting` do it."""
+    with mock.patch("ncv_torch.training.trainer.Exporter"):
+        yield
+
+
+@pytest.fixture
+def exporting(monkeypatch):
+    monkeypatch.setattr("ncv_torch.training.trainer.Exporter", Exporter)
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -125,3 +126,23 @@ def finish(process):
 def snapshot(folder):
     """Every file beneath a folder, with its bytes."""
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def at_call(monkeypatch, owner, name, number, action):
+    """Do `action` with its first argument, just before this call of a function."""
+    original, calls = getattr(owner, name), []
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == number:
+            action(arguments[0])
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, counted)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)

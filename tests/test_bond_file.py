@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncv_torch import UserError
-from ncv_torch.lattices.bond_file import parse_bonds
+from ncv_torch.readers.bond_file import parse_bonds
 
 CLEAN = "0 1 1\n1 2 -0.5\n2 0 1\n"
 FORMS = {

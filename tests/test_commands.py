@@ -7,10 +7,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ncv_torch
 from ncv_torch import estimate, train
-from ncv_torch.models import catalog
-from ncv_torch.workflows.storage import locked
+from ncv_torch.storage.locks import locked
 
-from helpers import assert_agrees, finish, random_strings, snapshot, start
+from helpers import assert_agrees, snapshot, start
 
 TRIANGLE = "--lattice triangular:3x1"
 
@@ -28,7 +27,7 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
         == 0
     )
     printed, stored = capsys.readouterr(), strict(out)
-    assert [stored[key] for key in ("format", "model", "seed")] == [1, "transformer", 1]
+    assert [stored[key] for key in ("format", "model", "seed")] == [2, "transformer", 1]
     assert stored["lattice"].items() >= {"name": "triangular:3x1", "sites": 3, "bonds": 3}.items()
     [result] = stored["results"]
     assert result["samples"] == sum(result["bins"]["count"]) == 10_000 < result["sweeps"]
@@ -82,7 +81,7 @@ def test_too_few_minutes_do_not_skip_the_warm_up():
 def test_the_paper_preset_trains_logs_and_estimates(tmp_path):
     words = f"{TRIANGLE} --beta 4 --preset paper --steps 3 --train-samples 32 --batch 16 --seed 1"
     with pytest.MonkeyPatch.context() as patch:  # validation would take most of the time
-        patch.setattr("ncv_torch.workflows.trainer.VALIDATION_STRINGS", 32)
+        patch.setattr("ncv_torch.training.trainer.VALIDATION_STRINGS", 32)
         assert train.main([*words.split(), "--out", str(tmp_path)]) == 0
     run = ncv_torch.load_run(tmp_path)
     config, recipe = run.config, run.recipe
@@ -119,31 +118,6 @@ def test_tensorboard_shows_the_gain_and_the_acceptance(fixture, request):
     assert all(
         0.2 < board.Scalars(f"acceptance/{name}")[-1].value < 1
         for name in ("split", "merge", "twist")
-    )
-
-
-def test_the_exports_run_with_torch_alone(transformer_run, loop_run, tmp_path):
-    cases = []
-    for run in (transformer_run, loop_run):
-        eager = catalog.build(run.lattice, run.config).eval().requires_grad_(False)
-        eager.load_state_dict(run.weights())
-        shapes = [(1, 0), (3, 0), (0, 4), (1, 1), (7, 5), (300, 20), (2, 90)]
-        batches = [random_strings(run.lattice, *shape) for shape in shapes] + [
-            torch.full((2, 3), -1)
-        ]
-        cases.append((str(run.path / "model.torchscript.pt"), [(x, eager(x)) for x in batches]))
-    torch.save(cases, tmp_path / "cases.pt")
-    program = """
-import sys, torch
-for path, batches in torch.load("cases.pt"):
-    model = torch.jit.load(path)
-    for strings, expected in batches:
-        torch.testing.assert_close(model(strings), expected, atol=1e-4, rtol=1e-4)
-    print(model(batches[4][0]).shape)
-assert "ncv_torch" not in sys.modules
-"""
-    assert (
-        finish(start("-I", "-c", program, cwd=tmp_path)) == "torch.Size([7, 4])\ntorch.Size([7])\n"
     )
 
 
@@ -223,9 +197,7 @@ def test_bad_input(refused, command, words, cause):
     refused(command, words, cause)
 
 
-@pytest.mark.parametrize(
-    "name", ["run.json", "weights.pt", "model.torchscript.pt", "checkpoint.pt"]
-)
+@pytest.mark.parametrize("name", ["run.json", "weights.pt", "checkpoint.pt"])
 def test_a_run_folder_that_is_cut_short(refused, tmp_path, name):
     path = tmp_path / "run" / name
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
@@ -236,7 +208,7 @@ def test_a_run_folder_that_is_cut_short(refused, tmp_path, name):
 
 def test_a_run_folder_of_a_newer_format(refused, tmp_path):
     path = tmp_path / "run" / "run.json"
-    path.write_text(json.dumps(strict(path) | {"format": 2}))
+    path.write_text(json.dumps(strict(path) | {"format": 99}))
     refused(estimate, "run", "Upgrade")
 
 

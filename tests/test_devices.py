@@ -1,23 +1,27 @@
 """What can be shown of the GPU path without a GPU, and the same on one where there is."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 import ncv_torch
 from ncv_torch import make_lattice
+from ncv_torch.analysis.tally import Tally
 from ncv_torch.benchmarks.launches import count_launches
 from ncv_torch.estimators.columns import Columns
-from ncv_torch.estimators.controls import ModelControls
-from ncv_torch.estimators.tally import Tally
+from ncv_torch.estimators.interface import Options, Setup
+from ncv_torch.estimators.network import Network
+from ncv_torch.lattices.problem import Problem
 from ncv_torch.models import catalog
 from ncv_torch.models.config import LoopConfig, Recipe, TransformerConfig
-from ncv_torch.models.learner import Learner
 from ncv_torch.samplers.augmentation import augment
 from ncv_torch.samplers.channels import reachable_pairings
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
 from ncv_torch.topology.graph import Graph
+from ncv_torch.training.learner import Learner
 
 from fake_cuda import fake_cuda
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees
@@ -86,13 +90,12 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
     assert losses["total"].device.type == device.type
 
     vars(columns).update({k: x.to(device) for k, x in vars(columns).items() if torch.is_tensor(x)})
-    variate, tally = (
-        ModelControls(model.eval(), columns, 0.2, sampler.cutoff, 2, generator),
-        Tally(columns, 8, device),
-    )
-    samples = sampler.batch(pairing=True, means=True)
-    tally.calibrate([samples], variate, "joint")
-    improved = tally.add(samples, variate, torch.arange(8, device=device))
+    run = mock.Mock(exported=lambda *_: model.eval(), seconds=0, inherited_seconds=0)
+    setup = Setup(Problem(MIXED_TRIANGLE, 0.2), columns, Options(run, rotations=2), 1, 0, device)
+    network, tally = Network(setup, {}), Tally(8, device)
+    samples = network.weigh(network.sampling.look(sampler), sampler.cutoff)
+    tally.calibrate(samples, "joint")
+    improved = tally.add(samples, sampler.order, torch.arange(8, device=device))
     assert improved.shape == (8, columns.count) and improved.device.type == device.type
 
 

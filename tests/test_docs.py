@@ -7,8 +7,9 @@ import pytest
 
 import ncv_torch
 from ncv_torch import estimate, train
+from ncv_torch.commands.flags import dashed
+from ncv_torch.commands.settings import MeasureSettings, TrainSettings
 from ncv_torch.reproduce.page import write_page
-from ncv_torch.workflows.settings import MeasureSettings, TrainSettings, dashed
 
 from helpers import ROOT
 

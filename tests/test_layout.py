@@ -1,4 +1,5 @@
 import ast
+import re
 import tomllib
 
 from helpers import ROOT
@@ -7,20 +8,21 @@ from helpers import ROOT
 LEVELS = [
     ["errors"],
     ["limits"],
-    ["lattices"],
-    ["topology"],
+    ["lattices", "runtime"],
+    ["readers", "topology"],
     ["models", "samplers"],
-    ["estimators"],
-    ["workflows"],
-    ["ncv_torch", "train", "estimate"],
-    ["reproduce", "benchmarks"],
+    ["analysis", "storage"],
+    ["estimators", "reports"],
+    ["measuring", "training"],
+    ["commands"],
+    ["ncv_torch", "train", "estimate", "reproduce", "benchmarks"],
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
 SOURCES = [
     path
-    for pattern in ("*.py", "[!.]*/*.py")
+    for pattern in ("*.py", "[!.]*/**/*.py")
     for path in ROOT.glob(pattern)
-    if path.parent.name not in ("tests", "runs")
+    if path.relative_to(ROOT).parts[0] not in ("tests", "runs")
 ]
 
 
@@ -28,13 +30,31 @@ def part_of(path):
     return path.relative_to(ROOT).parts[0].removesuffix(".py")
 
 
-def imported_parts(path):
+def imports(path):
+    """Each imported name in full. The project's own start with a dot."""
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            for alias in node.names:
-                package, *rest = f"{getattr(node, 'module', alias.name)}.{alias.name}".split(".")
-                if package == "ncv_torch":
-                    yield rest[0] if rest[0] in LEVEL else package
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = ["", *path.relative_to(ROOT).parts[: -node.level]] if node.level else []
+            module = [node.module] if node.module else []
+            yield from (".".join([*above, *module, alias.name]) for alias in node.names)
+
+
+def imported_parts(path):
+    return [name.split(".")[1] for name in imports(path) if name.startswith(".")]
+
+
+def test_the_source_uses_no_private_name_of_pytorch():
+    assert len(SOURCES) > 50
+    for path in SOURCES:
+        used = [*imports(path), *re.findall(r"\btorch(?:\.\w+)+", path.read_text())]
+        assert not [x for x in used if x.startswith("torch.") and re.search(r"\._[^_]", x)], path
+
+
+def test_flags_end_at_the_door():
+    readers = {part_of(x) for x in SOURCES if any("settings" in name for name in imports(x))}
+    assert readers == {"commands", "ncv_torch"}
 
 
 def test_imports_go_one_way():

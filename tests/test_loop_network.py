@@ -6,8 +6,8 @@ import torch
 import ncv_torch
 from ncv_torch import Lattice, make_lattice
 from ncv_torch.models.config import LoopConfig
-from ncv_torch.models.loop_network import Values
-from ncv_torch.models.window import WindowModel
+from ncv_torch.models.loop.baseline import Values
+from ncv_torch.models.loop.window import WindowModel
 
 from helpers import (
     MIXED_FIVE,

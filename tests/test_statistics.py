@@ -6,12 +6,12 @@ import pytest
 import scipy.signal
 import torch
 
-from ncv_torch.estimators import coefficients
-from ncv_torch.estimators.autocorrelation import autocorrelation
-from ncv_torch.estimators.bins import jackknife, linear_error
-from ncv_torch.estimators.controls import Controls
-from ncv_torch.estimators.monitor import pareto_shape
-from ncv_torch.estimators.value import with_error
+from ncv_torch.analysis import coefficients
+from ncv_torch.analysis.autocorrelation import autocorrelation
+from ncv_torch.analysis.bins import jackknife, linear_error
+from ncv_torch.analysis.monitor import pareto_shape
+from ncv_torch.analysis.value import with_error
+from ncv_torch.analysis.weighted import Controls
 
 
 def normal(*shape, seed=0):

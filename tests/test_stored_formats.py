@@ -8,9 +8,21 @@ import torch
 
 import ncv_torch
 from ncv_torch.models import catalog
-from ncv_torch.workflows.result_file import report_to_dict
+from ncv_torch.reports.result_file import report_to_dict
 
 from helpers import ROOT, assert_agrees
+
+
+def assert_holds(new, old):
+    """Every value of the older format is there, under its key."""
+    if isinstance(old, dict):
+        for key in old.keys() - {"format"}:
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        assert new == old
 
 
 @pytest.fixture
@@ -37,7 +49,7 @@ def test_a_run_folder_estimates_and_resumes(stored, name):
 def test_a_result_opens_whole_and_merges(stored):
     path, new = stored / "result.json", stored / "new.json"
     report = ncv_torch.load_report(path)
-    assert json.loads(json.dumps(report_to_dict(report))) == json.loads(path.read_text())
+    assert_holds(json.loads(json.dumps(report_to_dict(report))), json.loads(path.read_text()))
     [old] = report.results
     ncv_torch.measure(
         lattice=report.lattice, beta=3, samples=500, observables=old.wanted, seed=2, json=new

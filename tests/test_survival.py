@@ -1,17 +1,16 @@
 import errno
 import os
 import signal
-import time
 
 import pytest
 import torch
 
 import ncv_torch
 from ncv_torch import UserError
-from ncv_torch.models.learner import Learner
-from ncv_torch.workflows.jobs import ChainJob
+from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.training.learner import Learner
 
-from helpers import assert_agrees, codes, finish, start
+from helpers import assert_agrees, at_call, codes, finish, start, wait_for
 
 TRAINING = {
     "lattice": "triangular:3x1",
@@ -25,26 +24,6 @@ WORDS = "train.py --lattice triangular:3x1 --beta 4 5 --seed 1 --checkpoint-minu
 
 def same_weights(one, other):
     torch.testing.assert_close(one.weights(), other.weights(), rtol=0, atol=0)
-
-
-def at_call(monkeypatch, owner, name, number, action):
-    """Do `action` with its first argument, just before this call of a function."""
-    original, calls = getattr(owner, name), []
-
-    def counted(*arguments):
-        calls.append(None)
-        if len(calls) == number:
-            action(arguments[0])
-        return original(*arguments)
-
-    monkeypatch.setattr(owner, name, counted)
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +79,9 @@ def test_ctrl_c_saves_and_the_training_resumes_to_the_same_weights(settings, tmp
     settings = TRAINING | settings | {"steps": 24, "checkpoint_minutes": 9}
     through = ncv_torch.fit(**settings, out=tmp_path / "through")
     at_call(monkeypatch, Learner, "step", 15, lambda _: signal.raise_signal(signal.SIGINT))
-    stopped = ncv_torch.fit(**settings, out=tmp_path / "stopped")
+    with pytest.raises(KeyboardInterrupt):
+        ncv_torch.fit(**settings, out=tmp_path / "stopped")
+    stopped = ncv_torch.load_run(tmp_path / "stopped")
     assert stopped.steps == 15 and "--resume" in str(stopped)
     if "train_samples" not in settings:  # with nothing to overfit, the latest are offered
         latest = torch.load(stopped.path / "checkpoint.pt")["learner"]["weights"]
@@ -134,7 +115,8 @@ def test_an_interrupted_estimate_resumes_to_the_same_result(transformer_run, tmp
     }
     through, path = ncv_torch.measure(transformer_run, **settings), tmp_path / "result.json"
     at_call(monkeypatch, ChainJob, "round", 14, lambda _: signal.raise_signal(signal.SIGINT))
-    ncv_torch.measure(transformer_run, **settings, json=path)
+    with pytest.raises(KeyboardInterrupt):
+        ncv_torch.measure(transformer_run, **settings, json=path)
     done, partial = ncv_torch.load_report(path).results
     assert (done.samples, partial.samples, codes(partial)) == (5000, 2000, {"interrupted"})
     with pytest.raises(UserError, match="Add --resume"):

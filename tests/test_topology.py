@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ncv_torch import Lattice, make_lattice
 from ncv_torch.lattices.symmetry import bond_permutations
-from ncv_torch.models.loop_features import FeatureMaker
+from ncv_torch.models.features import FeatureMaker
 from ncv_torch.samplers.augmentation import augment
 from ncv_torch.topology.graph import Graph
 from ncv_torch.topology.loops import trace_loops, winding

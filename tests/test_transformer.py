@@ -5,7 +5,7 @@ import torch
 
 from ncv_torch import make_lattice
 from ncv_torch.models.config import TransformerConfig
-from ncv_torch.models.transformer import Transformer
+from ncv_torch.models.transformer.model import Transformer
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, scrambled
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import ncv_torch
-from ncv_torch.estimators.alerts import from_diagnostics
-from ncv_torch.estimators.controls import ModelControls
-from ncv_torch.estimators.monitor import ChainMonitor
+from ncv_torch.analysis.alerts import from_diagnostics
+from ncv_torch.analysis.monitor import ChainMonitor
+from ncv_torch.estimators.network import Network
 from ncv_torch.samplers.rsse import Sampler
 
 from helpers import assert_agrees, codes
@@ -63,14 +63,14 @@ def test_a_string_that_reaches_the_cutoff_is_noticed(monkeypatch):
 
 
 def spoil(monkeypatch, change):
-    healthy = ModelControls.__call__
+    healthy = Network.weigh
 
-    def spoiled(self, batch, columns):
-        controls = healthy(self, batch, columns)
-        controls.values.add_(change(controls.values))
-        return controls
+    def spoiled(*arguments):
+        samples = healthy(*arguments)
+        samples.controls.values.add_(change(samples.controls.values))
+        return samples
 
-    monkeypatch.setattr(ModelControls, "__call__", spoiled)
+    monkeypatch.setattr(Network, "weigh", spoiled)
 
 
 def test_a_control_that_lost_its_zero_mean_is_noticed(transformer_run, monkeypatch):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ncv_torch.lattices.lattice import Lattice
-from ncv_torch.topology.loops import alignment, trace_loops
-from ncv_torch.topology.pairing import append, identity
+from ..lattices.lattice import Lattice
+from .loops import alignment, trace_loops
+from .pairing import append, identity
 
 CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
 
@@ -37,6 +37,7 @@ class Graph(nn.Module):
         self.sites, self.bonds = lattice.sites, len(lattice.bonds)
         self.total_coupling = lattice.total_coupling
         self.few_pairings = self.sites <= 4  # at most 105, so that a batch repeats each many times
+        self.traced = False  # whether torch.export is following it, with sizes as symbols
         self.has_swaps = min(lattice.couplings) < 0
         couplings = torch.tensor(lattice.couplings, dtype=torch.float64)
         matrix = torch.zeros(self.sites, self.sites)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ncv_torch.topology.loops import Loops, loop_sums
+from .loops import Loops, loop_sums
 
 
 class Outlook(NamedTuple):

@@ -11,8 +11,8 @@ against a cut, and T for the couplings with their directions.
 import torch
 from torch import Tensor
 
-from ncv_torch.topology.lookahead import Outlook
-from ncv_torch.topology.loops import Loops
+from .lookahead import Outlook
+from .loops import Loops
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""From weighted columns to means with honest errors."""

@@ -1,0 +1,65 @@
+"""The commands as Python functions."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
+
+from ..runtime.interruption import Interruption
+from .settings import MeasureSettings, TrainSettings
+
+if TYPE_CHECKING:
+    from ..reports.report import Report
+    from ..storage.run_folder import Run
+
+_P = ParamSpec("_P")
+_S = TypeVar("_S")
+_R = TypeVar("_R")
+
+
+def _with_keywords(settings: Callable[_P, _S]) -> Callable[[Callable[[_S], _R]], Callable[_P, _R]]:
+    """Turn a function of a settings object into one of that object's typed keywords."""
+
+    def decorate(work: Callable[[_S], _R]) -> Callable[_P, _R]:
+        def call(*values: _P.args, **keywords: _P.kwargs) -> _R:
+            return work(settings(*values, **keywords))
+
+        call.__name__, call.__qualname__, call.__doc__ = work.__name__, work.__name__, work.__doc__
+        call.__wrapped__ = settings  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def _passing_signals_on(
+    work: Callable[[_S, float, Interruption], _R], settings: _S, started: float
+) -> _R:
+    """A signal first lets the work save, and then reaches the caller's program."""
+    stop = Interruption()
+    try:
+        return work(settings, started, stop)
+    finally:
+        stop.pass_on()
+
+
+@_with_keywords(TrainSettings)
+def fit(settings: TrainSettings) -> "Run":
+    """Train a model and write its run folder, as `ncv-train` does."""
+    started = time.monotonic()
+    from .train import train
+
+    return _passing_signals_on(train, settings, started)
+
+
+@_with_keywords(MeasureSettings)
+def measure(settings: MeasureSettings) -> "Report":
+    """Estimate observables, with a run's model or with none, as `ncv-estimate` does."""
+    started = time.monotonic()
+    from . import estimate
+
+    return _passing_signals_on(estimate.measure, settings, started)
+
+
+def merge(*paths: str | Path) -> "Report":
+    """Pool the bins of result files, as `ncv-estimate --merge` does."""
+    return measure(merge=paths)

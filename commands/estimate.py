@@ -1,0 +1,142 @@
+"""From the flags of an estimate to its report."""
+
+import logging
+import math
+from collections.abc import Collection
+from contextlib import ExitStack
+from pathlib import Path
+
+from .. import limits
+from ..errors import StorageError
+from ..estimators.columns import Columns
+from ..estimators.interface import Options
+from ..measuring.budget import Budget
+from ..measuring.chain_job import ChainPlan
+from ..measuring.checkpoint import Checkpoint, checkpoint_path
+from ..measuring.scan import Scan
+from ..reports.evaluation import exact_for, make_result
+from ..reports.merging import merge_reports
+from ..reports.report import Report
+from ..reports.result_file import load_report
+from ..runtime.interruption import Interruption
+from ..runtime.precision import full_precision
+from ..runtime.ranks import Ranks
+from ..samplers.rsse import check_size
+from ..samplers.streams import new_seed
+from ..storage.locks import locked
+from ..storage.run_folder import Run, load_run
+from . import outputs
+from .settings import MeasureSettings
+from .subject import Subject, state_subject
+
+log = logging.getLogger("ncv_torch")
+
+
+def measure(settings: MeasureSettings, started: float, stop: Interruption) -> Report:
+    """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
+    with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
+        if settings.merge:
+            reports = [(str(path), load_report(path)) for path in settings.many("merge")]
+            ranks.on_first(lambda: outputs.check(settings))
+            report = merge_reports(reports)
+            ranks.on_first(lambda: outputs.write(report, settings))
+            return report
+        run = load_run(settings.run) if settings.run else None
+        subject = state_subject(settings, run)
+        scan = _scan(settings, subject, run, started, ranks, stop)
+        path = scan.checkpoint.path
+
+        def claim() -> bool:
+            outputs.check(settings)
+            if path is not None:
+                stack.enter_context(locked(path.with_suffix(".lock"), Path(settings.json or "")))
+            return path is not None and path.exists()
+
+        if ranks.on_first(claim):
+            if not (settings.resume or settings.pick_up):
+                raise StorageError(
+                    f"{path} holds an unfinished estimate. Add --resume, or delete it."
+                )
+            scan.checkpoint.restore(same_seed=settings.seed is not None)
+        elif settings.resume:
+            raise StorageError(
+                f"There is no checkpoint {path} to resume: the estimate finished, or never began. "
+                "Leave out --resume."
+            )
+        elif settings.pick_up and (finished := _finished(settings, subject)):
+            return finished
+        stack.enter_context(stop)
+        report = _report(scan, subject, settings.wanted, not settings.no_exact)
+        if report.results:
+            ranks.on_first(lambda: outputs.write(report, settings))
+        if ranks.first and path is not None and not report.interrupted:
+            path.unlink(missing_ok=True)
+        return report
+
+
+def _scan(
+    settings: MeasureSettings,
+    subject: Subject,
+    run: Run | None,
+    started: float,
+    ranks: Ranks,
+    stop: Interruption,
+) -> Scan:
+    lattice = subject.lattice
+    for beta in subject.betas:
+        check_size(lattice, beta, settings.chains or 1)
+    if run:  # a run that is damaged, or cannot serve, is refused before anything is written
+        run.exported(ranks.device, lattice, settings.window)
+    identity = (
+        lattice.bonds, lattice.couplings, subject.betas, run and run.model, ranks.size,
+        settings.wanted, settings.fit, settings.rotations, settings.thin, settings.window,
+    )  # fmt: skip
+    seed = ranks.on_first(lambda: new_seed() if settings.seed is None else settings.seed)
+    path = None if subject.files else checkpoint_path(settings.json)
+    deadline = started + 60 * (settings.minutes or math.inf) - (4 if settings.plot else 1.5)
+    return Scan(
+        "model" if run else "plain",
+        Options(run, settings.window, settings.rotations, settings.fit, settings.thin),
+        Columns(lattice, settings.wanted, ranks.device),
+        Budget(settings.samples, deadline, settings.target_error, settings.target),
+        ChainPlan(settings.chains, settings.warm_up, settings.cutoff),
+        Checkpoint(path, identity, seed, ranks, 60 * settings.checkpoint_minutes),
+        ranks,
+        stop,
+        ranks.first and not settings.quiet,
+    )
+
+
+def _report(scan: Scan, subject: Subject, wanted: Collection[str], exact: bool) -> Report:
+    lattice, problems, run = subject.lattice, subject.problems, scan.options.run
+    exact = exact and lattice.sites <= limits.EXACT_SITES
+    if exact:  # now, so that its time counts toward --minutes
+        exact = scan.stop.attempt(lambda: exact_for(problems[0], wanted)) is not None
+    records = scan.records(problems, subject.files)
+    results = [make_result(lattice, record, wanted, exact) for record in records]
+    return Report(
+        lattice, run.model if run else None, scan.checkpoint.seed, results, scan.stop.cut_short
+    )
+
+
+def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
+    """The stored result of this very estimate, if it is whole."""
+    path = Path(settings.json or "")
+    if not path.is_file() or (report := load_report(path)).interrupted:
+        return None
+    same = (
+        report.lattice.same_model(subject.lattice)
+        and [x.beta for x in report.results] == [x.beta for x in subject.problems]
+        and settings.seed in (None, report.seed)
+        and all(set(settings.wanted) <= set(x.wanted) for x in report.results)
+        and all(
+            settings.target_error or x.samples >= (settings.samples or 0) for x in report.results
+        )
+    )
+    if not same:
+        raise StorageError(
+            f"{path} holds another estimate, or fewer samples. Choose another --json FILE, "
+            "or leave out --pick-up to replace it."
+        )
+    log.warning("%s is finished, so nothing is sampled.", path)
+    return report

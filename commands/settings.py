@@ -1,0 +1,325 @@
+"""Every setting of both commands.
+
+The flags and the API's keywords are both made from these classes. Nothing here imports torch, so
+that --help and a mistyped flag answer at once.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from .. import limits
+from ..errors import SettingError
+from ..lattices.lattice import Lattice
+from .flags import checked_value, dashed, flag
+
+OBSERVABLES = ("specific_heat", "susceptibility", "correlation", "structure_factor")
+ALWAYS = ("sign", "order_sign", "energy")
+ABLATIONS = (
+    "residual_head",
+    "parity_embedding",
+    "augmentation",
+    "variance_loss",
+    "parity_mask",
+    "priors",
+)
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What both commands share."""
+
+    lattice: PathLike | Lattice | None = flag(
+        "physics",
+        str,
+        "name:LXxLY (triangular, square, kagome, honeycomb, chain, pyrochlore), "
+        "or the path of a bond file",
+        name="L",
+    )
+    j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
+    open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
+    beta: float | Sequence[float] = flag("physics", float, "inverse temperatures", (), many=True)
+    temperature: float | Sequence[float] = flag(
+        "physics", float, "temperatures, in place of --beta", (), many=True, name="T"
+    )
+    data: PathLike | Sequence[PathLike] = flag(
+        "physics",
+        str,
+        "use the samples in these files of the authors' sampler, which also give "
+        "the lattice and beta",
+        (),
+        many=True,
+        name="FILE.bin",
+    )
+    chains: int | None = flag(
+        "sampler",
+        int,
+        "Markov chains of each process (default: by device and length of the run)",
+        most=limits.CHAINS,
+    )
+    device: str = flag("system", str, "where to compute", "auto", choices=("auto", "cpu", "cuda"))
+    seed: int | None = flag(
+        "system",
+        int,
+        "seed of all random streams (default: a new one, which is recorded)",
+        least=0,
+        most=2**63 - 1,
+    )
+    resume: bool = flag("system", bool, "go on from the last checkpoint", False)
+    pick_up: bool = flag(
+        "system", bool, "start, or resume, or do nothing if the work is finished", False
+    )
+    stopped_status: int = flag(
+        "system",
+        int,
+        "exit status when a signal leaves work undone",
+        0,
+        least=0,
+        most=255,
+        name="N",
+    )
+    checkpoint_minutes: float = flag("system", float, "time between checkpoints", 1.0, name="M")
+    quiet: bool = flag("system", bool, "show no progress", False)
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value, rule, name = getattr(self, setting.name), setting.metadata, dashed(setting.name)
+            if rule["many"]:
+                values = [value] if isinstance(value, str | Path | Real) else value
+                checked = [checked_value(name, item, rule) for item in values]
+                # A file named twice is an error that its reader reports.
+                value = tuple(
+                    checked if rule["name"].startswith("FILE") else dict.fromkeys(checked)
+                )
+            elif value is not None:
+                value = checked_value(name, value, rule)
+            object.__setattr__(self, setting.name, value)
+        self.exclusive("beta", "temperature")
+        for name in ("lattice", "beta", "temperature", "chains"):
+            self.exclusive("data", name)
+        if (self.j2 or self.open) and self.lattice is None:
+            raise SettingError("--j2 and --open describe a lattice, so give --lattice too.")
+
+    def exclusive(self, *names: str) -> None:
+        given = [dashed(name) for name in names if getattr(self, name)]
+        if len(given) > 1:
+            raise SettingError(f"{given[0]} and {given[1]} exclude each other. Give one of them.")
+
+    def many(self, name: str) -> tuple[Any, ...]:
+        """A setting that takes one value or several, as the tuple that it is stored as."""
+        return tuple(getattr(self, name))
+
+    @property
+    def betas(self) -> tuple[float, ...]:
+        return self.many("beta") or tuple(1 / value for value in self.many("temperature"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSettings(Settings):
+    """Train a control variate, and write it to a run folder."""
+
+    out: PathLike | None = flag("output", str, "the run folder to write", name="RUN")
+    overwrite: bool = flag("output", bool, "replace the run that is in that folder", False)
+    model: str | None = flag(
+        "network",
+        str,
+        "the paper's transformer (default), or the far stronger loop network",
+        choices=("transformer", "loop"),
+    )
+    preset: str = flag(
+        "network",
+        str,
+        "paper: the transformer with every setting as printed, which trains for hours",
+        "default",
+        choices=("default", "paper"),
+    )
+    init: PathLike | None = flag("network", str, "start from the weights of this run", name="RUN")
+    width: int | None = flag(
+        "network", int, "hidden width (default: by lattice and budget)", least=2, most=limits.WIDTH
+    )
+    layers: int | None = flag("network", int, "number of layers (default: likewise)", most=32)
+    window: int | None = flag(
+        "network",
+        int,
+        "loop network: operators integrated out (default: likewise)",
+        most=limits.WINDOW,
+        name="K",
+    )
+    look_ahead: int | None = flag(
+        "network",
+        int,
+        "loop network: 1 or 2 exact steps; the second costs sites^3 (default: 2 up to 14 sites)",
+        most=2,
+        name="{1,2}",
+    )
+    minutes: float | None = flag(
+        "training",
+        float,
+        "time for the whole command (default: 2, or until the paper preset stops)",
+        name="M",
+    )
+    steps: int | None = flag(
+        "training",
+        int,
+        "optimizer steps, in place of --minutes; reproducible from the seed",
+        name="S",
+    )
+    batch: int | None = flag("training", int, "strings a step", least=2, most=1 << 16)
+    learning_rate: float | None = flag("training", float, "peak learning rate", name="RATE")
+    train_samples: int | None = flag(
+        "training",
+        int,
+        "train on a fixed set of this many samples (default: always fresh ones)",
+        least=16,
+        most=10**7,
+        name="N",
+    )
+    no_residual_head: bool = flag("transformer ablations", bool, "base logits alone", False)
+    no_parity_embedding: bool = flag("transformer ablations", bool, "no prefix parity input", False)
+    no_augmentation: bool = flag("transformer ablations", bool, "no shifts or symmetries", False)
+    no_variance_loss: bool = flag("transformer ablations", bool, "the likelihood loss alone", False)
+    no_parity_mask: bool = flag(
+        "transformer ablations", bool, "let every string end under both parities' models", False
+    )
+    no_priors: bool = flag(
+        "transformer ablations", bool, "no look-ahead, and no start at the physics", False
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.exclusive("minutes", "steps")
+        self.exclusive("resume", "overwrite", "pick_up")
+        self.exclusive("data", "train_samples")
+        if self.out is None:
+            raise SettingError("Name the run folder to write, as in --out runs/triangle.")
+
+    @property
+    def ablated(self) -> list[str]:
+        return [name for name in ABLATIONS if getattr(self, "no_" + name)]
+
+
+@dataclass(frozen=True)
+class MeasureSettings(Settings):
+    """Estimate observables, with the model of a run folder or with none."""
+
+    run: PathLike | None = flag("positional", str, "a run folder; leave out for plain reweighting")
+    _: KW_ONLY
+    observables: str | Sequence[str] = flag(
+        "physics",
+        str,
+        f"beside the sign and the energy: {', '.join(OBSERVABLES)}",
+        (),
+        many=True,
+        choices=OBSERVABLES + ALWAYS,
+        name="NAME",
+    )
+    samples: int | None = flag(
+        "length of the run",
+        int,
+        "test samples at each beta (default: 1e5)",
+        most=limits.SAMPLES,
+        name="N",
+    )
+    minutes: float | None = flag("length of the run", float, "time for the whole command", name="M")
+    target_error: float | None = flag(
+        "length of the run",
+        float,
+        "stop at this error of --target, or when --samples or --minutes run out",
+        name="ERROR",
+    )
+    target: str = flag(
+        "length of the run",
+        str,
+        "the observable of --target-error",
+        "energy",
+        choices=ALWAYS + OBSERVABLES[:2],
+        name="NAME",
+    )
+    warm_up: int | None = flag(
+        "sampler",
+        int,
+        "sweeps before the first sample (default: from the measured relaxation)",
+        least=0,
+        most=10**6,
+        name="SWEEPS",
+    )
+    thin: int = flag("sampler", int, "sweeps between samples", 1, most=10**6, name="SWEEPS")
+    cutoff: int | None = flag(
+        "sampler",
+        int,
+        "least number of slots of a string (default: grown in the warm-up)",
+        most=2 * limits.ORDER,
+        name="M",
+    )
+    rotations: int = flag(
+        "estimator",
+        int,
+        "evaluate the model on this many cyclic shifts of each string",
+        1,
+        most=1024,
+        name="R",
+    )
+    window: int | None = flag(
+        "estimator",
+        int,
+        "loop network: another window than it was trained with",
+        most=limits.WINDOW,
+        name="K",
+    )
+    fit: str = flag(
+        "estimator",
+        str,
+        "joint: all controls for all observables; paper: one each, and the "
+        "iterated 2x2 fit for the energy",
+        "joint",
+        choices=("joint", "paper"),
+    )
+    no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
+    json: PathLike | None = flag(
+        "output", str, "write the result here, and keep a checkpoint beside it", name="FILE"
+    )
+    csv: PathLike | None = flag("output", str, "write a tidy table", name="FILE")
+    plot: PathLike | None = flag("output", str, "draw the result (.png, .pdf, .svg)", name="FILE")
+    merge: PathLike | Sequence[PathLike] = flag(
+        "output",
+        str,
+        "pool the bins of these results, and sample nothing",
+        (),
+        many=True,
+        name="FILE.json",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.exclusive("samples", "minutes")
+        for name in (
+            "samples",
+            "minutes",
+            "target_error",
+            "warm_up",
+            "cutoff",
+            "resume",
+            "pick_up",
+        ):
+            self.exclusive("data", name)
+            self.exclusive("merge", name)
+        for name in ("run", "lattice", "beta", "temperature", "data", "observables"):
+            self.exclusive("merge", name)
+        self.exclusive("resume", "pick_up")
+        if (self.resume or self.pick_up) and self.json is None:
+            raise SettingError(
+                "--resume and --pick-up need the --json FILE beside which the checkpoint lies."
+            )
+        if not (self.run or self.lattice or self.data or self.merge):
+            raise SettingError("Give a run folder, or --lattice and --beta, or --data, or --merge.")
+        if self.run is None and (self.window or self.rotations > 1 or self.fit != "joint"):
+            raise SettingError("--window, --rotations and --fit need a model. Give a run folder.")
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        names = (*self.many("observables"), self.target)
+        return tuple(name for name in OBSERVABLES if name in names)

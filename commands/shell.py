@@ -1,0 +1,70 @@
+"""A command as the shell sees it."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from ..errors import UserError
+from ..runtime.interruption import Interruption
+from .parser import make_parser
+from .settings import MeasureSettings, Settings, TrainSettings
+
+S = TypeVar("S", bound=Settings)
+
+
+def run_command(
+    kind: type[S], work: Callable[[S, float, Interruption], str], arguments: Sequence[str] | None
+) -> int:
+    """Parse, work and print. A user's mistake gives one message and status 2."""
+    started = time.monotonic()  # before torch loads, since --minutes bounds the whole command
+    first, stop = os.environ.get("RANK", "0") == "0", Interruption()
+    log, handler = logging.getLogger("ncv_torch"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    handler.setLevel(logging.WARNING if first else logging.CRITICAL)
+    log.addHandler(handler)
+    try:
+        settings = kind(**vars(make_parser(kind).parse_args(arguments)))
+        text = work(settings, started, stop)
+    except UserError as error:
+        if first:
+            print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped at once. The last checkpoint, if any, is whole.", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+        _show("")  # the help
+    if first:
+        _show(text + "\n")
+    return settings.stopped_status if stop.cut_short else 0
+
+
+def _show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    except BrokenPipeError:  # the reader has seen enough, and Python must not flush again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def train_command(arguments: Sequence[str] | None = None) -> int:
+    def work(settings: TrainSettings, started: float, stop: Interruption) -> str:
+        from .train import train
+
+        return str(train(settings, started, stop))
+
+    return run_command(TrainSettings, work, arguments)
+
+
+def estimate_command(arguments: Sequence[str] | None = None) -> int:
+    def work(settings: MeasureSettings, started: float, stop: Interruption) -> str:
+        from ..reports.table import format_report
+        from .estimate import measure
+
+        return format_report(measure(settings, started, stop))
+
+    return run_command(MeasureSettings, work, arguments)

@@ -1,0 +1,64 @@
+"""What a command is about, as its flags describe it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import SampleFileError, SettingError
+from ..lattices.lattice import Lattice
+from ..lattices.problem import Problem
+from ..readers.names import make_lattice
+from ..samplers.sample_file import SampleFile, read_sample_file
+from ..storage.run_folder import Run
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A magnet with its temperatures, and the sample files that gave them, if any did."""
+
+    lattice: Lattice
+    betas: tuple[float, ...]
+    files: tuple[SampleFile, ...] = ()
+
+    @property
+    def problems(self) -> list[Problem]:
+        return [Problem(self.lattice, beta) for beta in self.betas]
+
+    def files_at(self, beta: float) -> list[SampleFile]:
+        return [file for file in self.files if file.beta == beta]
+
+
+def state_subject(settings: Settings, run: Run | None) -> Subject:
+    """What the settings leave open is taken from the `run`."""
+    if settings.data:
+        return read_files(settings.many("data"))
+    if settings.lattice is not None:
+        lattice = make_lattice(settings.lattice, settings.j2, not settings.open)
+    elif run is not None:
+        lattice = run.lattice
+    else:
+        raise SettingError(
+            "Give a lattice, as in --lattice triangular:3x3, or sample files with --data."
+        )
+    if not (betas := settings.betas or (run.betas if run else ())):
+        raise SettingError("Give a temperature, as in --beta 2 or --temperature 0.5.")
+    return Subject(lattice, betas)
+
+
+def read_files(paths: Iterable[str | Path]) -> Subject:
+    files: dict[str, SampleFile] = {}
+    for file in (read_sample_file(Path(path)) for path in paths):
+        first = next(iter(files.values()), file)
+        if not file.lattice.same_model(first.lattice):
+            raise SampleFileError(
+                f"{file.name} is of {file.lattice.name}, but {first.name} of {first.lattice.name}. "
+                "Give the files of one lattice at a time."
+            )
+        if file.identity in files:
+            raise SampleFileError(
+                f"{file.name} and {files[file.identity].name} hold the same chain. Give it once."
+            )
+        files[file.identity] = file
+    betas = tuple(sorted({file.beta for file in files.values()}))
+    return Subject(next(iter(files.values())).lattice, betas, tuple(files.values()))

@@ -1,0 +1,123 @@
+"""What the measuring loop knows of an estimator."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from ..analysis.bins import Bins
+from ..analysis.tally import Tally
+from ..analysis.weighted import Weighted
+from ..lattices.problem import Problem
+from ..samplers.batch import Batch
+from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.streams import Purpose, make_generator, stream
+from ..storage.run_folder import Run
+from .columns import Columns
+
+Choices = dict[str, Any]  # plain JSON: the "estimator" to use, its "notes", and what it tuned
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about estimating. None leaves the choice to us."""
+
+    run: Run | None = None
+    window: int | None = None
+    rotations: int = 1
+    fit: str = "joint"
+    thin: int = 1
+
+
+@dataclass(frozen=True)
+class Setup:
+    """One rank's share of one problem."""
+
+    problem: Problem
+    columns: Columns
+    options: Options
+    seed: int
+    rank: int
+    device: torch.device
+
+    def stream(self, purpose: Purpose) -> int:
+        return stream(self.seed, purpose, self.rank, self.problem.beta)
+
+    def sampler(self, chains: int, purpose: Purpose) -> Sampler:
+        """New chains, which have yet to warm up."""
+        problem = self.problem
+        return Sampler(problem.lattice, problem.beta, chains, self.stream(purpose), self.device)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """How large the run will be. The pilot chains take a small part of it."""
+
+    samples: float
+    seconds: float
+
+    def expected(self, seconds_a_sample: float) -> float:
+        """The number of samples, at this cost."""
+        return max(min(self.samples, self.seconds / seconds_a_sample), 1)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the chains should sample."""
+
+    sweeps: int  # between samples
+    strings: bool = False
+    pairing: bool = False
+    means: bool = True  # over the steps of a sweep
+
+    def draw(self, sampler: Sampler) -> Batch:
+        sampler.sweep(self.sweeps)
+        return self.look(sampler)
+
+    def look(self, sampler: Sampler) -> Batch:
+        return sampler.batch(self.strings, self.pairing, self.means)
+
+
+class Estimator(ABC):
+    """A subclass gives its `name`, its `sampling` and `weigh`. The rest has defaults."""
+
+    name: ClassVar[str]
+    sampling: Sampling
+    clock = "model"  # the entry of a result's `seconds` that `weigh` counts toward
+    fit = "joint"  # how the coefficients of its controls are fitted
+    cost = 0.0  # rough seconds of a CPU core for `weigh`, a sample
+    memory = 0  # bytes that `weigh` holds for a sample
+    training_seconds: float | None = None
+
+    @classmethod
+    def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        """Tune on pilot chains, which are then dropped. Stored samples have no `allowance`."""
+        return {"estimator": cls.name}
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        self.setup, self.choices = setup, choices
+        self.generator = make_generator(setup.stream(Purpose.EVALUATION), setup.device)
+
+    @abstractmethod
+    def weigh(self, batch: Batch, cutoff: int) -> Weighted:
+        """The columns and controls of samples whose strings have at most `cutoff` operators."""
+
+    def conclude(self, tally: Tally, cutoff: int) -> tuple[Bins, dict[str, Any]]:
+        """The bins so far, with the estimator's own diagnostics."""
+        return tally.result(), {}
+
+    @property
+    def seconds_a_sample(self) -> float:
+        """A rough figure that does not depend on the machine, so that a seed gives one result."""
+        problem, columns = self.setup.problem, self.setup.columns
+        seconds = 1e-7 * slots_per_chain(problem.lattice, problem.beta) * self.sampling.sweeps
+        seconds += 2e-9 * problem.lattice.sites**2 * bool(columns.orbits)
+        seconds += self.cost
+        return seconds if self.setup.device.type == "cpu" else seconds / 100
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"random": self.generator.get_state()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.generator.set_state(state["random"])

@@ -1,0 +1,109 @@
+"""The control variates of a trained network."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..analysis.bins import Bins
+from ..analysis.layout import SIGN
+from ..analysis.tally import Tally
+from ..analysis.weighted import Controls, Weighted
+from ..models import catalog
+from ..models.interface import Model
+from ..samplers.batch import Batch
+from ..samplers.streams import Purpose, make_generator
+from ..topology.pairing import rotate
+from .interface import Allowance, Choices, Estimator, Sampling, Setup
+from .plain import UNFRUSTRATED, plain_because
+
+PAIRS_A_SAMPLE = 8  # each costs one more evaluation of the model
+STRAY_MASS_WORK = 3e7  # the most cost times length for which a model's stray mass is drawn
+STRAY_MASS_DRAWS = (16, 64, 64)  # one lucky string can fake an excess, so each must confirm it
+
+
+class Network(Estimator):
+    """A model's controls, averaged over evenly spaced rotations of each string."""
+
+    name = "model"
+
+    @classmethod
+    def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        problem, run = setup.problem, setup.options.run
+        assert run is not None
+        if not problem.lattice.frustrated:
+            return plain_because(UNFRUSTRATED)
+        if not catalog.serves(run.config, problem.beta):
+            return plain_because(
+                "The transformer was trained too far from this beta, so no model is used here. "
+                "Train across the range, or use --model loop."
+            )
+        return {"estimator": cls.name}
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        super().__init__(setup, choices)
+        options, columns = setup.options, setup.columns
+        assert options.run is not None
+        window = choices.get("window", options.window)
+        self.model: Model = options.run.exported(setup.device, setup.problem.lattice, window)
+        self.sampling = Sampling(options.thin, strings=True, pairing=columns.needs_pairing)
+        self.pairs = min(columns.orbits, PAIRS_A_SAMPLE) if self.model.improves_pairs else 0
+        self.cost = 2e-8 * self.model.cost * (options.rotations + self.pairs + bool(self.pairs))
+        self.memory = self.model.memory // 4  # it works in chunks, but replays the batch whole
+        self.fit = options.fit
+        self.training_seconds = options.run.inherited_seconds + options.run.seconds
+
+    @torch.no_grad()
+    def weigh(self, batch: Batch, cutoff: int) -> Weighted:
+        assert batch.strings is not None
+        setup, rotations = self.setup, self.setup.options.rotations
+        columns = setup.columns(batch)
+        by_length = batch.order.argsort()  # so that a model's chunks hold little padding
+        strings, sign, back = batch.strings[by_length], batch.sign[by_length], by_length.argsort()
+        turns = [strings] + [
+            rotate(strings, torch.full_like(sign, turn / rotations)) for turn in range(1, rotations)
+        ]
+        results = [
+            self.model.controls(turn, sign, setup.problem.beta, cutoff, setup.columns.needs_pairing)
+            for turn in turns
+        ]
+        pairs = self._pairs(batch, columns, self.pairs) if self.pairs else None
+        values, scales = (torch.stack(part) for part in zip(*results, strict=True))
+        scale = scales.amax(0)
+        mean = (values * (scales - scale).exp()[..., None]).mean(0)
+        controls = Controls(mean[back], scale[back], pairs)
+        return Weighted(columns, controls, sweep_means=batch.sweep_means)
+
+    def _pairs(self, batch: Batch, columns: Tensor, count: int) -> Tensor:
+        """Each sample measures one random pair from each of `count` orbits."""
+        assert batch.strings is not None
+        orbits, device = self.setup.columns.orbits, columns.device
+        uniform = torch.rand(
+            count + 1, len(columns), generator=self.generator, device=device, dtype=torch.float64
+        )
+        chosen = (
+            (uniform[0] * orbits).long() + torch.arange(count, device=device)[:, None]
+        ) % orbits
+        pairs = self.setup.columns.draw_pairs(chosen, uniform[1:])
+        values = self.model.pair_values(batch.strings, batch.sign, pairs)
+        raw = columns[:, self.setup.columns.scalars :]
+        return raw - torch.zeros_like(raw).scatter_(1, chosen.T, values.T * (orbits / count))
+
+    @torch.no_grad()
+    def conclude(self, tally: Tally, cutoff: int) -> tuple[Bins, dict[str, Any]]:
+        bins, longest, found = tally.result(), int(tally.longest), tally.tail.summary()
+        if self.model.cost * longest < STRAY_MASS_WORK:
+            generator = make_generator(self.setup.stream(Purpose.STRAY_MASS), self.setup.device)
+            # Any model has about one sample's worth out there. The rest shifts the sign.
+            samples, beta = float(bins.count.sum()), self.setup.problem.beta
+            mass, allowed = math.inf, 10 / samples
+            for count in STRAY_MASS_DRAWS:
+                if mass > allowed:
+                    draws = tally.typical.new_empty(longest + 1, count).uniform_(
+                        generator=generator
+                    )
+                    mass = float(self.model.stray_mass(beta, longest, cutoff, draws).max())
+            variance = 1 - float(bins.sums["raw"][:, SIGN].sum() / samples) ** 2
+            found |= {"stray_mass": mass, "stray_bias": max(mass - allowed, 0.0) * variance / 2}
+        return bins, found

@@ -1,0 +1,1 @@
+"""Drawing samples until the budget is spent."""

@@ -1,0 +1,49 @@
+"""How much an estimate may spend."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from ..estimators.interface import Allowance
+from ..runtime.ranks import Ranks
+
+DEFAULT_SAMPLES = 100_000
+MOST_UNBOUNDED = 1e10  # samples to warm up for, when only the clock or an error ends the run
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The first limit that is reached ends the estimate."""
+
+    samples: int | None = None  # of each problem
+    deadline: float = math.inf  # of them all, by `time.monotonic`
+    target_error: float | None = None
+    target: str = "energy"
+
+    def share(self, problems: int, ranks: Ranks) -> "Share":
+        """This rank's part of the next of so many problems."""
+        begun, quota = time.monotonic(), math.inf
+        if self.samples or not (self.deadline < math.inf or self.target_error):
+            quota = ranks.share(self.samples or DEFAULT_SAMPLES)
+        return Share(self, quota, begun, begun + (self.deadline - begun) / problems)
+
+
+@dataclass(frozen=True)
+class Share:
+    budget: Budget
+    quota: float
+    begun: float
+    until: float
+
+    @property
+    def allowance(self) -> Allowance:
+        samples = min(self.quota, 1e6 if self.budget.target_error else math.inf)
+        return Allowance(samples, max(self.until - self.begun, 0.1))
+
+    @property
+    def most(self) -> float:
+        return min(self.quota, MOST_UNBOUNDED) if self.budget.samples is None else self.quota
+
+    @property
+    def warm_until(self) -> float:
+        return self.begun + 0.7 * (self.until - self.begun)

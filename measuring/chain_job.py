@@ -1,0 +1,154 @@
+"""One rank's estimate of one problem from Markov chains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .. import limits
+from ..analysis.layout import SIGN
+from ..analysis.monitor import ChainMonitor
+from ..analysis.tally import Tally, bin_count
+from ..analysis.weighted import join
+from ..estimators.interface import Estimator
+from ..reports.record import Record
+from ..runtime.device import moved
+from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.streams import Purpose
+from ..samplers.warm_up import warm_up
+from ..topology.graph import CHANNELS
+from .budget import Share
+from .job import Job, halved
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """What the user said about the chains. None leaves the choice to us."""
+
+    chains: int | None = None
+    warm_up: int | None = None
+    cutoff: int | None = None
+
+
+def chains_for(estimator: Estimator, samples: float) -> int:
+    """Many chains share the cost of launching operators, but each pays for its own warm-up."""
+    setup = estimator.setup
+    balance, most = (200, 1 << 14) if setup.device.type == "cpu" else (20_000, 1 << 18)
+    numbers = max(slots_per_chain(setup.problem.lattice, setup.problem.beta), setup.columns.count)
+    fits = limits.SLOTS // 8 // numbers
+    prompt = 1 / estimator.seconds_a_sample  # a round should take a second at most
+    best = max(64, min(math.sqrt(balance * samples), samples / 8, most, fits, prompt))
+    return int(min(best, max(samples, 1)))
+
+
+class ChainJob(Job):
+    def __init__(self, estimator: Estimator, chains: int, bins: int | None = None) -> None:
+        super().__init__(estimator)
+        device = self.setup.device
+        self.chains, self.samples = chains, 0
+        self.tally = Tally(bins or min(chains, bin_count(self.setup.columns.count)), device)
+        self.monitor = ChainMonitor(["order", "sign", "improved_sign"], chains, device)
+        self.bin = torch.arange(chains, device=device) % len(self.tally.bins.count)
+        self.channels = torch.zeros(2, 3, dtype=torch.long, device=device)
+        self.reached_cutoff = torch.zeros((), dtype=torch.bool, device=device)
+        self.warm: dict[str, Any] = {}
+        self.sampler: Sampler
+
+    def prepare(self, plan: ChainPlan, samples: float, most: float, deadline: float) -> None:
+        """Warm up for the `most` samples that may come, and fit for those that are expected.
+
+        The coefficients are fitted on extra chains, which are then dropped.
+        """
+        setup = self.setup
+        wanted = int(
+            min(max(samples / 50, 2000), max(samples / 2, 500), 20_000, 2e7 / setup.columns.count)
+        )
+        extra = min(max(wanted // 4, 64), max(self.chains, 128))
+        with self.timed("sampling"):
+            self.sampler = setup.sampler(self.chains + extra, Purpose.TEST)
+            if plan.cutoff and plan.cutoff > self.sampler.cutoff:
+                slots = self.sampler.chains * plan.cutoff
+                limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
+                self.sampler.grow(plan.cutoff)
+            warmed = warm_up(self.sampler, most, plan.warm_up, deadline=deadline)
+            apart = self.sampler.detach(extra, setup.stream(Purpose.COEFFICIENTS))
+            batches = [self.estimator.sampling.draw(apart) for _ in range(-(-wanted // extra))]
+        pilot = join([self.weigh(batch, apart.cutoff) for batch in batches])
+        self.tally.calibrate(pilot, self.estimator.fit)
+        self.sampler.sweeps += apart.sweeps
+        self.warm = {
+            "warm_up": warmed.sweeps,
+            "relaxation": warmed.relaxation,
+            "relaxed": warmed.complete,
+        }
+
+    def round(self, most: float = math.inf, overdue: Callable[[], bool] = lambda: False) -> None:
+        """One more sample from every chain, or from the first `most`. None, once `overdue`."""
+        sampler, count = self.sampler, int(min(most, self.chains))
+        with self.timed("sampling"):
+            for _ in range(self.estimator.sampling.sweeps):
+                if not overdue():
+                    sampler.sweep()
+            batch = self.estimator.sampling.look(sampler).part(0, count)
+        if (samples := self.weigh(batch, sampler.cutoff, overdue)) is None:
+            return
+        self.channels += sampler.channel_counts()
+        self.reached_cutoff |= sampler.reached_cutoff()
+        with self.timed(self.estimator.clock):
+            improved = self.tally.add(samples, batch.order, self.bin[:count])
+        if count == self.chains:
+            self.monitor.add(torch.stack([batch.order, batch.sign, improved[:, SIGN]]))
+        self.samples += count
+
+    def record(self) -> Record:
+        cutoff = self.sampler.cutoff
+        proposed, accepted = self.channels.double().cpu()
+        shares, rates = proposed / proposed.sum(), accepted / proposed.clamp(min=1)
+        seen = {
+            "chains": self.chains,
+            "cutoff": cutoff,
+            "reached_cutoff": bool(self.reached_cutoff),
+            "proposed": dict(zip(CHANNELS, shares.tolist(), strict=True)),
+            "acceptance": dict(zip(CHANNELS, rates.tolist(), strict=True)),
+        }
+        seen |= self.warm | self.monitor.summary()
+        name = f"seed {self.setup.seed}, rank {self.setup.rank}"
+        return self.make_record(self.tally, cutoff, name, self.sampler.sweeps, seen)
+
+    def state_dict(self) -> dict[str, Any]:
+        kept = ("samples", "seconds", "channels", "reached_cutoff", "warm")
+        tensors = {
+            "tally": self.tally.state_dict(),
+            "monitor": vars(self.monitor),
+            "job": {name: getattr(self, name) for name in kept},
+        }
+        return self.estimator.state_dict() | {
+            "choices": self.estimator.choices,
+            "chains": self.chains,
+            "sampler": self.sampler.state_dict(),
+            "tensors": moved(tensors, "cpu"),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.sampler = self.setup.sampler(1, Purpose.TEST)
+        self.sampler.load_state_dict(state["sampler"])
+        self.estimator.load_state_dict(state)
+        tensors = moved(state["tensors"], self.setup.device)
+        self.tally.load_state_dict(tensors["tally"])
+        vars(self.monitor).update(tensors["monitor"])
+        vars(self).update(tensors["job"])
+
+
+def warm_job(estimator: Estimator, plan: ChainPlan, share: Share) -> ChainJob:
+    """A prepared job, with as many of its chains as the device has memory for."""
+    samples = share.allowance.expected(estimator.seconds_a_sample)
+    chains = plan.chains or chains_for(estimator, samples)
+    while True:
+        try:
+            job = ChainJob(estimator, chains)
+            job.prepare(plan, samples, max(share.most, 1), share.warm_until)
+            return job
+        except torch.OutOfMemoryError as error:
+            chains = halved(chains, "chains", error)

@@ -1,0 +1,81 @@
+"""An estimate of one problem from a sample file."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+
+from ..analysis.autocorrelation import autocorrelation
+from ..analysis.tally import Tally, bin_count
+from ..analysis.weighted import join
+from ..errors import SampleFileError
+from ..estimators.interface import Estimator
+from ..estimators.plain import Plain
+from ..reports.record import Record
+from ..samplers.batch import Batch
+from ..samplers.sample_file import SampleFile
+from ..topology.graph import Graph
+from ..topology.pairing import identity
+from .job import Job
+
+
+class FileJob(Job):
+    """A file is one chain. Its parts are kept apart by gaps, and its bins are long stretches."""
+
+    def __init__(self, estimator: Estimator, file: SampleFile, records_used: int) -> None:
+        super().__init__(estimator)
+        self.file, self.graph = file, Graph(file.lattice).to(self.setup.device)
+        series = {"order": file.order, "sign": file.sign}
+        self.times = {
+            name: autocorrelation(values[:, None]).time for name, values in series.items()
+        }
+        self.gap = math.ceil(20 * max(self.times.values()))
+        self.fit_start = self.test_start = records_used + self.gap if records_used else 0
+        self.fit_stop = self.fit_start
+        if not isinstance(estimator, Plain):  # which has no controls for stored samples
+            self.fit_stop = self.fit_start + min((len(file) - self.fit_start) // 5, 20_000)
+            self.test_start = self.fit_stop + self.gap
+            if self.fit_stop - self.fit_start < 16 or self.test_start >= len(file):
+                raise SampleFileError(
+                    f"{file.name} has too few records that the training has not seen, to fit "
+                    "coefficients and test. Give a longer file, or estimate with no model."
+                )
+
+    def _batches(self, start: int, stop: int) -> Iterator[tuple[int, Batch]]:
+        file, device = self.file, self.setup.device
+        size = max(16, min(4096, self.slice))
+        for first in range(start, stop, size):
+            last = min(first + size, stop)
+            strings, pairing = file.strings(first, last).to(device), None
+            if self.estimator.sampling.pairing:
+                pairing = self.graph.replay(
+                    identity(self.graph.sites, last - first, device), strings, 1
+                )[:, :, 0]
+            order, sign = (x[first:last].to(device, torch.float64) for x in (file.order, file.sign))
+            yield first, Batch(order, sign, strings, pairing)
+
+    def record(self, stop: Callable[[], bool]) -> Record | None:
+        """Of the records that were read before `stop` said so, if any were."""
+        file, device = self.file, self.setup.device
+        count = len(file) - self.test_start
+        bins = max(1, min(bin_count(self.setup.columns.count), count // (2 * self.gap)))
+        tally = Tally(bins, device)
+        fitting = self._batches(self.fit_start, self.fit_stop)
+        pilot = [self.weigh(batch, file.cutoff, stop) for _, batch in fitting]
+        if pilot and not stop():
+            tally.calibrate(join(pilot), self.estimator.fit)
+        for first, batch in self._batches(self.test_start, len(file)):
+            if (samples := self.weigh(batch, file.cutoff, stop)) is None:
+                break
+            place = torch.arange(len(batch.sign), device=device) + first - self.test_start
+            tally.add(samples, batch.order, place * bins // count)
+        if not tally.bins.sums:
+            return None
+        seen = {
+            "file": file.name,
+            "cutoff": file.cutoff,
+            "reached_cutoff": bool(file.order.max() == file.cutoff),
+            "truncated": file.truncated,
+            "tau": self.times,
+        }
+        return self.make_record(tally, file.cutoff, f"file {file.identity}", 0, seen)

@@ -1,0 +1,83 @@
+"""What an estimate from chains shares with one from a file."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from ..analysis.tally import Tally
+from ..analysis.weighted import Weighted, join
+from ..errors import LimitError
+from ..estimators.interface import Estimator
+from ..reports.record import Record
+from ..runtime.device import synchronize
+from ..samplers.batch import Batch
+
+log = logging.getLogger("ncv_torch")
+SLICE_SECONDS, SLICE_BYTES = 1.0, 1 << 32  # by the estimator's own rough figures
+
+
+class Job:
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.setup = estimator, estimator.setup
+        self.seconds = {"sampling": 0.0, "model": 0.0}
+        prompt = SLICE_SECONDS / estimator.seconds_a_sample
+        self.slice = max(1, int(min(prompt, SLICE_BYTES / max(estimator.memory, 1))))
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        synchronize(self.setup.device)
+        self.seconds[name] += time.monotonic() - start
+
+    def weigh(
+        self, batch: Batch, cutoff: int, overdue: Callable[[], bool] = lambda: False
+    ) -> Weighted | None:
+        """Slice by slice, with smaller ones if memory runs out. None if it became `overdue`."""
+        parts: list[Weighted] = []
+        done = 0
+        with self.timed(self.estimator.clock):
+            while done < len(batch.sign):
+                if overdue():
+                    return None
+                part = batch.part(done, done + self.slice)
+                try:
+                    parts.append(self.estimator.weigh(part, cutoff))
+                    done += len(part.sign)
+                except torch.OutOfMemoryError as error:
+                    self.slice = halved(len(part.sign), "samples at a time", error)
+            return join(parts)
+
+    def make_record(
+        self, tally: Tally, cutoff: int, name: str, sweeps: int, seen: dict[str, Any]
+    ) -> Record:
+        """`name` tells this stream of samples from every other."""
+        estimator = self.estimator
+        with self.timed(estimator.clock):
+            bins, own = estimator.conclude(tally, cutoff)
+        tuned = {k: x for k, x in estimator.choices.items() if k not in ("estimator", "notes")}
+        return Record(
+            self.setup.problem.beta,
+            bins,
+            sweeps,
+            dict(self.seconds),
+            [name],
+            [seen | own | tuned],
+            estimator.choices.get("notes", []),
+            estimator.training_seconds,
+            estimator=estimator.name,
+        )
+
+
+def halved(count: int, what: str, error: Exception) -> int:
+    """What to try after the device has run out of memory."""
+    if count < 2:
+        raise LimitError(
+            "The device has no memory left for one sample. Free it, or use --device cpu."
+        ) from error
+    log.warning("The device ran out of memory. Going on with %d %s.", count // 2, what)
+    return count // 2

@@ -1,0 +1,70 @@
+"""The decision whether the chains go on."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..analysis.bins import pool
+from ..analysis.observables import analyse
+from ..runtime.interruption import Interruption
+from ..runtime.ranks import Ranks
+from .budget import Share
+from .chain_job import ChainJob
+
+
+class Verdict(NamedTuple):
+    """What all ranks have agreed on."""
+
+    finished: bool
+    stopped: bool  # by a signal, before it was finished
+    save: bool
+
+
+class Pacer:
+    """Each rank draws rounds by itself, and they meet about once a second."""
+
+    def __init__(self, job: ChainJob, share: Share, ranks: Ranks, stop: Interruption) -> None:
+        self.job, self.share, self.ranks, self.stop = job, share, ranks, stop
+        self.stretch, self.pace, self.closeness = 1, 0.0, 0.0
+
+    def _busy(self) -> bool:
+        samples, share = self.job.samples, self.share
+        in_time = not samples or time.monotonic() + 1.5 * self.pace < share.until
+        return samples < share.quota and in_time
+
+    def rounds(self) -> Iterator[float]:
+        """For each round before the next meeting, the samples that are still wanted."""
+        for _ in range(self.stretch):
+            if not self._busy() or self.stop():
+                return
+            before = time.monotonic()
+            yield self.share.quota - self.job.samples
+            self.pace = time.monotonic() - before
+
+    def meet(self, save_due: bool) -> Verdict:
+        busy, signalled, due = self.ranks.largest([self._busy(), self.stop(), save_due])
+        if self.share.budget.target_error:
+            self.closeness = self._closeness()
+        job, finished = self.job, not busy or self.closeness >= 1
+        a_second = 1 / (job.estimator.seconds_a_sample * job.chains)
+        self.stretch = 1 + int(min(a_second, job.samples / job.chains / 8))  # overshoot an eighth
+        stopped = bool(signalled) and not finished
+        return Verdict(finished, stopped, stopped or (bool(due) and not finished))
+
+    @property
+    def progress(self) -> float:
+        share = self.share
+        by_clock = (time.monotonic() - share.begun) / max(share.until - share.begun, 1e-9)
+        return max(self.job.samples / share.quota, by_clock, self.closeness)
+
+    def _closeness(self) -> float:
+        """(target / error)^2, which grows like the samples and is 1 when the target is met."""
+        job, budget = self.job, self.share.budget
+        parts = [x for x in self.ranks.gather(job.samples and job.tally.result()) if x]
+        if not parts:
+            return 0.0
+        problem = job.setup.problem
+        error = analyse(problem, [budget.target], pool(parts), None).scalars[budget.target].error
+        if error == 0 and not problem.lattice.frustrated:
+            return 1.0
+        return ((budget.target_error or 0.0) / error) ** 2 if error else 0.0

@@ -1,0 +1,106 @@
+"""The measuring loop, over the problems of one command."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..estimators.columns import Columns
+from ..estimators.interface import Choices, Options, Setup
+from ..estimators.network import Network
+from ..estimators.registry import choose, make_estimator
+from ..lattices.problem import Problem
+from ..reports.record import Record, join_records
+from ..runtime.interruption import Interruption
+from ..runtime.progress import Progress
+from ..runtime.ranks import Ranks
+from ..samplers.sample_file import SampleFile
+from ..storage import files
+from .budget import Budget, Share
+from .chain_job import ChainJob, ChainPlan, warm_job
+from .checkpoint import Checkpoint
+from .file_job import FileJob
+from .pacer import Pacer
+
+log = logging.getLogger("ncv_torch")
+
+
+@dataclass(frozen=True)
+class Scan:
+    estimator: str
+    options: Options
+    columns: Columns
+    budget: Budget
+    plan: ChainPlan
+    checkpoint: Checkpoint
+    ranks: Ranks
+    stop: Interruption
+    show: bool
+
+    def records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
+        """One for each problem, from chains or from `stored` samples, until a signal comes."""
+        ranks, done = self.ranks, self.checkpoint.done
+        for problem in problems[len(done) :]:
+            seed = self.checkpoint.seed
+            setup = Setup(problem, self.columns, self.options, seed, ranks.rank, ranks.device)
+            if stored:
+                parts = self._from_files(setup, [x for x in stored if x.beta == problem.beta])
+            else:
+                parts = self._from_chains(
+                    setup, self.budget.share(len(problems) - len(done), ranks)
+                )
+            found = [record for part in ranks.gather(parts) for record in part]
+            if self.stop.cut_short:
+                advice = " Go on with --resume." if self.checkpoint.path else ""
+                log.warning("Interrupted at %s.%s", problem, advice)
+                return [*done, replace(join_records(found), interrupted=True)] if found else done
+            done.append(join_records(found))
+            if len(done) < len(problems):
+                self.checkpoint.save()
+        return done
+
+    def _from_chains(self, setup: Setup, share: Share) -> list[Record]:
+        with Progress(str(setup.problem), self.show) as bar:
+            job = self._start(setup, share)
+            if self.ranks.largest([job is None])[0] or job is None:
+                self.stop.cut_short = True
+                self.checkpoint.save()  # half a warm-up is worth nothing
+                return []
+            pacer = Pacer(job, share, self.ranks, self.stop)
+            while True:
+                for wanted in pacer.rounds():
+                    job.round(wanted, self.stop.overdue)
+                    bar.show(pacer.progress, f"{job.samples:.3g} samples")
+                verdict = pacer.meet(self.checkpoint.due)
+                if verdict.save:
+                    self.checkpoint.save(job)
+                if verdict.finished or verdict.stopped:
+                    self.stop.cut_short = verdict.stopped
+                    return [job.record()] if job.samples else []
+
+    def _start(self, setup: Setup, share: Share) -> ChainJob | None:
+        """Chains that are ready to sample, or None if a signal came first."""
+        state, self.checkpoint.job = self.checkpoint.job, None
+
+        def decide() -> Choices | None:
+            if state:
+                return state.get("choices") or choose(self.estimator, setup, None)
+            return self.stop.attempt(lambda: choose(self.estimator, setup, share.allowance))
+
+        if (choices := self.ranks.on_first(decide)) is None:
+            return None
+        estimator = make_estimator(setup, choices)
+        if not state:
+            return self.stop.attempt(lambda: warm_job(estimator, self.plan, share))
+        with files.reading(self.checkpoint.path or Path()):
+            job = ChainJob(estimator, state["chains"])
+            job.load_state_dict(state)
+        return job
+
+    def _from_files(self, setup: Setup, stored: list[SampleFile]) -> list[Record]:
+        choices, run = choose(self.estimator, setup, None), self.options.run
+        used = run.records_used if run and choices["estimator"] == Network.name else {}
+        jobs = [FileJob(make_estimator(setup, choices), x, used.get(x.identity, 0)) for x in stored]
+        records = [job.record(self.stop) for job in jobs[self.ranks.rank :: self.ranks.size]]
+        self.stop.cut_short = bool(self.ranks.largest([self.stop()])[0])
+        return [record for record in records if record]

@@ -1,0 +1,41 @@
+"""The loop network's defaults for a lattice and a budget."""
+
+from ...lattices.lattice import Lattice
+from ..config import Config, LoopConfig, Recipe
+from ..features import FeatureMaker
+from ..wishes import Pilot, Wishes
+
+SECOND_LOOK_SITES = 14
+
+
+def plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Config, Recipe]:
+    second_look = (
+        wishes.look_ahead == 2 if wishes.look_ahead else lattice.sites <= SECOND_LOOK_SITES
+    )
+    roomy = wishes.minutes * 27 / len(lattice.bonds) >= 1.5
+    floor = (4e-5 if second_look else 1e-4) / (3 if roomy else 1)
+    floor = 1e-9 if lattice.sites <= 4 else floor  # there the network is nearly exact, and cheap
+    window = wishes.window or max(shortest_window(lattice, pilot, floor) for pilot in pilots)
+    config = LoopConfig(
+        window, wishes.width or 16, wishes.layers or (2 if roomy else 1), second_look
+    )
+    batch = min(max(25_000 // (window * len(lattice.bonds)), 8), 64)
+    return config, Recipe(256 if lattice.sites <= 4 else batch, 2e-2, weight_decay=0.02)
+
+
+def shortest_window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
+    """The shortest window under which a perfect network would leave a variance below `floor`."""
+    ahead = FeatureMaker(lattice, False)(
+        pilot.pairing[:, : max(8, (1 << 22) // lattice.sites**2)]
+    ).outlook
+    survival = float(
+        (ahead.signed_now / ahead.total_now).mean().clamp(0.7, 1.0)
+    )  # of the sign, a step
+    survival += 0.25 * (1 - survival)  # twists cancel in pairs, and some prefixes have few
+    for window in range(8, 64):
+        short = (pilot.order <= window).double()
+        inside = float(short.mean())
+        mean_inside = float((survival**pilot.order * short).sum() / short.sum().clamp(min=1))
+        if (1 - inside) * (survival ** (2 * window) + inside * mean_inside**2) < floor:
+            return window
+    return 64

@@ -1,0 +1,158 @@
+"""The paper's four autoregressive distributions, and its control variate h = (q+ - q-) / |W|.
+
+The four are ordered: denominator even, denominator odd, numerator even, numerator odd.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ...lattices.lattice import Lattice
+from ...topology.graph import Graph, Topology
+from ...topology.pairing import distinct, identity, with_spare
+from ..config import TransformerConfig
+from ..features import FeatureMaker
+from .priors import Priors
+from .tower import Inputs, Tower
+
+
+class Transformer(nn.Module):
+    def __init__(self, lattice: Lattice, config: TransformerConfig) -> None:
+        super().__init__()
+        bonds = len(lattice.bonds)
+        self.graph, self.features = Graph(lattice), FeatureMaker(lattice, second_look=False)
+        towers = 4 if config.separate else 1
+        self.towers = nn.ModuleList(Tower(config, bonds, 4 // towers) for _ in range(towers))
+        self.priors = Priors(config.order_max) if config.priors else None
+        self.order_min, self.order_max = config.order_min, config.order_max
+        self.parity_mask, self.beta = config.parity_mask, float(config.betas[0])
+        self.improves_pairs = False
+        per_step = 8 * config.width * config.layers + bonds * (config.head_width + 24)
+        self.cost = config.order_max * (towers * per_step + lattice.sites**2) // 4
+        floats = bonds * (170 + 4 * config.head_width) + 3 * (lattice.sites + 1) ** 2
+        floats += 120 * lattice.sites + 12 * config.width + 2 * config.feedforward
+        self.memory = 4 * (config.order_max + 1) * (floats + 3 * config.heads * config.order_max)
+
+    def forward(self, strings: Tensor) -> Tensor:
+        """log q [S, 4] of strings [S, L], at the first beta of the training."""
+        return self.log_q(with_spare(strings), self.beta, self.order_max)[0][:-1]
+
+    def controls(
+        self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
+    ) -> tuple[Tensor, Tensor]:
+        """h for the denominator and the numerator [S, 2], over a scale whose log [S] follows."""
+        values, scales = [], []
+        chunk = max(1, (1 << 22) // self.cost if strings.is_cpu else (1 << 31) // self.memory)
+        for part in strings.split(chunk):
+            if part.is_cpu:
+                part = part[:, : int((part >= 0).any(0).sum())]
+            log_q, topology = self.log_q(part, beta, min(cutoff, self.order_max))
+            ratio = log_q - self.graph.log_weight(part, topology.loops, beta)[:, None]
+            scale = ratio.amax(1).clamp(min=-1e30)
+            ratio = (ratio - scale[:, None]).exp()
+            values.append(ratio[:, 0::2] - ratio[:, 1::2])
+            scales.append(scale)
+        return torch.cat(values), torch.cat(scales)
+
+    def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
+        """The mass [2] that q puts on even and on odd strings of more than `longest` operators.
+
+        Strings are drawn from q with EOS held back, by uniform `draws` [longest + 1, 4 count],
+        and weighted by their chance of not having ended.
+        """
+        count, order_max = draws.shape[1], min(cutoff, self.order_max)
+        if longest >= order_max:
+            return draws.new_zeros(2)
+        row = torch.arange(count, device=draws.device)
+        strings = row.new_zeros(count, 0)
+        alive = torch.ones_like(draws[0])
+        for step in range(longest + 1):
+            log_next = self.conditionals(strings, beta, order_max, -1)[0]
+            cumulative = log_next[row % 4, :-1, row, step].exp().cumsum(1)
+            alive = alive * cumulative[:, -1]
+            bond = (cumulative < (draws[step] * cumulative[:, -1])[:, None]).sum(1, keepdim=True)
+            strings = torch.cat([strings, bond], 1)
+        return alive.view(-1, 2, 2).mean(0).amax(0)
+
+    def log_q(
+        self, strings: Tensor, beta: float, order_max: int, only: int = -1
+    ) -> tuple[Tensor, Topology]:
+        """log q [S, 4] in float64, or [S, 1] from the one tower `only` of four."""
+        order = (strings >= 0).sum(1, keepdim=True)
+        strings = strings[:, :order_max]
+        log_next, topology = self.conditionals(strings, beta, order_max, only)
+        target = nn.functional.pad(strings, [0, 1], value=-1.0) % (self.graph.bonds + 1)
+        steps = log_next.gather(1, target.expand(len(log_next), 1, -1, -1))[:, 0]
+        steps = steps.masked_fill(torch.arange(target.shape[1], device=order.device) > order, 0.0)
+        return steps.sum(2).t().masked_fill(order > order_max, -math.inf), topology
+
+    def conditionals(
+        self, strings: Tensor, beta: float, order_max: int, only: int
+    ) -> tuple[Tensor, Topology]:
+        """log q of each next token [4, B + 1, S, T], EOS last, under all three masks."""
+        bonds, ending, topology = self._logits(strings, beta, only)
+        count, steps = topology.parity.shape
+        step = torch.arange(steps, device=strings.device)
+        sector = (torch.arange(len(bonds), device=strings.device) + max(only, 0)) % 2
+        barred = (step < self.order_min).expand(len(bonds), count, steps)
+        if self.parity_mask:
+            barred = barred | (topology.parity != sector[:, None, None])
+        # At n_max, EOS is forced whatever the parity, so such a string belongs to both sectors.
+        forced = step >= order_max
+        ending = ending.view(-1, 1, count, steps).masked_fill(
+            (barred & ~forced)[:, None], -math.inf
+        )
+        bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
+        return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
+
+    def _logits(self, strings: Tensor, beta: float, only: int) -> tuple[Tensor, Tensor, Topology]:
+        graph, count, steps = self.graph, strings.shape[0], strings.shape[1] + 1
+        pairing = graph.replay(identity(graph.sites, count, strings.device), strings, steps)
+        if self.priors is not None:
+            states = pairing.flatten(1)
+            which: Tensor | None = None
+            if graph.few_pairings and strings.is_cpu:
+                first, which = distinct(states, torch.zeros_like(states[0]))
+                states = states.index_select(1, first)
+            seen = self.features(states)
+            total, state = seen.outlook.total, seen.state
+            ahead = [seen.log_step, seen.flip, total.log(), seen.outlook.signed / total]
+            by_bond = torch.stack(ahead + [seen.outlook.change])
+            if which is not None:
+                by_bond = by_bond.flatten(0, 1).index_select(1, which).view(5, graph.bonds, -1)
+                state = state.index_select(0, which)
+            rate = beta * graph.total_coupling / 2
+            series = self.priors.series(rate, steps)
+            state = torch.cat([state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
+            topology = graph.follow(strings, pairing, by_bond[4].view(-1, count, steps))
+            bonds, ending = self._towers(
+                strings, topology, by_bond[4], seen.bond, which, state, only
+            )
+            bonds, ending = self.priors(by_bond[:4], topology.parity, rate, series, bonds, ending)
+        else:
+            changes = graph.changes(pairing.flatten(1))
+            topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
+            bonds, ending = self._towers(strings, topology, changes, None, None, None, only)
+        return bonds, ending, topology
+
+    def _towers(
+        self,
+        strings: Tensor,
+        topology: Topology,
+        candidates: Tensor,
+        bond: Tensor | None,
+        which: Tensor | None,
+        state: Tensor | None,
+        only: int,
+    ) -> tuple[Tensor, Tensor]:
+        token = nn.functional.pad((strings + 3) * (strings >= 0), [1, 0], value=1.0)  # BOS is 1
+        change = nn.functional.pad(topology.change, [1, 0]) + 1
+        inputs = Inputs(token, topology.parity, change, candidates, bond, which, state)
+        bonds, endings = [], []
+        for index, tower in enumerate(self.towers):
+            if only < 0 or only == index:
+                outputs = tower(inputs)
+                bonds.append(outputs[0])
+                endings.append(outputs[1])
+        return torch.cat(bonds), torch.cat(endings)

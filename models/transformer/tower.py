@@ -1,0 +1,135 @@
+"""One causal transformer with the paper's embeddings and residual head (its section IV A)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, scaled_dot_product_attention
+
+from ..config import TransformerConfig
+from ..features import BOND_INPUTS, STATE_INPUTS
+
+CLOCK_INPUTS = 4
+SPECIAL_TOKENS = 3  # PAD, BOS and EOS come before the bonds
+
+
+class Inputs(NamedTuple):
+    """For S strings of T = L + 1 steps, with Z = S T."""
+
+    token: Tensor  # [S, T]: BOS, then the operators
+    parity: Tensor  # [S, T], of the prefix
+    change: Tensor  # [S, T], in the loop count by the last operator, plus one
+    candidates: Tensor  # [B, Z], the change that each next bond would make
+    bond: Tensor | None  # [BOND_INPUTS, B, Z], the look-ahead
+    which: Tensor | None  # [Z], the column of `bond` for each step, if it holds each pairing once
+    state: Tensor | None  # [S, T, STATE_INPUTS + CLOCK_INPUTS]
+
+
+class Block(nn.Module):
+    """A pre-norm decoder layer."""
+
+    def __init__(self, config: TransformerConfig) -> None:
+        super().__init__()
+        width = config.width
+        self.heads, self.dropout = config.heads, config.dropout
+        self.norm_attention, self.norm_feedforward = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.query_key_value, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
+        self.widen = nn.Linear(width, config.feedforward)
+        self.narrow = nn.Linear(config.feedforward, width)
+        self.drop = nn.Dropout(config.dropout)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        """hidden [S, T, H]. Padding follows a string, so the causal mask hides it too."""
+        count, steps, width = hidden.shape
+        parts = self.query_key_value(self.norm_attention(hidden))
+        query, key, value = parts.view(count, steps, 3, self.heads, -1).transpose(1, 3).unbind(2)
+        heard = scaled_dot_product_attention(
+            query, key, value, dropout_p=self.dropout if self.training else 0.0, is_causal=True
+        )
+        hidden = hidden + self.drop(self.merge(heard.transpose(1, 2).reshape(count, steps, width)))
+        wide = self.drop(gelu(self.widen(self.norm_feedforward(hidden))))
+        return hidden + self.drop(self.narrow(wide))
+
+
+class ResidualHead(nn.Module):
+    """MLP([h_t; e_loop(candidate's change); e_bond]), with its first layer applied part by part."""
+
+    def __init__(self, config: TransformerConfig, bonds: int, outputs: int) -> None:
+        super().__init__()
+        width, embedding = config.head_width, config.embedding
+        self.channel = nn.Parameter(torch.randn(3, embedding))
+        self.bond = nn.Parameter(torch.randn(bonds, embedding))
+        self.from_hidden = nn.Linear(config.width, width)
+        self.from_channel = nn.Linear(embedding, width, bias=False)
+        self.from_bond = nn.Linear(embedding, width, bias=False)
+        self.from_look_ahead = nn.Linear(BOND_INPUTS, width, bias=False) if config.priors else None
+        self.output = nn.Parameter(torch.zeros(outputs, width))
+
+    def forward(self, hidden: Tensor, inputs: Inputs) -> Tensor:
+        """From hidden [Z, H], the correction [outputs, B, Z]."""
+        bonds, count = inputs.candidates.shape
+        look_ahead, which = inputs.bond, inputs.which
+        if self.from_look_ahead is not None and look_ahead is not None:
+            # The first two inputs are 1 for a split and for a twist, and carry the channel.
+            channel = self.from_channel(self.channel)
+            extra = nn.functional.pad(
+                (channel[1:] - channel[0]).flip(0), [0, 0, 0, len(look_ahead) - 2]
+            )
+            mixed = look_ahead.flatten(1).t() @ (self.from_look_ahead.weight.t() + extra)
+            mixed = mixed.view(bonds, -1, mixed.shape[1])
+            if which is not None:
+                rows = torch.arange(bonds, device=which.device)[:, None] * mixed.shape[1] + which
+                mixed = mixed.flatten(0, 1).index_select(0, rows.flatten())
+        else:
+            mixed = self.from_channel(self.channel).index_select(
+                0, inputs.candidates.flatten().long() + 1
+            )
+        mixed = mixed.view(bonds, count, -1) + self.from_hidden(hidden)
+        mixed = gelu(mixed.add_(self.from_bond(self.bond)[:, None]))
+        return (self.output @ mixed.flatten(0, 1).t()).view(-1, bonds, count)
+
+
+class Tower(nn.Module):
+    def __init__(self, config: TransformerConfig, bonds: int, outputs: int) -> None:
+        super().__init__()
+        width = config.width
+        self.outputs = outputs
+        self.token = nn.Embedding(SPECIAL_TOKENS + bonds, width)
+        self.position = nn.Embedding(config.order_max + 1, width)
+        self.parity = nn.Embedding(2, width) if config.parity_embedding else None
+        self.change = nn.Embedding(3, width)
+        self.read_state = nn.Linear(STATE_INPUTS + CLOCK_INPUTS, width) if config.priors else None
+        self.read_candidates = nn.Linear(bonds, width, bias=False) if config.priors else None
+        self.drop = nn.Dropout(config.dropout)
+        self.blocks = nn.ModuleList(Block(config) for _ in range(config.layers))
+        self.norm = nn.LayerNorm(width)
+        self.base = nn.Linear(width, outputs * (bonds + 1))
+        self.residual = ResidualHead(config, bonds, outputs) if config.residual_head else None
+        for table in (self.token, self.position, self.parity, self.change):
+            if table is not None:
+                nn.init.normal_(table.weight, std=0.02 if config.priors else 0.3)
+        if not config.separate:
+            nn.init.zeros_(self.base.weight)
+            nn.init.zeros_(self.base.bias)
+
+    def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """Outputs for the bonds [outputs, B, Z] and for EOS [outputs, Z]."""
+        count, steps = inputs.token.shape
+        hidden = self.token(inputs.token) + self.change(inputs.change)
+        hidden = hidden + self.position.weight[:steps]
+        if self.parity is not None:
+            hidden = hidden + self.parity(inputs.parity)
+        state = inputs.state
+        if self.read_state is not None and self.read_candidates is not None and state is not None:
+            seen = self.read_candidates(inputs.candidates.t()).view(count, steps, -1)
+            hidden = hidden + self.read_state(state) + seen
+        hidden = self.drop(hidden)
+        for block in self.blocks:
+            hidden = block(hidden)
+        hidden = self.norm(hidden).flatten(0, 1)
+        base = torch.addmm(self.base.bias[:, None], self.base.weight, hidden.t())
+        base = base.view(self.outputs, -1, count * steps)
+        bonds = base[:, :-1]
+        if self.residual is not None:
+            bonds = bonds + self.residual(hidden, inputs)
+        return bonds, base[:, -1]

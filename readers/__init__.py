@@ -1,0 +1,1 @@
+"""What users type, turned into magnets."""

@@ -1,0 +1,1 @@
+"""What an estimate yields, as objects, files, tables and plots."""

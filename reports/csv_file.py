@@ -1,0 +1,60 @@
+"""A report as a tidy table."""
+
+import csv
+import io
+from os import PathLike
+from pathlib import Path
+
+from ..storage import files
+from .report import Report
+
+NUMBERS = ("mean", "error", "raw_mean", "raw_error", "variance_reduction", "exact")
+
+
+def save_csv(report: Report, path: str | PathLike[str]) -> None:
+    """Write one row for each estimate. An unknown number is an empty cell."""
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(
+        [
+            "lattice",
+            "model",
+            "beta",
+            "temperature",
+            "samples",
+            "observable",
+            "site_i",
+            "site_j",
+            "qx",
+            "qy",
+            "qz",
+            *NUMBERS,
+            "warnings",
+        ]
+    )
+    for result in report.results:
+        named = list(result.observables.items())
+        named += [
+            (name, x) for name in ("correlation", "structure_factor") for x in getattr(result, name)
+        ]
+        for name, value in named:
+            table.writerow(
+                [
+                    _as_text(report.lattice.name),
+                    _as_text(report.model or "none"),
+                    result.beta,
+                    1 / result.beta,
+                    result.samples,
+                    name,
+                    *(value.sites or (None, None)),
+                    *(*(value.q or ()), None, None, None)[:3],
+                    *(getattr(value, number) for number in NUMBERS),
+                    " ".join(x.code for x in result.warnings),
+                ]
+            )
+    files.write_bytes(Path(path), text.getvalue().encode(errors="replace"))
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a file name that starts like a formula."""
+    return "'" + cell if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell

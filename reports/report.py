@@ -1,0 +1,59 @@
+"""The results of a command, as the API returns them."""
+
+from dataclasses import dataclass
+
+from ..analysis.alerts import Alert
+from ..analysis.value import Estimate
+from ..lattices.lattice import Lattice
+from .record import Record
+
+
+@dataclass(frozen=True)
+class Result:
+    """The estimates at one beta."""
+
+    record: Record
+    observables: dict[str, Estimate]
+    correlation: list[Estimate]
+    structure_factor: list[Estimate]
+    warnings: list[Alert]
+    net_gain: dict[str, float | None]  # over our own plain sampling, at equal time
+
+    @property
+    def beta(self) -> float:
+        return self.record.beta
+
+    @property
+    def estimator(self) -> str:
+        return self.record.estimator
+
+    @property
+    def samples(self) -> int:
+        return int(self.record.bins.count.sum())
+
+    @property
+    def wanted(self) -> list[str]:
+        """The names of the observables that it holds."""
+        return [
+            *self.observables,
+            *(k for k in ("correlation", "structure_factor") if getattr(self, k)),
+        ]
+
+    def payback_seconds(self, name: str) -> float | None:
+        """After this long an estimate, training and estimate together beat plain sampling."""
+        gain, trained = self.net_gain.get(name), self.record.training_seconds
+        return trained / (gain - 1) if gain and gain > 1 and trained is not None else None
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self.observables[name]
+
+
+@dataclass(frozen=True)
+class Report:
+    """The results of one command, by beta."""
+
+    lattice: Lattice
+    model: str | None
+    seed: int | None  # None after a merge
+    results: list[Result]
+    interrupted: bool = False  # then results may be short, or missing

@@ -1,0 +1,117 @@
+"""The result file: strict JSON, with the bins, so that it can be merged and analysed again."""
+
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..analysis.alerts import Alert
+from ..analysis.bins import Bins
+from ..analysis.value import Estimate
+from ..lattices.lattice import Lattice
+from ..storage import files
+from .record import Record
+from .report import Report, Result
+
+FORMAT = 2
+LISTS = ("correlation", "structure_factor")
+
+
+def record_to_dict(record: Record) -> dict[str, Any]:
+    bins = {"count": record.bins.count.long().tolist()} | {
+        k: v.T.tolist() for k, v in record.bins.sums.items()
+    }
+    return {item.name: getattr(record, item.name) for item in fields(Record)} | {"bins": bins}
+
+
+def record_from_dict(stored: dict[str, Any]) -> Record:
+    sums = {
+        name: torch.tensor(values, dtype=torch.float64) for name, values in stored["bins"].items()
+    }
+    count = sums.pop("count")
+    if not (count > 0).all() or any(
+        x.shape[1] != len(count) for x in (sums["raw"], sums["improved"], *sums.values())
+    ):
+        raise ValueError("the bins do not match their counts")
+    # Format 1 names no estimator, but only a model has a training.
+    stored = {"estimator": "plain" if stored["training_seconds"] is None else "model"} | stored
+    values = {item.name: stored[item.name] for item in fields(Record)}
+    values["bins"] = Bins(count, {name: x.T.contiguous() for name, x in sums.items()})
+    return Record(**values)
+
+
+def _entry(estimate: Estimate) -> dict[str, Any]:
+    return {
+        k: value
+        for k, value in vars(estimate).items()
+        if value is not None or k not in ("sites", "q")
+    }
+
+
+def _estimate(entry: dict[str, Any]) -> Estimate:
+    tuples: dict[str, Any] = {key: tuple(entry[key]) for key in ("sites", "q") if key in entry}
+    return Estimate(**entry | tuples)
+
+
+def report_to_dict(report: Report) -> dict[str, Any]:
+    results = []
+    for result in report.results:
+        observables: dict[str, Any] = {
+            name: _entry(value) for name, value in result.observables.items()
+        }
+        observables |= {
+            name: list(map(_entry, getattr(result, name)))
+            for name in LISTS
+            if getattr(result, name)
+        }
+        shown = {
+            "beta": result.beta,
+            "samples": result.samples,
+            "observables": observables,
+            "warnings": [asdict(alert) for alert in result.warnings],
+            "net_gain": result.net_gain,
+            "payback_seconds": {name: result.payback_seconds(name) for name in result.net_gain},
+        }
+        results.append(shown | record_to_dict(result.record))
+    return {
+        "format": FORMAT,
+        "lattice": report.lattice.to_dict(),
+        "model": report.model,
+        "seed": report.seed,
+        "interrupted": report.interrupted,
+        "results": results,
+    }
+
+
+def save_report(report: Report, path: str | PathLike[str]) -> None:
+    """Write a result file."""
+    files.write_json(Path(path), report_to_dict(report))
+
+
+def load_report(path: str | PathLike[str]) -> Report:
+    """Open a result file, with every number as it was written."""
+    stored = files.read_json(Path(path), FORMAT)
+    with files.reading(Path(path)):
+        results = []
+        for entry in stored["results"]:
+            found = entry["observables"]
+            scalars = {name: _estimate(value) for name, value in found.items() if name not in LISTS}
+            correlation, structure_factor = (
+                list(map(_estimate, found.get(name, []))) for name in LISTS
+            )
+            warnings = [Alert(**alert) for alert in entry["warnings"]]
+            results.append(
+                Result(
+                    record_from_dict(entry),
+                    scalars,
+                    correlation,
+                    structure_factor,
+                    warnings,
+                    entry["net_gain"],
+                )
+            )
+        interrupted = stored.get("interrupted", any(x.record.interrupted for x in results))
+        lattice = Lattice.from_dict(stored["lattice"])
+        return Report(lattice, stored["model"], stored["seed"], results, interrupted)

@@ -1,0 +1,79 @@
+"""The processes of a `torchrun` job. A single process is a job of one rank."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+from ..errors import UserError
+from .device import pick_device
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """Every rank must make the same calls, in the same order."""
+
+    def __init__(self, device: str) -> None:
+        self.device = pick_device(device, int(os.environ.get("LOCAL_RANK", "0")))
+        launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
+        self._owner = launched and not distributed.is_initialized()
+        if self._owner:
+            distributed.init_process_group("nccl" if self.device.type == "cuda" else "gloo")
+        self.rank = distributed.get_rank() if launched else 0
+        self.size = distributed.get_world_size() if launched else 1
+        self.first = self.rank == 0
+
+    def __enter__(self) -> "Ranks":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._owner:
+            distributed.destroy_process_group()
+
+    def gather(self, item: T) -> list[T]:
+        """Each rank's item, on every rank."""
+        if self.size == 1:
+            return [item]
+        items: list[Any] = [None] * self.size
+        distributed.all_gather_object(items, item)
+        return items
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        """Rank 0 does the work, and all get its result or its error."""
+        if self.size == 1:
+            return work()
+        outcome: Any = None
+        if self.first:
+            try:
+                outcome = work()
+            except UserError as error:
+                outcome = error
+        outcome = self.gather(outcome)[0]
+        if isinstance(outcome, UserError):
+            raise outcome
+        return outcome
+
+    def largest(self, values: Sequence[float]) -> list[float]:
+        """The maximum of each value over the ranks, so that all decide alike."""
+        if self.size == 1:
+            return list(values)
+        joined = torch.tensor(values, dtype=torch.float64, device=self.device)
+        distributed.all_reduce(joined, distributed.ReduceOp.MAX)
+        return joined.tolist()
+
+    def average(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor by its mean over the ranks."""
+        if self.size > 1:
+            tensors = list(tensors)
+            flat = torch.cat([tensor.flatten() for tensor in tensors]) / self.size
+            distributed.all_reduce(flat)
+            for tensor, mean in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+                tensor.copy_(mean.view_as(tensor))
+
+    def share(self, total: int) -> int:
+        """This rank's part of `total` things, which may be none."""
+        return total // self.size + (self.rank < total % self.size)

@@ -1,0 +1,128 @@
+"""Where the strings of a training come from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import limits
+from ..errors import SampleFileError, SettingError
+from ..lattices.lattice import Lattice
+from ..models.config import Recipe
+from ..models.interface import Strings
+from ..models.wishes import Pilot
+from ..samplers.batch import Batch, concatenate
+from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.sample_file import SampleFile
+from ..samplers.streams import Purpose, stream
+from ..samplers.warm_up import warm_up
+from ..topology.graph import Graph
+from ..topology.pairing import identity
+
+POOL = 1024  # strings that are prepared at once
+
+
+def training_records(file: SampleFile) -> int:
+    """Training and validation use the first half of a file, and an estimate the rest."""
+    return len(file) // 2
+
+
+def draw(sampler: Sampler, count: int, stop: Callable[[], bool] = lambda: False) -> Strings:
+    strings, signs = [], []
+    for _ in range(-(-count // sampler.chains)):
+        sampler.sweep()
+        strings.append(sampler.strings().short())
+        signs.append(sampler.sign)
+        if stop():  # a resumed training draws its sets anew
+            break
+    return concatenate(strings)[:count], torch.cat(signs)[:count]
+
+
+def alternate(strings: Tensor, sign: Tensor, order: Tensor) -> Strings:
+    """The strings in this `order`, even and odd in turn. The rarer parity is repeated."""
+    even, odd = order[sign[order] > 0], order[sign[order] < 0]
+    if not len(even) or not len(odd):
+        raise SettingError("The paper's preset needs samples of both signs. Use a larger beta.")
+    place = torch.arange(max(len(even), len(odd)), device=order.device)
+    index = torch.stack([even[place % len(even)], odd[place % len(odd)]], 1).flatten()
+    return strings[index], sign[index]
+
+
+@dataclass
+class Source:
+    """The samples of one beta. Training and validation never share a chain or a record."""
+
+    pilot: Pilot
+    training: Sampler | Strings
+    validation: Sampler | Strings
+
+    def settle(self, recipe: Recipe, validation: int, stop: Callable[[], bool]) -> None:
+        """Draw the validation set, and the training set if it is a fixed one."""
+        if recipe.train_samples and isinstance(self.training, Sampler):
+            size = recipe.train_samples * self.pilot.cutoff
+            limits.check("Training samples times slots", size, 16 * limits.SLOTS, "Use fewer.")
+            self.training = draw(self.training, recipe.train_samples, stop)
+        held = self.validation
+        strings, sign = draw(held, validation, stop) if isinstance(held, Sampler) else held
+        strings, sign = strings[:validation].long(), sign[:validation]
+        if recipe.by_epoch and not stop():
+            strings, sign = alternate(strings, sign, torch.arange(len(sign), device=sign.device))
+        self.validation = (strings, sign)
+
+    @property
+    def held_out(self) -> Batch:
+        assert not isinstance(self.validation, Sampler)
+        strings, sign = self.validation
+        return Batch((strings >= 0).sum(1).double(), sign, strings)
+
+
+def from_chains(
+    lattice: Lattice,
+    beta: float,
+    chains: int | None,
+    seed: int,
+    rank: int,
+    device: torch.device,
+    stop: Callable[[], bool],
+    pilot_samples: int,
+) -> Source:
+    """A short warm-up will do, since training samples never enter an estimate."""
+    chains = chains or max(64, min(POOL, (1 << 18) // slots_per_chain(lattice, beta)))
+    held = max(32, min(chains // 2, 512))
+    sampler = Sampler(
+        lattice, beta, chains + held, stream(seed, Purpose.TRAINING, rank, beta), device
+    )
+    warm_up(sampler, sweeps=12, stop=stop)
+    validation = sampler.detach(held, stream(seed, Purpose.VALIDATION, rank, beta))
+    order = (draw(sampler, max(pilot_samples, chains), stop)[0] >= 0).sum(1).double()
+    return Source(
+        Pilot(beta, sampler.cutoff, order.cpu(), sampler.pairing().cpu()), sampler, validation
+    )
+
+
+def from_files(files: Sequence[SampleFile], device: torch.device) -> Source:
+    """Files of one lattice and beta. The last tenth of each one's training part validates."""
+    parts: list[list[Strings]] = [[], []]
+    for file in files:
+        used = training_records(file)
+        if used < 32:
+            raise SampleFileError(
+                f"{file.name} has {len(file)} records. Training needs 64 or more."
+            )
+        for part, (start, stop) in zip(
+            parts, [(0, used * 9 // 10), (used * 9 // 10, used)], strict=True
+        ):
+            for first in range(start, stop, 1 << 16):
+                last = min(stop, first + (1 << 16))
+                part.append((file.strings(first, last).short(), file.sign[first:last]))
+    (strings, sign), (held, held_sign) = (
+        (concatenate([x for x, _ in part]), torch.cat([s for _, s in part])) for part in parts
+    )
+    graph, few = Graph(files[0].lattice), strings[:POOL].long()
+    pairing = graph.replay(identity(graph.sites, len(few), few.device), few, 1)[:, :, 0]
+    cutoff = max(file.cutoff for file in files)
+    pilot = Pilot(files[0].beta, cutoff, (strings >= 0).sum(1).double(), pairing)
+    return Source(
+        pilot, (strings.to(device), sign.to(device)), (held.to(device), held_sign.to(device))
+    )

@@ -1,1 +1,0 @@
-"""Training and measuring loops, run folders, reports and plots."""
