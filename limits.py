@@ -2,9 +2,13 @@
 
 from .errors import LimitError
 
-SITES = 2048
-BONDS = 32_000
-ORDER = 50_000  # beta * sum |J|, which bounds the mean length of a string
+SITES = 8192  # an ion of spin S counts as 2S sites, here and in the bonds
+BONDS = 400_000
+PAIR_SITES = 2048  # for what holds all pairs: the networks, correlations and S(q)
+NETWORK_BONDS = 32_000
+SPIN = 3.5
+CELLS = 1 << 23  # of the loop-wise estimator, in one sample
+ORDER = 200_000  # beta * sum |J|, which bounds the mean length of a string
 CHAINS = 1 << 20
 SLOTS = 1 << 26  # chains * (cutoff + 4 * sites), the sampler's working set
 SAMPLES = 10**13
@@ -17,6 +21,7 @@ BOND_FILE_BYTES = 16 << 20
 SAMPLE_FILE_BYTES = 4 << 30
 RESULT_FILE_BYTES = 1 << 30
 EXACT_SITES = 14
+EXACT_STATES = 1 << EXACT_SITES
 
 
 def check(what: str, value: float, limit: float, remedy: str) -> None:

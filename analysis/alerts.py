@@ -1,15 +1,18 @@
-"""Warnings that an error bar may mislead. Each has a code, and says what to do."""
+"""Warnings that an error bar may mislead."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .bins import Bins, jackknife
+from .bins import Bins
 from .layout import SIGN
-from .observables import RESOLVED, sign_resolved
+from .uncertainty import RESOLVED, resolved, sign_of, spread
 
 FEWEST_BINS, FEWEST_NEGATIVE = 20, 20
 SURPRISE = 5.0  # errors; a healthy run exceeds it about once in a million
 PARETO_LIMIT, SHARE_LIMIT = 0.7, 0.2
+DROPS_CONTROLS = ("control_mean", "heavy_tail")
+DROPPED = "So the controls are dropped, and the results are those without them."
 
 
 @dataclass(frozen=True)
@@ -29,46 +32,63 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
                 "Use more --chains and --samples, or longer sample files.",
             )
         )
-    negative = round((samples - float(bins.sums["raw"][:, SIGN].sum())) / 2)
-    if frustrated and negative < FEWEST_NEGATIVE:
-        found.append(
-            Alert(
-                "rare_sign",
-                f"Only {negative} sample(s) were negative, too few to know the sign's error. "
-                f"Use {FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples, or more.",
+    if frustrated and "raw" in bins.sums:
+        negative = round((samples - float(bins.sums["raw"][:, SIGN].sum())) / 2)
+        if negative < FEWEST_NEGATIVE:
+            found.append(
+                Alert(
+                    "rare_sign",
+                    f"Only {negative} sample(s) were negative, so the errors allow for some that were missed. "
+                    f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure them.",
+                )
             )
-        )
-    if not all(
-        sign_resolved(count, bins.sums.get(k, bins.sums["improved"]))
-        for k in ("improved", "energy")
-    ):
-        found.append(_unresolved(bins, samples))
-    if len(count) >= FEWEST_BINS and "controls" in bins.sums:
-        means = jackknife(lambda x: x, count, bins.sums["controls"])
-        distances = (means.mean / means.error).nan_to_num(0.0, 1e9, 1e9).abs()
+    if len(count) > 1 and "controls" in bins.sums:
+        means = spread(lambda x: x, bins, "controls")
+        distances = (means.fit.mean / means.error).nan_to_num(0.0, 1e9, 1e9).abs()
         if (distances > SURPRISE + 40 / len(count)).any():
             found.append(
                 Alert(
                     "control_mean",
-                    f"A control variate's mean is {float(distances.max()):.3g} errors from zero, "
-                    "so the result may be biased. Use a longer --warm-up, train longer, or use no "
-                    "model.",
+                    f"A control variate's mean is {float(distances.max()):.3g} errors from zero. "
+                    f"{DROPPED} Use a longer --warm-up, or train longer.",
                 )
             )
     return found
 
 
-def _unresolved(bins: Bins, samples: float) -> Alert:
-    sign = jackknife(lambda means: means[..., [SIGN]], bins.count, bins.sums["improved"])
-    mean, error = float(sign.mean), float(sign.error.nan_to_num(samples**-0.5))
-    # Within two errors of zero only an upper bound on the sign is known.
-    amount, size = ("about", mean) if mean > 2 * error else ("at least", max(mean, 0) + 2 * error)
-    needed = samples * max((1.5 * RESOLVED * error / (size or 1.0)) ** 2, 2)
-    return Alert(
-        "sign_unresolved",
-        f"The sign is not {RESOLVED:g} errors above zero, so no ratio is reported. That takes "
-        f"{amount} {needed:.1e} samples. A trained model or a smaller beta needs fewer.",
-    )
+def unresolved(
+    bins: Bins, hotter: Sequence[tuple[float, float]], beta: float, other: str
+) -> list[Alert]:
+    """`hotter` has the resolved signs at smaller betas, in order. `other` is what else may help."""
+    signs = [spread(sign_of, bins, kind) for kind in ("improved", "energy") if kind in bins.sums]
+    if all(map(resolved, signs)):
+        return []
+    samples, mean, error = float(bins.count.sum()), float(signs[0].fit.mean), float(signs[0].error)
+    if len(bins.count) < 2:
+        return [
+            Alert(
+                "sign_unresolved",
+                "One bin gives the sign no error, so no ratio is reported. Use more --samples.",
+            )
+        ]
+    bound = max(mean, 0) + 3 * error
+
+    def needed(sign: float) -> str:
+        return f"{samples * max((1.5 * RESOLVED * error / max(sign, 1e-140)) ** 2, 2):.1e}"
+
+    if mean > 3 * error:
+        need = f"Resolving it takes about {needed(mean)} samples."
+    elif len(hotter) >= 2:  # ln s is concave in beta, so the straight line is too high
+        (beta_0, sign_0), (beta_1, sign_1) = hotter[-2:]
+        trend = sign_1 * min(sign_1 / sign_0, 1) ** ((beta - beta_1) / (beta_1 - beta_0))
+        need = (
+            f"By its trend at higher temperatures it is at most {min(trend, bound):.1e}, "
+            f"which takes at least {needed(min(trend, bound))} samples."
+        )
+    else:
+        need = "How many samples it needs is unknown: add two higher temperatures to see its trend."
+    message = f"The sign is not {RESOLVED:g} errors above zero, so no ratio is reported. It is below {bound:.1e}. {need} {other}"
+    return [Alert("sign_unresolved", message)]
 
 
 def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Alert]:
@@ -116,17 +136,16 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
         found.append(
             Alert(
                 "heavy_tail",
-                f"The control variate has a heavy tail (Pareto k {seen['pareto_k']:.2f}), so its "
-                "error may be too small. Train longer, at this beta and on this lattice, or use "
-                "no model.",
+                f"The control variate has a heavy tail (Pareto k {seen['pareto_k']:.2f}), and its "
+                f"error may be too small. {DROPPED} Train longer, at this beta and on this lattice.",
             )
         )
-    elif sign_error and seen.get("stray_bias", 0.0) > sign_error:
+    elif sign_error and seen.get("stray_bias", 0.0) > sign_error / 2:
         found.append(
             Alert(
                 "heavy_tail",
                 "The model puts probability on strings longer than any sampled, which may shift "
-                f"the sign by {seen['stray_bias']:.1e}. Train longer, or use the loop network.",
+                f"the sign by {seen['stray_bias']:.1e}. {DROPPED} Train longer, or use the loop network.",
             )
         )
     return found

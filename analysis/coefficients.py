@@ -28,40 +28,52 @@ class Coefficients:
 
 
 def regress(values: Tensor, targets: Tensor) -> Tensor:
-    """c* [G, Q] from sum_i c_i <g_i g_j> = Cov(target, g_j), the paper's equation for c*.
+    """c* [G, Q] from sum_i c_i <g_i g_j> = <target g_j>, the paper's equation for c*.
 
-    The left side uses the known mean of zero. A control that has lost its zero mean, as when one
+    The targets are centred. The left side uses the known mean of zero. A control that has lost its zero mean, as when one
     parity never occurs, then gets almost no weight.
     """
     size = values.square().mean(0).sqrt().clamp(min=1e-150)
     unit = values / size
     gram = (unit.T @ unit).nan_to_num()  # a NaN is reported from the bins, not from here
     inverse = torch.linalg.pinv(gram, rtol=1e-11, hermitian=True)
-    return inverse @ (unit.T @ (targets - targets.mean(0))) / size[:, None]
+    return inverse @ (unit.T @ targets) / size[:, None]
 
 
-def fit(columns: Tensor, controls: Controls, method: str = "joint") -> Coefficients:
-    """Fit on columns [S, Q] and their controls.
+def fit(
+    columns: Tensor, controls: Controls, method: str = "joint", probes: Tensor | None = None
+) -> Coefficients:
+    """Fit on columns [S, Q] and their controls. The last rows may be probes, of these weights.
 
     `joint` regresses every column on every control. Since c* is linear in its target, n s - R s
     then has its best coefficients for every R at once, and so has every other ratio: this is the
     paper's 2 x 2 fit with its iteration solved. `paper` follows the paper step by step.
+
+    Hot samples have few distinct strings, which some mix of the controls can interpolate. The
+    probes show what that mix would do to rarer strings.
     """
-    centre = controls.log_scale.median().clamp(min=-1e29)
-    values = controls.centred(centre)
-    shared, own, energy = regress(values, columns), columns.new_zeros(0), None
-    if (pairs := controls.pairs) is not None:
-        orbits = pairs.shape[1]
+    probes = columns.new_zeros(0) if probes is None else probes
+    usual = len(columns) - len(probes)
+    weight = torch.cat([probes.new_ones(usual), probes.sqrt()])[:, None]
+    centre = controls.log_scale[:usual].median().clamp(min=-1e29)
+    values, mean = controls.centred(centre), columns[:usual].mean(0)
+    if len(probes):  # a first fit gives a far better mean to centre on
+        first = regress(values * weight, (columns - mean) * weight)
+        mean = mean - values[:usual].mean(0) @ first
+    values, targets = values * weight, (columns - mean) * weight
+    shared, own, energy = regress(values, targets), columns.new_zeros(0), None
+    if controls.pairs is not None:
+        pairs, orbits = controls.pairs * weight, controls.pairs.shape[1]
         explained = regress(values, pairs)
-        rest, target = pairs - values @ explained, columns[:, -orbits:]
-        own = ((target - target.mean(0)) * rest).sum(0) / rest.square().sum(0).clamp(min=1e-150)
+        rest, target = pairs - values @ explained, targets[:, -orbits:]
+        own = (target * rest).sum(0) / rest.square().sum(0).clamp(min=1e-150)
         shared[:, -orbits:] -= explained * own
     if method == "paper" and values.shape[1] >= 2:
         shared[:, :2] = 0
         for column in (SIGN, ORDER):
-            shared[column, column] = regress(values[:, [column]], columns[:, [column]])[0, 0]
+            shared[column, column] = regress(values[:, [column]], targets[:, [column]])[0, 0]
         energy = torch.zeros_like(shared[:, :2])
-        energy[:2] = _iterate(values[:, :2], columns[:, :2], shared[:2, :2])
+        energy[:2] = _iterate(values[:usual, :2], columns[:usual, :2], shared[:2, :2])
     return Coefficients(centre, shared, own, energy)
 
 
@@ -71,6 +83,7 @@ def _iterate(values: Tensor, columns: Tensor, start: Tensor) -> Tensor:
     for _ in range(50):
         sign, order_sign = (columns - values @ coefficients).mean(0)
         ratio = order_sign / sign
-        best = regress(values, columns[:, [ORDER]] - ratio * columns[:, [SIGN]])[:, 0]
+        target = columns[:, [ORDER]] - ratio * columns[:, [SIGN]]
+        best = regress(values, target - target.mean())[:, 0]
         coefficients = torch.stack([-best[SIGN] / ratio, best[ORDER]]).diag()
     return torch.where(coefficients.isfinite().all(), coefficients, start)

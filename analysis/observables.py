@@ -1,4 +1,4 @@
-"""Observables as formulas of the column means, with their errors and exact values."""
+"""The estimates of all observables, from the bins."""
 
 import math
 from collections.abc import Collection
@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from ..lattices.exact import Exact
-from ..lattices.lattice import Lattice
-from ..lattices.momenta import momenta, structure_weights
+from ..lattices.momenta import reported_momenta, structure_weights
 from ..lattices.problem import Problem
 from ..lattices.symmetry import pair_orbits
-from .bins import Bins, Formula, jackknife, linear_error
-from .layout import ORDER, ORDER_SQUARED, SIGN, WINDING
+from ..lattices.units import MOLAR_TWINS
+from .bins import Bins, Formula, linear_error
+from .formulas import ratio, scalar_formulas, single_events
+from .layout import SIGN, WINDING
+from .uncertainty import UNSEEN, few_bins_factor, over_sign, resolved, sign_of, spread
 from .value import Estimate
 
-RESOLVED = 4.0  # errors between the sign and zero, below which no ratio is reported
+ROUNDING = 1e-7  # of float32, in which the controls are computed
 
 
 @dataclass(frozen=True)
@@ -25,57 +27,60 @@ class Observables:
     correlation: list[Estimate]
     structure_factor: list[Estimate]
 
-
-def scalar_formulas(lattice: Lattice, beta: float) -> dict[str, Formula]:
-    """Each maps means [..., Q] to [..., 1]. All but the first two are ratios over the sign."""
-
-    def ratio(means: Tensor, column: int) -> Tensor:
-        return means[..., [column]] / means[..., [SIGN]]
-
-    def specific_heat(means: Tensor) -> Tensor:
-        order = ratio(means, ORDER)
-        return (ratio(means, ORDER_SQUARED) - order**2 - order) / lattice.sites
-
-    return {
-        "sign": lambda means: means[..., [SIGN]],
-        "order_sign": lambda means: means[..., [ORDER]],
-        "energy": lambda m: (lattice.total_coupling / 4 - ratio(m, ORDER) / beta) / lattice.sites,
-        "specific_heat": specific_heat,
-        "susceptibility": lambda means: beta * ratio(means, WINDING) / 4,
-    }
-
-
-def sign_resolved(count: Tensor, sums: Tensor) -> bool:
-    """Whether the sign is clearly above zero. One bin cannot tell, unless no sign was negative."""
-    sign = jackknife(lambda means: means[..., [SIGN]], count, sums)
-    return bool(sign.mean > RESOLVED * sign.error or sign.mean == 1)
+    def withheld(self) -> "Observables":
+        scalars = {name: value.withheld() for name, value in self.scalars.items()}
+        lists = (
+            [x.withheld() for x in values] for values in (self.correlation, self.structure_factor)
+        )
+        return Observables(scalars, *lists)
 
 
 def estimates(
-    formula: Formula, count: Tensor, raw: Tensor, improved: Tensor, event: float, ratio: bool = True
+    formula: Formula, bins: Bins, event: float, is_ratio: bool = True, kind: str = "improved"
 ) -> list[Estimate]:
-    """Raw and improved estimates from bin sums. A ratio over an unresolved sign is unknown.
+    """Raw and improved estimates. A ratio over an unresolved sign is unknown.
 
-    `event` is how far one unusual sample lies from the usual ones. Where the raw samples scatter
-    by less than a handful of such events, the next may simply not have come yet, as when a gap
-    freezes the windings. The errors then include two of them, in place of being near zero.
+    `event` is how far one unusual sample lies from the usual ones. Where the samples scatter by
+    no more than a few such events before any control, the next may simply not have come yet, as
+    when a gap freezes the windings. The errors then allow for it.
     """
-    plain, better = jackknife(formula, count, raw), jackknife(formula, count, improved)
-    centre = improved.sum(0) / count.sum()
-    trusted = not ratio or sign_resolved(count, raw)
-    before, after = plain.error, better.error
+    count, base = bins.count, "raw" if "raw" in bins.sums else "weighted"
+    base = base if base in bins.sums else kind
+    plain, better = spread(formula, bins, base), spread(formula, bins, kind)
+    signs = spread(sign_of, bins, base), spread(sign_of, bins, kind)
+    centre = bins.sums[kind].sum(0) / count.sum()
+    trusted = not is_ratio or resolved(signs[0])
+    before, after = plain.scatter, better.scatter
     if not trusted:
-        before, after = (linear_error(formula, centre, count, sums) for sums in (raw, improved))
-    one_event = event / count.sum() / (centre[SIGN].abs() if ratio else 1.0)
-    unseen = torch.where(before < 3 * one_event, 2 * one_event, 0.0)
-    reduction = (before.hypot(unseen) / after.hypot(unseen)) ** 2
-    errors = better.error.hypot(unseen), plain.error.hypot(unseen)
-    rows = torch.stack(
-        [better.mean, errors[0], plain.mean, errors[1], reduction, better.uncorrected]
+        before, after = (
+            linear_error(formula, centre, count, bins.sums[name][:, : len(centre)])
+            * few_bins_factor(len(count))
+            for name in (base, kind)
+        )
+    one_event = event / count.sum()
+    if base == "raw" and is_ratio:
+        one_event = one_event / centre[SIGN].abs()
+    elif base != "raw" and not is_ratio:
+        one_event = one_event * centre[SIGN].abs()
+    seen = before / one_event  # the root of the number of events
+    floor = torch.where(seen < 2 * UNSEEN, UNSEEN * one_event, 0.0)
+    allowances = (
+        floor.maximum(plain.missed) if trusted else floor,
+        (floor * torch.where(seen < UNSEEN, 1.0, after / before))
+        .nan_to_num()
+        .maximum(better.missed),
     )
-    if not trusted:
-        rows[2:4] = math.nan
-    if ratio and not sign_resolved(count, improved):
+    rounding = ROUNDING * better.fit.mean.abs() * (after > 0)
+    allowances = allowances[0], allowances[1].maximum(rounding)
+    reduction = (before.hypot(allowances[0]) / after.hypot(allowances[1])) ** 2
+    values = []
+    for found, allowance, sign in zip((better, plain), allowances[::-1], signs[::-1], strict=True):
+        shift, factor = over_sign(found, sign) if is_ratio else (0.0, 1.0)
+        values += [found.fit.mean + shift, found.scatter.hypot(allowance) * factor]
+    rows = torch.stack([*values, reduction, better.fit.uncorrected])
+    if not trusted or base != "raw":
+        rows[2 : 4 if base == "raw" else 5] = math.nan
+    if is_ratio and not resolved(signs[1]):
         rows[:] = math.nan
     known = [[x if math.isfinite(x) else None for x in row] for row in rows.T.tolist()]
     return [Estimate(*row[:5], uncorrected_mean=row[5]) for row in known]  # type: ignore[misc]
@@ -85,48 +90,59 @@ def analyse(
     problem: Problem, wanted: Collection[str], bins: Bins, exact: Exact | None
 ) -> Observables:
     """The sign, <n s>, the energy and the `wanted` observables. `exact` is only attached."""
-    lattice, beta = problem.lattice, problem.beta
-    raw, improved = bins.sums["raw"], bins.sums["improved"]
-    scalars, per_site = {}, 1 / lattice.sites
-    events = {
-        "sign": 2.0 * lattice.frustrated,
-        "order_sign": 1.0,
-        "energy": per_site / beta,
-        "specific_heat": 2 * per_site,
-        "susceptibility": 2 * beta * per_site,
-    }
-    for name, formula in scalar_formulas(lattice, beta).items():
+    scalars, events = {}, single_events(problem)
+    for name, formula in scalar_formulas(problem).items():
         is_ratio = name not in ("sign", "order_sign")
         if name in wanted or name == "energy" or not is_ratio:
-            sums = (raw, improved)
-            if name == "energy" and "energy" in bins.sums:
-                sums = (raw[:, :2], bins.sums["energy"])
-            [found] = estimates(formula, bins.count, *sums, events[name], is_ratio)
+            kind = "energy" if name == "energy" and "energy" in bins.sums else "improved"
+            [found] = estimates(formula, bins, events[name], is_ratio, kind)
             scalars[name] = replace(found, exact=getattr(exact, name, None))
-
-    correlation: list[Estimate] = []
-    structure_factor: list[Estimate] = []
+    if units := problem.lattice.laboratory:
+        twins = {name: twin for name, twin in MOLAR_TWINS.items() if name in scalars}
+        scalars |= {twin: scalars[name].scaled(units.molar(name)) for name, twin in twins.items()}
     if "correlation" not in wanted and "structure_factor" not in wanted:
-        return Observables(scalars, correlation, structure_factor)
+        return Observables(scalars, [], [])
+    return Observables(scalars, *_in_space(problem, wanted, bins, exact))
+
+
+def _in_space(
+    problem: Problem, wanted: Collection[str], bins: Bins, exact: Exact | None
+) -> tuple[list[Estimate], list[Estimate]]:
+    """The correlations and S(q). In a field they are those of S^z alone."""
+    lattice, events, component = (
+        problem.lattice,
+        single_events(problem),
+        "zz" if problem.field else None,
+    )
     pairs, orbit = pair_orbits(lattice)
-    truth = None
-    if exact is not None and exact.correlation is not None:
-        truth = orbit.bincount(exact.correlation[pairs[0], pairs[1]]) / orbit.bincount()
+    matrix = None if exact is None else exact.correlation
+    truth = (
+        None if matrix is None else orbit.bincount(matrix[pairs[0], pairs[1]]) / orbit.bincount()
+    )
+    first = -int(orbit.max()) - 1
 
     def by_orbit(means: Tensor) -> Tensor:
-        return means[..., WINDING + 1 :] / means[..., [SIGN]]
+        return means[..., first:] / means[..., [SIGN]]
 
+    correlation, structure_factor = [], []
     if "correlation" in wanted:
-        found_by_orbit = estimates(by_orbit, bins.count, raw, improved, 3 * per_site)
+        found = estimates(by_orbit, bins, events["correlation"])
         for (i, j), k in zip(pairs.T.tolist(), orbit.tolist(), strict=True):
             known = None if truth is None else float(truth[k])
-            correlation.append(replace(found_by_orbit[k], sites=(i, j), exact=known))
+            correlation.append(replace(found[k], sites=(i, j), exact=known, component=component))
     if "structure_factor" in wanted:
         weights = structure_weights(lattice, pairs, orbit)
-        found_by_q = estimates(
-            lambda m: 0.75 + by_orbit(m) @ weights.T, bins.count, raw, improved, 6 * per_site
-        )
-        for q, row, value in zip(momenta(lattice).tolist(), weights, found_by_q, strict=True):
-            known = None if truth is None else float(0.75 + row @ truth)
-            structure_factor.append(replace(value, q=tuple(q), exact=known))
-    return Observables(scalars, correlation, structure_factor)
+
+        def by_momentum(means: Tensor) -> Tensor:
+            if problem.field:  # <(S^z)^2> is no constant, but S(0) is <M^2> / N
+                return ratio(means, WINDING) / 4 + by_orbit(means) @ (weights - weights[0]).T
+            on_site = sum(k * (k + 2) for k in lattice.halves) / (4 * lattice.sites)
+            return on_site + by_orbit(means) @ weights.T
+
+        found = estimates(by_momentum, bins, events["structure_factor"])
+        for q, row, value in zip(reported_momenta(lattice).tolist(), weights, found, strict=True):
+            known = None
+            if matrix is not None and truth is not None:
+                known = float(matrix.diagonal().mean() + row @ truth)
+            structure_factor.append(replace(value, q=tuple(q), exact=known, component=component))
+    return correlation, structure_factor

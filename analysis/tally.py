@@ -1,6 +1,7 @@
 """A running estimate, which keeps nothing of a sample but its share of some sums."""
 
 import math
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -8,10 +9,10 @@ from torch import Tensor
 
 from ..errors import SettingError
 from . import coefficients
-from .bins import Bins
+from .bins import Bins, Probes
 from .layout import SIGN
 from .monitor import TailMonitor
-from .weighted import Weighted
+from .weighted import Weighted, join
 
 
 def bin_count(columns: int) -> int:
@@ -28,13 +29,23 @@ class Tally:
         self.longest = self.bins.count.new_zeros(())
         self.reference = self.bins.count.new_zeros(())  # the log weight that counts as 1
 
-    def calibrate(self, pilot: Weighted, method: str) -> None:
-        """Fit the coefficients, on samples that are independent of all that `add` will get."""
+    def calibrate(self, pilot: Weighted, method: str, rare: Weighted, likely: Tensor) -> None:
+        """Fit the coefficients, on samples that are independent of all that `add` will get.
+
+        The `rare` strings together count as one sample of the pilot, or less if they are not `likely`.
+        """
+        usual = len(pilot.columns)
         if pilot.log_weight is not None:
-            self.reference = pilot.log_weight.logsumexp(0) - math.log(len(pilot.log_weight))
-        columns, controls = pilot.scaled(self.reference)
-        self.coefficients = coefficients.fit(columns, controls, method)
-        self.typical = self.coefficients.improve(columns, controls)[:, SIGN].mean()
+            size = pilot.log_weight + pilot.columns[:, SIGN].abs().clamp(min=1e-300).log()
+            self.reference = size.logsumexp(0) - math.log(usual)
+        columns, controls = join([pilot, rare]).scaled(self.reference)
+        self.coefficients = coefficients.fit(columns, controls, method, likely / len(likely))
+        self.typical = self.coefficients.improve(columns, controls)[:usual, SIGN].mean()
+
+    def probe(self, rare: Weighted, chance: Tensor) -> None:
+        """Keep what the calibrated estimator makes of strings that the run may never meet."""
+        values = {k: x for k, x in self._values(rare).items() if k not in ("plain", "squares")}
+        self.bins = replace(self.bins, probes=Probes(chance, values))
 
     def _values(self, samples: Weighted) -> dict[str, Tensor]:
         columns, controls = samples.scaled(self.reference)
@@ -47,6 +58,8 @@ class Tally:
                 values["energy"] = improved[:, count:]
         if samples.sweep_means is not None:
             values["plain"] = samples.sweep_means
+        if samples.log_weight is not None:
+            values["squares"] = columns[:, [SIGN]].square()
         return values
 
     def add(self, samples: Weighted, order: Tensor, index: Tensor) -> Tensor:
@@ -69,7 +82,7 @@ class Tally:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "bins": vars(self.bins),
+            "bins": asdict(self.bins),
             "tail": vars(self.tail),
             "coefficients": vars(self.coefficients) if self.coefficients else None,
             "typical": self.typical,
@@ -79,7 +92,8 @@ class Tally:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Its tensors must be on this tally's device already."""
-        self.bins = Bins(**state["bins"])
+        probes = state["bins"].get("probes")
+        self.bins = Bins(**state["bins"] | {"probes": Probes(**probes) if probes else None})
         vars(self.tail).update(state["tail"])
         if state["coefficients"]:
             self.coefficients = coefficients.Coefficients(**state["coefficients"])

@@ -1,7 +1,7 @@
 """One Monte Carlo result, and how it prints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,16 @@ class Estimate:
     uncorrected_mean: float | None = None  # without the bias correction, as in the paper
     sites: tuple[int, int] | None = None  # of a correlation
     q: tuple[float, ...] | None = None  # of a structure factor
+    component: str | None = None  # of either, in a field: "zz". Otherwise they are of S_i.S_j
+
+    def scaled(self, factor: float) -> "Estimate":
+        """The same in another unit."""
+        names = ("mean", "error", "raw_mean", "raw_error", "exact", "uncorrected_mean")
+        known = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return replace(self, **{name: value * factor for name, value in known.items()})
+
+    def withheld(self) -> "Estimate":
+        return Estimate(exact=self.exact, sites=self.sites, q=self.q, component=self.component)
 
     @property
     def deviation(self) -> float | None:

@@ -6,15 +6,16 @@ from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
-from .. import limits
 from ..errors import StorageError
 from ..estimators.columns import Columns
 from ..estimators.interface import Options
+from ..lattices.exact import solvable
 from ..measuring.budget import Budget
 from ..measuring.chain_job import ChainPlan
 from ..measuring.checkpoint import Checkpoint, checkpoint_path
 from ..measuring.scan import Scan
-from ..reports.evaluation import exact_for, make_result
+from ..models import catalog
+from ..reports.evaluation import exact_for, make_results
 from ..reports.merging import merge_reports
 from ..reports.report import Report
 from ..reports.result_file import load_report
@@ -23,6 +24,7 @@ from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
 from ..samplers.rsse import check_size
 from ..samplers.streams import new_seed
+from ..samplers.tilt import Tilt
 from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
 from . import outputs
@@ -85,22 +87,48 @@ def _scan(
     lattice = subject.lattice
     for beta in subject.betas:
         check_size(lattice, beta, settings.chains or 1)
-    if run:  # a run that is damaged, or cannot serve, is refused before anything is written
+    estimator, tilt = settings.estimator or ("model" if run else "plain"), settings.tilt_values
+    # A run that is damaged, or cannot serve, is refused before anything is written.
+    if run and estimator in ("model", "auto"):
         run.exported(ranks.device, lattice, settings.window)
+    if estimator == "model":
+        catalog.check_takes(subject.problems)
+    Columns(subject.problems[0], settings.wanted, ranks.device)  # which checks its limits
     identity = (
         lattice.bonds, lattice.couplings, subject.betas, run and run.model, ranks.size,
         settings.wanted, settings.fit, settings.rotations, settings.thin, settings.window,
     )  # fmt: skip
+    # What the first release lacked joins only when it is used, so that its checkpoints still match.
+    later = (
+        lattice.spins,
+        any(subject.fields) and subject.fields,
+        lattice.laboratory,
+        tilt,
+        settings.cell,
+        settings.effort,
+        estimator != ("model" if run else "plain") and estimator,
+    )
     seed = ranks.on_first(lambda: new_seed() if settings.seed is None else settings.seed)
     path = None if subject.files else checkpoint_path(settings.json)
     deadline = started + 60 * (settings.minutes or math.inf) - (4 if settings.plot else 1.5)
     return Scan(
-        "model" if run else "plain",
-        Options(run, settings.window, settings.rotations, settings.fit, settings.thin),
-        Columns(lattice, settings.wanted, ranks.device),
+        estimator,
+        Options(
+            run,
+            settings.window,
+            settings.rotations,
+            settings.fit,
+            settings.thin,
+            Tilt(*tilt) if tilt else None,
+            settings.cell,
+            settings.effort,
+        ),
+        settings.wanted,
         Budget(settings.samples, deadline, settings.target_error, settings.target),
         ChainPlan(settings.chains, settings.warm_up, settings.cutoff),
-        Checkpoint(path, identity, seed, ranks, 60 * settings.checkpoint_minutes),
+        Checkpoint(
+            path, identity + later * any(later), seed, ranks, 60 * settings.checkpoint_minutes
+        ),
         ranks,
         stop,
         ranks.first and not settings.quiet,
@@ -109,13 +137,17 @@ def _scan(
 
 def _report(scan: Scan, subject: Subject, wanted: Collection[str], exact: bool) -> Report:
     lattice, problems, run = subject.lattice, subject.problems, scan.options.run
-    exact = exact and lattice.sites <= limits.EXACT_SITES
+    exact = exact and solvable(lattice)
     if exact:  # now, so that its time counts toward --minutes
         exact = scan.stop.attempt(lambda: exact_for(problems[0], wanted)) is not None
     records = scan.records(problems, subject.files)
-    results = [make_result(lattice, record, wanted, exact) for record in records]
+    results = make_results(lattice, records, [wanted] * len(records), exact)
     return Report(
-        lattice, run.model if run else None, scan.checkpoint.seed, results, scan.stop.cut_short
+        lattice,
+        run.model if run and scan.estimator in ("model", "auto") else None,
+        scan.checkpoint.seed,
+        results,
+        scan.stop.cut_short,
     )
 
 
@@ -126,7 +158,8 @@ def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
         return None
     same = (
         report.lattice.same_model(subject.lattice)
-        and [x.beta for x in report.results] == [x.beta for x in subject.problems]
+        and [(x.beta, x.field) for x in report.results]
+        == [(x.beta, x.field) for x in subject.problems]
         and settings.seed in (None, report.seed)
         and all(set(settings.wanted) <= set(x.wanted) for x in report.results)
         and all(

@@ -53,5 +53,5 @@ def checked_value(name: str, value: Any, rule: Any) -> Any:
         )
     if rule["kind"] is float and rule["least"] > 0 and number < 1e-12:
         raise SettingError(f"{name} must be positive (at least 1e-12), not {number:g}.")
-    limits.check(name, number, rule["most"], "Use a smaller value.")
+    limits.check(name, abs(number), rule["most"], "Use a smaller value.")
     return rule["kind"](number)

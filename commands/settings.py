@@ -5,7 +5,8 @@ that --help and a mistyped flag answer at once.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from pathlib import Path
@@ -14,9 +15,18 @@ from typing import Any
 from .. import limits
 from ..errors import SettingError
 from ..lattices.lattice import Lattice
+from ..lattices.units import MOLAR_TWINS
 from .flags import checked_value, dashed, flag
 
-OBSERVABLES = ("specific_heat", "susceptibility", "correlation", "structure_factor")
+OBSERVABLES = (
+    "specific_heat",
+    "susceptibility",
+    "magnetization",
+    "correlation",
+    "structure_factor",
+)
+ESTIMATORS = ("plain", "model", "loopwise", "auto")
+TWINS = {twin: name for name, twin in MOLAR_TWINS.items()}
 ALWAYS = ("sign", "order_sign", "energy")
 ABLATIONS = (
     "residual_head",
@@ -37,11 +47,31 @@ class Settings:
         "physics",
         str,
         "name:LXxLY (triangular, square, kagome, honeycomb, chain, pyrochlore), "
-        "or the path of a bond file",
+        "or the path of a bond file or a magnet file",
         name="L",
     )
     j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
     open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
+    size: str | None = flag("physics", str, "how many of a file's unit cells", name="LXxLYxLZ")
+    set: str | Sequence[str] | Mapping[str, float] = flag(
+        "physics",
+        str,
+        "other values for a magnet file's named couplings",
+        (),
+        many=True,
+        name="NAME=J",
+    )
+    spin: float | str | None = flag("physics", str, "of every site: 1/2 (default) to 7/2", name="S")
+    field: float | Sequence[float] = flag(
+        "physics",
+        float,
+        "fields h, or B in tesla for a magnet with a unit",
+        (),
+        many=True,
+        least=-1,
+        most=1e12,
+        name="H",
+    )
     beta: float | Sequence[float] = flag("physics", float, "inverse temperatures", (), many=True)
     temperature: float | Sequence[float] = flag(
         "physics", float, "temperatures, in place of --beta", (), many=True, name="T"
@@ -89,6 +119,8 @@ class Settings:
         for setting in fields(self):
             value, rule, name = getattr(self, setting.name), setting.metadata, dashed(setting.name)
             if rule["many"]:
+                if isinstance(value, Mapping):
+                    value = [f"{key}={item}" for key, item in value.items()]
                 values = [value] if isinstance(value, str | Path | Real) else value
                 checked = [checked_value(name, item, rule) for item in values]
                 # A file named twice is an error that its reader reports.
@@ -99,10 +131,12 @@ class Settings:
                 value = checked_value(name, value, rule)
             object.__setattr__(self, setting.name, value)
         self.exclusive("beta", "temperature")
-        for name in ("lattice", "beta", "temperature", "chains"):
+        for name in ("lattice", "beta", "temperature", "chains", "spin", "field"):
             self.exclusive("data", name)
-        if (self.j2 or self.open) and self.lattice is None:
-            raise SettingError("--j2 and --open describe a lattice, so give --lattice too.")
+        if (self.j2 or self.open or self.size or self.set) and self.lattice is None:
+            raise SettingError(
+                "--j2, --open, --size and --set describe a lattice, so give --lattice too."
+            )
 
     def exclusive(self, *names: str) -> None:
         given = [dashed(name) for name in names if getattr(self, name)]
@@ -214,7 +248,7 @@ class MeasureSettings(Settings):
         f"beside the sign and the energy: {', '.join(OBSERVABLES)}",
         (),
         many=True,
-        choices=OBSERVABLES + ALWAYS,
+        choices=(*OBSERVABLES, *ALWAYS, *TWINS),
         name="NAME",
     )
     samples: int | None = flag(
@@ -236,7 +270,7 @@ class MeasureSettings(Settings):
         str,
         "the observable of --target-error",
         "energy",
-        choices=ALWAYS + OBSERVABLES[:2],
+        choices=ALWAYS + OBSERVABLES[:3],
         name="NAME",
     )
     warm_up: int | None = flag(
@@ -254,6 +288,28 @@ class MeasureSettings(Settings):
         "least number of slots of a string (default: grown in the warm-up)",
         most=2 * limits.ORDER,
         name="M",
+    )
+    estimator: str | None = flag(
+        "estimator",
+        str,
+        "auto takes the best at each beta (default: model with a RUN, else plain)",
+        choices=ESTIMATORS,
+    )
+    tilt: str | Sequence[float] | None = flag(
+        "estimator",
+        str,
+        "loopwise: the weight of a loop and the factor of beta, as in 2.2,0.94 (default: tuned)",
+        name="Y,Z",
+    )
+    cell: float | None = flag(
+        "estimator", float, "loopwise: the weight of a cell (default: tuned)", most=1, name="W"
+    )
+    effort: float | None = flag(
+        "estimator",
+        float,
+        "loopwise: steps of a walk for each chord (default: tuned)",
+        most=100,
+        name="X",
     )
     rotations: int = flag(
         "estimator",
@@ -277,6 +333,19 @@ class MeasureSettings(Settings):
         "iterated 2x2 fit for the energy",
         "joint",
         choices=("joint", "paper"),
+    )
+    measured: PathLike | None = flag(
+        "physics",
+        str,
+        "compare with this table of chi, chi T or C against T, or of M against B",
+        name="FILE",
+    )
+    processes: int | None = flag(
+        "system",
+        int,
+        "CPU processes (default: the command's cores for a long run, and 1 in Python)",
+        most=1024,
+        name="N",
     )
     no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
     json: PathLike | None = flag(
@@ -307,7 +376,18 @@ class MeasureSettings(Settings):
         ):
             self.exclusive("data", name)
             self.exclusive("merge", name)
-        for name in ("run", "lattice", "beta", "temperature", "data", "observables"):
+        for name in (
+            "run",
+            "lattice",
+            "beta",
+            "temperature",
+            "data",
+            "observables",
+            "field",
+            "spin",
+            "estimator",
+            "measured",
+        ):
             self.exclusive("merge", name)
         self.exclusive("resume", "pick_up")
         if (self.resume or self.pick_up) and self.json is None:
@@ -318,8 +398,30 @@ class MeasureSettings(Settings):
             raise SettingError("Give a run folder, or --lattice and --beta, or --data, or --merge.")
         if self.run is None and (self.window or self.rotations > 1 or self.fit != "joint"):
             raise SettingError("--window, --rotations and --fit need a model. Give a run folder.")
+        if self.run is None and self.estimator == "model":
+            raise SettingError("--estimator model needs a run folder. Give one, or use loopwise.")
+        if (self.tilt or self.cell or self.effort) and self.estimator not in ("loopwise", "auto"):
+            raise SettingError("--tilt, --cell and --effort are for --estimator loopwise.")
+        if self.cell and self.cell < 1e-3:
+            raise SettingError(f"--cell must be at least 0.001, not {self.cell:g}.")
+        for name in ("beta", "temperature", "data"):
+            self.exclusive("measured", name)
+        self.exclusive("data", "tilt")
+
+    @property
+    def tilt_values(self) -> tuple[float, float] | None:
+        if self.tilt is None:
+            return None
+        with suppress(ValueError, TypeError):
+            y, z = map(float, self.tilt.split(",") if isinstance(self.tilt, str) else self.tilt)
+            if 1 <= y <= 4 and 0.5 <= z <= 1.5:
+                return y, z
+        raise SettingError(
+            f"--tilt {self.tilt} is not Y,Z with Y from 1 to 4 and Z from 0.5 to 1.5."
+        )
 
     @property
     def wanted(self) -> tuple[str, ...]:
-        names = (*self.many("observables"), self.target)
+        names = [TWINS.get(name, name) for name in (*self.many("observables"), self.target)]
+        names += ["magnetization"] * any(self.many("field"))
         return tuple(name for name in OBSERVABLES if name in names)

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..errors import SampleFileError, SettingError
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
-from ..readers.names import make_lattice
+from ..readers.names import make_lattice, with_spin
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run
 from .settings import Settings
@@ -20,10 +20,11 @@ class Subject:
     lattice: Lattice
     betas: tuple[float, ...]
     files: tuple[SampleFile, ...] = ()
+    fields: tuple[float, ...] = (0.0,)
 
     @property
     def problems(self) -> list[Problem]:
-        return [Problem(self.lattice, beta) for beta in self.betas]
+        return [Problem(self.lattice, beta, field) for beta in self.betas for field in self.fields]
 
     def files_at(self, beta: float) -> list[SampleFile]:
         return [file for file in self.files if file.beta == beta]
@@ -41,9 +42,11 @@ def state_subject(settings: Settings, run: Run | None) -> Subject:
         raise SettingError(
             "Give a lattice, as in --lattice triangular:3x3, or sample files with --data."
         )
+    if settings.spin is not None:
+        lattice = with_spin(lattice, settings.spin)
     if not (betas := settings.betas or (run.betas if run else ())):
         raise SettingError("Give a temperature, as in --beta 2 or --temperature 0.5.")
-    return Subject(lattice, betas)
+    return Subject(lattice, betas, fields=settings.many("field") or (0.0,))
 
 
 def read_files(paths: Iterable[str | Path]) -> Subject:

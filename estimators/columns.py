@@ -1,4 +1,4 @@
-"""What is recorded of each sample: quantities times the sign, whose means give the observables."""
+"""What is recorded of each sample."""
 
 from collections.abc import Collection
 
@@ -6,53 +6,97 @@ import torch
 from torch import Tensor
 
 from .. import limits
-from ..lattices.lattice import Lattice
+from ..lattices.halves import split_spins
 from ..lattices.momenta import momenta
+from ..lattices.problem import Problem
 from ..lattices.symmetry import pair_orbits
 from ..samplers.batch import Batch
-from ..topology.loops import alignment, trace_loops, winding
+from ..topology.loops import loop_sums, trace_loops
 
 
 class Columns:
-    """The scalar columns above, then s S_i.S_j averaged over each orbit of site pairs."""
+    """The columns of `analysis.layout`, for one problem."""
 
     def __init__(
-        self, lattice: Lattice, observables: Collection[str], device: torch.device
+        self, problem: Problem, observables: Collection[str], device: torch.device
     ) -> None:
-        self.sites = lattice.sites
+        lattice = problem.lattice
+        self.sites, self.beta_h = lattice.sites, problem.beta * problem.zeeman
         has_pairs = "correlation" in observables or "structure_factor" in observables
-        self.needs_pairing = has_pairs or "susceptibility" in observables
-        self.scalars = 4 if self.needs_pairing else 3
+        self.needs_pairing = has_pairs or "susceptibility" in observables or bool(self.beta_h)
+        self.scalars = 6 if self.beta_h else 4 if self.needs_pairing else 3
         self.orbits = 0
         if has_pairs:
+            remedy = "Leave out correlation and structure_factor."
+            limits.check("The sum of 2S", sum(lattice.halves), limits.PAIR_SITES, remedy)
             pairs, orbit = pair_orbits(lattice)
             self.orbits = int(orbit.max()) + 1
-            remedy = "Leave out correlation and structure_factor."
             limits.check("The number of distinct pairs", self.orbits, limits.PAIR_ORBITS, remedy)
             if "structure_factor" in observables:
                 terms = self.orbits * len(momenta(lattice))
                 limits.check("Momenta times pairs", terms, limits.STRUCTURE_FACTOR_TERMS, remedy)
-            self.pairs = pairs[:, orbit.argsort(stable=True)].to(device)  # orbit after orbit
-            self.orbit, self.size = orbit.sort().values.to(device), orbit.bincount().to(device)
+            # For two spins 1/2, the orbit of their ions. Within one ion it is one past the last.
+            of_ions = torch.full((self.sites, self.sites), self.orbits)
+            of_ions[pairs[0], pairs[1]] = of_ions[pairs[1], pairs[0]] = orbit
+            ion = torch.tensor(split_spins(lattice).ion)
+            table = of_ions[ion][:, ion]
+            pairs = (table < self.orbits).triu().nonzero().T
+            self.orbit, order = (x.to(device) for x in table[pairs[0], pairs[1]].sort(stable=True))
+            self.pairs = pairs.to(device)[:, order]  # orbit after orbit
+            self.orbit_table, self.size = table.to(device), orbit.bincount().to(device)
         self.count = self.scalars + self.orbits
 
     def __call__(self, batch: Batch) -> Tensor:
         """[S, Q] in float64."""
-        parts = [torch.stack([torch.ones_like(batch.order), batch.order, batch.order**2], 1)]
-        if self.needs_pairing:
-            assert batch.pairing is not None
-            chunk = max(1, (1 << 21) // (self.sites**2 if self.orbits else self.sites))
-            parts.append(torch.cat([self._spins(part) for part in batch.pairing.split(chunk, 1)]))
-        return torch.cat(parts, 1) * batch.sign[:, None]
+        order = batch.order
+        columns = [torch.ones_like(order), order, order**2]
+        if not self.needs_pairing:
+            return torch.stack(columns, 1) * batch.sign[:, None]
+        assert batch.pairing is not None
+        chunk = max(1, (1 << 21) // (len(self.orbit) * 2 if self.orbits else len(batch.pairing)))
+        spins = torch.cat([self._spins(part) for part in batch.pairing.split(chunk, 1)], 1)
+        columns += [spins[0], spins[1], order * spins[1]][: self.scalars - 3]
+        return torch.cat([torch.stack(columns), spins[2:]]).T * batch.sign[:, None]
 
     def _spins(self, pairing: Tensor) -> Tensor:
+        """[2 + P, S]: 4 M^2 / N, M / N and the correlations."""
         loops = trace_loops(pairing)
-        wound = winding(loops).double()[None] / self.sites
+        winding = loop_sums(loops, loops.direction).double()
+        square, moment, polarized = winding.square().sum(0), torch.zeros_like(winding[0]), None
+        if self.beta_h:
+            lean = (self.beta_h / 2 * winding).tanh()
+            moment = (winding * lean).sum(0) / 2
+            square += 4 * moment**2 - (winding * lean).square().sum(0)
+            polarized = lean.gather(0, loops.label) * loops.direction
+        scalars = torch.stack([square, moment]) / self.sites
         if not self.orbits:
-            return wound.T
-        aligned = alignment(loops, self.pairs)
-        sums = aligned.new_zeros(self.orbits, aligned.shape[1]).index_add_(0, self.orbit, aligned)
-        return torch.cat([wound, 0.75 * sums.double() / self.size[:, None]]).T
+            return scalars
+        sums = self.pair_sums(loops.label, loops.direction, polarized)
+        return torch.cat([scalars, self.correlations(sums)])
+
+    def pair_sums(self, label: Tensor, direction: Tensor, polarized: Tensor | None) -> Tensor:
+        """The sum of 4 S^z_i S^z_j over each orbit [P, S], from three tensors [spins 1/2, S].
+
+        Spins on one loop follow their directions. Others are independent, and `polarized`.
+        """
+        first, second = (label.float().index_select(0, end) for end in self.pairs)
+        same = torch.eq(first, second, out=first)
+        values = direction.index_select(0, self.pairs[0]).mul_(
+            direction.index_select(0, self.pairs[1])
+        )
+        values *= same
+        if polarized is not None:
+            apart = polarized.index_select(0, self.pairs[0]).mul_(1 - same)
+            values = apart.mul_(polarized.index_select(0, self.pairs[1])).add_(values)
+        return (
+            values.new_zeros(self.orbits, values.shape[1])
+            .index_add_(0, self.orbit, values)
+            .double()
+        )
+
+    def correlations(self, sums: Tensor) -> Tensor:
+        """From `pair_sums` to S_i.S_j, or to S^z_i S^z_j in a field."""
+        return (0.25 if self.beta_h else 0.75) * sums / self.size[:, None]
 
     def draw_pairs(self, orbits: Tensor, uniform: Tensor) -> Tensor:
         """A pair of sites [count, 2, S] from each of `orbits`, picked by `uniform` [count, S]."""

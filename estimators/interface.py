@@ -13,6 +13,7 @@ from ..lattices.problem import Problem
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler, slots_per_chain
 from ..samplers.streams import Purpose, make_generator, stream
+from ..samplers.tilt import LEVEL, Tilt
 from ..storage.run_folder import Run
 from .columns import Columns
 
@@ -28,6 +29,9 @@ class Options:
     rotations: int = 1
     fit: str = "joint"
     thin: int = 1
+    tilt: Tilt | None = None
+    cell: float | None = None
+    effort: float | None = None
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,20 @@ class Setup:
     device: torch.device
 
     def stream(self, purpose: Purpose) -> int:
-        return stream(self.seed, purpose, self.rank, self.problem.beta)
+        return stream(self.seed, purpose, self.rank, self.problem.beta, self.problem.field)
 
-    def sampler(self, chains: int, purpose: Purpose) -> Sampler:
+    def sampler(self, chains: int, purpose: Purpose, tilt: Tilt = LEVEL) -> Sampler:
         """New chains, which have yet to warm up."""
         problem = self.problem
-        return Sampler(problem.lattice, problem.beta, chains, self.stream(purpose), self.device)
+        return Sampler(
+            problem.lattice,
+            problem.beta,
+            chains,
+            self.stream(purpose),
+            self.device,
+            zeeman=problem.zeeman,
+            tilt=tilt,
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +82,7 @@ class Sampling:
     strings: bool = False
     pairing: bool = False
     means: bool = True  # over the steps of a sweep
+    tilt: Tilt = LEVEL
 
     def draw(self, sampler: Sampler) -> Batch:
         sampler.sweep(self.sweeps)
@@ -103,9 +116,12 @@ class Estimator(ABC):
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         """The columns and controls of samples whose strings have at most `cutoff` operators."""
 
-    def conclude(self, tally: Tally, cutoff: int) -> tuple[Bins, dict[str, Any]]:
-        """The bins so far, with the estimator's own diagnostics."""
-        return tally.result(), {}
+    def bins(self, tally: Tally) -> Bins:
+        """The sums so far, scaled so that the first column's mean is <s>."""
+        return tally.result()
+
+    def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
+        return {}
 
     @property
     def seconds_a_sample(self) -> float:

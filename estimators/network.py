@@ -6,17 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..analysis.bins import Bins
 from ..analysis.layout import SIGN
 from ..analysis.tally import Tally
 from ..analysis.weighted import Controls, Weighted
 from ..models import catalog
+from ..models.config import LoopConfig
 from ..models.interface import Model
+from ..models.loop.plan import window_for
 from ..samplers.batch import Batch
 from ..samplers.streams import Purpose, make_generator
+from ..samplers.warm_up import warm_up
 from ..topology.pairing import rotate
 from .interface import Allowance, Choices, Estimator, Sampling, Setup
-from .plain import UNFRUSTRATED, plain_because
+from .plain import Plain, plain_because
 
 PAIRS_A_SAMPLE = 8  # each costs one more evaluation of the model
 STRAY_MASS_WORK = 3e7  # the most cost times length for which a model's stray mass is drawn
@@ -31,15 +33,22 @@ class Network(Estimator):
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
         problem, run = setup.problem, setup.options.run
-        assert run is not None
-        if not problem.lattice.frustrated:
-            return plain_because(UNFRUSTRATED)
+        if run is None or not (problem.lattice.frustrated and catalog.takes(problem)):
+            return Plain.prepare(setup, allowance)
         if not catalog.serves(run.config, problem.beta):
             return plain_because(
                 "The transformer was trained too far from this beta, so no model is used here. "
                 "Train across the range, or use --model loop."
             )
-        return {"estimator": cls.name}
+        if not isinstance(run.config, LoopConfig) or setup.options.window or allowance is None:
+            return {"estimator": cls.name}
+        window = run.config.window
+        trained_here = problem.lattice.same_model(run.lattice)
+        if not (trained_here and min(run.betas) <= problem.beta <= max(run.betas)):
+            sampler = setup.sampler(512, Purpose.PILOT)
+            warm_up(sampler, sweeps=4)
+            window = window_for(sampler.order.cpu(), window)
+        return {"estimator": cls.name, "window": window}
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup, choices)
@@ -91,8 +100,8 @@ class Network(Estimator):
         return raw - torch.zeros_like(raw).scatter_(1, chosen.T, values.T * (orbits / count))
 
     @torch.no_grad()
-    def conclude(self, tally: Tally, cutoff: int) -> tuple[Bins, dict[str, Any]]:
-        bins, longest, found = tally.result(), int(tally.longest), tally.tail.summary()
+    def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
+        bins, longest, found = tally.bins, int(tally.longest), tally.tail.summary()
         if self.model.cost * longest < STRAY_MASS_WORK:
             generator = make_generator(self.setup.stream(Purpose.STRAY_MASS), self.setup.device)
             # Any model has about one sample's worth out there. The rest shifts the sign.
@@ -106,4 +115,4 @@ class Network(Estimator):
                     mass = float(self.model.stray_mass(beta, longest, cutoff, draws).max())
             variance = 1 - float(bins.sums["raw"][:, SIGN].sum() / samples) ** 2
             found |= {"stray_mass": mass, "stray_bias": max(mass - allowed, 0.0) * variance / 2}
-        return bins, found
+        return found

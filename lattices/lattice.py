@@ -1,12 +1,14 @@
-"""A Heisenberg model H = sum_b J_b S_i.S_j of spins 1/2, as a list of bonds."""
+"""A Heisenberg model H = sum_b J_b S_i.S_j, as a list of bonds."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 from .. import limits
 from ..errors import LatticeError
+from .units import Laboratory
 
 Vectors = tuple[tuple[float, ...], ...]
 
@@ -19,6 +21,7 @@ class Geometry:
     cell: Vectors  # primitive vectors
     size: tuple[int, ...]  # cells along each primitive vector
     zones: int = 1  # S(q) repeats after this many reciprocal vectors
+    reciprocal_units: bool = False  # whether q is reported in them, as for a user's own cell
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,21 @@ class Lattice:
     bonds: tuple[tuple[int, int], ...]
     couplings: tuple[float, ...]
     geometry: Geometry | None = None
+    spins: tuple[float, ...] | None = None  # of each site; None if all are 1/2
+    labels: tuple[str, ...] | None = None  # the user's own names of the sites
+    laboratory: Laboratory | None = None
+    # How a file was understood, line by line, for the head of the output.
+    description: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
-        limits.check("The number of sites", self.sites, limits.SITES, "Use a smaller lattice.")
-        limits.check("The number of bonds", len(self.bonds), limits.BONDS, "Use a smaller lattice.")
+        remedy = "Use a smaller lattice."
+        limits.check("The number of sites", self.sites, limits.SITES, remedy)
+        if self.spins is not None:
+            spins = tuple(checked_spin(spin, self.name) for spin in self.spins)
+            if len(spins) != self.sites:
+                raise LatticeError(f"{self.name} has {self.sites} sites, but {len(spins)} spins.")
+            object.__setattr__(self, "spins", None if set(spins) == {0.5} else spins)
+        limits.check("The sum of 2S over the sites", sum(self.halves), limits.SITES, remedy)
         if not self.bonds:
             raise LatticeError(f"{self.name} has no bonds. Use a lattice of two sites or more.")
         if len(self.couplings) != len(self.bonds):
@@ -44,11 +58,26 @@ class Lattice:
             raise LatticeError(f"{self.name} lists a pair twice. Give it one bond, with the sum.")
         if not all(self.couplings) or not math.isfinite(self.total_coupling):
             raise LatticeError(f"Each coupling of {self.name} must be finite and not zero.")
+        pairs = sum(self.halves[i] * self.halves[j] for i, j in self.bonds)
+        limits.check("The number of bonds, each times 4 S S'", pairs, limits.BONDS, remedy)
+
+    @cached_property
+    def halves(self) -> tuple[int, ...]:
+        """2S for each site: the spins 1/2 that it is made of."""
+        return tuple(round(2 * spin) for spin in self.spins or (0.5,) * self.sites)
 
     @cached_property
     def total_coupling(self) -> float:
-        """The sum of |J| over the bonds."""
-        return sum(map(abs, self.couplings))
+        """The sum of |J| over the bonds between those spins 1/2."""
+        bonds = zip(self.bonds, self.couplings, strict=True)
+        return sum(abs(coupling) * self.halves[i] * self.halves[j] for (i, j), coupling in bonds)
+
+    @property
+    def curie_weiss(self) -> float:
+        """The temperature theta of chi = C / (T - theta), to first order in the couplings."""
+        squares = [k * (k + 2) / 4 for k in self.halves]
+        bonds = zip(self.bonds, self.couplings, strict=True)
+        return -2 * sum(x * squares[i] * squares[j] for (i, j), x in bonds) / (3 * sum(squares))
 
     @cached_property
     def frustrated(self) -> bool:
@@ -73,6 +102,7 @@ class Lattice:
         """Whether both have the same couplings on the same bonds, in the same order."""
         return (
             self.sites == other.sites
+            and self.spins == other.spins
             and self.couplings == other.couplings
             and list(map(sorted, self.bonds)) == list(map(sorted, other.bonds))
         )
@@ -86,6 +116,10 @@ class Lattice:
             "pairs": [list(bond) for bond in self.bonds],
             "couplings": list(self.couplings),
             "geometry": asdict(self.geometry) if self.geometry else None,
+            "spins": self.spins and list(self.spins),
+            "labels": self.labels and list(self.labels),
+            "laboratory": self.laboratory and asdict(self.laboratory),
+            "description": list(self.description),
         }
 
     @classmethod
@@ -94,7 +128,35 @@ class Lattice:
         geometry = None
         if shape := stored["geometry"]:
             positions, cell = (tuple(map(tuple, shape[key])) for key in ("positions", "cell"))
-            geometry = Geometry(positions, cell, tuple(shape["size"]), shape["zones"])
+            geometry = Geometry(
+                positions,
+                cell,
+                tuple(shape["size"]),
+                shape["zones"],
+                shape.get("reciprocal_units", False),
+            )
         bonds = tuple((int(i), int(j)) for i, j in stored["pairs"])
         couplings = tuple(map(float, stored["couplings"]))
-        return cls(str(stored["name"]), int(stored["sites"]), bonds, couplings, geometry)
+        spins, labels, units = (stored.get(key) for key in ("spins", "labels", "laboratory"))
+        return cls(
+            str(stored["name"]),
+            int(stored["sites"]),
+            bonds,
+            couplings,
+            geometry,
+            tuple(spins) if spins else None,
+            tuple(labels) if labels else None,
+            Laboratory(**units) if units else None,
+            tuple(stored.get("description", ())),
+        )
+
+
+def checked_spin(value: object, where: str) -> float:
+    """A spin, from a number or from text such as 3/2."""
+    try:
+        spin = float(Fraction(str(value).strip().replace(",", ".")[:20].replace("e", "?")))
+    except (ValueError, ZeroDivisionError):
+        spin = 0.0
+    if not (0.5 <= spin <= limits.SPIN and (2 * spin).is_integer()):
+        raise LatticeError(f"{where}: the spin {value} is none of 1/2, 1, 3/2 and so on to 7/2.")
+    return spin

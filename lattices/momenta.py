@@ -45,3 +45,12 @@ def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
     apart = positions[pairs[0]] - positions[pairs[1]]
     sums = [torch.bincount(orbit, (apart @ q).cos()) for q in momenta(lattice)]
     return torch.stack(sums) * 2 / lattice.sites
+
+
+def reported_momenta(lattice: Lattice) -> Tensor:
+    """The `momenta`, in reciprocal-lattice units for a user's own cell."""
+    geometry, found = geometry_of(lattice), momenta(lattice)
+    if not geometry.reciprocal_units:
+        return found
+    cell = torch.tensor(geometry.cell, dtype=torch.float64)
+    return (found @ cell.T / (2 * math.pi)).round(decimals=9) + 0.0

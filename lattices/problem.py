@@ -7,8 +7,19 @@ from .lattice import Lattice
 
 @dataclass(frozen=True)
 class Problem:
+    """H = sum J S_i.S_j - h sum S^z_i at the inverse temperature beta."""
+
     lattice: Lattice
     beta: float
+    field: float = 0.0  # h, or B in tesla for a magnet with a unit
+
+    @property
+    def zeeman(self) -> float:
+        """h, in the unit of the couplings."""
+        units = self.lattice.laboratory
+        return self.field * (units.kelvin_a_tesla if units else 1.0)
 
     def __str__(self) -> str:
-        return f"beta {self.beta:g}"
+        if self.lattice.laboratory:
+            return f"T {1 / self.beta:.5g} K" + (f", B {self.field:g} T" if self.field else "")
+        return f"beta {self.beta:g}" + (f", field {self.field:g}" if self.field else "")

@@ -1,4 +1,4 @@
-"""Permutations of the sites that keep every coupling, found from the graph alone.
+"""Permutations of the sites that keep every coupling and spin, found from the graph alone.
 
 The search individualizes one site at a time and refines the colours of the others. Every
 permutation is verified, so a search that runs out of budget only finds a smaller group.
@@ -29,7 +29,7 @@ class _Search:
         noise = np.random.default_rng(0).integers(1 << 62, size=2 * lattice.sites + len(kind) + 2)
         self.own, self.heard, by_kind = np.split(noise, [lattice.sites + 1, 2 * lattice.sites + 2])
         self.edge = by_kind[kind] | 1
-        self.budget = REFINEMENT_BUDGET
+        self.budget, self.spin = REFINEMENT_BUDGET, np.array(lattice.halves)
 
     def refine(self, colour: Indices, single: int | None = None) -> Indices:
         """Give `single` a colour of its own, then split colours by their neighbours' colours."""
@@ -60,7 +60,8 @@ class _Search:
                 continue
             moved = np.argsort(image)[colour]
             before = self.kind[self.source, self.target]
-            if np.array_equal(self.kind[moved[self.source], moved[self.target]], before):
+            after = self.kind[moved[self.source], moved[self.target]]
+            if np.array_equal(after, before) and np.array_equal(self.spin[moved], self.spin):
                 return moved
         return None
 
@@ -77,7 +78,7 @@ def _orbits(maps: list[Indices], size: int) -> Indices:
 def generators(lattice: Lattice) -> list[Indices]:
     """Site permutations that generate the symmetry group."""
     search = _Search(lattice)
-    colour = search.refine(np.zeros(lattice.sites, dtype=np.int64))
+    colour = search.refine(np.unique(lattice.halves, return_inverse=True)[1])
     path = []
     while colour.max() < lattice.sites - 1:
         site = int(np.argmax(np.bincount(colour)[colour]))

@@ -1,17 +1,18 @@
 """One rank's estimate of one problem from Markov chains."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import limits
 from ..analysis.layout import SIGN
 from ..analysis.monitor import ChainMonitor
 from ..analysis.tally import Tally, bin_count
-from ..analysis.weighted import join
 from ..estimators.interface import Estimator
 from ..reports.record import Record
 from ..runtime.device import moved
@@ -21,6 +22,8 @@ from ..samplers.warm_up import warm_up
 from ..topology.graph import CHANNELS
 from .budget import Share
 from .job import Job, halved
+
+FEW_CHAINS = 32  # below which bins also run along each chain
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,9 @@ class ChainJob(Job):
         super().__init__(estimator)
         device = self.setup.device
         self.chains, self.samples = chains, 0
-        self.tally = Tally(bins or min(chains, bin_count(self.setup.columns.count)), device)
+        few = chains * (2 << (FEW_CHAINS // chains).bit_length()) if chains < FEW_CHAINS else 0
+        self.tally = Tally(bins or few or min(chains, bin_count(self.setup.columns.count)), device)
         self.monitor = ChainMonitor(["order", "sign", "improved_sign"], chains, device)
-        self.bin = torch.arange(chains, device=device) % len(self.tally.bins.count)
         self.channels = torch.zeros(2, 3, dtype=torch.long, device=device)
         self.reached_cutoff = torch.zeros((), dtype=torch.bool, device=device)
         self.warm: dict[str, Any] = {}
@@ -67,7 +70,9 @@ class ChainJob(Job):
         )
         extra = min(max(wanted // 4, 64), max(self.chains, 128))
         with self.timed("sampling"):
-            self.sampler = setup.sampler(self.chains + extra, Purpose.TEST)
+            self.sampler = setup.sampler(
+                self.chains + extra, Purpose.TEST, self.estimator.sampling.tilt
+            )
             if plan.cutoff and plan.cutoff > self.sampler.cutoff:
                 slots = self.sampler.chains * plan.cutoff
                 limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
@@ -75,9 +80,8 @@ class ChainJob(Job):
             warmed = warm_up(self.sampler, most, plan.warm_up, deadline=deadline)
             apart = self.sampler.detach(extra, setup.stream(Purpose.COEFFICIENTS))
             batches = [self.estimator.sampling.draw(apart) for _ in range(-(-wanted // extra))]
-        pilot = join([self.weigh(batch, apart.cutoff) for batch in batches])
-        self.tally.calibrate(pilot, self.estimator.fit)
         self.sampler.sweeps += apart.sweeps
+        self.calibrate(self.tally, batches, apart, apart.cutoff, samples)
         self.warm = {
             "warm_up": warmed.sweeps,
             "relaxation": warmed.relaxation,
@@ -97,10 +101,39 @@ class ChainJob(Job):
         self.channels += sampler.channel_counts()
         self.reached_cutoff |= sampler.reached_cutoff()
         with self.timed(self.estimator.clock):
-            improved = self.tally.add(samples, batch.order, self.bin[:count])
+            improved = self.tally.add(samples, batch.order, self._next_bins()[:count])
         if count == self.chains:
             self.monitor.add(torch.stack([batch.order, batch.sign, improved[:, SIGN]]))
         self.samples += count
+
+    def _stretch(self, rounds: int) -> int:
+        """Few chains have several bins each, of this many rounds: the least power of 2 that will do."""
+        each = len(self.tally.bins.count) // self.chains
+        return 1 << (max(rounds - 1, 0) // each).bit_length()
+
+    def _next_bins(self) -> Tensor:
+        bins, done = self.tally.bins, self.samples // self.chains
+        chain, each = (
+            torch.arange(self.chains, device=self.setup.device),
+            len(bins.count) // self.chains,
+        )
+        if each < 2:
+            return chain % len(bins.count)
+        if (stretch := self._stretch(done + 1)) > self._stretch(done):  # all bins are full
+            for values in (bins.count, *bins.sums.values()):
+                by_chain = values.view(self.chains, each, -1)
+                by_chain[:, : each // 2] = by_chain[:, 0::2] + by_chain[:, 1::2]
+                by_chain[:, each // 2 :] = 0
+        return chain * each + done // stretch
+
+    def independent(self) -> Tally:
+        """The tally, with bins along a chain joined until they outlast its memory."""
+        tally = copy.copy(self.tally)
+        if len(tally.bins.count) > self.chains:
+            sweeps = self._stretch(-(-self.samples // self.chains)) * self.estimator.sampling.sweeps
+            while len(tally.bins.count) > self.chains and sweeps < 10 * self.warm["relaxation"]:
+                tally.bins, sweeps = tally.bins.folded(), 2 * sweeps
+        return tally
 
     def record(self) -> Record:
         cutoff = self.sampler.cutoff
@@ -115,7 +148,7 @@ class ChainJob(Job):
         }
         seen |= self.warm | self.monitor.summary()
         name = f"seed {self.setup.seed}, rank {self.setup.rank}"
-        return self.make_record(self.tally, cutoff, name, self.sampler.sweeps, seen)
+        return self.make_record(self.independent(), cutoff, name, self.sampler.sweeps, seen)
 
     def state_dict(self) -> dict[str, Any]:
         kept = ("samples", "seconds", "channels", "reached_cutoff", "warm")
@@ -132,7 +165,7 @@ class ChainJob(Job):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.sampler = self.setup.sampler(1, Purpose.TEST)
+        self.sampler = self.setup.sampler(1, Purpose.TEST, self.estimator.sampling.tilt)
         self.sampler.load_state_dict(state["sampler"])
         self.estimator.load_state_dict(state)
         tensors = moved(state["tensors"], self.setup.device)

@@ -1,22 +1,24 @@
 """An estimate of one problem from a sample file."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 
 from ..analysis.autocorrelation import autocorrelation
 from ..analysis.tally import Tally, bin_count
-from ..analysis.weighted import join
 from ..errors import SampleFileError
 from ..estimators.interface import Estimator
 from ..estimators.plain import Plain
 from ..reports.record import Record
+from ..runtime.interruption import Interruption
 from ..samplers.batch import Batch
 from ..samplers.sample_file import SampleFile
+from ..samplers.streams import Purpose
+from ..samplers.warm_up import warm_up
 from ..topology.graph import Graph
 from ..topology.pairing import identity
-from .job import Job
+from .job import PROBES, Job
 
 
 class FileJob(Job):
@@ -32,7 +34,7 @@ class FileJob(Job):
         self.gap = math.ceil(20 * max(self.times.values()))
         self.fit_start = self.test_start = records_used + self.gap if records_used else 0
         self.fit_stop = self.fit_start
-        if not isinstance(estimator, Plain):  # which has no controls for stored samples
+        if not isinstance(estimator, Plain):
             self.fit_stop = self.fit_start + min((len(file) - self.fit_start) // 5, 20_000)
             self.test_start = self.fit_stop + self.gap
             if self.fit_stop - self.fit_start < 16 or self.test_start >= len(file):
@@ -54,16 +56,21 @@ class FileJob(Job):
             order, sign = (x[first:last].to(device, torch.float64) for x in (file.order, file.sign))
             yield first, Batch(order, sign, strings, pairing)
 
-    def record(self, stop: Callable[[], bool]) -> Record | None:
+    def _calibrate(self, tally: Tally, samples: int) -> None:
+        """Plain sampling has no coefficients, so any records will do to set its probes."""
+        stop = self.fit_stop if self.fit_stop > self.fit_start else min(len(self.file), 1000)
+        batches = [batch for _, batch in self._batches(self.fit_start, stop)]
+        spare = self.setup.sampler(PROBES, Purpose.PROBES)
+        warm_up(spare, sweeps=8)
+        self.calibrate(tally, batches, spare, self.file.cutoff, samples)
+
+    def record(self, stop: Interruption) -> Record | None:
         """Of the records that were read before `stop` said so, if any were."""
         file, device = self.file, self.setup.device
         count = len(file) - self.test_start
         bins = max(1, min(bin_count(self.setup.columns.count), count // (2 * self.gap)))
         tally = Tally(bins, device)
-        fitting = self._batches(self.fit_start, self.fit_stop)
-        pilot = [self.weigh(batch, file.cutoff, stop) for _, batch in fitting]
-        if pilot and not stop():
-            tally.calibrate(join(pilot), self.estimator.fit)
+        stop.attempt(lambda: self._calibrate(tally, count))
         for first, batch in self._batches(self.test_start, len(file)):
             if (samples := self.weigh(batch, file.cutoff, stop)) is None:
                 break

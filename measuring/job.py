@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,8 +16,12 @@ from ..estimators.interface import Estimator
 from ..reports.record import Record
 from ..runtime.device import synchronize
 from ..samplers.batch import Batch
+from ..samplers.rare import stray
+from ..samplers.rsse import Sampler
+from ..samplers.streams import Purpose
 
 log = logging.getLogger("ncv_torch")
+PROBES = 128
 SLICE_SECONDS, SLICE_BYTES = 1.0, 1 << 32  # by the estimator's own rough figures
 
 
@@ -52,13 +57,30 @@ class Job:
                     self.slice = halved(len(part.sign), "samples at a time", error)
             return join(parts)
 
+    def calibrate(
+        self, tally: Tally, batches: list[Batch], spare: Sampler, cutoff: int, samples: float
+    ) -> None:
+        """Fit on `batches`, and probe with the `spare` chains what so many `samples` may miss."""
+        with self.timed("sampling"):
+            if spare.chains > (count := PROBES if self.setup.columns.count < 256 else PROBES // 4):
+                spare = spare.detach(count, self.setup.stream(Purpose.PROBES))
+            chance = stray(spare, torch.cat([batch.order for batch in batches]), samples)
+            probes = self.estimator.sampling.look(spare)
+        if batches[0].sweep_means is None:
+            probes = replace(probes, sweep_means=None)
+        pilot = join([self.weigh(batch, cutoff) for batch in batches])
+        rare = self.weigh(probes, cutoff)
+        assert rare is not None
+        tally.calibrate(pilot, self.estimator.fit, rare, (samples * chance).clamp(max=1))
+        tally.probe(rare, chance)
+
     def make_record(
         self, tally: Tally, cutoff: int, name: str, sweeps: int, seen: dict[str, Any]
     ) -> Record:
         """`name` tells this stream of samples from every other."""
         estimator = self.estimator
         with self.timed(estimator.clock):
-            bins, own = estimator.conclude(tally, cutoff)
+            bins, own = estimator.bins(tally), estimator.diagnostics(tally, cutoff)
         tuned = {k: x for k, x in estimator.choices.items() if k not in ("estimator", "notes")}
         return Record(
             self.setup.problem.beta,
@@ -70,6 +92,7 @@ class Job:
             estimator.choices.get("notes", []),
             estimator.training_seconds,
             estimator=estimator.name,
+            field=self.setup.problem.field,
         )
 
 

@@ -1,11 +1,13 @@
 """The decision whether the chains go on."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..analysis.bins import pool
 from ..analysis.observables import analyse
+from ..analysis.reach import out_of_reach
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks
 from .budget import Share
@@ -60,11 +62,14 @@ class Pacer:
     def _closeness(self) -> float:
         """(target / error)^2, which grows like the samples and is 1 when the target is met."""
         job, budget = self.job, self.share.budget
-        parts = [x for x in self.ranks.gather(job.samples and job.tally.result()) if x]
+        own = job.estimator.bins(job.independent()) if job.samples else None
+        parts = [bins for bins in self.ranks.gather(own) if bins]
         if not parts:
             return 0.0
-        problem = job.setup.problem
-        error = analyse(problem, [budget.target], pool(parts), None).scalars[budget.target].error
-        if error == 0 and not problem.lattice.frustrated:
+        problem, bins = job.setup.problem, pool(parts)
+        if out_of_reach(problem, bins, [{"weight_tail": math.inf}]):
+            return 0.0
+        error = analyse(problem, [budget.target], bins, None).scalars[budget.target].error
+        if error == 0:  # the sign of an unfrustrated magnet, or the moment in no field
             return 1.0
         return ((budget.target_error or 0.0) / error) ** 2 if error else 0.0

@@ -1,7 +1,7 @@
 """The measuring loop, over the problems of one command."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,7 +29,7 @@ log = logging.getLogger("ncv_torch")
 class Scan:
     estimator: str
     options: Options
-    columns: Columns
+    wanted: Collection[str]
     budget: Budget
     plan: ChainPlan
     checkpoint: Checkpoint
@@ -41,8 +41,8 @@ class Scan:
         """One for each problem, from chains or from `stored` samples, until a signal comes."""
         ranks, done = self.ranks, self.checkpoint.done
         for problem in problems[len(done) :]:
-            seed = self.checkpoint.seed
-            setup = Setup(problem, self.columns, self.options, seed, ranks.rank, ranks.device)
+            seed, columns = self.checkpoint.seed, Columns(problem, self.wanted, ranks.device)
+            setup = Setup(problem, columns, self.options, seed, ranks.rank, ranks.device)
             if stored:
                 parts = self._from_files(setup, [x for x in stored if x.beta == problem.beta])
             else:

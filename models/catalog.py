@@ -1,6 +1,7 @@
 """The kinds of model, behind one set of functions."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..errors import SettingError
 from ..lattices.lattice import Lattice
+from ..lattices.problem import Problem
 from .config import Config, LoopConfig, Recipe, TransformerConfig
 from .interface import Objective
 from .loop.objective import WindowObjective
@@ -102,3 +104,15 @@ def start(
             for pilot in pilots
         ]
         model.priors.log_growth.data.fill_(math.log(max(sum(growth) / len(growth), 0.5)))
+
+
+def takes(problem: Problem) -> bool:
+    return not (problem.lattice.spins or problem.field)
+
+
+def check_takes(problems: Iterable[Problem]) -> None:
+    if not all(map(takes, problems)):
+        raise SettingError(
+            "The networks take only spin 1/2 with no field. "
+            "Estimate with --estimator auto or loopwise, which need no training."
+        )

@@ -3,11 +3,13 @@
 import difflib
 import os
 import re
+from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 from ..errors import LatticeError
 from ..lattices.families import FAMILIES, build
-from ..lattices.lattice import Lattice
+from ..lattices.lattice import Lattice, checked_spin
 from .bond_file import read_bond_file
 
 
@@ -34,3 +36,17 @@ def make_lattice(
         example = "x".join("3" * len(FAMILIES[kind].cell))
         raise LatticeError(f"'{spec}' has no readable size. Write it as in {kind}:{example}.")
     return build(kind, tuple(map(int, re.split("[x×]", size))), j2, periodic)
+
+
+def with_spin(lattice: Lattice, spin: float | str) -> Lattice:
+    """The same bonds, with this spin on every site."""
+    value = checked_spin(spin, "--spin")
+    if lattice.spins and set(lattice.spins) != {value}:
+        raise LatticeError(
+            f"{lattice.name} gives its own spins. Change them there, and leave out --spin."
+        )
+    if lattice.spins or value == 0.5:
+        return lattice
+    return replace(
+        lattice, name=f"{lattice.name} --spin {Fraction(value)}", spins=(value,) * lattice.sites
+    )

@@ -21,10 +21,11 @@ class Record:
     training_seconds: float | None = None
     interrupted: bool = False
     estimator: str = "plain"  # or "mixed", after a merge
+    field: float = 0.0
 
 
 def join_records(records: Sequence[Record]) -> Record:
-    """Pool independent records of one beta."""
+    """Pool independent records of one problem."""
     trained = [record.training_seconds for record in records if record.training_seconds is not None]
     kinds = {record.estimator for record in records}
     return Record(
@@ -38,4 +39,5 @@ def join_records(records: Sequence[Record]) -> Record:
         max(trained, default=None),
         any(record.interrupted for record in records),
         kinds.pop() if len(kinds) == 1 else "mixed",
+        records[0].field,
     )

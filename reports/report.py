@@ -10,7 +10,7 @@ from .record import Record
 
 @dataclass(frozen=True)
 class Result:
-    """The estimates at one beta."""
+    """The estimates at one beta and field."""
 
     record: Record
     observables: dict[str, Estimate]
@@ -22,6 +22,10 @@ class Result:
     @property
     def beta(self) -> float:
         return self.record.beta
+
+    @property
+    def field(self) -> float:
+        return self.record.field
 
     @property
     def estimator(self) -> str:

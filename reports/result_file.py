@@ -1,14 +1,15 @@
 """The result file: strict JSON, with the bins, so that it can be merged and analysed again."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..analysis.alerts import Alert
-from ..analysis.bins import Bins
+from ..analysis.bins import Bins, Probes
 from ..analysis.value import Estimate
 from ..lattices.lattice import Lattice
 from ..storage import files
@@ -23,22 +24,37 @@ def record_to_dict(record: Record) -> dict[str, Any]:
     bins = {"count": record.bins.count.long().tolist()} | {
         k: v.T.tolist() for k, v in record.bins.sums.items()
     }
-    return {item.name: getattr(record, item.name) for item in fields(Record)} | {"bins": bins}
+    stored = {item.name: getattr(record, item.name) for item in fields(Record)} | {"bins": bins}
+    if probes := record.bins.probes:
+        values = {name: x.T.tolist() for name, x in probes.values.items()}
+        stored["probes"] = {"chance": probes.chance.tolist()} | values
+    return stored
+
+
+def _columns(stored: dict[str, Any], lead: str) -> tuple[Tensor, dict[str, Tensor]]:
+    """The entry `lead` [rows], and the others as [rows, columns]."""
+    first = torch.tensor(stored[lead], dtype=torch.float64)
+    values = {
+        name: torch.tensor(stored[name], dtype=torch.float64).view(len(stored[name]), len(first)).T
+        for name in ("improved", *stored)
+        if name != lead
+    }
+    return first, {name: x.contiguous() for name, x in values.items()}
 
 
 def record_from_dict(stored: dict[str, Any]) -> Record:
-    sums = {
-        name: torch.tensor(values, dtype=torch.float64) for name, values in stored["bins"].items()
-    }
-    count = sums.pop("count")
-    if not (count > 0).all() or any(
-        x.shape[1] != len(count) for x in (sums["raw"], sums["improved"], *sums.values())
-    ):
-        raise ValueError("the bins do not match their counts")
+    bins = Bins(*_columns(stored["bins"], "count"))
+    if not (bins.count > 0).all():
+        raise ValueError("a bin is empty")
+    if "probes" in stored:
+        bins = replace(bins, probes=Probes(*_columns(stored["probes"], "chance")))
     # Format 1 names no estimator, but only a model has a training.
-    stored = {"estimator": "plain" if stored["training_seconds"] is None else "model"} | stored
+    stored = {
+        "estimator": "plain" if stored["training_seconds"] is None else "model",
+        "field": 0.0,
+    } | stored
     values = {item.name: stored[item.name] for item in fields(Record)}
-    values["bins"] = Bins(count, {name: x.T.contiguous() for name, x in sums.items()})
+    values["bins"] = bins
     return Record(**values)
 
 
@@ -46,7 +62,7 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
     return {
         k: value
         for k, value in vars(estimate).items()
-        if value is not None or k not in ("sites", "q")
+        if value is not None or k not in ("sites", "q", "component")
     }
 
 

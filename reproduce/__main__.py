@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, paper
+from . import beyond, checks, grid, paper
 from .bench import Bench
 from .page import write_page
 
@@ -24,7 +24,8 @@ PIECES = {
         beyond.gains,
         beyond.scaling,
         checks.exact,
-        checks.calibration,
+        grid.grid,
+        grid.barely_resolved,
         beyond.new_ground,
     )
 }

@@ -134,7 +134,7 @@ def bias(bench: Bench) -> None:
     def row() -> Row:
         run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
         problem = Problem(run.lattice, 10)
-        setup = Setup(problem, Columns(run.lattice, (), CPU), Options(run), seed, 0, CPU)
+        setup = Setup(problem, Columns(problem, (), CPU), Options(run), seed, 0, CPU)
         job = ChainJob(Network(setup, {}), sets * chains, bins=sets * chains)
         job.prepare(ChainPlan(), sets * samples, sets * samples, math.inf)
         for _ in range(samples // chains):

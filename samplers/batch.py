@@ -15,6 +15,7 @@ class Batch:
     strings: Tensor | None = None  # [S, L], padded on the right with -1
     pairing: Tensor | None = None  # [2N, S], of the whole string
     sweep_means: Tensor | None = None  # [S, 3]: s, n s and n^2 s, averaged over the sweep's steps
+    turns: Tensor | None = None  # [S, turns], the swaps within ions before the string, or -1
 
     def part(self, start: int, stop: int) -> "Batch":
         """The samples from `start` to `stop`."""
@@ -24,6 +25,7 @@ class Batch:
             None if self.strings is None else self.strings[start:stop],
             None if self.pairing is None else self.pairing[:, start:stop],
             None if self.sweep_means is None else self.sweep_means[start:stop],
+            None if self.turns is None else self.turns[start:stop],
         )
 
 

@@ -10,8 +10,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..topology.graph import Graph
+from ..topology.loops import loop_changes
 from ..topology.pairing import append, identity, rewire
+from .wiring import Wiring
 
 MOST_TABLE_ENTRIES = 1 << 23
 # The weight ratio where a walk ends on another loop, parallel, antiparallel: for J > 0, then J < 0.
@@ -19,6 +20,8 @@ RATIOS = (0.5, 1.0, 2.0, 0.5, 2.0, 1.0)
 
 
 class ChannelFinder(Protocol):
+    bias: Tensor | None  # [C], what a field multiplies the last `ratio` by
+
     def begin(self, slots: Tensor) -> None:
         """Build the suffix pairings of slots [M, C], from the end."""
 
@@ -41,17 +44,18 @@ class Walks:
     """
 
     SINKS = 4
+    bias: Tensor | None = None
 
-    def __init__(self, graph: Graph, chains: int, fixed_shapes: bool) -> None:
-        device, sites = graph.ends.device, graph.sites
+    def __init__(self, wiring: Wiring, chains: int, fixed_shapes: bool) -> None:
+        device, sites = wiring.ends.device, wiring.sites
         self.sites, self.chains, self.fixed_shapes = sites, chains, fixed_shapes
         # The array is int32, since the walk's speed is set by how much of it the cache holds.
         self.row = (self.SINKS + torch.arange(chains, device=device) * (4 * sites + 4)).int()
         self.suffix_row = self.row + 1
         # An empty slot joins two spare points, which are each other's partners already.
         spare = torch.arange(2 * sites, 2 * sites + 2, device=device)
-        self.ends = (2 * torch.cat([graph.ends[:, :-1], spare[:, None]], 1)).int()
-        self.swap = graph.swap.int() if graph.has_swaps else None
+        self.ends = (2 * torch.cat([wiring.ends[:, :-1], spare[:, None]], 1)).int()
+        self.swap = wiring.swap.int() if wiring.has_swaps else None
         partner = 2 * torch.cat([identity(sites, 1, device)[:, 0], spare.flip(0)])
         start = torch.stack([partner + 1, partner], 1).flatten() + self.row[:, None]
         self.start = torch.cat([torch.arange(self.SINKS, device=device), start.flatten()]).int()
@@ -88,9 +92,13 @@ class Walks:
         saved = self.hop.index_select(0, across)
         legs = torch.cat([first, second, across]).long()
         self.hop.scatter_(0, legs, self.sinks)
-        end = self._walk(partner ^ self.one)
+        end = self._ending(partner ^ self.one, saved)
         self.hop.scatter_(0, legs[2 * self.chains :], saved)  # `advance` restores the other two
         return self.ratios.index_select(0, end if self.swaps is None else end + 3 * self.swaps)
+
+    def _ending(self, start: Tensor, beyond: Tensor) -> Tensor:
+        """The sink of each walk. `beyond` is where it would go on from the last of the sinks."""
+        return self._walk(start)
 
     def _walk(self, at: Tensor) -> Tensor:
         longest = 2 * self.sites - 1
@@ -133,12 +141,14 @@ class Walks:
 class Tables:
     """Numbers the reachable pairings, so that a step and a channel are one lookup each."""
 
-    def __init__(self, graph: Graph, chains: int, pairings: Tensor, after: Tensor) -> None:
-        device, stride = graph.ends.device, graph.bonds + 1
+    bias: Tensor | None = None
+
+    def __init__(self, wiring: Wiring, chains: int, pairings: Tensor, after: Tensor) -> None:
+        device, stride = wiring.ends.device, wiring.bonds + 1
         self.chains, self.stride, self.count = chains, stride, pairings.shape[1]
         self.pairings = pairings.to(device)
         self.after = (after * stride).flatten().to(device).int()  # states count in strides
-        self.ratios = _ratio_table(graph, self.pairings)
+        self.ratios = _ratio_table(wiring, self.pairings)
         self.prefix = torch.zeros(chains, dtype=torch.int32, device=device)
         self.suffixes: list[Tensor] = []
 
@@ -159,9 +169,9 @@ class Tables:
         return self.pairings.index_select(1, self.prefix // self.stride)
 
 
-def _ratio_table(graph: Graph, pairings: Tensor) -> Tensor:
+def _ratio_table(wiring: Wiring, pairings: Tensor) -> Tensor:
     """2^change by (suffix, prefix, bond), flat, with a spare entry for each pair of pairings."""
-    sites, count = graph.sites, pairings.shape[1]
+    sites, count = wiring.sites, pairings.shape[1]
     prefix, suffix = pairings.repeat(1, count), pairings.repeat_interleave(count, 1)
     # Glue the two along their bottoms. The suffix's tops become the bottoms of the product.
     glued = torch.cat([prefix, suffix + 2 * sites])
@@ -171,20 +181,24 @@ def _ratio_table(graph: Graph, pairings: Tensor) -> Tensor:
     at = torch.cat([glued[:sites], glued[2 * sites : 3 * sites]])
     for _ in range(sites):
         at = hop.gather(0, at)
-    change = graph.changes(torch.where(at < sites, at, at - sites))
+    change = loop_changes(
+        torch.where(at < sites, at, at - sites),
+        wiring.ends[:, :-1],
+        2.0 * wiring.swap[:-1, None] - 1,
+    )
     return torch.nn.functional.pad(change.exp2().T, (0, 1)).flatten()
 
 
-def reachable_pairings(graph: Graph) -> tuple[Tensor, Tensor] | None:
+def reachable_pairings(wiring: Wiring) -> tuple[Tensor, Tensor] | None:
     """Pairings [2N, count] and the one after each bond [count, B + 1]; None if too many."""
-    most = int((MOST_TABLE_ENTRIES / (graph.bonds + 1)) ** 0.5)
-    if graph.sites > 6:
+    most = int((MOST_TABLE_ENTRIES / (wiring.bonds + 1)) ** 0.5)
+    if wiring.sites > 6:
         return None
-    empty = tuple(identity(graph.sites, 1, torch.device("cpu"))[:, 0].tolist())
+    empty = tuple(identity(wiring.sites, 1, torch.device("cpu"))[:, 0].tolist())
     number, found, after = {empty: 0}, [empty], []
     for pairing in found:
-        copies = torch.tensor(pairing)[:, None].repeat(1, graph.bonds + 1)
-        children = list(map(tuple, append(copies, graph.ends, graph.swap).T.tolist()))
+        copies = torch.tensor(pairing)[:, None].repeat(1, wiring.bonds + 1)
+        children = list(map(tuple, append(copies, wiring.ends, wiring.swap).T.tolist()))
         for child in children:
             if child not in number:
                 number[child] = len(found)

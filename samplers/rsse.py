@@ -1,5 +1,6 @@
 """Resummed stochastic series expansion for many chains at once (the paper's section III)."""
 
+import copy
 import logging
 import math
 from statistics import NormalDist
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from .. import limits
 from ..lattices.lattice import Lattice
-from ..topology.graph import Graph
 from .batch import Batch, trim
 from .channels import ChannelFinder, Tables, Walks, reachable_pairings
+from .field import FieldWalks
 from .streams import make_generator
+from .tilt import LEVEL, Tilt
+from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
 WATCHED_CHAINS = 256  # acceptance is counted on these
@@ -37,7 +40,7 @@ def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
 def slots_per_chain(lattice: Lattice, beta: float) -> int:
     """About how many numbers of state a chain has."""
     reach = beta * lattice.total_coupling
-    return cutoff_for(0.6 * reach, reach**0.5) + 4 * lattice.sites
+    return cutoff_for(0.6 * reach, reach**0.5) + 4 * sum(lattice.halves)
 
 
 class Sampler:
@@ -55,24 +58,36 @@ class Sampler:
         device: torch.device | str = "cpu",
         fixed_shapes: bool | None = None,
         tables: bool = True,
+        zeeman: float = 0.0,
+        tilt: Tilt = LEVEL,
     ) -> None:
         check_size(lattice, beta, chains)
         self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
         self.fixed_shapes = self.device.type != "cpu" if fixed_shapes is None else fixed_shapes
-        self.graph = Graph(lattice)
-        self._reachable = reachable_pairings(self.graph) if tables else None
-        self.graph.to(self.device)
+        self.zeeman, self.wiring = zeeman, Wiring(lattice, self.device)
+        self._reachable = None
+        if tables and not zeeman:
+            self._reachable = reachable_pairings(Wiring(lattice, torch.device("cpu")))
         self.generator = make_generator(seed, self.device)
         self.rate = beta * lattice.total_coupling / 2
-        self.empty = len(lattice.bonds)
+        self.empty = self.wiring.bonds
         self._edges: Tensor | None = None
-        if len(set(map(abs, lattice.couplings))) > 1:
-            edges = torch.tensor([0.0, *lattice.couplings], dtype=torch.float64).abs().cumsum(0)
+        if len(set(self.wiring.strengths)) > 1:
+            edges = torch.tensor([0.0, *self.wiring.strengths], dtype=torch.float64).cumsum(0)
             self._edges = (edges / edges[-1]).to(self.device)
         self.sweeps = 0  # summed over the chains
         cutoff = cutoff_for(0.7 * self.rate, (0.7 * self.rate) ** 0.5)
         slots = torch.full((cutoff, chains), self.empty, device=self.device)
+        # The permutations that make each ion's spins 1/2 symmetric. They come before the slots.
+        self.turns = self.slots = slots.new_full((len(self.wiring.turns), chains), self.empty).int()
+        self.tilt = tilt
+        self.boost: Tensor | None = None  # [C], a further factor of beta for each chain
         self._adopt(slots, torch.ones(chains, device=self.device))
+
+    def bias(self, tilt: Tilt, boost: Tensor | None = None) -> None:
+        """Sample with this bias from now on."""
+        self.tilt, self.boost = tilt, boost
+        self._captured: torch.cuda.CUDAGraph | None = None
 
     def _adopt(self, slots: Tensor, sign: Tensor) -> None:
         """Take over a state of any shape. A sweep then works in place, as a CUDA graph needs."""
@@ -83,12 +98,16 @@ class Sampler:
         self._free = (slots == self.empty).sum(0).float().repeat(self.cutoff, 1)
         self._ratios, self._accepted = torch.ones_like(self._free), torch.zeros_like(self._free)
         self._draws = torch.empty_like(self._free, dtype=torch.float64)
-        self._finder: ChannelFinder = (
-            Tables(self.graph, self.chains, *self._reachable)
-            if self._reachable
-            else Walks(self.graph, self.chains, self.fixed_shapes)
-        )
-        self._captured: torch.cuda.CUDAGraph | None = None
+        self._turn_draws = torch.empty_like(self.turns, dtype=torch.float64)
+        self._finder: ChannelFinder
+        if self._reachable:
+            self._finder = Tables(self.wiring, self.chains, *self._reachable)
+        elif self.zeeman:
+            beta_h = self.beta * self.zeeman
+            self._finder = FieldWalks(self.wiring, self.chains, self.fixed_shapes, beta_h)
+        else:
+            self._finder = Walks(self.wiring, self.chains, self.fixed_shapes)
+        self._captured = None
         self._may_capture = self.device.type == "cuda" and torch.cuda.is_available()
 
     @property
@@ -105,6 +124,8 @@ class Sampler:
         """Propose an insertion or a removal at every slot of every chain, `count` times."""
         for _ in range(count):
             self._draws.uniform_(generator=self.generator)
+            if self.wiring.turns:
+                self._turn_draws.uniform_(generator=self.generator)
             self.sweeps += self.chains
             if self._captured is not None:
                 self._captured.replay()
@@ -127,20 +148,41 @@ class Sampler:
     def _proposals(self, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Split each 53-bit draw into a bond, of probability |J| / sum |J|, and a uniform rest."""
         if self._edges is None:
-            scaled = draws * self.empty
+            scaled = draws * self.wiring.real
             return scaled.int(), scaled.frac_().float()
         bond = torch.bucketize(draws, self._edges[1:-1], right=True, out_int32=True)
         low, high = self._edges.index_select(0, bond), self._edges.index_select(0, bond + 1)
         return bond, ((draws - low) / (high - low)).float()
 
+    def _weight(self, ratio: Tensor) -> Tensor:
+        """From 2^change to the ratio of the weights, with the tilt and the field."""
+        if self.tilt.y != 2:
+            ratio = ratio.log().mul_(math.log2(self.tilt.y)).exp_()
+        return ratio if self._finder.bias is None else ratio * self._finder.bias
+
+    def _permute(self, sign: Tensor) -> Tensor:
+        """Propose a swap in each empty turn, and the removal of the swap in each other one."""
+        turns = zip(self.turns, self._turn_draws, self.wiring.turns, strict=True)
+        for turn, draws, (first, count) in turns:
+            full, scaled = turn != self.empty, draws * count
+            bond = torch.where(full, turn, scaled.int() + first)
+            ratio = self._finder.ratio(bond)
+            odds = self._weight(ratio) * count
+            accepted = scaled.frac() < torch.where(full, odds.reciprocal(), odds)
+            sign, kept = torch.where(accepted & (ratio == 1), -sign, sign), full ^ accepted
+            self._finder.advance(turn.copy_(bond.masked_fill(~kept, self.empty)), kept.int())
+        return sign
+
     def _update(self) -> None:
         """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b."""
         finder, free, sign = self._finder, self._free[-1], self._signs[-1]
-        finder.begin(self.slots)
+        finder.begin(torch.cat([self.turns, self.slots]) if self.wiring.turns else self.slots)
+        sign = self._permute(sign)
         # Arithmetic stands in for comparisons and `where`, and tensors for Python numbers:
         # on a CPU each is several times faster.
         empty, one = self.slots.new_full((), self.empty), free.new_ones(())
-        rate, half = one * self.rate, one / 2
+        rate, half = one * (self.rate * self.tilt.z), one / 2
+        rate = rate if self.boost is None else rate * self.boost
         records = (self.slots, self._draws, self._ratios, self._accepted, self._free, self._signs)
         for slot, draws, ratio, accepted, next_free, next_sign in zip(*records, strict=True):
             full = (empty - slot).sign_()
@@ -148,7 +190,7 @@ class Sampler:
             bond = proposed.addcmul_(full, slot - proposed)
             ratio.copy_(finder.ratio(bond))
             removes = full.float()
-            with_operator, without = ratio * rate, free + removes
+            with_operator, without = self._weight(ratio) * rate, free + removes
             old = without.lerp(with_operator, removes)
             new = with_operator.lerp_(without, removes)
             torch.sign(new.addcmul_(uniform, old, value=-1), out=accepted).relu_()
@@ -185,6 +227,9 @@ class Sampler:
             self.strings() if strings else None,
             self.pairing() if pairing else None,
             sweep_means,
+            self.turns.T.masked_fill(self.turns.T.eq(self.empty), -1)
+            if strings and self.wiring.turns
+            else None,
         )
 
     def reached_cutoff(self) -> Tensor:
@@ -208,8 +253,10 @@ class Sampler:
 
     def detach(self, count: int, seed: int) -> "Sampler":
         """Move the last `count` chains to a sampler of their own, with its own random stream."""
-        other = Sampler(self.lattice, self.beta, 1, seed, self.device, self.fixed_shapes)
+        other = copy.copy(self)
+        other.generator, other.sweeps = make_generator(seed, self.device), 0
         slots, sign, kept = self.slots, self.sign.float(), self.chains - count
+        self.turns, other.turns = (x.contiguous() for x in self.turns.split([kept, count], 1))
         other._adopt(slots[:, kept:], sign[kept:])
         self._adopt(slots[:, :kept], sign[:kept])
         return other
@@ -217,7 +264,8 @@ class Sampler:
     def state_dict(self) -> dict[str, Any]:
         """All that a later sweep depends on."""
         return {
-            "slots": self.slots.to("cpu", torch.int16),
+            "slots": self.slots.to("cpu", torch.int16 if self.empty < 1 << 15 else torch.int32),
+            "turns": self.turns.cpu(),
             "sign": self.sign.to("cpu", torch.int8),
             "random": self.generator.get_state(),
             "sweeps": self.sweeps,
@@ -225,6 +273,7 @@ class Sampler:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state_dict`."""
+        self.turns = state.get("turns", state["slots"][:0]).to(self.device, torch.int32)
         self._adopt(state["slots"].to(self.device), state["sign"].to(self.device).float())
         self.generator.set_state(state["random"])
         self.sweeps = state["sweeps"]

@@ -20,11 +20,18 @@ class Purpose(IntEnum):
     EVALUATION = 6
     DROPOUT = 7
     STRAY_MASS = 8
+    PROBES = 9
+    PILOT = 10
+    BRIDGE = 11
+    TRIAL = 12
 
 
-def stream(seed: int, purpose: Purpose, rank: int = 0, beta: float = 0.0) -> int:
+def stream(
+    seed: int, purpose: Purpose, rank: int = 0, beta: float = 0.0, field: float = 0.0
+) -> int:
     """The 64-bit seed of one stream."""
-    key = (int(purpose), rank, *struct.unpack("<II", struct.pack("<d", beta)))
+    physics = struct.pack("<dd", beta, field) if field else struct.pack("<d", beta)
+    key = (int(purpose), rank, *(word for (word,) in struct.iter_unpack("<I", physics)))
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0])
 
 

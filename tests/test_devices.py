@@ -20,7 +20,7 @@ from ncv_torch.samplers.augmentation import augment
 from ncv_torch.samplers.channels import reachable_pairings
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
-from ncv_torch.topology.graph import Graph
+from ncv_torch.samplers.wiring import Wiring
 from ncv_torch.training.learner import Learner
 
 from fake_cuda import fake_cuda
@@ -41,7 +41,8 @@ def device(request, monkeypatch):
         yield torch.device(request.param)
         return
     tables = {
-        x.sites: reachable_pairings(Graph(x)) for x in (MIXED_TRIANGLE, MIXED_FIVE)
+        x.sites: reachable_pairings(Wiring(x, torch.device("cpu")))
+        for x in (MIXED_TRIANGLE, MIXED_FIVE)
     }  # on the host
     monkeypatch.setattr(
         "ncv_torch.samplers.rsse.reachable_pairings", lambda graph: tables.get(graph.sites)
@@ -63,7 +64,7 @@ def test_a_sweep_stays_on_its_device(device, lattice):
     sampler = Sampler(lattice, 0.01, 8, 1, device)
     sampler.sweep()
     batch = sampler.batch(strings=True, pairing=True, means=True)
-    assert {x.device.type for x in vars(batch).values()} == {device.type}
+    assert {x.device.type for x in vars(batch).values() if x is not None} == {device.type}
     assert batch.strings.shape == (8, sampler.cutoff)
 
 
@@ -73,7 +74,9 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
     sampler.sweep()
     with unset_fake_temporarily():
         model = catalog.build(MIXED_TRIANGLE, CONFIGS[name])
-        columns = Columns(MIXED_TRIANGLE, ["susceptibility", "correlation"], torch.device("cpu"))
+        columns = Columns(
+            Problem(MIXED_TRIANGLE, 0.2), ["susceptibility", "correlation"], torch.device("cpu")
+        )
     model.to(device)
 
     def zero_gradients(loss):
@@ -94,7 +97,7 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
     setup = Setup(Problem(MIXED_TRIANGLE, 0.2), columns, Options(run, rotations=2), 1, 0, device)
     network, tally = Network(setup, {}), Tally(8, device)
     samples = network.weigh(network.sampling.look(sampler), sampler.cutoff)
-    tally.calibrate(samples, "joint")
+    tally.calibrate(samples, "joint", samples, sampler.order)
     improved = tally.add(samples, sampler.order, torch.arange(8, device=device))
     assert improved.shape == (8, columns.count) and improved.device.type == device.type
 

@@ -54,7 +54,7 @@ def test_the_source_uses_no_private_name_of_pytorch():
 
 def test_flags_end_at_the_door():
     readers = {part_of(x) for x in SOURCES if any("settings" in name for name in imports(x))}
-    assert readers == {"commands", "ncv_torch"}
+    assert readers == {"commands", "ncv_torch", "reproduce"}  # which lists the ablations
 
 
 def test_imports_go_one_way():

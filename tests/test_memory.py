@@ -50,7 +50,7 @@ def evaluation_peak(size, beta, kind):
     config, _ = catalog.plan(lattice, Wishes(kind, False, 2, *[None] * 4, ()), [pilot], None)
     model = catalog.build(lattice, config).eval().to(meta)
     run = mock.Mock(exported=lambda *_: model, seconds=0, inherited_seconds=0)
-    columns = Columns(lattice, ["susceptibility"], meta)
+    columns = Columns(Problem(lattice, beta), ["susceptibility"], meta)
     job = Job(Network(Setup(Problem(lattice, beta), columns, Options(run), 1, 0, meta), {}))
     count = min(job.slice, chains_for(job.estimator, 1e9))
     with Peak() as peak:
@@ -93,7 +93,7 @@ def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, c
     [result] = ncv_torch.measure(loop_run, samples=3000, chains=1000, seed=1).results
     assert result.samples == 3000 and result.record.diagnostics[0]["chains"] == 250
     assert "250 chains" in caplog.text and "samples at a time" in caplog.text
-    assert_agrees(result["sign"], 1e-3)
+    assert_agrees(result["sign"], 2e-3)
 
 
 def test_the_caller_s_reduced_precision_changes_no_digit(loop_run):

@@ -7,6 +7,7 @@ from ncv_torch.samplers.channels import Tables, Walks
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import Purpose, stream
 from ncv_torch.samplers.warm_up import relaxation_time, warm_up
+from ncv_torch.topology.graph import Graph
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, RING, SAWTOOTH, assert_agrees, codes, trace
 
@@ -78,7 +79,7 @@ def test_the_tracked_sign_order_and_pairing_are_those_of_the_strings(lattice):
         trace(lattice, [b for b in row if b >= 0])[1] for row in strings.tolist()
     ]
     assert sampler.order.equal((strings >= 0).sum(1).double())
-    assert sampler.pairing().equal(sampler.graph(strings).pairing[:, :, -1])
+    assert sampler.pairing().equal(Graph(lattice)(strings).pairing[:, :, -1])
     sampler.grow(sampler.cutoff + 17)
     assert sampler.strings().equal(strings)
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import limits
 from ..lattices.lattice import Lattice
-from .loops import alignment, trace_loops
+from .loops import loop_changes
 from .pairing import append, identity
 
 CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
@@ -34,6 +35,11 @@ class Graph(nn.Module):
 
     def __init__(self, lattice: Lattice) -> None:
         super().__init__()
+        remedy = "Use --estimator loopwise, which needs no network."
+        limits.check("For a network, the number of sites", lattice.sites, limits.PAIR_SITES, remedy)
+        limits.check(
+            "For a network, the number of bonds", len(lattice.bonds), limits.NETWORK_BONDS, remedy
+        )
         self.sites, self.bonds = lattice.sites, len(lattice.bonds)
         self.total_coupling = lattice.total_coupling
         self.few_pairings = self.sites <= 4  # at most 105, so that a batch repeats each many times
@@ -76,8 +82,7 @@ class Graph(nn.Module):
 
     def changes(self, pairing: Tensor) -> Tensor:
         """The change in loop count [B, Z], were each bond appended next."""
-        aligned = alignment(trace_loops(pairing), self.ends[:, :-1]) * self.polarity
-        return 1.5 * aligned.abs() + 0.5 * aligned - 1
+        return loop_changes(pairing, self.ends[:, :-1], self.polarity)
 
     def follow(self, strings: Tensor, pairing: Tensor, changes: Tensor) -> Topology:
         """Pick each string's own way through the candidates' changes [B, S, L + 1]."""

@@ -23,7 +23,7 @@ def trace_loops(pairing: Tensor) -> Loops:
     hop = (point.roll(sites) * count).index_select(0, pairing.flatten()).view(-1, count) + column
     hop = hop.flatten()
     # A key packs (lowest site, its direction, the distance to it), so that one minimum finds all.
-    key = ((2 * (point % sites) + point // sites) << 12)[:, None].repeat(1, count).flatten()
+    key = ((2 * (point % sites) + point // sites) << 15)[:, None].repeat(1, count).flatten()
     reach = 1
     while reach < sites:
         key = torch.minimum(key, key.index_select(0, hop).add_(reach))
@@ -32,7 +32,7 @@ def trace_loops(pairing: Tensor) -> Loops:
             hop = hop.index_select(0, hop)
     both = key.view(2, sites, count)
     best = torch.minimum(both[0], both[1])
-    return Loops((best >> 13).long(), (best & 4095).long(), (both[1] - both[0]).sign().float())
+    return Loops((best >> 16).long(), (best & 32767).long(), (both[1] - both[0]).sign().float())
 
 
 def loop_sums(loops: Loops, values: Tensor) -> Tensor:
@@ -53,3 +53,9 @@ def alignment(loops: Loops, pairs: Tensor) -> Tensor:
     signed = (loops.label + 1) * loops.direction
     first, second = signed.index_select(0, pairs[0]), signed.index_select(0, pairs[1])
     return (first + second).abs().sign() - (first - second).abs().sign()
+
+
+def loop_changes(pairing: Tensor, ends: Tensor, polarity: Tensor) -> Tensor:
+    """The change in loop count [B, Z] by each bond, for `polarity` = -sign J as [B, 1]."""
+    aligned = alignment(trace_loops(pairing), ends) * polarity
+    return 1.5 * aligned.abs() + 0.5 * aligned - 1

@@ -1,11 +1,15 @@
 """The loop network's defaults for a lattice and a budget."""
 
+import math
+
+from torch import Tensor
+
 from ...lattices.lattice import Lattice
 from ..config import Config, LoopConfig, Recipe
 from ..features import FeatureMaker
 from ..wishes import Pilot, Wishes
 
-SECOND_LOOK_SITES = 14
+SECOND_LOOK_SITES, MOST_WINDOW = 14, 64
 
 
 def plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Config, Recipe]:
@@ -32,10 +36,20 @@ def shortest_window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
         (ahead.signed_now / ahead.total_now).mean().clamp(0.7, 1.0)
     )  # of the sign, a step
     survival += 0.25 * (1 - survival)  # twists cancel in pairs, and some prefixes have few
-    for window in range(8, 64):
+    for window in range(8, MOST_WINDOW):
         short = (pilot.order <= window).double()
         inside = float(short.mean())
         mean_inside = float((survival**pilot.order * short).sum() / short.sum().clamp(min=1))
         if (1 - inside) * (survival ** (2 * window) + inside * mean_inside**2) < floor:
             return window
-    return 64
+    return MOST_WINDOW
+
+
+def window_for(order: Tensor, trained: int) -> int:
+    """The window for strings of these lengths, away from the samples of the training.
+
+    Where strings are about as long as the window, those just past it hold all the variance.
+    A window that holds nearly every string then pays, and a short string costs only its length.
+    """
+    longest = math.ceil(float(order.mean() + 4 * order.std())) + 2
+    return max(trained, longest) if longest <= MOST_WINDOW else trained

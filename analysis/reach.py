@@ -1,0 +1,48 @@
+"""Whether weighted samples can be trusted, or a few of them carry everything."""
+
+import math
+import statistics
+from dataclasses import replace
+from typing import Any
+
+from ..lattices.problem import Problem
+from .alerts import Alert
+from .bins import Bins
+from .layout import SIGN
+
+FEWEST_EFFECTIVE = 100  # samples
+STEEP_TAIL, FEWEST_IF_STEEP = 0.7, 500
+GROWTH = 3.5  # the power of beta with which the exponent grows, at the least
+USEFUL = 2000  # effective samples that the advice aims at
+
+
+def effective_samples(bins: Bins) -> float:
+    """(sum w)^2 / sum w^2 of the signed weights."""
+    return float(
+        bins.sums["weighted"][:, SIGN].sum().clamp(min=0) ** 2 / bins.sums["squares"].sum()
+    )
+
+
+def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]) -> list[Alert]:
+    """The alert under which every number is withheld."""
+    if "squares" not in bins.sums:
+        return []
+    samples, effective = float(bins.count.sum()), effective_samples(bins)
+    tail = statistics.fmean(seen.get("weight_tail") or 0.0 for seen in diagnostics)
+    fewest = FEWEST_IF_STEEP if tail > STEEP_TAIL else FEWEST_EFFECTIVE
+    if effective >= min(fewest, samples / 4):
+        return []
+    # The samples cannot show an exponent above the log of their number, but the pilot can.
+    exponent = max(
+        math.log(samples / max(effective, 1)), *(x.get("exponent", 0.0) for x in diagnostics)
+    )
+    share = max(math.log(samples / USEFUL), 0.5) / exponent
+    advice = f"Take at least {USEFUL * math.exp(min(exponent, 600)):.0e} samples"
+    if share < 1:
+        hotter = replace(problem, beta=float(f"{problem.beta * share ** (1 / GROWTH):.2g}"))
+        advice += f". These would do at about {hotter}, or on {max(1, int(share * problem.lattice.sites))} sites"
+    message = (
+        f"The weights amount to {effective:.0f} effective samples, where {fewest} are needed, and "
+        f"their tail has Pareto k {tail:.2f}. So every number is withheld. {advice}."
+    )
+    return [Alert("out_of_reach", message)]

@@ -1,0 +1,77 @@
+"""Error bars that cover (docs/method.md, "Error bars")."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtr, stdtrit
+from torch import Tensor
+
+from .bins import Bins, Formula, Jackknife, jackknife
+from .layout import SIGN
+
+COVER = 3.0  # errors, at which each correction below is exact
+RESOLVED = 4.0  # errors between the sign and zero, below which no ratio is reported
+UNSEEN = 3.0  # rare events that a run may have missed
+
+
+def sign_of(means: Tensor) -> Tensor:
+    return means[..., [SIGN]]
+
+
+def few_bins_factor(bins: int) -> float:
+    """Student's t over the normal law, since the error is itself estimated."""
+    return float(stdtrit(max(bins - 1, 1), ndtr(COVER))) / COVER
+
+
+def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None) -> Tensor:
+    """How far [V] a few of the probes would move the result, had the run met them."""
+    samples = bins.count.sum()
+    mean = bins.sums[kind].sum(0) / samples
+    centre = mean if centre is None else centre
+    if bins.probes is None or kind not in bins.probes.values:
+        return torch.zeros_like(formula(centre))
+    step = 1e-7  # small enough for the formula to be linear, and large enough for float64
+    moves = formula(centre + step * (bins.probes.values[kind] - mean)) - formula(centre)
+    likely = (samples * bins.probes.chance).clamp(max=1)
+    # Half the probes are long and half short, and either kind may be the one that matters.
+    return UNSEEN * (2 * likely @ moves.square() / len(likely)).sqrt() / (step * samples)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A formula's value on one kind of sums. Each is [V]."""
+
+    fit: Jackknife
+    scatter: Tensor  # the error from the samples alone
+    missed: Tensor  # the allowance for what they have not met
+
+    @property
+    def error(self) -> Tensor:
+        return self.scatter.hypot(self.missed)
+
+
+def spread(formula: Formula, bins: Bins, kind: str) -> Spread:
+    fit = jackknife(formula, bins.count, bins.sums[kind])
+    return Spread(fit, fit.error * few_bins_factor(len(bins.count)), unseen(formula, bins, kind))
+
+
+def resolved(sign: Spread) -> bool:
+    """Whether the sign is clearly above zero. One bin cannot tell, unless no sign was negative."""
+    return bool(sign.fit.mean > RESOLVED * sign.error or sign.fit.mean == 1)
+
+
+def over_sign(ratio: Spread, sign: Spread) -> tuple[Tensor, Tensor]:
+    """A shift of a ratio's mean and a factor for its error, each [V], for a sign near zero.
+
+    A sign that came out too high moves the ratio and shrinks its error at once, and those are the
+    very runs that pass for resolved. The shift takes back the excess that passing implies. The
+    factor is how much longer the far side of Fieller's interval is than the linear error says.
+    """
+    tied = (sign.fit.pulls.T @ ratio.fit.pulls)[0] / (sign.fit.error * ratio.fit.error)
+    tied, clear = tied.nan_to_num(0.0).clamp(-1, 1), (sign.fit.mean / sign.error).nan_to_num(1e9)
+    margin = (clear - RESOLVED).clamp(0, 30)
+    excess = (-(margin**2) / 2).exp() / math.sqrt(2 * math.pi) / torch.special.ndtr(margin)
+    near = COVER / clear.clamp(min=RESOLVED)
+    factor = (near * tied.abs() + (1 - near**2 * (1 - tied**2)).sqrt()) / (1 - near**2)
+    return (-excess * tied * ratio.fit.error).nan_to_num(0.0), factor

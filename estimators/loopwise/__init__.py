@@ -1,0 +1,1 @@
+"""A control variate for each loop, multiplied (docs/method.md, "The loop-wise estimator")."""

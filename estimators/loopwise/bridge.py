@@ -1,0 +1,57 @@
+"""The ratio of the tilted sum of |W| to the untilted one, which <s> needs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...samplers.streams import Purpose
+from ...samplers.tilt import Tilt
+from ...samplers.warm_up import warm_up
+from ..interface import Setup
+from .tracks import trace_batch
+
+EVERY = 6  # samples of the estimate for each one here
+FIRST_ROUNDS = 4
+
+
+class Bridge:
+    """Chains at half the tilt. From there both sums are in reach, by the root of the weight."""
+
+    def __init__(self, setup: Setup, tilt: Tilt, chains: int) -> None:
+        self.tilt = tilt
+        self.sampler = setup.sampler(chains, Purpose.BRIDGE, tilt.halfway())
+        self.log_sums = self.sampler.order.new_full((2, chains), -math.inf)  # tilted, untilted
+        self.owed = EVERY * FIRST_ROUNDS * chains
+
+    def keep_up(self, samples: int) -> None:
+        """The estimate has drawn so many more."""
+        sampler = self.sampler
+        if not sampler.sweeps:
+            warm_up(sampler, 1e7)
+        self.owed += samples
+        while self.owed >= EVERY * sampler.chains:
+            self.owed -= EVERY * sampler.chains
+            sampler.sweep()
+            loops = trace_batch(sampler.wiring, sampler.batch(), sampler.generator).loops
+            root = self.tilt.log_weight(loops, sampler.order) / 2
+            self.log_sums = self.log_sums.logaddexp(torch.stack([-root, root]))
+
+    def ratio(self) -> tuple[float, Tensor]:
+        """Its log, and each chain's pull on that, whose squares add up to the squared error."""
+        tilted, untilted = self.log_sums.cpu()
+        return float(tilted.logsumexp(0) - untilted.logsumexp(0)), tilted.softmax(
+            0
+        ) - untilted.softmax(0)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "sampler": self.sampler.state_dict(),
+            "log_sums": self.log_sums.cpu(),
+            "owed": self.owed,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.sampler.load_state_dict(state["sampler"])
+        self.log_sums, self.owed = state["log_sums"].to(self.sampler.device), state["owed"]

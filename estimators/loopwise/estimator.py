@@ -1,0 +1,85 @@
+"""The loop-wise estimator, as the measuring loop sees it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ...analysis.bins import Bins
+from ...analysis.reach import effective_samples
+from ...analysis.tally import Tally
+from ...analysis.weighted import Weighted
+from ...samplers.batch import Batch
+from ...samplers.tilt import LEVEL, Tilt
+from ...samplers.wiring import Wiring
+from ..interface import Allowance, Choices, Estimator, Sampling, Setup
+from ..plain import Plain
+from .bridge import Bridge
+from .cells import Cells
+from .product import multiply
+from .tuning import tune
+
+
+class Loopwise(Estimator):
+    name = "loopwise"
+
+    @classmethod
+    def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        if not setup.problem.lattice.frustrated:
+            return Plain.prepare(setup, allowance)
+        return {"estimator": cls.name} | tune(setup, allowance)
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        super().__init__(setup, choices)
+        problem, self.tilt = setup.problem, Tilt(*choices["tilt"])
+        self.wiring = Wiring(problem.lattice, setup.device)
+        self.cells = Cells(self.wiring, problem.beta, choices["cell"], not problem.field)
+        self.sampling = Sampling(setup.options.thin, strings=True, means=False, tilt=self.tilt)
+        self.cost = choices["cost"]
+        self.memory = 300 * (len(self.cells) + 10 * self.wiring.sites) + 64 * setup.columns.count
+        self.bridge = None
+        if self.tilt != LEVEL:
+            self.bridge = Bridge(setup, self.tilt, choices["bridge_chains"])
+
+    def weigh(self, batch: Batch, cutoff: int) -> Weighted:
+        effort, columns = self.choices["effort"], self.setup.columns
+        samples, loops, _, _ = multiply(
+            self.wiring, batch, self.cells, effort, columns, self.generator
+        )
+        if self.bridge:
+            self.bridge.keep_up(len(loops))
+        assert samples.log_weight is not None
+        return replace(
+            samples, log_weight=samples.log_weight + self.tilt.log_weight(loops, batch.order)
+        )
+
+    def bins(self, tally: Tally) -> Bins:
+        """The bridge's error joins the bins as a common factor of the columns, which ratios lose."""
+        bins = tally.result()
+        log_ratio, pulls = self.bridge.ratio() if self.bridge else (0.0, bins.count.new_zeros(1))
+        scale = math.exp(float(tally.reference) + log_ratio)
+        place = torch.arange(len(pulls)) % len(bins.count)
+        pull = torch.zeros_like(bins.count).index_add_(0, place, pulls)[:, None]
+        sums = {name: scale * (x + pull * x.sum(0)) for name, x in bins.sums.items()}
+        sums["squares"] = scale**2 * bins.sums["squares"]
+        probes = bins.probes and replace(
+            bins.probes, values={k: scale * x for k, x in bins.probes.values.items()}
+        )
+        return Bins(bins.count, sums, probes)
+
+    def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
+        tail = tally.tail.summary()
+        return {
+            "effective_samples": effective_samples(tally.bins),
+            "weight_tail": tail["pareto_k"],
+            "weight_share": tail["largest_share"],
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"bridge": self.bridge and self.bridge.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if self.bridge:
+            self.bridge.load_state_dict(state["bridge"])

@@ -1,0 +1,174 @@
+"""What the walks make of each loop."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..columns import Columns
+from .bits import WORD
+from .chords import MARK, MARKER, OFF, ON, Diagrams
+from .tracks import pick
+from .walk import Trail, Walkers
+
+# Loops of like size are padded to one of these, and walked together. A larger one keeps its sign.
+CAPACITIES = (15, 30, 60, 120, 180, 240, 360, 540, 840, 1260, 1920, 2880, 4320, 6480, 9720)
+MOST_STEPS = 300
+TABLE_WORDS = 1 << 22
+FAINTEST = 1e-7  # stands for a mean of 0, which must be divided by. It is float32's rounding
+
+
+class Sums(NamedTuple):
+    """Quantities that add up over the loops of a string."""
+
+    operators: Tensor  # the chords that are on
+    twist_rate: Tensor  # w for each twist that is off
+    twists_on: Tensor
+    twisted_markers: Tensor
+    spread: Tensor  # 4 times the variance of the loop's moment
+    moment: Tensor
+
+
+def _magnetic(winding: Tensor, beta_h: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A loop's spread and moment, and how far it leans toward the field."""
+    lean = (beta_h / 2 * winding).tanh()
+    return winding.square() * (1 - lean.square()), winding * lean / 2, lean
+
+
+class LoopMeans:
+    """The walks of all loops of S strings.
+
+    A loop's `mean` is that of its relative sign. Everything else is a signed mean over that one,
+    so that the product of all means times a sum over the loops is the estimate of that sum.
+    """
+
+    PRODUCTS = (
+        ("operators", "operators"),
+        ("operators", "twisted_markers"),
+        ("operators", "moment"),
+        ("moment", "moment"),
+    )
+
+    def __init__(self, diagrams: Diagrams, weight: float, columns: Columns) -> None:
+        self.diagrams, self.weight, self.columns = diagrams, weight, columns
+        census, count = diagrams.census.double(), len(diagrams.site_loop)
+        spread, moment, lean = _magnetic(census[:, MARK, 0] - census[:, MARK, 1], columns.beta_h)
+        twists = census[:, :, 1]
+        counted = census[:, ON].sum(1), weight * twists[:, OFF], twists[:, ON], twists[:, MARKER]
+        self._sums = torch.stack([*counted, spread, moment])
+        self._covariances = census.new_zeros(len(self.PRODUCTS), len(census))
+        self.mean, self.walked = torch.ones_like(spread), torch.zeros_like(spread)
+        self.polarized = pick(lean, diagrams.site_loop) * diagrams.site_direction
+        self._pairs = census.new_zeros(count * (columns.orbits + 1))
+        self.seconds = 0.0  # a rough figure that does not depend on the machine
+
+    def total(self, values: Tensor) -> Tensor:
+        """From [..., Z] to the sums [..., S] over each string's loops."""
+        sums = values.new_zeros(*values.shape[:-1], len(self.diagrams.site_loop))
+        return sums.scatter_add_(-1, self.diagrams.owner.expand_as(values), values)
+
+    @property
+    def sums(self) -> Sums:
+        return Sums(*self.total(self._sums))
+
+    @property
+    def covariances(self) -> Tensor:
+        """[PRODUCTS, S]: what to add to the product of two `sums`, for the terms within a loop."""
+        return self.total(self._covariances)
+
+    @property
+    def pair_sums(self) -> Tensor:
+        """As `Columns.pair_sums` gives them."""
+        loop, direction = self.diagrams.site_loop, self.diagrams.site_direction
+        resting = direction * (1 - pick(self.walked, loop)).float()
+        by_site = [
+            x.T.contiguous() for x in (loop - loop.amin(1, keepdim=True), resting, self.polarized)
+        ]
+        size = max(1, (1 << 20) // len(self.columns.orbit))
+        parts = [
+            self.columns.pair_sums(label, way, lean if self.columns.beta_h else None)
+            for label, way, lean in zip(*(x.split(size, 1) for x in by_site), strict=True)
+        ]
+        return torch.cat(parts, 1) + self._pairs.view(len(loop), -1)[:, :-1].T
+
+    def walk(self, effort: float, generator: torch.Generator) -> "LoopMeans":
+        """A walk's length follows from its number of chords, which no twist changes."""
+        census, chords = self.diagrams.census, self.diagrams.chords
+        size = census.sum((1, 2))
+        first, device = size.cumsum(0) - size, size.device
+        group = torch.bucketize(size, torch.tensor(CAPACITIES, device=device))
+        group.masked_fill_(census[:, :MARKER, 1].sum(1) == 0, len(CAPACITIES))
+        tallies = size.new_zeros(2, len(CAPACITIES) + 1)
+        tallies[0].scatter_add_(0, group, torch.ones_like(group))
+        tallies[1].scatter_reduce_(0, group, census[:, MARK].sum(1), "amax")
+        counts, marks = tallies.tolist()
+        groups = group.sort(stable=True).indices.split(counts)
+        for capacity, members, most_marks in zip(CAPACITIES, groups, marks, strict=False):
+            words, place = -(-capacity // WORD), torch.arange(capacity, device=device)
+            steps = math.ceil(min(1 + effort * capacity / 2, MOST_STEPS * max(effort, 1)))
+            each = max(
+                2 * capacity * words,
+                4 * steps * words,
+                steps * most_marks * bool(self.columns.orbits),
+            )
+            pieces = -(-len(members) * each // (TABLE_WORDS if size.is_cpu else 16 * TABLE_WORDS))
+            for loops in members.chunk(pieces) if pieces else ():
+                real = place < pick(size, loops)[:, None]
+                padded = pick(chords, (pick(first, loops)[:, None] + place) * real)
+                walkers = Walkers(padded, real, self.weight, self.columns.beta_h)
+                self._record(loops, walkers, walkers.walk(steps, generator), most_marks)
+            nanoseconds = capacity * (25 + 3 * words) + steps * (
+                70 + 45 * words + steps * (0.7 + 0.4 * words)
+            )
+            self.seconds += 1e-9 * len(members) * nanoseconds
+        return self
+
+    def _record(self, loops: Tensor, walkers: Walkers, trail: Trail, marks: int) -> None:
+        mean = trail.share.sum(0)
+        mean = mean.masked_fill(mean.abs() < FAINTEST, FAINTEST)
+        share = trail.share / mean
+        spread, moment, lean = _magnetic(
+            walkers.winding(trail.twists).double(), self.columns.beta_h
+        )
+        markers = walkers.bits.size(trail.twists & walkers.kinds[MARKER])
+        counted = torch.stack(
+            [trail.added, trail.rates[0], trail.rates[1] - trail.rates[0], markers]
+        )
+        values = torch.cat([counted.double(), torch.stack([spread, moment])])
+        values = values - values[:, :1]
+        weighted = values * share
+        shifts = weighted.sum(1)
+        for row, names in zip(self._covariances, self.PRODUCTS, strict=True):
+            a, b = map(Sums._fields.index, names)
+            row.scatter_(0, loops, (weighted[a] * values[b]).sum(0) - shifts[a] * shifts[b])
+        self._sums.index_add_(1, loops, shifts)
+        self.mean.scatter_(0, loops, mean)
+        self.walked.index_fill_(0, loops, 1.0)
+        if self.columns.orbits and marks:
+            self._record_pairs(loops, walkers, trail, share, lean, marks)
+
+    def _record_pairs(
+        self, loops: Tensor, walkers: Walkers, trail: Trail, share: Tensor, lean: Tensor, marks: int
+    ) -> None:
+        """The products of the directions of all sites on one loop, and each site's polarization."""
+        way = (
+            (1 - 2 * walkers.bits.unpack(trail.twists, marks).double())
+            .permute(2, 1, 0)
+            .contiguous()
+        )
+        real = torch.arange(marks, device=way.device) < walkers.marks[:, None]
+        site, owner = walkers.site[:, :marks] * real, pick(self.diagrams.owner, loops)[:, None]
+        weighted = way * share.T[:, None]
+        # The guard against a mean of 0 must not change what the first state contributes.
+        weighted[:, :, 0] += way[:, :, 0] * (1 - share.sum(0))[:, None]
+        orbits, table = self.columns.orbits, self.columns.orbit_table
+        orbit = pick(table.view(-1), site[:, :, None] * len(table) + site[:, None])
+        products = (weighted @ way.mT).mul_(real[:, :, None] & real[:, None]) / 2
+        self._pairs.scatter_add_(
+            0, (orbit + owner[:, :, None] * (orbits + 1)).view(-1), products.view(-1)
+        )
+        shift = ((weighted * lean.T[:, None]).sum(2) - way[:, :, 0] * lean[0, :, None]) * real
+        self.polarized.view(-1).scatter_add_(
+            0, (site + owner * len(table)).view(-1), shift.view(-1)
+        )

@@ -1,0 +1,93 @@
+"""The columns of a string, from the product of its loops' means."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...analysis.weighted import Controls, Weighted
+from ...samplers.batch import Batch
+from ...samplers.wiring import Wiring
+from ..columns import Columns
+from .cells import Cells
+from .chords import MARKER, OFF, ON, Diagrams, draw_chords, join_diagrams
+from .loop_means import LoopMeans
+from .tracks import trace_batch
+
+BLOCK_SEGMENTS, BLOCK_POINTS = 1 << 15, 1 << 18  # of the work that a CPU's cache holds
+SECONDS_A_SEGMENT, SECONDS_A_POINT, SECONDS_A_CHORD = 9e-8, 1.6e-8, 6e-8  # roughly
+
+
+class Product(NamedTuple):
+    """Of S strings, with no tilt."""
+
+    samples: Weighted
+    loops: Tensor  # [S]
+    soft_size: Tensor  # [S], the log of the weight with no mean much below 0.01, for tuning
+    seconds: float  # a sample, by a rough figure that does not depend on the machine
+
+
+def _diagrams(wiring: Wiring, batch: Batch, cells: Cells, generator: torch.Generator) -> Diagrams:
+    size = len(batch.order)
+    if batch.order.is_cpu:
+        segments = wiring.sites + 2 * (float(batch.order.mean()) + len(wiring.turns))
+        size = max(1, int(min(0.9 * BLOCK_SEGMENTS / segments, BLOCK_POINTS / len(cells))))
+    parts = []
+    for start in range(0, len(batch.order), size):
+        tracks = trace_batch(wiring, batch.part(start, start + size), generator)
+        parts.append(draw_chords(wiring, tracks, cells, cells.draw(tracks.count, generator)))
+    return join_diagrams(parts)
+
+
+def multiply(
+    wiring: Wiring,
+    batch: Batch,
+    cells: Cells,
+    effort: float,
+    columns: Columns,
+    generator: torch.Generator,
+) -> Product:
+    diagrams = _diagrams(wiring, batch, cells, generator)
+    means = LoopMeans(diagrams, cells.weight, columns).walk(effort, generator)
+    mean, sums, within = means.mean, means.sums, means.covariances
+    by_loop = [
+        mean.abs().log(),
+        (mean < 0).double(),
+        torch.ones_like(mean),
+        (mean**2 + 1e-4).log() / 2,
+    ]
+    log_size, negative, loops, soft_size = means.total(torch.stack(by_loop))
+    counts = means.total(diagrams.census.sum(2).T.double())
+    order = batch.order - counts[ON] + sums.operators
+    squared = order**2 + within[0]
+    magnetic = [
+        sums.spread + 4 * (sums.moment**2 + within[3]),
+        sums.moment,
+        order * sums.moment + within[2],
+    ]
+    values = torch.stack(
+        [torch.ones_like(order), order, squared, *(x / columns.sites for x in magnetic)]
+    )
+    values = values[: columns.scalars]
+    if columns.orbits:
+        values = torch.cat([values, columns.correlations(means.pair_sums)])
+
+    # Each control says that operators of a kind are as many as their rate of insertion. The
+    # signed ratio of weights is 2 for a split, 1/2 for a merge and -1 for a twist, with no field.
+    outer, outer_alone, apart = diagrams.between
+    marked_splits = cells.marker_weight * (counts[MARKER] - sums.twisted_markers)
+    insertions = cells.rate / 2 + 1.5 * (marked_splits - cells.marker_weight * sums.twisted_markers)
+    switched_off = cells.weight * (counts[OFF] + counts[ON] - sums.operators)
+    controls = [
+        insertions - order,
+        2 * marked_splits - outer,
+        2 * (switched_off - sums.twist_rate) - outer_alone,
+        cells.weight * apart / 2 - (sums.operators - sums.twists_on),
+        order * insertions - 3 * cells.marker_weight * within[1] - (squared - order),
+    ]
+    sign = (batch.sign * (1 - 2 * (negative % 2)))[:, None]
+    kept = torch.stack(controls, 1)[:, : 0 if columns.beta_h else None] * sign
+    samples = Weighted(values.T * sign, Controls(kept, torch.zeros_like(order)), log_size)
+    seconds = (means.seconds + SECONDS_A_CHORD * len(diagrams.chords)) / len(order)
+    seconds += SECONDS_A_POINT * len(cells) + SECONDS_A_SEGMENT * (wiring.sites + 1.4 * cells.rate)
+    return Product(samples, loops, soft_size, seconds)

@@ -1,0 +1,52 @@
+"""Laboratory units. With them, energies are in kelvin and fields in tesla."""
+
+from dataclasses import dataclass
+
+UNITS = ("K", "meV", "cm-1")
+MOLAR_TWINS = {
+    "susceptibility": "molar_susceptibility",
+    "magnetization": "molar_magnetization",
+    "specific_heat": "molar_heat",
+}
+UNIT_NAMES = {
+    "energy": "K",
+    "specific_heat": "k_B",
+    "susceptibility": "1/K",
+    "molar_susceptibility": "cm^3/mol",
+    "molar_magnetization": "mu_B",
+    "molar_heat": "J/(mol K)",
+}
+
+
+def _constant(name: str) -> float:
+    from scipy.constants import value  # not before it is needed, so that --help stays quick
+
+    return float(value(name))
+
+
+def kelvin(unit: str) -> float:
+    """One `unit` of energy, in kelvin."""
+    if unit == "meV":
+        return 1e-3 * _constant("electron volt-kelvin relationship")
+    return 100 * _constant("inverse meter-kelvin relationship") if unit == "cm-1" else 1.0
+
+
+@dataclass(frozen=True)
+class Laboratory:
+    unit: str  # in which the couplings were given
+    g: float
+    ions: int  # in one cell or molecule, of which a mole is counted
+
+    @property
+    def kelvin_a_tesla(self) -> float:
+        """h / B."""
+        return self.g * _constant("Bohr magneton in K/T")
+
+    def molar(self, name: str) -> float:
+        """The factor from an observable per site to its molar twin."""
+        if name == "specific_heat":
+            return self.ions * _constant("molar gas constant")
+        if name == "magnetization":
+            return self.ions * self.g
+        moment = _constant("Avogadro constant") * _constant("Bohr magneton")
+        return self.ions * self.g * self.kelvin_a_tesla * moment / 10  # J/T^2 is 1/10 cm^3

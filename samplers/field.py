@@ -1,0 +1,67 @@
+"""Channels in a field, where a loop of winding w weighs 2 cosh(beta h w / 2)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .channels import Walks
+from .wiring import Wiring
+
+
+def log_cosh(x: Tensor) -> Tensor:
+    return torch.logaddexp(x, -x) - math.log(2)
+
+
+class FieldWalks(Walks):
+    """Walks both arcs that the bond's four legs are joined by, and counts how they wind."""
+
+    def __init__(self, wiring: Wiring, chains: int, fixed_shapes: bool, beta_h: float) -> None:
+        super().__init__(wiring, chains, fixed_shapes)
+        sites, device = wiring.sites, wiring.ends.device
+        point = torch.arange(4 * sites + 4, device=device)
+        # At time 0, a loop that enters the prefix goes up, and one that enters the suffix down.
+        crossing = ((point // (2 * sites) == 1) * (1 - 2 * (point % 2))).int()
+        self.crossing = torch.cat([crossing.new_zeros(self.SINKS), crossing.repeat(chains)])
+        windings = torch.arange(-sites, sites + 1, device=device, dtype=torch.float64)
+        self.log_weights = log_cosh(beta_h / 2 * windings)
+
+    def _ending(self, start: Tensor, beyond: Tensor) -> Tensor:
+        hop, crossing, longest = self.hop, self.crossing, 2 * self.sites - 1
+        if self.fixed_shapes:
+            for _ in range((longest - 1).bit_length()):
+                crossing = crossing + crossing.index_select(0, hop)
+                hop = hop.index_select(0, hop)
+
+        def follow(at: Tensor) -> tuple[Tensor, Tensor]:
+            if self.fixed_shapes:
+                return hop.index_select(0, at), crossing.index_select(0, at)
+            return self._wound(at, 6)
+
+        end, a = follow(start)
+        _, b = follow(torch.where(end == 2, beyond, self.points[3] ^ self.one))
+        windings = torch.stack([a, b, a + b, a - b]).add_(self.sites).clamp_(0, 2 * self.sites)
+        first, second, total, difference = self.log_weights.index_select(0, windings.view(-1)).view(
+            4, -1
+        )
+        swaps = torch.zeros_like(end) if self.swaps is None else self.swaps
+        merges, splits = end == 0, end + swaps == 2
+        joined = torch.where(merges & (swaps == 1), total, difference)
+        change = torch.where(splits, first + second, joined) - torch.where(
+            merges, first + second, total
+        )
+        self.bias = change.clamp_(-60, 60).float().exp_()
+        return end
+
+    def _wound(self, at: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The sink and the winding on the way to it, going on with the unfinished walks alone."""
+        winding = torch.zeros_like(at)
+        for _ in range(count):
+            winding += self.crossing.index_select(0, at)
+            at = self.hop.index_select(0, at)
+        going = (at >> 2).nonzero().view(-1)
+        if len(going):
+            ends, more = self._wound(at.index_select(0, going), 2 * count)
+            at.scatter_(0, going, ends)
+            winding.scatter_add_(0, going, more)
+        return at, winding
