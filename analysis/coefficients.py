@@ -48,6 +48,7 @@ def fit(
     `joint` regresses every column on every control. Since c* is linear in its target, n s - R s
     then has its best coefficients for every R at once, and so has every other ratio: this is the
     paper's 2 x 2 fit with its iteration solved. `paper` follows the paper step by step.
+    `ratio` is for weighted samples, and leaves the sign as it is.
 
     Hot samples have few distinct strings, which some mix of the controls can interpolate. The
     probes show what that mix would do to rarer strings.
@@ -57,6 +58,10 @@ def fit(
     weight = torch.cat([probes.new_ones(usual), probes.sqrt()])[:, None]
     centre = controls.log_scale[:usual].median().clamp(min=-1e29)
     values, mean = controls.centred(centre), columns[:usual].mean(0)
+    if method == "ratio":
+        return Coefficients(
+            centre, _for_ratios(columns, values, weight), columns.new_zeros(0), None
+        )
     if len(probes):  # a first fit gives a far better mean to centre on
         first = regress(values * weight, (columns - mean) * weight)
         mean = mean - values[:usual].mean(0) @ first
@@ -75,6 +80,16 @@ def fit(
         energy = torch.zeros_like(shared[:, :2])
         energy[:2] = _iterate(values[:usual, :2], columns[:usual, :2], shared[:2, :2])
     return Coefficients(centre, shared, own, energy)
+
+
+def _for_ratios(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+    """Fit each column as a multiple of the sign's plus controls, and keep the controls' part.
+
+    The largest weights are cut down, or a few samples would set every coefficient.
+    """
+    size = columns[:, [SIGN]].abs()
+    weight = weight * (size.quantile(0.8) / size).clamp(max=1)
+    return regress(torch.cat([columns[:, [SIGN]], values], 1) * weight, columns * weight)[1:]
 
 
 def _iterate(values: Tensor, columns: Tensor, start: Tensor) -> Tensor:

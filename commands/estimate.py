@@ -2,17 +2,18 @@
 
 import logging
 import math
+import sys
 from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..errors import StorageError
+from ..errors import SettingError, StorageError
 from ..estimators.columns import Columns
 from ..estimators.interface import Options
 from ..lattices.exact import solvable
-from ..measuring.budget import Budget
+from ..measuring.budget import DEFAULT_SAMPLES, Budget
 from ..measuring.chain_job import ChainPlan
-from ..measuring.checkpoint import Checkpoint, checkpoint_path
+from ..measuring.checkpoint import Checkpoint, checkpoint_path, processes_of
 from ..measuring.scan import Scan
 from ..models import catalog
 from ..reports.evaluation import exact_for, make_results
@@ -22,7 +23,8 @@ from ..reports.result_file import load_report
 from ..runtime.interruption import Interruption
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
-from ..samplers.rsse import check_size
+from ..runtime.workers import cores
+from ..samplers.rsse import check_size, slots_per_chain
 from ..samplers.streams import new_seed
 from ..samplers.tilt import Tilt
 from ..storage.locks import locked
@@ -34,7 +36,9 @@ from .subject import Subject, state_subject
 log = logging.getLogger("ncv_torch")
 
 
-def measure(settings: MeasureSettings, started: float, stop: Interruption) -> Report:
+def measure(
+    settings: MeasureSettings, started: float, stop: Interruption, all_cores: bool = False
+) -> Report:
     """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
     with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
         if settings.merge:
@@ -45,7 +49,8 @@ def measure(settings: MeasureSettings, started: float, stop: Interruption) -> Re
             return report
         run = load_run(settings.run) if settings.run else None
         subject = state_subject(settings, run)
-        scan = _scan(settings, subject, run, started, ranks, stop)
+        processes = _processes(settings, subject, ranks, all_cores)
+        scan = _scan(settings, subject, run, started, ranks, stop, processes)
         path = scan.checkpoint.path
 
         def claim() -> bool:
@@ -76,6 +81,31 @@ def measure(settings: MeasureSettings, started: float, stop: Interruption) -> Re
         return report
 
 
+def _processes(settings: MeasureSettings, subject: Subject, ranks: Ranks, all_cores: bool) -> int:
+    """One for each core, if each would have a few seconds of work. A resumed run keeps its own."""
+    if ranks.size > 1 or ranks.device.type != "cpu" or sys.platform != "linux":
+        if (settings.processes or 1) > 1:
+            raise SettingError(
+                "--processes is for CPUs under Linux, without torchrun. Leave it out."
+            )
+        return ranks.size
+    path = checkpoint_path(settings.json)
+    if not settings.processes and (settings.resume or settings.pick_up) and path and path.exists():
+        return processes_of(path)
+    if settings.processes or not all_cores or settings.chains or subject.files:
+        return settings.processes or 1
+    if not settings.samples and (settings.minutes or settings.target_error):
+        return cores()
+    samples, heavy = (
+        settings.samples or DEFAULT_SAMPLES,
+        settings.run or settings.estimator not in (None, "plain"),
+    )
+    seconds = (
+        1e-7 * samples * slots_per_chain(subject.lattice, max(subject.betas)) * (5 if heavy else 1)
+    )
+    return max(1, min(cores(), int(seconds / 2), samples // 2000))
+
+
 def _scan(
     settings: MeasureSettings,
     subject: Subject,
@@ -83,6 +113,7 @@ def _scan(
     started: float,
     ranks: Ranks,
     stop: Interruption,
+    processes: int,
 ) -> Scan:
     lattice = subject.lattice
     for beta in subject.betas:
@@ -95,7 +126,7 @@ def _scan(
         catalog.check_takes(subject.problems)
     Columns(subject.problems[0], settings.wanted, ranks.device)  # which checks its limits
     identity = (
-        lattice.bonds, lattice.couplings, subject.betas, run and run.model, ranks.size,
+        lattice.bonds, lattice.couplings, subject.betas, run and run.model, processes,
         settings.wanted, settings.fit, settings.rotations, settings.thin, settings.window,
     )  # fmt: skip
     # What the first release lacked joins only when it is used, so that its checkpoints still match.
@@ -131,7 +162,8 @@ def _scan(
         ),
         ranks,
         stop,
-        ranks.first and not settings.quiet,
+        not settings.quiet,
+        processes,
     )
 
 

@@ -65,6 +65,6 @@ def estimate_command(arguments: Sequence[str] | None = None) -> int:
         from ..reports.table import format_report
         from .estimate import measure
 
-        return format_report(measure(settings, started, stop))
+        return format_report(measure(settings, started, stop, all_cores=True))
 
     return run_command(MeasureSettings, work, arguments)

@@ -100,6 +100,7 @@ class Estimator(ABC):
     clock = "model"  # the entry of a result's `seconds` that `weigh` counts toward
     fit = "joint"  # how the coefficients of its controls are fitted
     cost = 0.0  # rough seconds of a CPU core for `weigh`, a sample
+    launches = 100  # the fixed cost of a round, in warm-ups of one chain
     memory = 0  # bytes that `weigh` holds for a sample
     training_seconds: float | None = None
 

@@ -43,7 +43,3 @@ class Share:
     @property
     def most(self) -> float:
         return min(self.quota, MOST_UNBOUNDED) if self.budget.samples is None else self.quota
-
-    @property
-    def warm_until(self) -> float:
-        return self.begun + 0.7 * (self.until - self.begun)

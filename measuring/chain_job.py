@@ -23,6 +23,7 @@ from ..topology.graph import CHANNELS
 from .budget import Share
 from .job import Job, halved
 
+ROUND_SECONDS = 4.0
 FEW_CHAINS = 32  # below which bins also run along each chain
 
 
@@ -37,12 +38,13 @@ class ChainPlan:
 
 def chains_for(estimator: Estimator, samples: float) -> int:
     """Many chains share the cost of launching operators, but each pays for its own warm-up."""
-    setup = estimator.setup
-    balance, most = (200, 1 << 14) if setup.device.type == "cpu" else (20_000, 1 << 18)
-    numbers = max(slots_per_chain(setup.problem.lattice, setup.problem.beta), setup.columns.count)
-    fits = limits.SLOTS // 8 // numbers
-    prompt = 1 / estimator.seconds_a_sample  # a round should take a second at most
-    best = max(64, min(math.sqrt(balance * samples), samples / 8, most, fits, prompt))
+    setup, lattice = estimator.setup, estimator.setup.problem.lattice
+    balance, most = 20_000, 1 << 18
+    if setup.device.type == "cpu":  # where walks slow down once their loops leave the cache
+        balance, most = estimator.launches, 1 << (14 if sum(lattice.halves) <= 6 else 13)
+    numbers = max(slots_per_chain(lattice, setup.problem.beta), setup.columns.count)
+    fits, prompt = limits.SLOTS // 8 // numbers, ROUND_SECONDS / estimator.seconds_a_sample
+    best = max(64, min(math.sqrt(balance * samples), samples / 16, most, fits, prompt))
     return int(min(best, max(samples, 1)))
 
 
@@ -59,16 +61,16 @@ class ChainJob(Job):
         self.warm: dict[str, Any] = {}
         self.sampler: Sampler
 
-    def prepare(self, plan: ChainPlan, samples: float, most: float, deadline: float) -> None:
+    def prepare(self, plan: ChainPlan, samples: float, most: float) -> None:
         """Warm up for the `most` samples that may come, and fit for those that are expected.
 
         The coefficients are fitted on extra chains, which are then dropped.
         """
         setup = self.setup
         wanted = int(
-            min(max(samples / 50, 2000), max(samples / 2, 500), 20_000, 2e7 / setup.columns.count)
+            min(max(samples / 50, 2000), max(samples / 10, 500), 20_000, 2e7 / setup.columns.count)
         )
-        extra = min(max(wanted // 4, 64), max(self.chains, 128))
+        extra = min(max(wanted // 3, 64), max(self.chains // 2, 128))
         with self.timed("sampling"):
             self.sampler = setup.sampler(
                 self.chains + extra, Purpose.TEST, self.estimator.sampling.tilt
@@ -77,7 +79,7 @@ class ChainJob(Job):
                 slots = self.sampler.chains * plan.cutoff
                 limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
                 self.sampler.grow(plan.cutoff)
-            warmed = warm_up(self.sampler, most, plan.warm_up, deadline=deadline)
+            warmed = warm_up(self.sampler, most, plan.warm_up)
             apart = self.sampler.detach(extra, setup.stream(Purpose.COEFFICIENTS))
             batches = [self.estimator.sampling.draw(apart) for _ in range(-(-wanted // extra))]
         self.sampler.sweeps += apart.sweeps
@@ -181,7 +183,7 @@ def warm_job(estimator: Estimator, plan: ChainPlan, share: Share) -> ChainJob:
     while True:
         try:
             job = ChainJob(estimator, chains)
-            job.prepare(plan, samples, max(share.most, 1), share.warm_until)
+            job.prepare(plan, samples, max(share.most, 1))
             return job
         except torch.OutOfMemoryError as error:
             chains = halved(chains, "chains", error)

@@ -32,7 +32,7 @@ class Checkpoint:
         self.path, self.seed, self.ranks, self.seconds = path, seed, ranks, seconds
         self.fingerprint = hashlib.sha256(repr(identity).encode()).hexdigest()
         self.done: list[Record] = []
-        self.job: dict[str, Any] | None = None  # this rank's state, until it is taken up
+        self.jobs: list[Any] = []  # each rank's state, until it is taken up
         self.saved = time.monotonic()
 
     @property
@@ -62,5 +62,11 @@ class Checkpoint:
                     f"{self.path} is of another estimate. Resume with the same model, lattice, "
                     "beta, observables, estimator, seed and number of processes."
                 )
-            self.seed, self.job = state["seed"], state["jobs"][self.ranks.rank]
+            self.seed, self.jobs = state["seed"], state["jobs"]
             self.done = [record_from_dict(stored) for stored in state["done"]]
+
+
+def processes_of(path: Path) -> int:
+    """How many the stopped estimate had."""
+    with files.reading(path):
+        return len(files.read_tensors(path, FORMAT)["jobs"])

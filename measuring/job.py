@@ -1,6 +1,7 @@
 """What an estimate from chains shares with one from a file."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from ..samplers.streams import Purpose
 
 log = logging.getLogger("ncv_torch")
 PROBES = 128
-SLICE_SECONDS, SLICE_BYTES = 1.0, 1 << 32  # by the estimator's own rough figures
+SLICE_SECONDS, SLICE_BYTES = 2.0, 1 << 32  # by the estimator's own rough figures
 
 
 class Job:
@@ -49,7 +50,8 @@ class Job:
             while done < len(batch.sign):
                 if overdue():
                     return None
-                part = batch.part(done, done + self.slice)
+                left = len(batch.sign) - done
+                part = batch.part(done, done + math.ceil(left / math.ceil(left / self.slice)))
                 try:
                     parts.append(self.estimator.weigh(part, cutoff))
                     done += len(part.sign)

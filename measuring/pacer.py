@@ -29,22 +29,29 @@ class Pacer:
         self.job, self.share, self.ranks, self.stop = job, share, ranks, stop
         self.stretch, self.pace, self.closeness = 1, 0.0, 0.0
 
-    def _busy(self) -> bool:
-        samples, share = self.job.samples, self.share
-        in_time = not samples or time.monotonic() + 1.5 * self.pace < share.until
-        return samples < share.quota and in_time
+    def _wanted(self) -> float:
+        """The samples that the quota has left, or the clock has time for in one more round."""
+        job, share = self.job, self.share
+        rounds = (share.until - time.monotonic()) / self.pace if self.pace else math.inf
+        if rounds < 1.2:  # the last round takes only some of the chains
+            return (
+                0
+                if rounds < 0.5 or job.samples % job.chains
+                else min(int(0.7 * rounds * job.chains), share.quota - job.samples)
+            )
+        return share.quota - job.samples
 
     def rounds(self) -> Iterator[float]:
-        """For each round before the next meeting, the samples that are still wanted."""
+        """For each round before the next meeting, the most samples that are wanted."""
         for _ in range(self.stretch):
-            if not self._busy() or self.stop():
+            if (wanted := self._wanted()) < 1 or self.stop():
                 return
             before = time.monotonic()
-            yield self.share.quota - self.job.samples
+            yield wanted
             self.pace = time.monotonic() - before
 
     def meet(self, save_due: bool) -> Verdict:
-        busy, signalled, due = self.ranks.largest([self._busy(), self.stop(), save_due])
+        busy, signalled, due = self.ranks.largest([self._wanted() >= 1, self.stop(), save_due])
         if self.share.budget.target_error:
             self.closeness = self._closeness()
         job, finished = self.job, not busy or self.closeness >= 1

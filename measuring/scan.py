@@ -5,6 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
+
 from ..estimators.columns import Columns
 from ..estimators.interface import Choices, Options, Setup
 from ..estimators.network import Network
@@ -36,9 +38,14 @@ class Scan:
     ranks: Ranks
     stop: Interruption
     show: bool
+    processes: int
 
     def records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
         """One for each problem, from chains or from `stored` samples, until a signal comes."""
+        with self.ranks.multiplied(self.processes, self.stop), torch.inference_mode():
+            return self._records(problems, stored)
+
+    def _records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
         ranks, done = self.ranks, self.checkpoint.done
         for problem in problems[len(done) :]:
             seed, columns = self.checkpoint.seed, Columns(problem, self.wanted, ranks.device)
@@ -60,7 +67,7 @@ class Scan:
         return done
 
     def _from_chains(self, setup: Setup, share: Share) -> list[Record]:
-        with Progress(str(setup.problem), self.show) as bar:
+        with Progress(str(setup.problem), self.show and self.ranks.first) as bar:
             job = self._start(setup, share)
             if self.ranks.largest([job is None])[0] or job is None:
                 self.stop.cut_short = True
@@ -80,7 +87,8 @@ class Scan:
 
     def _start(self, setup: Setup, share: Share) -> ChainJob | None:
         """Chains that are ready to sample, or None if a signal came first."""
-        state, self.checkpoint.job = self.checkpoint.job, None
+        jobs, self.checkpoint.jobs = self.checkpoint.jobs, []
+        state = jobs[self.ranks.rank] if jobs else None
 
         def decide() -> Choices | None:
             if state:

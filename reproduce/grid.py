@@ -63,7 +63,7 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
     lattice = magnet(name, family.startswith("spins"))
     coldest, found = _coldest(lattice, scale), []
     if estimator != "plain" and sum(lattice.halves) > 4:
-        most = min(most, 2e4)  # for time's sake
+        most = min(most, 1e4 if model else 3e4)  # for time's sake
 
     def between(low: float, high: float) -> float:
         return math.exp(draw.uniform(math.log(low), math.log(high)))
@@ -75,7 +75,7 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         samples, field = round(between(1e3, most)), 0.0
         if family.startswith("spins") and (index % 3 or not lattice.spins):
             field = scale * between(0.2, 12)
-        pairs = ["correlation", "structure_factor"] * (not model or samples < most**0.5 * 25)
+        pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
         [result] = api.measure(
             run, lattice=lattice, beta=beta / scale, field=field, samples=samples, estimator=estimator,
             observables=SCALARS[: 3 if field else 2] + pairs, seed=draw.getrandbits(32), quiet=True,

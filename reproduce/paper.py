@@ -1,6 +1,5 @@
 """The pieces that redo the paper: its tables, its figures, its bias test and its ablations."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -136,7 +135,7 @@ def bias(bench: Bench) -> None:
         problem = Problem(run.lattice, 10)
         setup = Setup(problem, Columns(problem, (), CPU), Options(run), seed, 0, CPU)
         job = ChainJob(Network(setup, {}), sets * chains, bins=sets * chains)
-        job.prepare(ChainPlan(), sets * samples, sets * samples, math.inf)
+        job.prepare(ChainPlan(), sets * samples, sets * samples)
         for _ in range(samples // chains):
             job.round()
         bins, exact = job.tally.bins, exact_values(run.lattice, 10)

@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ class Interruption:
         self._since = math.inf
         self._previous: dict[int, Any] = {}
         self._droppable = False
+        self.followers: list[int] = []  # processes that must stop with this one
         self.cut_short = False  # whether work was left undone, on any rank
 
     def __enter__(self) -> "Interruption":
@@ -66,6 +68,9 @@ class Interruption:
     def _catch(self, number: int, frame: FrameType | None) -> None:
         self._caught.append(number)
         self._since = min(self._since, time.monotonic())
+        for pid in self.followers:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
         # Under torchrun one Ctrl-C arrives twice: from the terminal, and from the launcher.
         if self._caught.count(signal.SIGINT) > 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
             raise KeyboardInterrupt

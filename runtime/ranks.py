@@ -1,7 +1,9 @@
-"""The processes of a `torchrun` job. A single process is a job of one rank."""
+"""The processes that share a command, from `torchrun` or of our own making."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +12,8 @@ from torch import Tensor
 
 from ..errors import UserError
 from .device import pick_device
+from .interruption import Interruption
+from .workers import Workers
 
 T = TypeVar("T")
 
@@ -26,6 +30,22 @@ class Ranks:
         self.rank = distributed.get_rank() if launched else 0
         self.size = distributed.get_world_size() if launched else 1
         self.first = self.rank == 0
+        self._workers: Workers | None = None
+
+    @contextmanager
+    def multiplied(self, count: int, stop: Interruption) -> Iterator[None]:
+        """Within this, a single rank is `count` of them. The others end with the block."""
+        if count == self.size:
+            yield
+            return
+        workers = self._workers = Workers(count)
+        self.rank, self.size, self.first = workers.rank, count, workers.rank == 0
+        stop.followers = workers.pids
+        try:
+            yield
+        finally:
+            workers.close(sys.exception())
+            self._workers, self.size = None, 1
 
     def __enter__(self) -> "Ranks":
         return self
@@ -38,6 +58,8 @@ class Ranks:
         """Each rank's item, on every rank."""
         if self.size == 1:
             return [item]
+        if self._workers:
+            return self._workers.gather(item)
         items: list[Any] = [None] * self.size
         distributed.all_gather_object(items, item)
         return items
@@ -61,6 +83,8 @@ class Ranks:
         """The maximum of each value over the ranks, so that all decide alike."""
         if self.size == 1:
             return list(values)
+        if self._workers:
+            return [max(column) for column in zip(*self.gather(values), strict=True)]
         joined = torch.tensor(values, dtype=torch.float64, device=self.device)
         distributed.all_reduce(joined, distributed.ReduceOp.MAX)
         return joined.tolist()

@@ -17,6 +17,12 @@ class Batch:
     sweep_means: Tensor | None = None  # [S, 3]: s, n s and n^2 s, averaged over the sweep's steps
     turns: Tensor | None = None  # [S, turns], the swaps within ions before the string, or -1
 
+    def repeated(self, count: int) -> "Batch":
+        """So many strings, going round these."""
+        index = torch.arange(count, device=self.order.device) % len(self.order)
+        strings, turns = (x if x is None else x[index] for x in (self.strings, self.turns))
+        return Batch(self.order[index], self.sign[index], strings, turns=turns)
+
     def part(self, start: int, stop: int) -> "Batch":
         """The samples from `start` to `stop`."""
         return Batch(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .channels import Walks
+from .walks import Walks
 from .wiring import Wiring
 
 

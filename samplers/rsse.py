@@ -12,10 +12,12 @@ from torch import Tensor
 from .. import limits
 from ..lattices.lattice import Lattice
 from .batch import Batch, trim
-from .channels import ChannelFinder, Tables, Walks, reachable_pairings
+from .channels import ChannelFinder
 from .field import FieldWalks
 from .streams import make_generator
+from .tables import Tables, lookup_for
 from .tilt import LEVEL, Tilt
+from .walks import Walks
 from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
@@ -23,10 +25,13 @@ WATCHED_CHAINS = 256  # acceptance is counted on these
 
 
 def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
-    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand."""
+    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand.
+
+    With fewer than half the slots free, removals would be rare and the chains slow.
+    """
     deviations = -NormalDist().inv_cdf(1e-3 / max(samples, 1e5))
     skew = (deviations**2 - 1) / 6  # the Cornish-Fisher term of a Poisson tail
-    return math.ceil(max(mean + deviations * spread + skew, 4 * mean / 3))
+    return math.ceil(max(mean + deviations * spread + skew, 2 * mean))
 
 
 def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
@@ -65,9 +70,7 @@ class Sampler:
         self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
         self.fixed_shapes = self.device.type != "cpu" if fixed_shapes is None else fixed_shapes
         self.zeeman, self.wiring = zeeman, Wiring(lattice, self.device)
-        self._reachable = None
-        if tables and not zeeman:
-            self._reachable = reachable_pairings(Wiring(lattice, torch.device("cpu")))
+        self._lookup = lookup_for(lattice) if tables and not zeeman else None
         self.generator = make_generator(seed, self.device)
         self.rate = beta * lattice.total_coupling / 2
         self.empty = self.wiring.bonds
@@ -100,8 +103,8 @@ class Sampler:
         self._draws = torch.empty_like(self._free, dtype=torch.float64)
         self._turn_draws = torch.empty_like(self.turns, dtype=torch.float64)
         self._finder: ChannelFinder
-        if self._reachable:
-            self._finder = Tables(self.wiring, self.chains, *self._reachable)
+        if self._lookup:
+            self._finder = Tables(self._lookup, self.chains, self.device)
         elif self.zeeman:
             beta_h = self.beta * self.zeeman
             self._finder = FieldWalks(self.wiring, self.chains, self.fixed_shapes, beta_h)
@@ -250,6 +253,15 @@ class Sampler:
         place = (full.cumsum(0) * full).clamp(max=len(strings))
         padded = torch.cat([strings.new_full((1, self.chains), self.empty), strings])
         self._adopt(padded.gather(0, place), sign)
+
+    def take(self, batch: Batch) -> None:
+        """Start from these strings, which are near equilibrium already."""
+        assert batch.strings is not None
+        if batch.turns is not None:
+            self.turns = batch.turns.T.masked_fill(batch.turns.T < 0, self.empty).contiguous()
+        self._adopt(
+            batch.strings.T.masked_fill(batch.strings.T < 0, self.empty), batch.sign.float()
+        )
 
     def detach(self, count: int, seed: int) -> "Sampler":
         """Move the last `count` chains to a sampler of their own, with its own random stream."""

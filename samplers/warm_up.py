@@ -4,7 +4,6 @@ All chains start alike, so a bias left by a short warm-up does not average out o
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from ..topology.loops import trace_loops, winding
 from .rsse import Sampler, cutoff_for
 
-FEWEST_SWEEPS, MOST_SWEEPS = 20, 4000
+FEWEST_SWEEPS, MOST_SWEEPS = 12, 4000
 FEWEST_OBSERVATIONS = 4000  # chains times sweeps behind a measured relaxation time
 WATCHED_CHAINS = 1024
 
@@ -48,21 +47,17 @@ def warm_up(
     samples: float = 1e6,
     sweeps: int | None = None,
     stop: Callable[[], bool] = lambda: False,
-    deadline: float = math.inf,
 ) -> WarmUp:
-    """Sweep until the start's bias is a small part of the error that `samples` will have.
+    """Sweep until the start's bias is a small part of the error of any run that follows.
 
-    The cutoff grows on the way. `sweeps` fixes the length instead, and `stop` can end it early.
-    So can the `deadline`, by `time.monotonic`, but not before the first sweeps have removed most of
-    the bias: a late result is better than a wrong one.
+    The cutoff grows on the way, to hold so many `samples`. `sweeps` fixes the length instead, and
+    `stop` can end it early. No clock does: a late result is better than a wrong one.
     """
     history: list[Tensor] = []
     done, grown, relaxation, needed = 0, 0, 0.0, math.inf
     next_look = max(FEWEST_SWEEPS, min(2 * FEWEST_OBSERVATIONS // sampler.chains, 400))
     last = MOST_SWEEPS if sweeps is None else sweeps
     while done < last and not (stop() or (sweeps is None and done >= needed)):
-        if done >= FEWEST_SWEEPS and time.monotonic() > deadline:
-            break
         sampler.sweep()
         done += 1
         order = sampler.order
@@ -74,12 +69,13 @@ def warm_up(
         wanted = max(cutoff_for(mean, spread, samples), int(order.max()) + 3)
         if wanted > sampler.cutoff:
             grown = done if bool(sampler.reached_cutoff()) else grown
-            sampler.grow(wanted + 1)
+            sampler.grow(wanted + 1 + wanted // 100)
         if done >= min(next_look, last):
             late = torch.stack(history[done // 2 :])
             relaxation = max(relaxation_time(late[:, 0]), relaxation_time(late[:, 1]))
             # The start is mean / spread deviations away. Leave 1/30 of the final error.
             distance = max(mean / (spread or 1.0), 1.0)
-            needed = grown + relaxation * math.log(30 * distance * samples**0.5)
+            # The first round is the worst case: later ones dilute its bias faster than the error falls.
+            needed = grown + relaxation * math.log(30 * distance * sampler.chains**0.5)
             next_look = max(done + 1, min(math.ceil(needed), 2 * done))
     return WarmUp(done, relaxation, done >= needed)

@@ -17,10 +17,9 @@ from ncv_torch.lattices.problem import Problem
 from ncv_torch.models import catalog
 from ncv_torch.models.config import LoopConfig, Recipe, TransformerConfig
 from ncv_torch.samplers.augmentation import augment
-from ncv_torch.samplers.channels import reachable_pairings
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
-from ncv_torch.samplers.wiring import Wiring
+from ncv_torch.samplers.tables import lookup_for
 from ncv_torch.training.learner import Learner
 
 from fake_cuda import fake_cuda
@@ -40,13 +39,8 @@ def device(request, monkeypatch):
     if request.param != "fake cuda":
         yield torch.device(request.param)
         return
-    tables = {
-        x.sites: reachable_pairings(Wiring(x, torch.device("cpu")))
-        for x in (MIXED_TRIANGLE, MIXED_FIVE)
-    }  # on the host
-    monkeypatch.setattr(
-        "ncv_torch.samplers.rsse.reachable_pairings", lambda graph: tables.get(graph.sites)
-    )
+    for lattice in (MIXED_TRIANGLE, MIXED_FIVE):
+        lookup_for(lattice)  # which is made on the host, and kept
     with fake_cuda():
         yield torch.device("cuda:0")
 

@@ -3,9 +3,10 @@ import torch
 
 import ncv_torch
 from ncv_torch import make_lattice
-from ncv_torch.samplers.channels import Tables, Walks
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import Purpose, stream
+from ncv_torch.samplers.tables import Tables
+from ncv_torch.samplers.walks import Walks
 from ncv_torch.samplers.warm_up import relaxation_time, warm_up
 from ncv_torch.topology.graph import Graph
 

@@ -6,31 +6,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...samplers.batch import Batch
 from ...samplers.streams import Purpose
 from ...samplers.tilt import Tilt
-from ...samplers.warm_up import warm_up
 from ..interface import Setup
 from .tracks import trace_batch
 
 EVERY = 6  # samples of the estimate for each one here
-FIRST_ROUNDS = 4
+FIRST_ROUNDS = 3
 
 
 class Bridge:
     """Chains at half the tilt. From there both sums are in reach, by the root of the weight."""
 
     def __init__(self, setup: Setup, tilt: Tilt, chains: int) -> None:
-        self.tilt = tilt
-        self.sampler = setup.sampler(chains, Purpose.BRIDGE, tilt.halfway())
+        self.tilt, self.chains = tilt, chains
+        self.sampler = setup.sampler(1, Purpose.BRIDGE, tilt.halfway())
         self.log_sums = self.sampler.order.new_full((2, chains), -math.inf)  # tilted, untilted
         self.owed = EVERY * FIRST_ROUNDS * chains
 
-    def keep_up(self, samples: int) -> None:
-        """The estimate has drawn so many more."""
+    def keep_up(self, batch: Batch, cutoff: int) -> None:
+        """The estimate has drawn this batch more. The first one, a pilot's, starts the chains."""
         sampler = self.sampler
         if not sampler.sweeps:
-            warm_up(sampler, 1e7)
-        self.owed += samples
+            sampler.take(batch.repeated(self.chains))
+            sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
+            sampler.sweep(max(6, min(30, 4000 // cutoff)))
+        self.owed += len(batch.order)
         while self.owed >= EVERY * sampler.chains:
             self.owed -= EVERY * sampler.chains
             sampler.sweep()

@@ -22,7 +22,7 @@ from .tuning import tune
 
 
 class Loopwise(Estimator):
-    name = "loopwise"
+    name, fit, launches = "loopwise", "ratio", 400
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
@@ -48,7 +48,7 @@ class Loopwise(Estimator):
             self.wiring, batch, self.cells, effort, columns, self.generator
         )
         if self.bridge:
-            self.bridge.keep_up(len(loops))
+            self.bridge.keep_up(batch, cutoff)
         assert samples.log_weight is not None
         return replace(
             samples, log_weight=samples.log_weight + self.tilt.log_weight(loops, batch.order)

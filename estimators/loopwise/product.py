@@ -15,7 +15,7 @@ from .loop_means import LoopMeans
 from .tracks import trace_batch
 
 BLOCK_SEGMENTS, BLOCK_POINTS = 1 << 15, 1 << 18  # of the work that a CPU's cache holds
-SECONDS_A_SEGMENT, SECONDS_A_POINT, SECONDS_A_CHORD = 9e-8, 1.6e-8, 6e-8  # roughly
+SECONDS_A_SEGMENT, SECONDS_A_POINT, SECONDS_A_CHORD = 1.4e-7, 2.2e-8, 8e-8  # roughly
 
 
 class Product(NamedTuple):

@@ -9,6 +9,8 @@ from ...samplers.wiring import Wiring
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """values[index] for flat values, which on a CPU is four times as fast this way."""
+    if index.dim() == 1:
+        return values.index_select(0, index)
     return values.index_select(0, index.reshape(-1)).view(index.shape)
 
 

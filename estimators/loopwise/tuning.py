@@ -14,17 +14,12 @@ from ..interface import Allowance, Choices, Setup
 from .cells import Cells
 from .product import Product, multiply
 
-LADDER = (
-    (0.2, 0.25),
-    (0.12, 0.3),
-    (0.08, 0.4),
-    (0.05, 0.5),
-    (0.03, 0.7),
-    (0.018, 1.0),
-)  # cell, effort
+# The weight of a cell and the effort, from the cheapest to the finest.
+LADDER = ((0.25, 0.4), (0.125, 0.55), (0.08, 0.7), (0.05, 0.9), (0.03, 1.2))
 FIRST_RUNG = 1
 TILT_STEPS, SWEEPS_A_STEP = 3, 3
-PILOT_SHARE = 1 / 150  # chains for each sample of the run. Each is weighed about ten times
+CLEARLY = 0.1  # the optimum is flat, and a pilot is noisy
+PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed about ten times
 
 
 def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> tuple[Tilt, float]:
@@ -50,10 +45,10 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     """The tilt, the cell and the effort. Stored samples cannot be tilted."""
     problem, options = setup.problem, setup.options
     sweep_seconds = 1e-7 * slots_per_chain(problem.lattice, problem.beta)
-    guess = 8 * sweep_seconds / (1 if setup.device.type == "cpu" else 100)
+    guess = 6 * sweep_seconds / (1 if setup.device.type == "cpu" else 100)
     samples = allowance.expected(guess) if allowance else 1e4
     tilt = options.tilt or LEVEL
-    sampler = setup.sampler(int(min(max(PILOT_SHARE * samples, 96), 2048)), Purpose.PILOT, tilt)
+    sampler = setup.sampler(int(min(max(PILOT_SHARE * samples, 128), 2048)), Purpose.PILOT, tilt)
     columns = Columns(problem, (), setup.device)
 
     def rung(number: int) -> tuple[float, float]:
@@ -69,7 +64,9 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         weight = first.soft_size + tilt.log_weight(first.loops, sampler.order)
         again = weighed(number).soft_size - first.soft_size
         weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)
-        return float(weight @ again.square()) / 2 + math.log(first.seconds + sweep_seconds)
+        noise = 0.35 * float(weight @ again.square())  # a half, less what heavy samples lack of it
+        # The walk's noise multiplies the weights, and adds to the energy that they multiply.
+        return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + sweep_seconds)
 
     warm_up(sampler, sweeps=4)
     for _ in range(TILT_STEPS - 1 if allowance and not options.tilt else 0):
@@ -80,10 +77,10 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
 
     best, products = FIRST_RUNG, {FIRST_RUNG: weighed(FIRST_RUNG)}
     least = badness(best, products[best])
-    for direction in () if options.cell and options.effort else (1, -1):
+    for direction in () if options.cell and options.effort else (1,) if samples < 2e5 else (1, -1):
         while 0 <= (number := best + direction) < len(LADDER) and number not in products:
             products[number] = weighed(number)
-            if (found := badness(number, products[number])) < least:
+            if (found := badness(number, products[number])) < least - CLEARLY:
                 best, least = number, found
 
     product = products[best]
@@ -97,5 +94,5 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         "effort": effort,
         "exponent": exponent,
         "cost": product.seconds,
-        "bridge_chains": int(min(max(samples / 100, 128), 2048, max(128, 0.1 / sweep_seconds))),
+        "bridge_chains": int(min(max(samples / 100, 128), 2048)),
     }

@@ -1,0 +1,78 @@
+"""Copies of this process on its other cores."""
+
+import logging
+import os
+import pickle
+import signal
+import sys
+import warnings
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from typing import Any
+
+import torch
+
+from ..errors import LimitError
+
+
+def cores() -> int:
+    """How many this process was given. Only Linux forks safely beneath PyTorch."""
+    return (
+        min(torch.get_num_threads(), len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
+    )
+
+
+class Workers:
+    """After this, `count` processes run the same code, each with one thread and its own `rank`."""
+
+    def __init__(self, count: int) -> None:
+        self.rank, self.threads = 0, torch.get_num_threads()
+        self.pids: list[int] = []
+        self.lines: list[Connection] = []  # from the first to all others, or from another to it
+        torch.set_num_threads(1)
+        for rank in range(1, count):
+            ours, theirs = Pipe()
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                pid = os.fork()  # idle threads of OpenMP, which a copy never wakes, draw a warning
+            if not pid:
+                for line in (ours, *self.lines):
+                    line.close()
+                self.rank, self.pids, self.lines = rank, [], [theirs]
+                logging.getLogger("ncv_torch").setLevel(logging.CRITICAL)
+                return
+            theirs.close()
+            self.pids.append(pid)
+            self.lines.append(ours)
+
+    def gather(self, item: Any) -> list[Any]:
+        """Each one's item, in each. An error in another is raised in the first."""
+        if self.rank:
+            self.lines[0].send_bytes(pickle.dumps(item))
+            return list(pickle.loads(self.lines[0].recv_bytes()))
+        try:
+            items = [item, *(pickle.loads(line.recv_bytes()) for line in self.lines)]
+            for other in items[1:]:
+                if isinstance(other, Exception):
+                    raise other
+            for line in self.lines:
+                line.send_bytes(pickle.dumps(items))
+        except (EOFError, ConnectionError) as error:
+            raise LimitError(
+                "A worker process was killed, perhaps for lack of memory. Use fewer --processes."
+            ) from error
+        return items
+
+    def close(self, error: BaseException | None) -> None:
+        """Only the first returns from here."""
+        if self.rank:
+            try:
+                if isinstance(error, Exception):
+                    self.lines[0].send_bytes(pickle.dumps(error))
+            finally:
+                os._exit(0)
+        for pid, line in zip(self.pids, self.lines, strict=True):
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+            line.close()
+        self.pids.clear()
+        torch.set_num_threads(self.threads)
