@@ -27,3 +27,7 @@ class LimitError(UserError):
 
 class BusyError(StorageError):
     """Another process is writing the same run or result."""
+
+
+class TextFileError(LatticeError):
+    """A file that a user typed or exported cannot be read as what it should be."""

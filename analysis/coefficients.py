@@ -85,10 +85,11 @@ def fit(
 def _for_ratios(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
     """Fit each column as a multiple of the sign's plus controls, and keep the controls' part.
 
-    The largest weights are cut down, or a few samples would set every coefficient.
+    The largest samples are cut down to one size, or a few would set every coefficient.
     """
-    size = columns[:, [SIGN]].abs()
-    weight = weight * (size.quantile(0.8) / size).clamp(max=1)
+    size = (values / values.abs().mean(0).clamp(min=1e-150)).square().sum(1, keepdim=True).sqrt()
+    size = size + columns[:, [SIGN]].abs() / columns[:, SIGN].abs().mean()
+    weight = weight * (size.quantile(max(0.8, 1 - 60 / len(size))) / size).clamp(max=1)
     return regress(torch.cat([columns[:, [SIGN]], values], 1) * weight, columns * weight)[1:]
 
 

@@ -34,8 +34,13 @@ def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None
     step = 1e-7  # small enough for the formula to be linear, and large enough for float64
     moves = formula(centre + step * (bins.probes.values[kind] - mean)) - formula(centre)
     likely = (samples * bins.probes.chance).clamp(max=1)
-    # Half the probes are long and half short, and either kind may be the one that matters.
-    return UNSEEN * (2 * likely @ moves.square() / len(likely)).sqrt() / (step * samples)
+    squares = likely[:, None] * moves.square()
+    # Half the probes are long and half short, and either kind may be the one that matters. Where
+    # strings are few operators long, one length alone may be, so each is also taken by itself.
+    _, length, alike = bins.probes.chance.unique(return_inverse=True, return_counts=True)
+    by_length = squares.new_zeros(len(alike), squares.shape[1]).index_add_(0, length, squares)
+    worst = (by_length / alike[:, None] * (alike >= len(length) // 16)[:, None]).amax(0)
+    return UNSEEN * worst.maximum(2 * squares.mean(0)).sqrt() / (step * samples)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 import logging
 import math
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import SettingError, StorageError
@@ -16,6 +17,8 @@ from ..measuring.chain_job import ChainPlan
 from ..measuring.checkpoint import Checkpoint, checkpoint_path, processes_of
 from ..measuring.scan import Scan
 from ..models import catalog
+from ..readers.measured_file import parse_curve
+from ..readers.text import read_file
 from ..reports.evaluation import exact_for, make_results
 from ..reports.merging import merge_reports
 from ..reports.report import Report
@@ -30,14 +33,19 @@ from ..samplers.tilt import Tilt
 from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
 from . import outputs
+from .measured import compared, subject_for
 from .settings import MeasureSettings
-from .subject import Subject, state_subject
+from .subject import Subject, state_lattice, state_subject
 
 log = logging.getLogger("ncv_torch")
 
 
 def measure(
-    settings: MeasureSettings, started: float, stop: Interruption, all_cores: bool = False
+    settings: MeasureSettings,
+    started: float,
+    stop: Interruption,
+    all_cores: bool = False,
+    announce: Callable[[Report], None] = lambda _: None,
 ) -> Report:
     """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
     with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
@@ -48,7 +56,7 @@ def measure(
             ranks.on_first(lambda: outputs.write(report, settings))
             return report
         run = load_run(settings.run) if settings.run else None
-        subject = state_subject(settings, run)
+        settings, subject = _stated(settings, run)
         processes = _processes(settings, subject, ranks, all_cores)
         scan = _scan(settings, subject, run, started, ranks, stop, processes)
         path = scan.checkpoint.path
@@ -72,6 +80,7 @@ def measure(
             )
         elif settings.pick_up and (finished := _finished(settings, subject)):
             return finished
+        announce(_head(scan, subject))
         stack.enter_context(stop)
         report = _report(scan, subject, settings.wanted, not settings.no_exact)
         if report.results:
@@ -79,6 +88,20 @@ def measure(
         if ranks.first and path is not None and not report.interrupted:
             path.unlink(missing_ok=True)
         return report
+
+
+def _stated(settings: MeasureSettings, run: Run | None) -> tuple[MeasureSettings, Subject]:
+    """A measured curve sets the problems, adds its observable, and makes `auto` the default."""
+    if settings.measured is None:
+        return settings, state_subject(settings, run)
+    curve = parse_curve(read_file(path := Path(settings.measured)), path.name)
+    subject = subject_for(
+        curve, state_lattice(settings, run), settings.betas, settings.many("field")
+    )
+    observables = (*settings.many("observables"), curve.observable)
+    return replace(
+        settings, observables=observables, estimator=settings.estimator or "auto"
+    ), subject
 
 
 def _processes(settings: MeasureSettings, subject: Subject, ranks: Ranks, all_cores: bool) -> int:
@@ -164,23 +187,25 @@ def _scan(
         stop,
         not settings.quiet,
         processes,
+        subject.curve is not None,
     )
+
+
+def _head(scan: Scan, subject: Subject) -> Report:
+    """The report before it has results."""
+    run = scan.options.run
+    model = run.model if run and scan.estimator in ("model", "auto") else None
+    return Report(subject.lattice, model, scan.checkpoint.seed, [])
 
 
 def _report(scan: Scan, subject: Subject, wanted: Collection[str], exact: bool) -> Report:
-    lattice, problems, run = subject.lattice, subject.problems, scan.options.run
-    exact = exact and solvable(lattice)
-    if exact:  # now, so that its time counts toward --minutes
+    lattice, problems = subject.lattice, subject.problems
+    if exact := exact and solvable(lattice):  # now, so that its time counts toward --minutes
         exact = scan.stop.attempt(lambda: exact_for(problems[0], wanted)) is not None
     records = scan.records(problems, subject.files)
     results = make_results(lattice, records, [wanted] * len(records), exact)
-    return Report(
-        lattice,
-        run.model if run and scan.estimator in ("model", "auto") else None,
-        scan.checkpoint.seed,
-        results,
-        scan.stop.cut_short,
-    )
+    report = replace(_head(scan, subject), results=results, interrupted=scan.stop.cut_short)
+    return compared(report, subject.curve) if subject.curve else report
 
 
 def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
@@ -191,7 +216,9 @@ def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
     same = (
         report.lattice.same_model(subject.lattice)
         and [(x.beta, x.field) for x in report.results]
-        == [(x.beta, x.field) for x in subject.problems]
+        == [(x.beta, x.field) for x in subject.problems][
+            : len(report.results) if subject.curve else None
+        ]
         and settings.seed in (None, report.seed)
         and all(set(settings.wanted) <= set(x.wanted) for x in report.results)
         and all(

@@ -22,8 +22,7 @@ def check(settings: MeasureSettings) -> None:
     if settings.plot is not None and Path(settings.plot).suffix.lower() not in PLOT_FORMATS:
         raise SettingError(f"--plot {settings.plot} must end in one of {', '.join(PLOT_FORMATS)}.")
     inputs = [Path(path) for path in (*settings.many("data"), *settings.many("merge"))]
-    if isinstance(settings.lattice, str | Path):
-        inputs.append(Path(settings.lattice))
+    inputs += [Path(x) for x in (settings.lattice, settings.measured) if isinstance(x, str | Path)]
     if settings.run:
         inputs += [Path(settings.run) / name for name in run_folder.FILES]
     taken = {path.resolve() for path in inputs}

@@ -16,6 +16,7 @@ from .. import limits
 from ..errors import SettingError
 from ..lattices.lattice import Lattice
 from ..lattices.units import MOLAR_TWINS
+from ..readers.text import NUMBER
 from .flags import checked_value, dashed, flag
 
 OBSERVABLES = (
@@ -52,7 +53,9 @@ class Settings:
     )
     j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
     open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
-    size: str | None = flag("physics", str, "how many of a file's unit cells", name="LXxLYxLZ")
+    size: str | Sequence[int] | None = flag(
+        "physics", str, "how many of a file's unit cells", name="LXxLYxLZ"
+    )
     set: str | Sequence[str] | Mapping[str, float] = flag(
         "physics",
         str,
@@ -146,6 +149,20 @@ class Settings:
     def many(self, name: str) -> tuple[Any, ...]:
         """A setting that takes one value or several, as the tuple that it is stored as."""
         return tuple(getattr(self, name))
+
+    @property
+    def couplings(self) -> dict[str, float]:
+        """What --set says."""
+        found = {}
+        for item in self.many("set"):
+            name, _, value = (part.strip() for part in item.partition("="))
+            if (
+                not NUMBER.fullmatch(value)
+                or not abs(float(value.lower().replace("d", "e"))) < 1e12
+            ):
+                raise SettingError(f"--set {item} is not a name and a number, as in J1=12.5.")
+            found[name] = float(value.lower().replace("d", "e"))
+        return found
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -404,8 +421,7 @@ class MeasureSettings(Settings):
             raise SettingError("--tilt, --cell and --effort are for --estimator loopwise.")
         if self.cell and self.cell < 1e-3:
             raise SettingError(f"--cell must be at least 0.001, not {self.cell:g}.")
-        for name in ("beta", "temperature", "data"):
-            self.exclusive("measured", name)
+        self.exclusive("data", "measured")
         self.exclusive("data", "tilt")
 
     @property

@@ -5,12 +5,15 @@ import os
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from ..errors import UserError
 from ..runtime.interruption import Interruption
 from .parser import make_parser
 from .settings import MeasureSettings, Settings, TrainSettings
+
+if TYPE_CHECKING:
+    from ..reports.report import Report
 
 S = TypeVar("S", bound=Settings)
 
@@ -62,9 +65,16 @@ def train_command(arguments: Sequence[str] | None = None) -> int:
 
 def estimate_command(arguments: Sequence[str] | None = None) -> int:
     def work(settings: MeasureSettings, started: float, stop: Interruption) -> str:
-        from ..reports.table import format_report
+        from ..reports.table import format_head, format_report
         from .estimate import measure
 
-        return format_report(measure(settings, started, stop, all_cores=True))
+        said = ""
+
+        def announce(report: "Report") -> None:  # what was read, before the long wait
+            nonlocal said
+            if os.environ.get("RANK", "0") == "0":
+                _show(said := format_head(report) + "\n")
+
+        return format_report(measure(settings, started, stop, True, announce)).removeprefix(said)
 
     return run_command(MeasureSettings, work, arguments)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import SampleFileError, SettingError
+from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
 from ..readers.names import make_lattice, with_spin
@@ -21,6 +22,7 @@ class Subject:
     betas: tuple[float, ...]
     files: tuple[SampleFile, ...] = ()
     fields: tuple[float, ...] = (0.0,)
+    curve: Curve | None = None  # the measured one that they cover
 
     @property
     def problems(self) -> list[Problem]:
@@ -30,20 +32,25 @@ class Subject:
         return [file for file in self.files if file.beta == beta]
 
 
-def state_subject(settings: Settings, run: Run | None) -> Subject:
-    """What the settings leave open is taken from the `run`."""
-    if settings.data:
-        return read_files(settings.many("data"))
+def state_lattice(settings: Settings, run: Run | None) -> Lattice:
     if settings.lattice is not None:
-        lattice = make_lattice(settings.lattice, settings.j2, not settings.open)
+        lattice = make_lattice(
+            settings.lattice, settings.j2, not settings.open, settings.size, settings.couplings
+        )
     elif run is not None:
         lattice = run.lattice
     else:
         raise SettingError(
             "Give a lattice, as in --lattice triangular:3x3, or sample files with --data."
         )
-    if settings.spin is not None:
-        lattice = with_spin(lattice, settings.spin)
+    return lattice if settings.spin is None else with_spin(lattice, settings.spin)
+
+
+def state_subject(settings: Settings, run: Run | None) -> Subject:
+    """What the settings leave open is taken from the `run`."""
+    if settings.data:
+        return read_files(settings.many("data"))
+    lattice = state_lattice(settings, run)
     if not (betas := settings.betas or (run.betas if run else ())):
         raise SettingError("Give a temperature, as in --beta 2 or --temperature 0.5.")
     return Subject(lattice, betas, fields=settings.many("field") or (0.0,))

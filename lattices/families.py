@@ -1,6 +1,7 @@
 """The built-in lattices, each a unit cell that is repeated."""
 
 import itertools
+import logging
 import math
 from dataclasses import dataclass
 
@@ -8,7 +9,9 @@ from .. import limits
 from ..errors import LatticeError
 from .lattice import Geometry, Lattice, Vectors
 
-Link = tuple[int, int, tuple[int, ...]]  # from a basis site, to a basis site, this many cells away
+log = logging.getLogger("ncv_torch")
+CLUSTERS = ("triangular:3x1", "triangular:2x2")  # the triangle and the tetrahedron, meant as such
+Step = tuple[int, int, tuple[int, ...]]  # from a basis site, to a basis site, this many cells away
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,10 @@ class Family:
             for axis in zip(*self.cell, strict=True)
         )
 
-    def links(self, shell: int) -> list[Link]:
+    def links(self, shell: int) -> list[Step]:
         """One cell's bonds to nearest (shell 0) or second neighbours (shell 1), each once."""
         origin = (0,) * len(self.cell)
-        distance: dict[Link, float] = {}
+        distance: dict[Step, float] = {}
         for first, second in itertools.combinations_with_replacement(range(len(self.basis)), 2):
             for shift in itertools.product(range(-2, 3), repeat=len(origin)):
                 if first < second or shift > origin:
@@ -56,7 +59,9 @@ FAMILIES = {
 }
 
 
-def build(kind: str, size: tuple[int, ...], j2: float = 0.0, periodic: bool = True) -> Lattice:
+def build(
+    kind: str, size: tuple[int, ...], j2: float = 0.0, periodic: bool = True, notices: bool = True
+) -> Lattice:
     """`size` cells of a family. The site number is basis + len(basis) * (x + LX * (y + LY * z)).
 
     A bond from a site to itself is dropped. A pair that the wrap repeats keeps its first place
@@ -77,6 +82,7 @@ def build(kind: str, size: tuple[int, ...], j2: float = 0.0, periodic: bool = Tr
     cells = [cell[::-1] for cell in itertools.product(*map(range, size[::-1]))]
     first_site = {cell: place * len(family.basis) for place, cell in enumerate(cells)}
     found: dict[frozenset[int], tuple[tuple[int, int], float]] = {}
+    repeats = [0, 0]  # of J1 and of J2
     for shell, coupling in enumerate([1.0, float(j2)] if j2 else [1.0]):
         order = list(itertools.product(cells, links := family.links(shell)))
         if family.by_direction:
@@ -86,7 +92,19 @@ def build(kind: str, size: tuple[int, ...], j2: float = 0.0, periodic: bool = Tr
             wrapped = tuple(x % side for x, side in zip(target, size, strict=True))
             i, j = first_site[cell] + first, first_site[wrapped] + second
             if i != j and (periodic or wrapped == target):
+                repeats[shell] += frozenset((i, j)) in found
                 found.setdefault(frozenset((i, j)), ((i, j), coupling))
+    if name in CLUSTERS:
+        repeats[0] = 0
+    for shell, count in enumerate(repeats if notices else (), 1):
+        if count:
+            log.warning(
+                "%s: %d J%d bond(s) fall on a pair that has a bond already, and are left out. Other "
+                "codes add them, and so does a magnet file.",
+                name,
+                count,
+                shell,
+            )
 
     places = tuple(family.position(k, cell) for cell in cells for k in range(len(family.basis)))
     return Lattice(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-UNITS = ("K", "meV", "cm-1")
+EMU_A_BOHR = 5584.94  # emu/mol, for one Bohr magneton a molecule
 MOLAR_TWINS = {
     "susceptibility": "molar_susceptibility",
     "magnetization": "molar_magnetization",
@@ -35,7 +35,7 @@ def kelvin(unit: str) -> float:
 class Laboratory:
     unit: str  # in which the couplings were given
     g: float
-    ions: int  # in one cell or molecule, of which a mole is counted
+    ions: float  # in one cell, molecule or formula unit, of which a mole is counted
 
     @property
     def kelvin_a_tesla(self) -> float:

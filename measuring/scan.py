@@ -12,6 +12,7 @@ from ..estimators.interface import Choices, Options, Setup
 from ..estimators.network import Network
 from ..estimators.registry import choose, make_estimator
 from ..lattices.problem import Problem
+from ..reports.evaluation import make_results
 from ..reports.record import Record, join_records
 from ..runtime.interruption import Interruption
 from ..runtime.progress import Progress
@@ -39,6 +40,7 @@ class Scan:
     stop: Interruption
     show: bool
     processes: int
+    until_lost: bool = False  # whether to leave out all problems after one whose energy is unknown
 
     def records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
         """One for each problem, from chains or from `stored` samples, until a signal comes."""
@@ -50,11 +52,12 @@ class Scan:
         for problem in problems[len(done) :]:
             seed, columns = self.checkpoint.seed, Columns(problem, self.wanted, ranks.device)
             setup = Setup(problem, columns, self.options, seed, ranks.rank, ranks.device)
+            left = len(problems) - len(done)
             if stored:
                 parts = self._from_files(setup, [x for x in stored if x.beta == problem.beta])
             else:
                 parts = self._from_chains(
-                    setup, self.budget.share(len(problems) - len(done), ranks)
+                    setup, self.budget.share(min(left, 10) if self.until_lost else left, ranks)
                 )
             found = [record for part in ranks.gather(parts) for record in part]
             if self.stop.cut_short:
@@ -62,6 +65,11 @@ class Scan:
                 log.warning("Interrupted at %s.%s", problem, advice)
                 return [*done, replace(join_records(found), interrupted=True)] if found else done
             done.append(join_records(found))
+            if (
+                self.until_lost
+                and make_results(problem.lattice, done[-1:], [()], False)[0]["energy"].mean is None
+            ):
+                break
             if len(done) < len(problems):
                 self.checkpoint.save()
         return done

@@ -1,167 +1,224 @@
-"""Bond files: lines of `i j [J]`, as editors, spreadsheets and scripts save them."""
+"""Bond files, as editors, spreadsheets and scripts save them."""
 
-import codecs
+import ast
 import logging
-import math
 import re
-import unicodedata
-from pathlib import Path
+from collections import Counter
 
 from .. import limits
 from ..errors import LatticeError
 from ..lattices.lattice import Lattice
+from ..lattices.unit_cell import Link, UnitCell
+from .assembly import assemble
+from .bond_columns import COUPLING, Layout, is_header, layout_of
+from .bond_shapes import matrix_bonds, without_count_line
+from .text import Row, Title, is_number, lines_of, numbers, rows_of, titles_of
 
 log = logging.getLogger("ncv_torch")
-
-NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
-# A spreadsheet's error, such as #DIV/0!, stands for a number and is no comment.
-COMMENT = re.compile(r"#(?!N/A\b|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)|!|//|(?<!\S)%")
-LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\ufeff\u200b\x1a", "")
+HPHI = re.compile(
+    r"\s*N(Exchange|Ising|Hund|InterAll|Coulomb\w+|Pair\w+|Transfer)\b", re.IGNORECASE
 )
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-COUPLING_TITLES = {"j", "jij", "j_ij", "coupling", "exchange", "weight", "strength"}
 
 
-def read_bond_file(path: Path) -> Lattice:
-    """The lattice in a bond file, named after the file."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(limits.BOND_FILE_BYTES + 1)
-    except OSError as error:
-        raise LatticeError(f"Cannot read the bond file {path}: {error.strerror}.") from error
-    limits.check(f"The size of {path}", len(content), limits.BOND_FILE_BYTES, "Is it a bond file?")
-    return parse_bonds(content, path.name)
-
-
-def parse_bonds(content: bytes, name: str) -> Lattice:
+def parse_bonds(content: bytes, name: str) -> Lattice | UnitCell:
     """Every line becomes a bond, a notice or an error, unless it is empty or a comment."""
-    rows: dict[frozenset[int], tuple[int, tuple[int, int], float | None]] = {}
-    blank_cells = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(content, name)), 1):
-        fields, where = _fields(line), f"{name}, line {number}"
-        if not fields:
-            continue
-        if not rows and _is_heading(fields, where):
-            log.warning("%s is read as a title or header: %r", where, line.strip()[:60])
-            continue
-        (i, j), coupling = _bond(fields, where)
-        if earlier := rows.get(frozenset((i, j))):
-            how = "twice" if earlier[1] == (i, j) else "in both directions"
-            raise LatticeError(
-                f"{where}: the pair {i} {j} is listed {how} (see line {earlier[0]}). "
-                "Keep one line, with the whole coupling."
-            )
-        rows[frozenset((i, j))] = (number, (i, j), coupling)
-        if coupling is None and line.rstrip().endswith((",", ";")):
-            blank_cells.append(where)
-    if blank_cells and any(coupling is not None for _, _, coupling in rows.values()):
+    lines = lines_of(content, name)
+    if kind := next(filter(None, map(HPHI.match, lines[:5])), None):
+        part = (
+            "the transverse part of each bond alone"
+            if kind[1].lower() == "exchange"
+            else "one term alone"
+        )
         raise LatticeError(
-            f"{blank_cells[0]}: the coupling's cell is empty, where other lines have one. "
+            f"{name} is HPhi's {kind[1]} file, which holds {part}. Write 'i j J' with the J of "
+            "H = J S.S instead, which is twice the value in an Exchange file."
+        )
+    rows = rows_of([_without_attributes(x, f"{name}, line {k}") for k, x in enumerate(lines, 1)])
+    if (matrix := matrix_bonds([row for row in rows if not row.commented], name)) is not None:
+        return assemble(matrix, name, None)
+    header, data = _split(rows, name)
+    if header is None:
+        data = without_count_line(data, name)
+    layout, unit = _layout(header, data, name)
+    labels = _labels(data, layout, name, header is not None)
+    ends = [
+        [labels.index(row.cell(k)) for row in data] if labels else _whole(data, k, "site", name)
+        for k in layout.sites
+    ]
+    offsets = [_whole(data, k, "cell offset", name) for k in layout.offsets]
+    couplings = _couplings(data, layout.coupling, name, header is not None and not header.commented)
+    links = [
+        Link(i, j, tuple(offset), coupling, row.line)
+        for row, coupling, i, j, *offset in zip(data, couplings, *ends, *offsets, strict=True)
+    ]
+    if unit:
+        log.warning("%s gives J in %s, so temperatures and fields are in %s too.", name, unit, unit)
+    return assemble(links, name, labels)
+
+
+def _without_attributes(line: str, where: str) -> str:
+    """NetworkX writes an edge as 0 1 {'weight': 0.5}."""
+    if not (found := re.fullmatch(r"([^#!{]*?)[,;\s]*(\{.*\})\s*", line)):
+        return line
+    try:
+        attributes = dict(ast.literal_eval(re.sub(r"np\.\w+\(([^)]*)\)", r"\1", found[2][:1000])))
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError) as error:
+        raise LatticeError(f"{where}: the attributes in braces cannot be read.") from error
+    values = [x for key, x in attributes.items() if COUPLING.fullmatch(str(key).lower())]
+    if attributes and len(values) != 1:
+        raise LatticeError(f"{where}: one attribute must be the coupling. Name it weight or J.")
+    return " ".join([*re.split(r"[,;\s]+", found[1].strip()), *map(str, values)])
+
+
+def _split(rows: list[Row], name: str) -> tuple[Row | None, list[Row]]:
+    """The header, which may be a comment, and the rows of data."""
+    plain = [row for row in rows if not row.commented]
+    if not plain:
+        raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
+    width = len(plain[-1].filled)
+    numbered = any(sum(map(is_number, row.cells)) > 1 for row in plain[1:] or plain)
+    header = None
+    for place, row in enumerate(rows):
+        titles = titles_of(row)
+        if row.commented:
+            if (
+                len(titles) == width
+                and is_header(titles, width)
+                and (header is None or header.commented)
+            ):
+                header = row
+        elif (
+            is_header(titles, width)
+            and (header is None or header.commented or numbered)
+            and row is not plain[-1]
+            and (numbered or width > 2 or titles[0].key not in ("a", "m", "u", "s1", "site1"))
+        ):
+            header = row
+        elif (header is None or header.commented or len(row.filled) == 1) and _is_title(
+            row, numbered, width
+        ):
+            log.warning(
+                "%s, line %d is read as a title: %r", name, row.line, " ".join(row.filled)[:60]
+            )
+        else:
+            return header, [row for row in rows[place:] if not row.commented]
+    raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
+
+
+def _is_title(row: Row, numbered: bool, width: int) -> bool:
+    """Text above the data. A line that is mostly numbers is a damaged bond, not a title."""
+    words = " ".join(row.filled).split()
+    numeric = [is_number(word) for word in words]
+    if not numbered:  # the sites have labels
+        return not any(numeric[:1]) and (
+            len(row.filled) != width or (width > 2 and not any(numeric))
+        )
+    if numeric[0]:
+        return len(words) > 1 and not any(numeric[1:]) and words[1][:3].isalpha()
+    return not (1 < len(words) <= 3 and all(numeric[1:]) and len(words[0]) < 3)
+
+
+def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str]:
+    """With the unit that the header gives J."""
+    layout, width, unit = Layout((0, 1), 2), 3, ""
+    if header is not None:
+        titles = titles_of(header)
+        if (
+            all(len(row.filled) == len(titles) + 1 for row in data)
+            and [row.cells[0] for row in data]
+            in ([str(k + base) for k in range(len(data))] for base in (0, 1))
+            and (len(titles) > 2 or not header.spaced or header.cells != ["i", "j"])
+        ):
+            if len(titles) == 2:
+                raise LatticeError(
+                    f"{name}, line {header.line} names two columns of three. The first could be an "
+                    "index, or the last a coupling. Name all three."
+                )
+            titles = [Title("", "", ""), *titles]  # R and pandas may leave the index unnamed
+        layout, width = layout_of(titles, f"{name}, line {header.line}"), len(titles)
+        unit = "" if layout.coupling is None else titles[layout.coupling].unit
+        if ignored := [
+            titles[k].text or "the unnamed one"
+            for k in layout.ignored
+            if any(x.cell(k) for x in data)
+        ]:
+            log.warning("%s: these columns are ignored: %s.", name, ", ".join(ignored))
+    for row in data:
+        count = len(row.filled)
+        shifted = row.spaced and count < width and layout != Layout((0, 1), 2)
+        if not 2 <= count <= width or shifted:
+            form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
+            raise LatticeError(
+                f"{name}, line {row.line} has {count} field(s), where {form}. Name further columns in "
+                "a header, start a comment with #, and use semicolons with decimal commas."
+            )
+    return layout, unit
+
+
+def _labels(data: list[Row], layout: Layout, name: str, named: bool) -> tuple[str, ...] | None:
+    """The sites' names in natural order, if all of them have names."""
+    cells = [row.cell(k) for row in data for k in layout.sites]
+    if not all(any(map(str.isalpha, cell)) and not is_number(cell) for cell in cells):
+        return None
+    counts, spellings = Counter(cells), dict[str, str]()
+    for place, cell in enumerate(cells):
+        if spellings.setdefault(cell.lower(), cell) != cell:
+            raise LatticeError(
+                f"{name}, line {data[place // 2].line}: {cell} and {spellings[cell.lower()]} differ only "
+                "in case. Spell each site one way."
+            )
+    if (
+        not named
+        and len(data) > 1
+        and all(counts[x] == 1 and x.isalpha() and len(x) > 2 for x in cells[:2])
+    ):
+        raise LatticeError(
+            f"{name}, line {data[0].line} could be a title or a bond. Start it with #, "
+            "or put the header 'i j J' above it."
+        )
+    limits.check(
+        f"The number of sites in {name}", len(counts), limits.SITES, "Use a smaller lattice."
+    )
+    return tuple(sorted(counts, key=lambda x: re.sub("[0-9]+", lambda n: n[0].zfill(12), x)))
+
+
+def _whole(data: list[Row], column: int, what: str, name: str) -> list[int]:
+    values = numbers([(row.line, row.cell(column)) for row in data], what, name)
+    for row, value in zip(data, values, strict=True):
+        where = f"{name}, line {row.line}"
+        if not value.is_integer() or (what == "site" and value < 0):
+            least = " from 0 up" * (what == "site")
+            raise LatticeError(
+                f"{where}: the {what} {row.cell(column)!r} is not a whole number{least}."
+            )
+        limits.check(
+            f"{where}: the {what} number", abs(value), limits.SITES, "Use a smaller lattice."
+        )
+    return list(map(int, values))
+
+
+def _couplings(data: list[Row], column: int | None, name: str, named: bool) -> list[float]:
+    if column is None:
+        return [1.0] * len(data)
+    given = {row.line: row.cell(column) for row in data if row.cell(column)}
+    bare = [row for row in data if row.line not in given]
+    if named and not given:
+        raise LatticeError(
+            f"{name}: the column of couplings is empty. Fill it in, or remove it for J = 1."
+        )
+    if given and (
+        blank := [row for row in bare if len(row.cells) > column or (named and not row.spaced)]
+    ):
+        raise LatticeError(
+            f"{name}, line {blank[0].line}: the coupling's cell is empty, where other lines have one. "
             "Fill it in, with 0 for no bond."
         )
-    if not rows:
-        raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
-    return _assemble(list(rows.values()), name)
-
-
-def _decode(content: bytes, name: str) -> str:
-    encoding = next((kind for mark, kind in MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 5 * content.count(0) > len(content):  # UTF-16 without its mark
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise LatticeError(f"{name} is not readable text. Save it as UTF-8.") from error
-        return content.decode("cp1252", errors="replace")  # numbers are ASCII in every code page
-
-
-def _fields(line: str) -> list[str]:
-    """The cells of a line, with decimal commas turned into points."""
-    line = COMMENT.split(line.translate(LOOKALIKES), maxsplit=1)[0]
-    line = "".join(" " if unicodedata.category(c) == "Zs" or c in "\"'" else c for c in line)
-    line = line.strip(" ").rstrip(" \t,;")
-    if ";" in line:
-        cells = line.replace(",", ".").split(";")
-    elif re.fullmatch(r"\s*[^\s,]+(,0+)?\s+[^\s,]+(,0+)?\s+[^\s,]+,[^\s,]+", line):
-        cells = line.replace(",", ".").split()  # as in "0 1 0,5": the only comma is a decimal one
-    elif "," in line:
-        cells = line.split(",")
-    else:
-        cells = line.split("\t")
-        cells = cells if len(cells) == 3 and not cells[1].strip() else line.split()
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[0]:  # a spreadsheet's empty first columns
-        del cells[0]
-    return cells
-
-
-def _is_heading(fields: list[str], where: str) -> bool:
-    """Text above the data. A line that is mostly numbers is a damaged bond, not a title."""
-    words = " ".join(fields).split()
-    numbers = [bool(NUMBER.fullmatch(word)) for word in words]
-    if len(words) == 3 and not any(numbers):
-        sites = {word.lower() for word in words[1:]}
-        if words[0].lower() in COUPLING_TITLES and "i" in sites and words[0] != "j":
-            raise LatticeError(f"{where}: the coupling comes first. Order the columns as i j J.")
-    if numbers[0]:
-        return len(words) > 1 and not any(numbers[1:]) and words[1][:3].isalpha()
-    return not (len(words) <= 3 and (all(numbers[1:]) and len(words) > 1) and len(words[0]) < 3)
-
-
-def _number(field: str, what: str, where: str) -> float:
-    value = float(field.lower().replace("d", "e")) if NUMBER.fullmatch(field) else math.nan
-    if not math.isfinite(value):
-        raise LatticeError(
-            f"{where}: the {what} {field[:40]!r} is not a finite number. "
-            "Correct it, or start the line with # if it is a comment."
-        )
-    return value
-
-
-def _bond(fields: list[str], where: str) -> tuple[tuple[int, int], float | None]:
-    ends = [_number(field, "site", where) for field in fields[:2]]
-    if len(fields) not in (2, 3):
-        raise LatticeError(
-            f"{where} has {len(fields)} field(s), where a bond is 'i j' or 'i j J'. "
-            "Start a comment with #, and use semicolons between numbers with decimal commas."
-        )
-    for site, field in zip(ends, fields, strict=False):
-        if site < 0 or not site.is_integer():
-            raise LatticeError(f"{where}: the site {field!r} is not a whole number from 0 up.")
-        limits.check(f"{where}: the site number", site, limits.SITES, "Use a smaller lattice.")
-    i, j = map(int, ends)
-    if i == j:
-        raise LatticeError(f"{where}: a bond from site {i} to itself. Remove or correct the line.")
-    return (i, j), _number(fields[2], "coupling", where) if len(fields) == 3 else None
-
-
-def _assemble(rows: list[tuple[int, tuple[int, int], float | None]], name: str) -> Lattice:
-    used = {site for _, bond, _ in rows for site in bond}
-    base = 0 if 0 in used else 1
-    if missing := sorted(set(range(base, max(used))) - used):
-        line = next(number for number, bond, _ in rows if max(bond) > missing[0])
-        raise LatticeError(
-            f"{name}, line {line}: a gap in the site numbers, since no bond has site {missing[0]}. "
-            "Number the sites without gaps, from 0 or from 1."
-        )
-    if base:
-        log.warning("%s has no site 0, so its sites count from 1. Results count from 0.", name)
-    bare = [number for number, _, coupling in rows if coupling is None]
-    if 0 < len(bare) < len(rows):
+    if given and bare:
         log.warning(
-            "%s: J = 1 on the %d line(s) with no coupling, from line %d.", name, len(bare), bare[0]
+            "%s: J = 1 on the %d line(s) with no coupling, from line %d.",
+            name,
+            len(bare),
+            bare[0].line,
         )
-    if idle := [number for number, _, coupling in rows if coupling == 0]:
-        log.warning(
-            "%s: no bond for the %d line(s) with J = 0, from line %d.", name, len(idle), idle[0]
-        )
-    kept = [(bond, coupling or 1.0) for _, bond, coupling in rows if coupling != 0]
-    bonds = tuple((i - base, j - base) for (i, j), _ in kept)
-    return Lattice(name, len(used), bonds, tuple(coupling for _, coupling in kept))
+    values = dict(zip(given, numbers(list(given.items()), "coupling", name), strict=True))
+    return [values.get(row.line, 1.0) for row in data]

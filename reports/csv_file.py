@@ -5,16 +5,30 @@ import io
 from os import PathLike
 from pathlib import Path
 
+from ..lattices.units import UNIT_NAMES
 from ..storage import files
 from .report import Report
 
 NUMBERS = ("mean", "error", "raw_mean", "raw_error", "variance_reduction", "exact")
 
+LATER = (
+    "estimator",
+    "field",
+    "unit",
+    "temperature_unit",
+    "field_unit",
+    "component",
+    "label_i",
+    "label_j",
+    "q_unit",
+)
+
 
 def save_csv(report: Report, path: str | PathLike[str]) -> None:
     """Write one row for each estimate. An unknown number is an empty cell."""
     text = io.StringIO()
-    table = csv.writer(text)
+    table, labels, geometry = csv.writer(text), report.lattice.labels, report.lattice.geometry
+    units = UNIT_NAMES if report.lattice.laboratory else {}
     table.writerow(
         [
             "lattice",
@@ -30,6 +44,7 @@ def save_csv(report: Report, path: str | PathLike[str]) -> None:
             "qz",
             *NUMBERS,
             "warnings",
+            *LATER,
         ]
     )
     for result in report.results:
@@ -50,6 +65,17 @@ def save_csv(report: Report, path: str | PathLike[str]) -> None:
                     *(*(value.q or ()), None, None, None)[:3],
                     *(getattr(value, number) for number in NUMBERS),
                     " ".join(x.code for x in result.warnings),
+                    result.estimator,
+                    result.field,
+                    units.get(name),
+                    *(("K", "T") if units else (None, None)),
+                    value.component,
+                    *(
+                        [_as_text(labels[k]) for k in value.sites]
+                        if labels and value.sites
+                        else (None, None)
+                    ),
+                    "r.l.u." if value.q and geometry and geometry.reciprocal_units else None,
                 ]
             )
     files.write_bytes(Path(path), text.getvalue().encode(errors="replace"))

@@ -7,21 +7,47 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ..lattices.lattice import Lattice
-from ..lattices.momenta import zone_lattice
+from ..lattices.momenta import geometry_of, zone_lattice
+from ..lattices.problem import Problem
 from .markers import Points, numbers, raw_and_improved
 from .report import Result
+
+
+def _at(lattice: Lattice, result: Result) -> str:
+    if lattice.laboratory:
+        return f" at {Problem(lattice, result.beta, result.field)}"
+    return f" at $T$ = {1 / result.beta:.3g}" + f", $h$ = {result.field:g}" * bool(result.field)
 
 
 def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
     values = result.structure_factor
     q, means = np.array([value.q for value in values]), numbers(values, "mean")
-    axes.set_title(f"$S(q)$ at $T$ = {1 / result.beta:.3g}")
+    axes.set_title(("$S^{zz}(q)$" if result.field else "$S(q)$") + _at(lattice, result))
+    geometry = geometry_of(lattice)
+    if geometry.reciprocal_units:  # the line or the plane of the longest sides
+        shown_axes = [
+            k
+            for k in np.argsort(geometry.size, kind="stable")[::-1][:2].tolist()
+            if geometry.size[k] > 1
+        ] or [0]
+        shown_axes.sort()
+        inside = np.abs(np.delete(q, shown_axes, 1)).sum(1) == 0
+        q, means, values = (
+            q[inside][:, shown_axes],
+            means[inside],
+            [x for x, keep in zip(values, inside, strict=True) if keep],
+        )
+        names = [f"${'hkl'[k]}$ (r.l.u.)" for k in shown_axes]
+        if len(names) == 2:
+            _dots(axes, q, means, "viridis", None)
+            axes.set(xlabel=names[0], ylabel=names[1])
+            return
     if q.shape[1] == 1:
         if values[0].exact is not None:
             order = q[:, 0].argsort()
             axes.plot(q[order, 0], numbers(values, "exact")[order], color="k", lw=1, label="exact")
         raw_and_improved(axes, q[:, 0], values)
-        axes.set(xlabel="$q$", ylabel="$S(q)$")
+        axes.set(xlabel=names[0] if geometry.reciprocal_units else "$q$", ylabel="$S(q)$")
         axes.legend(fontsize="small")
         return
     shifts = zone_lattice(lattice).numpy()
@@ -52,15 +78,15 @@ def correlation_map(axes: Axes, lattice: Lattice, result: Result) -> None:
     if places.shape[1] == 1:
         places = np.stack([np.cos(turn), np.sin(turn)], 1)
     else:  # bonds that wrap around are not drawn
-        segments = segments[
-            np.linalg.norm(places[segments[:, 0]] - places[segments[:, 1]], axis=1) < 1.01
-        ]
+        lengths = np.linalg.norm(places[segments[:, 0]] - places[segments[:, 1]], axis=1)
+        segments = segments[lengths <= 1.2 * lengths.min()]
         places = places @ np.array([[1, 0], [0, 1], [0.42, 0.27]])[: places.shape[1]]
     axes.add_collection(LineCollection(list(places[segments]), colors="0.75", lw=1, zorder=0))
     means = numbers(result.correlation[: lattice.sites - 1], "mean")  # the pairs (0, j) come first
     _dots(axes, places[1:], means, "RdBu_r", max(abs(means).max(), 1e-9))
     axes.plot(*places[0], "k*", ms=14)
-    axes.set_title(rf"$\langle S_0\cdot S_j\rangle$ at $T$ = {1 / result.beta:.3g}")
+    product = "S^z_0 S^z_j" if result.field else r"S_0\cdot S_j"
+    axes.set_title(rf"$\langle {product}\rangle$" + _at(lattice, result))
     axes.set_axis_off()
 
 

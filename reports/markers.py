@@ -28,5 +28,6 @@ def error_bars(
 
 
 def raw_and_improved(axes: Axes, x: Points, values: Sequence[Estimate]) -> None:
-    error_bars(axes, x, values, "raw", "0.65")
+    if any(value.raw_mean is not None for value in values):
+        error_bars(axes, x, values, "raw", "0.65")
     error_bars(axes, x, values, "improved", "C0")

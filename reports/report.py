@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..analysis.alerts import Alert
+from ..analysis.comparison import Comparison
 from ..analysis.value import Estimate
 from ..lattices.lattice import Lattice
 from .record import Record
@@ -61,3 +62,4 @@ class Report:
     seed: int | None  # None after a merge
     results: list[Result]
     interrupted: bool = False  # then results may be short, or missing
+    comparison: Comparison | None = None  # with a measured curve

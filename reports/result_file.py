@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ..analysis.alerts import Alert
 from ..analysis.bins import Bins, Probes
+from ..analysis.comparison import Comparison
 from ..analysis.value import Estimate
+from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
 from ..storage import files
 from .record import Record
@@ -71,6 +73,16 @@ def _estimate(entry: dict[str, Any]) -> Estimate:
     return Estimate(**entry | tuples)
 
 
+def _comparison(stored: dict[str, Any] | None) -> Comparison | None:
+    if stored is None:
+        return None
+    fitted: dict[str, Any] = {
+        key: stored[key] and Estimate(**stored[key]) for key in ("g", "background")
+    }
+    fitted["curve"] = Curve(**stored["curve"])
+    return Comparison(**stored | fitted)
+
+
 def report_to_dict(report: Report) -> dict[str, Any]:
     results = []
     for result in report.results:
@@ -97,6 +109,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "model": report.model,
         "seed": report.seed,
         "interrupted": report.interrupted,
+        "comparison": report.comparison and asdict(report.comparison),
         "results": results,
     }
 
@@ -130,4 +143,11 @@ def load_report(path: str | PathLike[str]) -> Report:
             )
         interrupted = stored.get("interrupted", any(x.record.interrupted for x in results))
         lattice = Lattice.from_dict(stored["lattice"])
-        return Report(lattice, stored["model"], stored["seed"], results, interrupted)
+        return Report(
+            lattice,
+            stored["model"],
+            stored["seed"],
+            results,
+            interrupted,
+            _comparison(stored.get("comparison")),
+        )

@@ -2,23 +2,65 @@
 
 import textwrap
 
+from ..analysis.comparison import ASSUMED_ERROR, Comparison
+from ..analysis.reach import effective_samples
 from ..analysis.value import Estimate, with_error
+from ..lattices.curve import QUANTITIES
+from ..lattices.lattice import Lattice
+from ..lattices.problem import Problem
+from ..lattices.summary import summary
+from ..lattices.units import UNIT_NAMES
 from .report import Report, Result
 
 MOST_LISTED = 24  # rows of correlations or of S(q); the files have them all
 
 
-def format_report(report: Report) -> str:
-    """The table that `ncv-estimate` prints."""
+def format_head(report: Report) -> str:
+    """What was read."""
     lattice = report.lattice
     seed = "merged" if report.seed is None else f"seed {report.seed}"
-    lines = [
+    first = (
         f"{lattice.name}: {lattice.sites} sites, {len(lattice.bonds)} bonds, "
         f"model {report.model or 'none'}, {seed}"
-    ]
+    )
+    return "\n  ".join([first, *summary(lattice)])
+
+
+def format_report(report: Report) -> str:
+    """The table that `ncv-estimate` prints."""
+    lines = [format_head(report)]
     for result in report.results:
-        lines += ["", *_result(result)]
+        lines += ["", *_result(report.lattice, result)]
+    if report.comparison:
+        lines += ["", *_comparison(report.comparison)]
     return "\n".join(lines if report.results else [*lines, "No samples were taken."])
+
+
+def _comparison(found: Comparison) -> list[str]:
+    curve = found.curve
+    axis, unit = ("B", "T") if curve.quantity == "M" else ("T", "K")
+    lines = [
+        f"{curve.name}: {curve.quantity} in {QUANTITIES[curve.quantity][1]} against {axis}, {len(curve.x)} points"
+    ]
+    if lost := [x for x, fitted in zip(curve.x, found.fitted, strict=True) if fitted is None]:
+        lines.append(
+            f"  out of reach: {len(lost)} points, from {min(lost):.4g} to {max(lost):.4g} {unit}"
+        )
+    if found.chi_square is None:
+        return [*lines, "  too few points are within reach for a fit"]
+    fitted = f"g = {found.g}, " if found.g else ""
+    lines.append(
+        f"  fitted: {fitted}background {found.background} {'J/(mol K)' if curve.quantity == 'C' else 'cm^3/mol'}"
+    )
+    if found.g and found.g.mean is None:
+        lines.append("  g comes out far above the magnet file's. Raise it there, and run again")
+    assumed = (
+        "" if curve.errors else f", taking errors of {ASSUMED_ERROR:.0%}, since the file gives none"
+    )
+    return [
+        *lines,
+        f"  chi^2 = {found.chi_square:.4g} for {found.freedom} degrees of freedom{assumed}",
+    ]
 
 
 def _row(name: str, value: Estimate) -> list[str]:
@@ -37,19 +79,27 @@ def _rounded(value: float) -> str:
     return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _result(result: Result) -> list[str]:
-    record = result.record
+def _result(lattice: Lattice, result: Result) -> list[str]:
+    record, problem = result.record, Problem(lattice, result.beta, result.field)
+    title = str(problem) if lattice.laboratory else f"{problem} (T {1 / result.beta:.4g})"
+    spent = "loop walks" if result.estimator == "loopwise" else "model"
     lines = [
-        f"beta {result.beta:g} (T {1 / result.beta:.4g}): {result.samples} samples, "
-        f"{record.seconds['sampling']:.1f} s sampling, {record.seconds['model']:.1f} s model"
+        f"{title}: {result.samples} samples, "
+        f"{record.seconds['sampling']:.1f} s sampling, {record.seconds['model']:.1f} s {spent}"
     ]
+    units = UNIT_NAMES if lattice.laboratory else {}
     rows = [["observable", "raw", "improved", "exact", "gain", "sigma"]]
-    rows += [_row(name, value) for name, value in result.observables.items()]
-    rows += [_row("S_{}.S_{}".format(*x.sites or ()), x) for x in result.correlation[:MOST_LISTED]]
     rows += [
-        _row(f"S({', '.join(f'{k:.3f}' for k in x.q or ())})", x)
-        for x in result.structure_factor[:MOST_LISTED]
+        _row(f"{name} [{units[name]}]" if name in units else name, x)
+        for name, x in result.observables.items()
     ]
+    names, part = lattice.labels or range(lattice.sites), "Sz" if result.field else "S"
+    for value in result.correlation[:MOST_LISTED]:
+        rows.append(_row(".".join(f"{part}_{names[k]}" for k in value.sites or ()), value))
+    in_cells = " r.l.u." * bool(lattice.geometry and lattice.geometry.reciprocal_units)
+    for value in result.structure_factor[:MOST_LISTED]:
+        q = ", ".join(f"{k:.3f}" for k in value.q or ())
+        rows.append(_row(f"S{value.component or ''}({q}){in_cells}", value))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *cells in rows:
         padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
@@ -68,6 +118,13 @@ def _result(result: Result) -> list[str]:
     if "tau" in seen:
         times = ", ".join(f"{name} {time:.2f}" for name, time in seen["tau"].items() if time)
         lines.append(f"  autocorrelation time in samples: {times}")
+    if "tilt" in seen and "squares" in record.bins.sums:
+        tail = "-" if seen["weight_tail"] is None else f"{seen['weight_tail']:.2f}"
+        lines.append(
+            "  tilt {:g},{:g}".format(*seen["tilt"])
+            + f", cell {seen['cell']:g}, effort {seen['effort']:g}; "
+            f"{effective_samples(record.bins):.0f} effective samples, Pareto k {tail}"
+        )
     for name, gain in result.net_gain.items():
         if gain is not None:
             payback = result.payback_seconds(name)

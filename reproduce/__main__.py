@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, grid, paper
+from . import beyond, checks, grid, large, paper
 from .bench import Bench
 from .page import write_page
 
@@ -26,6 +26,11 @@ PIECES = {
         checks.exact,
         grid.grid,
         grid.barely_resolved,
+        large.series,
+        large.past_reach,
+        large.exponents,
+        large.kagome_map,
+        large.spin_reach,
         beyond.new_ground,
     )
 }

@@ -27,12 +27,12 @@ SPINS = {
 }  # fmt: skip
 # Family: its estimator, the network, and how many estimates of each magnet.
 FAMILIES = {
-    "plain": ("plain", None, 45),
-    "transformer": ("model", "transformer", 30),
-    "loop": ("model", "loop", 45),
-    "loopwise": ("loopwise", None, 36),
-    "spins-plain": ("plain", None, 14),
-    "spins-loopwise": ("loopwise", None, 14),
+    "plain": ("plain", None, 70),
+    "transformer": ("model", "transformer", 21),
+    "loop": ("model", "loop", 40),
+    "loopwise": ("loopwise", None, 34),
+    "spins-plain": ("plain", None, 12),
+    "spins-loopwise": ("loopwise", None, 12),
 }
 HOTTEST, FAINTEST = 0.003, 2e-3  # beta J, and the sign at which the grid ends
 

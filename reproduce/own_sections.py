@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from ..reports.curves import LABELS
 from ..reports.markers import error_bars
-from ..reports.plots import LABELS
 from .bench import Row
 from .beyond import GAIN_ROWS, SHARES, SIZES, WIDTHS, WINDOWS
-from .checks import BETAS, CALIBRATED, KINDS
+from .checks import BETAS
 from .sheet import NOT_RUN, Sheet, deviations, gain, short, sigma, trained, value, warned
 
 THERMAL = ("energy", "specific_heat", "susceptibility")

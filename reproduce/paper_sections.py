@@ -5,8 +5,8 @@ import numpy as np
 from ..analysis.value import with_error
 from ..lattices.exact import exact_values
 from ..readers.names import make_lattice
+from ..reports.curves import LABELS
 from ..reports.markers import error_bars
-from ..reports.plots import LABELS
 from .bench import Row
 from .paper import ABLATED_ON, REMOVED
 from .published import PAPER, SHORT, TRIANGLE

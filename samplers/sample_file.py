@@ -137,10 +137,10 @@ def _words(content: Bytes, places: NDArray[np.int64]) -> NDArray[np.int64]:
 
 def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
     if ly < 0 or (lx, ly) == (3, 1):
-        lattice = build("triangular", (lx, abs(ly)))
+        lattice = build("triangular", (lx, abs(ly)), notices=False)
         return lattice, np.arange(len(lattice.bonds))
     # The authors' square lattice keeps both bonds across a side of 2. That is one bond of J = 2.
-    lattice = build("square", (lx, ly))
+    lattice = build("square", (lx, ly), notices=False)
     place = {frozenset(bond): index for index, bond in enumerate(lattice.bonds)}
     sites = range(lattice.sites)
     pairs = [(k, k - k % lx + (k + 1) % lx) for k in sites] + [

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ..errors import StorageError
 from ..lattices.lattice import Lattice
+from ..lattices.summary import summary
 from ..models import catalog
 from ..models.config import Config, Recipe
 from . import files
 from .locks import LEASE_SUFFIX
 
-FORMAT = 1
+FORMAT = 2  # whose lattice may have labels and a unit, which that of format 1 never has
 DESCRIPTION, WEIGHTS, SCRIPT, PROGRAM = (
     "run.json",
     "weights.pt",
@@ -57,6 +58,7 @@ class Run:
         betas = " ".join(f"{beta:g}" for beta in self.betas)
         return (
             f"{self.path}: {self.model} on {self.lattice.name} at beta {betas}, seed {self.seed}\n"
+            f"{self.lattice.sites} sites; {'; '.join(summary(self.lattice))}\n"
             f"{self.steps} steps in {self.seconds:.0f} s{gain} ({state})"
         )
 

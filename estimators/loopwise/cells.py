@@ -7,7 +7,7 @@ from ... import limits
 from ...samplers.wiring import Wiring
 from .tracks import pick
 
-MARKERS = 2  # cells for each of the strongest bonds, whose points only measure the energy
+MARKERS = 3  # cells for each of the strongest bonds, whose points only measure the energy
 
 
 class Cells:

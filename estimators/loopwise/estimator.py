@@ -22,7 +22,7 @@ from .tuning import tune
 
 
 class Loopwise(Estimator):
-    name, fit, launches = "loopwise", "ratio", 400
+    name, fit, launches = "loopwise", "ratio", 250
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:

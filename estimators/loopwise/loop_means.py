@@ -1,23 +1,17 @@
 """What the walks make of each loop."""
 
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..columns import Columns
-from .bits import WORD
 from .chords import MARK, MARKER, OFF, ON, Diagrams
+from .effort import CAPACITIES, TAIL_SHARE, plan_walks, shape_of, walk_seconds
 from .tracks import pick
 from .walk import Trail, Walkers
 
-# Loops of like size are padded to one of these, and walked together. A larger one keeps its sign.
-CAPACITIES = (15, 30, 60, 120, 180, 240, 360, 540, 840, 1260, 1920, 2880, 4320, 6480, 9720)
-MOST_STEPS = 300
 TABLE_WORDS = 4_000_000
-LAUNCH_SECONDS = 8e-4  # of one step
 FAINTEST = 1e-7  # stands for a mean of 0, which must be divided by. It is float32's rounding
 
 
@@ -36,38 +30,6 @@ def _magnetic(winding: Tensor, beta_h: float) -> tuple[Tensor, Tensor, Tensor]:
     """A loop's spread and moment, and how far it leans toward the field."""
     lean = (beta_h / 2 * winding).tanh()
     return winding.square() * (1 - lean.square()), winding * lean / 2, lean
-
-
-def _shape(capacity: int, effort: float) -> tuple[int, int]:
-    """The words and the steps of a walk."""
-    return -(-capacity // WORD), math.ceil(
-        min(1 + effort * capacity / 2, MOST_STEPS * max(effort, 0.5))
-    )
-
-
-def _step_seconds(words: int, steps: int) -> float:
-    return 2e-9 * (70 + 45 * words + steps * (0.7 + 0.4 * words))
-
-
-def _groups(counts: list[int], effort: float) -> Iterator[tuple[int, int, int]]:
-    """A capacity's number, and the range of the sorted loops that are padded to it.
-
-    Smaller loops join a sparse group for as long as a step costs less than its launch.
-    """
-    stop = start = sum(counts)
-    top = len(counts) - 1
-    for number in reversed(range(len(counts))):
-        crowd = stop - start + counts[number]
-        if (
-            stop > start
-            and crowd * _step_seconds(*_shape(CAPACITIES[top], effort)) > LAUNCH_SECONDS
-        ):
-            yield top, start, stop
-            stop = start
-        top = number if stop == start else top
-        start -= counts[number]
-    if stop > start:
-        yield top, start, stop
 
 
 class LoopMeans:
@@ -138,27 +100,25 @@ class LoopMeans:
         tallies[1].scatter_reduce_(0, group, census[:, MARK].sum(1), "amax")
         counts, marks = tallies.tolist()
         ordered = group.sort(stable=True).indices
-        for top, start, stop in _groups(counts[:-1], effort):
+        for top, start, stop, copies in plan_walks(counts[:-1], effort):
             capacity, members, most_marks = (
                 CAPACITIES[top],
                 ordered[start:stop],
                 max(marks[: top + 1]),
             )
-            words, steps = _shape(capacity, effort)
-            each = max(2 * capacity * words, 4 * steps * words)
-            each = max(each, most_marks * max(steps, most_marks) * bool(self.columns.orbits))
+            words, steps = shape_of(capacity, effort)
+            each = max(2 * capacity * words, 4 * steps * words * copies)
+            each = max(
+                each, most_marks * max(steps * copies, most_marks) * bool(self.columns.orbits)
+            )
             pieces = -(-len(members) * each // (TABLE_WORDS if size.is_cpu else 16 * TABLE_WORDS))
             place = torch.arange(capacity, device=device)
             for loops in members.chunk(pieces):
                 real = place < pick(size, loops)[:, None]
                 padded = pick(chords, (pick(first, loops)[:, None] + place) * real)
-                walkers = Walkers(padded, real, self.weight, self.columns.beta_h)
+                walkers = Walkers(padded, real, self.weight, self.columns.beta_h, copies)
                 self._record(loops, walkers, walkers.walk(steps, generator), most_marks)
-        for capacity, count in zip(CAPACITIES, counts, strict=False):
-            words, steps = _shape(capacity, effort)
-            self.seconds += count * (
-                capacity * (50 + 6 * words) * 1e-9 + steps * _step_seconds(words, steps)
-            )
+        self.seconds = (1 + TAIL_SHARE) * walk_seconds(counts[:-1], effort)
         return self
 
     def _record(self, loops: Tensor, walkers: Walkers, trail: Trail, marks: int) -> None:

@@ -15,7 +15,7 @@ from .cells import Cells
 from .product import Product, multiply
 
 # The weight of a cell and the effort, from the cheapest to the finest.
-LADDER = ((0.25, 0.4), (0.125, 0.55), (0.08, 0.7), (0.05, 0.9), (0.03, 1.2))
+LADDER = ((0.25, 0.35), (0.125, 0.3), (0.08, 0.4), (0.05, 0.5), (0.03, 0.7))
 FIRST_RUNG = 1
 TILT_STEPS, SWEEPS_A_STEP = 3, 3
 CLEARLY = 0.1  # the optimum is flat, and a pilot is noisy
@@ -23,14 +23,14 @@ PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed abou
 
 
 def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> tuple[Tilt, float]:
-    """A Newton step to the tilt whose loops and order have the means that the weights give them.
+    """A Newton step to the tilt whose loops and order have the means that the squared weights give them.
 
-    Weights that rest on few samples are tempered, which in the limit is a regression of their
-    logs. Also returns the log of the relative variance that they would have under `tilt`.
+    That tilt has the least variance. Weights that rest on few samples are tempered, which in the
+    limit is a regression of their logs. Also returns ln of their relative variance under `tilt`.
     """
     log_weight = log_size + tilt.log_weight(loops, order)
-    power = 1.0
-    while (weight := (power * log_weight).softmax(0)).square().sum() * len(weight) > 6:
+    power, fewest = 2.0, max(25, len(order) / 20)
+    while (weight := (power * log_weight).softmax(0)).square().sum() * fewest > 1:
         power *= 0.8
     centred = torch.stack([loops, order])
     centred = centred - centred.mean(1, keepdim=True)
@@ -38,7 +38,7 @@ def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> t
     log_y, log_z = torch.linalg.solve(covariance, centred @ weight / power).tolist()
     y, z = tilt.y * math.exp(log_y), tilt.z * math.exp(log_z)
     exponent = math.log(float(weight.square().sum()) * len(weight)) / power**2
-    return Tilt(min(max(y, 1.7), 3.2), min(max(z, 0.7), 1.1)), exponent
+    return Tilt(min(max(y, 2.0), 3.2), min(max(z, 0.7), 1.03)), exponent
 
 
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:

@@ -24,9 +24,14 @@ class Trail(NamedTuple):
 
 
 class Walkers:
-    """Z loops, with their packed `chords` [Z, capacity], of which the `real` ones count."""
+    """Z loops, with their packed `chords` [Z, capacity], of which the `real` ones count.
 
-    def __init__(self, chords: Tensor, real: Tensor, weight: float, beta_h: float) -> None:
+    Each has so many `copies`, which walk by themselves from the same start.
+    """
+
+    def __init__(
+        self, chords: Tensor, real: Tensor, weight: float, beta_h: float, copies: int = 1
+    ) -> None:
         (self.count, self.capacity), device = chords.shape, chords.device
         self.bits = bits = Bits(self.capacity, device)
         self.beta_h, self.loop = beta_h, torch.arange(self.count, device=device)
@@ -50,18 +55,27 @@ class Walkers:
             .cumsum_(1)
             .view(-1)
         )
+        self.copies, self.origin = copies, (self.loop * self.capacity).repeat(copies)
+        self.rows, self.walker = (
+            self.rows.repeat(1, copies),
+            torch.arange(copies * self.count, device=device),
+        )
         lanes = bits.words * bits.lanes
         self.lane_rate = torch.full((2 * lanes, 1), weight, device=device)  # off, and then on
         self.lane_rate[lanes:] = 1
         self.lane_start = LANE * (torch.arange(2 * lanes, device=device) % lanes)
 
     def winding(self, twists: Tensor) -> Tensor:
-        return self.marks - 2 * self.bits.size(twists & self.kinds[MARK])
+        """Of each loop, or of each copy."""
+        copies = twists.shape[-1] // self.count
+        return self.marks.repeat(copies) - 2 * self.bits.size(
+            twists & self.kinds[MARK].repeat(1, copies)
+        )
 
     def _rates(self, twist: Tensor, switches: Tensor) -> tuple[Tensor, Tensor]:
         """The lanes of the twists that are off and on, and the running sum of their rates."""
         lanes = self.bits.split(switches & twist).flatten(0, 1)
-        running = self.lane_rate.new_zeros(len(lanes) + 1, self.count)
+        running = self.lane_rate.new_zeros(len(lanes) + 1, len(self.walker))
         torch.cumsum(self.bits.count(lanes).mul_(self.lane_rate), 0, out=running[1:])
         return lanes, running
 
@@ -74,7 +88,7 @@ class Walkers:
         """A twist [Z], drawn by its rate, and its lane."""
         level = uniform * running[-1]
         lane = torch.le(running[1:-1], level, out=torch.empty_like(running[2:])).sum(0).long()
-        place = self.loop.add(lane, alpha=self.count)
+        place = self.walker.add(lane, alpha=len(lane))
         k = (
             level.sub_(pick(running.view(-1), place))
             .div_(pick(self.lane_rate.view(-1), lane))
@@ -88,26 +102,29 @@ class Walkers:
         Each earlier toggle that crossed it has exchanged, for it, all the others that it crossed.
         """
         word, bit = pick(self.bits.word, chord), pick(self.bits.bit, chord)
-        own = torch.zeros_like(self.twist).scatter_(0, word[None], bit[None])
-        place = chord.add(self.loop, alpha=self.capacity)
+        own = torch.zeros_like(self.rows).scatter_(0, word[None], bit[None])
+        place = chord + self.origin
         before, after = (pick(self.open, self.rows + pick(end, place)) for end in self.ends)
         crossing = before.bitwise_xor_(after)
         if len(history):
             met = history.flatten(1)
             if self.bits.words > 1:
-                met = met.index_select(1, self.loop.add(word, alpha=self.count))
+                met = met.index_select(1, self.walker.add(word, alpha=len(word)))
             crossing ^= xor_rows(history & (met & bit).sign_().neg_()[:, None])
         return own, crossing.bitwise_and_(~own)
 
     def walk(self, steps: int, generator: torch.Generator) -> Trail:
         """Each loop must have a twist to toggle."""
-        twist, switches = self.twist.clone(), torch.stack(self.kinds[:2])
+        twist, switches = (
+            self.twist.repeat(1, self.copies),
+            torch.stack(self.kinds[:2]).repeat(1, 1, self.copies),
+        )
         lanes, running = self._rates(twist, switches)
         height, half = self._height(twist, running), len(lanes) // 2
-        uniform = running.new_empty(2, steps, self.count).uniform_(generator=generator)
+        uniform = running.new_empty(2, steps, len(self.walker)).uniform_(generator=generator)
         history, twists = twist.new_empty(steps, *twist.shape), twist.repeat(steps + 1, 1, 1)
         rates = running[half::half, None].repeat(1, steps + 1, 1)
-        rise, accepted, lane_taken = running.new_empty(3, steps, self.count)
+        rise, accepted, lane_taken = running.new_empty(3, steps, len(self.walker))
         for step, (choice, threshold) in enumerate(zip(uniform[0], uniform[1].log(), strict=True)):
             chord, lane_taken[step] = self._choose(lanes, running, choice)
             own, crossing = self._crossing(chord, history[:step])
@@ -123,7 +140,17 @@ class Walkers:
             height.addcmul_(change, accept)
         change = 1 - 2 * (lane_taken >= half).float()
         added = (change * accepted).cumsum(0).addcmul_(change, 1 - accepted)
-        return Trail(_shares(rise, accepted), twists, nn.functional.pad(added, [0, 0, 1, 0]), rates)
+        share, added = _shares(rise, accepted) / self.copies, nn.functional.pad(added, [0, 0, 1, 0])
+        return Trail(
+            self._joined(share, 0),
+            self._joined(twists, 0),
+            self._joined(added, 0),
+            self._joined(rates, 1),
+        )
+
+    def _joined(self, states: Tensor, axis: int) -> Tensor:
+        """The copies' states one after another, along the `axis` of the steps."""
+        return states if self.copies == 1 else torch.cat(states.chunk(self.copies, -1), axis)
 
 
 def _shares(rise: Tensor, accepted: Tensor) -> Tensor:

@@ -1,0 +1,26 @@
+"""A magnet in a few lines of text."""
+
+from collections import Counter
+from fractions import Fraction
+
+from .lattice import Lattice
+
+MOST_COUPLINGS = 8
+
+
+def summary(lattice: Lattice) -> list[str]:
+    """Its distinct couplings with their counts, its spins, and what its file said."""
+    unit = " K" if lattice.laboratory else ""
+    counts = Counter(f"{coupling:.6g}" for coupling in lattice.couplings)
+    listed = [f"{value}{unit} on {count}" for value, count in counts.most_common(MOST_COUPLINGS)]
+    if (more := len(counts) - MOST_COUPLINGS) > 0:
+        listed.append(f"{more} other values")
+    spins = [
+        f"{Fraction(halves, 2)} on {count}"
+        for halves, count in sorted(Counter(lattice.halves).items())
+    ]
+    return [
+        *lattice.description,
+        f"J of H = +J S_i.S_j: {', '.join(listed)} bonds",
+        f"spin {', '.join(spins)} sites; Curie-Weiss temperature {lattice.curie_weiss:.4g}{unit}",
+    ]

@@ -1,0 +1,142 @@
+"""The panels that show an observable against the temperature or the field."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..analysis.comparison import Comparison
+from ..analysis.value import Estimate
+from ..lattices.exact import exact_values
+from ..lattices.lattice import Lattice
+from ..lattices.units import MOLAR_TWINS
+from .markers import error_bars, numbers, raw_and_improved
+from .report import Result
+
+LABELS = {
+    "sign": r"$\langle s\rangle$",
+    "energy": "$E/N$",
+    "specific_heat": "$C/N$",
+    "susceptibility": r"$\chi/N$",
+    "magnetization": "$M/N$",
+}
+CHI_T = "chi_t"
+MOLAR_LABELS = {
+    "energy": "$E/N$ (K)",
+    "specific_heat": "$C$ (J/(mol K))",
+    "susceptibility": r"$\chi$ (cm$^3$/mol)",
+    CHI_T: r"$\chi T$ (cm$^3$ K/mol)",
+    "magnetization": r"$M$ ($\mu_B$)",
+}
+
+
+def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
+    names = [name for name in LABELS if results and all(name in x.observables for x in results)]
+    return names + [CHI_T] * bool(lattice.laboratory and "susceptibility" in names)
+
+
+def curve_panel(
+    axes: Axes, lattice: Lattice, results: list[Result], name: str, alone: bool
+) -> None:
+    """Against the field, if there are more fields than temperatures. `alone` curves are against beta."""
+    units, source = lattice.laboratory, "susceptibility" if name == CHI_T else name
+    by_field = len({x.field for x in results}) > len({x.beta for x in results}) or (
+        name == "magnetization" and len({x.field for x in results}) > 1
+    )
+    power = 1 if (alone or name == "sign") and not units else -1
+    groups: dict[float, list[Result]] = {}
+    for result in results:
+        groups.setdefault(result.beta if by_field else result.field, []).append(result)
+
+    def factor(beta: float) -> float:
+        return (units.molar(source) if units and source in MOLAR_TWINS else 1.0) / (
+            beta if name == CHI_T else 1
+        )
+
+    values: list[Estimate] = []
+    for number, (held, group) in enumerate(groups.items()):
+        along = np.array([x.field if by_field else x.beta for x in group])
+        found = [x[source].scaled(factor(x.beta)) for x in group]
+        if found[0].exact is not None:
+            ends = along.min(), along.max()
+            grid = (
+                np.linspace(*ends, 80)
+                if by_field
+                else np.geomspace(0.95 * ends[0], 1.05 * ends[1], 80)
+            )
+            points = [(held, x) if by_field else (x, held) for x in grid]
+            exact = [
+                getattr(exact_values(lattice, beta, field=h), source) * factor(beta)
+                for beta, h in points
+            ]
+            axes.plot(
+                grid if by_field else grid**power,
+                exact,
+                color="k",
+                lw=1,
+                label=None if number else "exact",
+            )
+        along = along if by_field else along**power
+        if len(groups) == 1:
+            raw_and_improved(axes, along, found)
+        else:
+            label = (
+                f"$T$ = {1 / held:.3g}" + " K" * bool(units)
+                if by_field
+                else f"$B$ = {held:g} T"
+                if units
+                else f"$h$ = {held:g}"
+            )
+            error_bars(axes, along, found, label, f"C{number}")
+        values += found
+    _frame(axes, name, values)
+    field, temperature = (
+        ("$B$ (T)", "$T$ (K)") if units else ("$h$", r"$\beta$" if power == 1 else "$T$")
+    )
+    axes.set(
+        xlabel=field if by_field else temperature,
+        ylabel=(LABELS | MOLAR_LABELS if units else LABELS)[name],
+    )
+    axes.legend(fontsize="small")
+
+
+def _frame(axes: Axes, name: str, values: list[Estimate]) -> None:
+    means, errors = numbers(values, "mean"), numbers(values, "error")
+    known = means[np.isfinite(means)]
+    if name == "sign" and len(known) and known.max() > 20 * abs(known).min():
+        axes.set_yscale("log")
+    elif np.isfinite(errors).sum() > 2:  # a wild raw value must not flatten a resolved curve
+        low, high = np.nanmin(means - errors), np.nanmax(means + errors)
+        if (room := 0.6 * (high - low)) > 10 * np.nanmedian(errors):
+            axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
+    if unresolved := len(means) - len(known):
+        axes.set_title(f"withheld at {unresolved} point(s)", fontsize="small")
+
+
+def _abscissa(found: Comparison) -> str:
+    return "$B$ (T)" if found.curve.quantity == "M" else "$T$ (K)"
+
+
+def measured_panel(axes: Axes, found: Comparison) -> None:
+    curve = found.curve
+    x, y, fitted = np.array([curve.x, curve.y, found.fitted], dtype=float)[:, np.argsort(curve.x)]
+    lost = np.isnan(fitted)
+    axes.plot(x[~lost], y[~lost], "o", ms=4, mfc="none", color="k", label="measured")
+    if lost.any():
+        axes.plot(x[lost], y[lost], "x", ms=4, color="0.6", label="out of reach")
+    axes.plot(x, fitted, color="C3", label="fitted" + f", g = {found.g}" * bool(found.g))
+    axes.set(
+        xlabel=_abscissa(found),
+        ylabel=MOLAR_LABELS[CHI_T if curve.quantity == "chi T" else curve.observable],
+    )
+    axes.set_title(curve.name, fontsize="small", parse_math=False)
+    axes.legend(fontsize="small")
+
+
+def residual_panel(axes: Axes, found: Comparison) -> None:
+    axes.axhline(0, color="C3", lw=1)
+    axes.plot(found.curve.x, np.array(found.residuals, dtype=float), "o", ms=4, color="k")
+    axes.set(xlabel=_abscissa(found), ylabel="(measured - fitted) / error")
+    if found.chi_square is not None:
+        axes.set_title(
+            rf"$\chi^2$ = {found.chi_square:.4g} for {found.freedom} degrees of freedom",
+            fontsize="small",
+        )
