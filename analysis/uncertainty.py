@@ -36,10 +36,15 @@ def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None
     likely = (samples * bins.probes.chance).clamp(max=1)
     squares = likely[:, None] * moves.square()
     # Half the probes are long and half short, and either kind may be the one that matters. Where
-    # strings are few operators long, one length alone may be, so each is also taken by itself.
+    # strings are few operators long, it may be some strings of one length alone. So each common
+    # length is also taken by itself, with a power that leans toward its largest moves.
     _, length, alike = bins.probes.chance.unique(return_inverse=True, return_counts=True)
-    by_length = squares.new_zeros(len(alike), squares.shape[1]).index_add_(0, length, squares)
-    worst = (by_length / alike[:, None] * (alike >= len(length) // 16)[:, None]).amax(0)
+    scale = squares.amax(0).clamp(min=1e-300)
+    by_length = squares.new_zeros(len(alike), len(scale)).index_add_(
+        0, length, (squares / scale) ** 3
+    )
+    by_length *= ((alike >= min(len(length) // 16, 8)) / alike)[:, None]
+    worst = scale * by_length.amax(0) ** (1 / 3) * squares.any(0)
     return UNSEEN * worst.maximum(2 * squares.mean(0)).sqrt() / (step * samples)
 
 

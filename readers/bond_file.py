@@ -123,12 +123,9 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
     layout, width, unit = Layout((0, 1), 2), 3, ""
     if header is not None:
         titles = titles_of(header)
-        if (
-            all(len(row.filled) == len(titles) + 1 for row in data)
-            and [row.cells[0] for row in data]
-            in ([str(k + base) for k in range(len(data))] for base in (0, 1))
-            and (len(titles) > 2 or not header.spaced or header.cells != ["i", "j"])
-        ):
+        counting = ([str(k + base) for k in range(len(data))] for base in (0, 1))
+        one_more = all(len(row.filled) == len(titles) + 1 for row in data)
+        if one_more and [row.cells[0] for row in data] in counting:
             if len(titles) == 2:
                 raise LatticeError(
                     f"{name}, line {header.line} names two columns of three. The first could be an "

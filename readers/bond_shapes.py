@@ -51,11 +51,8 @@ def without_count_line(data: list[Row], name: str) -> list[Row]:
 
 def matrix_bonds(rows: list[Row], name: str) -> list[Link] | None:
     """The bonds of a square table with zeros on its diagonal, which no list of bonds can be."""
-    if (
-        rows
-        and len(rows) > 2
-        and rows[0].filled[1 - len(rows) :] == [row.cells[0] for row in rows[1:]]
-    ):
+    labels = [row.cells[0] for row in rows[1:]]
+    if len(labels) > 1 and [cell for cell in rows[0].cells if cell] == labels:
         rows = [row._replace(cells=row.cells[1:]) for row in rows[1:]]  # labelled rows and columns
     rows = list(
         itertools.dropwhile(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .rsse import Sampler
 
-SWEEPS = 4
+SWEEPS = 5
 
 
 def _surprise(factor: Tensor, mean: float) -> Tensor:
@@ -28,7 +28,13 @@ def stray(sampler: Sampler, order: Tensor, samples: float) -> Tensor:
         factors[torch.searchsorted(_surprise(factors, events), levels).clamp(max=len(scale) - 1)]
         for factors in (scale, scale.reciprocal())
     )
-    boost = torch.where(torch.arange(sampler.chains) % 2 == 0, longer, shorter)
-    sampler.bias(sampler.tilt, boost.to(sampler.device, torch.float32))
-    sampler.sweep(SWEEPS)
+    is_long = torch.arange(sampler.chains) % 2 == 0
+    boost = torch.where(is_long, longer, shorter)
+    wanted = mean * float(boost[is_long].mean())
+    for _ in range(SWEEPS):
+        sampler.bias(sampler.tilt, boost.to(sampler.device, torch.float32))
+        sampler.sweep()
+        # Operators attract each other, so long strings overshoot, most of all when they are hot.
+        excess = float(sampler.order[::2].mean()) / wanted
+        boost = torch.where(is_long, boost / max(excess, 1) ** 0.5, boost)
     return (-_surprise(sampler.order / mean, events)).exp()

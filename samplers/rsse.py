@@ -259,9 +259,8 @@ class Sampler:
         assert batch.strings is not None
         if batch.turns is not None:
             self.turns = batch.turns.T.masked_fill(batch.turns.T < 0, self.empty).contiguous()
-        self._adopt(
-            batch.strings.T.masked_fill(batch.strings.T < 0, self.empty), batch.sign.float()
-        )
+        slots = torch.nn.functional.pad(batch.strings, [0, 1], value=-1).T  # one slot at least
+        self._adopt(slots.masked_fill(slots < 0, self.empty), batch.sign.float())
 
     def detach(self, count: int, seed: int) -> "Sampler":
         """Move the last `count` chains to a sampler of their own, with its own random stream."""

@@ -1,5 +1,6 @@
 """Independent truths, and small tools that the tests share."""
 
+import csv
 import itertools
 import math
 import os
@@ -15,6 +16,7 @@ from ncv_torch.lattices.lattice import Lattice
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT.parent / "shared" / "samples"
+CASES = ROOT / "tests/cases"
 SAWTOOTH, RING = ROOT / "examples/sawtooth6.bonds", ROOT / "examples/ferro_j1j2_ring8.bonds"
 needs_samples = pytest.mark.skipif(
     not SAMPLES.is_dir(), reason="the authors' sample files are absent"
@@ -146,3 +148,8 @@ def wait_for(condition, process):
     while not condition():
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def reference(name):
+    """The rows of a table of exact values, from another program's diagonalization."""
+    return list(csv.DictReader((ROOT / f"tests/reference/{name}.csv").read_text().splitlines()))

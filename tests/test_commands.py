@@ -34,9 +34,10 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
     assert set(result["seconds"]) == {"sampling", "model"} and result["warnings"] == []
     for name in ("sign", "order_sign", "energy"):
         value = result["observables"][name]
-        assert value["variance_reduction"] == pytest.approx(
-            (value["raw_error"] / value["error"]) ** 2
-        )
+        if name != "energy":  # whose raw error is widened for its faint sign
+            assert value["variance_reduction"] == pytest.approx(
+                (value["raw_error"] / value["error"]) ** 2
+            )
         assert (
             value["variance_reduction"] > 20
             and abs(value["mean"] - value["exact"]) < 4 * value["error"]
@@ -47,7 +48,7 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
 
 
 def test_a_plot_names_the_warnings():
-    report = ncv_torch.measure(lattice="triangular:3x1", beta=2, samples=500, chains=4, seed=1)
+    report = ncv_torch.measure(lattice="triangular:3x1", beta=2, samples=12, chains=4, seed=1)
     assert "too_few_bins" in ncv_torch.draw(report).get_suptitle()
 
 
@@ -167,6 +168,13 @@ BAD = (
         (estimate, "run --lattice triangular:2x2", "serves only"),
         (estimate, "run --observables specific-heat", "Did you mean specific_heat"),
         (estimate, "run --resume --json kept.json", "no checkpoint"),
+        (estimate, f"{TRIANGLE} --beta 1 --estimator model", "needs a run"),
+        (estimate, f"{TRIANGLE} --beta 1 --estimator loopwize", "Did you mean loopwise"),
+        (estimate, f"{TRIANGLE} --beta 1 --estimator loopwise --tilt 2", "--tilt"),
+        (estimate, f"{TRIANGLE} --beta 1 --spin 4", "7/2"),
+        (estimate, f"{TRIANGLE} --beta 1 --set J1", "--set"),
+        (estimate, f"{TRIANGLE} --beta 1 --size 4", "--size"),
+        (estimate, f"{TRIANGLE} --measured kept.json", "no header"),
         (estimate, "missing", "does not exist"),
         (estimate, "--merge kept.json", "damaged"),
     ]

@@ -1,12 +1,14 @@
 import math
+import os
 
 import pytest
 import torch
 
 import ncv_torch
 from ncv_torch import UserError, estimate
+from ncv_torch.measuring.chain_job import ChainJob
 
-from helpers import assert_agrees, finish, start
+from helpers import assert_agrees, at_call, finish, start
 
 TRIANGLE = {"lattice": "triangular:3x1", "beta": 4}
 
@@ -48,6 +50,31 @@ def test_both_commands_under_torchrun(tmp_path):
 def test_a_rank_with_no_samples_does_no_harm():
     words = "estimate.py --lattice triangular:3x1 --beta 1 2 --samples 1"
     assert torchrun(*words.split()).count(": 1 samples") == 2
+
+
+def test_the_loop_wise_estimator_under_torchrun(tmp_path):
+    words = "estimate.py --lattice triangular:3x1 --beta 4 --samples 2e4 --seed 1 --estimator auto"
+    torchrun(*words.split(), "--tilt", "2.3,0.9", "--json", tmp_path / "a.json")
+    [result] = ncv_torch.load_report(tmp_path / "a.json").results
+    assert len(result.record.streams) == 2
+    assert_agrees(result["energy"], 0.01)
+
+
+def test_a_command_shares_a_long_run_among_its_cores(tmp_path, monkeypatch):
+    monkeypatch.setattr("ncv_torch.commands.estimate.cores", lambda: 2)
+    words = "--lattice triangular:3x1 --beta 4 --seed 1 --json"
+    for samples, processes in (("1e3", 1), ("1.2e6", 2)):
+        assert estimate.main([*words.split(), str(tmp_path / "a.json"), "--samples", samples]) == 0
+        [result] = ncv_torch.load_report(tmp_path / "a.json").results
+        assert (len(result.record.streams), result.samples) == (processes, float(samples))
+    assert_agrees(result["energy"], 0.001)
+
+
+def test_a_worker_that_dies_ends_the_command_with_a_message(monkeypatch):
+    first = os.getpid()
+    at_call(monkeypatch, ChainJob, "round", 2, lambda _: os.getpid() == first or os._exit(9))
+    with pytest.raises(UserError, match="worker process"):
+        ncv_torch.measure(**TRIANGLE, processes=2)
 
 
 def stored(path, seed, run=None, **settings):

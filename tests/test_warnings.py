@@ -33,7 +33,7 @@ def test_an_unresolved_sign_gives_no_ratio(tmp_path):
     measured(lattice="triangular:3x3", beta=4, samples=1e5, observables="specific_heat", json=path)
     [result] = json.loads(path.read_text())["results"]
     [warning] = result["warnings"]
-    assert warning["code"] == "sign_unresolved" and "e+0" in warning["message"]
+    assert warning["code"] == "sign_unresolved" and "is below" in warning["message"]
     assert result["observables"]["sign"]["error"] > 0
     for name in ("energy", "specific_heat"):
         assert {result["observables"][name][key] for key in ("mean", "error", "raw_mean")} == {None}
@@ -73,9 +73,11 @@ def spoil(monkeypatch, change):
     monkeypatch.setattr(Network, "weigh", spoiled)
 
 
-def test_a_control_that_lost_its_zero_mean_is_noticed(transformer_run, monkeypatch):
+def test_a_control_that_lost_its_zero_mean_is_dropped(transformer_run, monkeypatch):
     spoil(monkeypatch, lambda values: 0.1)
-    assert "control_mean" in codes(measured(transformer_run, samples=1e4))
+    result = measured(transformer_run, samples=1e4)
+    assert "control_mean" in codes(result) and result["sign"].mean == result["sign"].raw_mean
+    assert_agrees(result["sign"], 0.012)
 
 
 def test_a_model_that_gives_nan_is_refused(transformer_run, monkeypatch):
@@ -106,7 +108,7 @@ def test_a_transformer_far_from_its_beta_is_left_out(transformer_run):
 
 @pytest.mark.parametrize("chains", [1, 5])
 def test_too_few_bins_are_noticed_and_print_sensibly(chains):
-    report = ncv_torch.measure(**TRIANGLE, samples=200, chains=chains)
+    report = ncv_torch.measure(**TRIANGLE, samples=chains + 1, chains=chains)
     assert "too_few_bins" in codes(report.results[0])
     text = ncv_torch.format_report(report)
     assert "nan" not in text.lower() and ("(?)" in text) == (chains == 1)

@@ -129,10 +129,13 @@ class LoopMeans:
             walkers.winding(trail.twists).double(), self.columns.beta_h
         )
         markers = walkers.bits.size(trail.twists & walkers.kinds[MARKER])
-        counted = torch.stack(
-            [trail.added, trail.rates[0], trail.rates[1] - trail.rates[0], markers]
-        )
-        values = torch.cat([counted.double(), torch.stack([spread, moment])])
+        off = (trail.rates[0].double() / self.weight).round()  # whole numbers, free of float32
+        counted = [
+            trail.added.double(),
+            off * self.weight,
+            (trail.rates[1] - trail.rates[0]).round().double(),
+        ]
+        values = torch.stack([*counted, markers.double(), spread, moment])
         values = values - values[:, :1]
         weighted = values * share
         shifts = weighted.sum(1)

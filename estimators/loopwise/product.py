@@ -87,6 +87,7 @@ def multiply(
     ]
     sign = (batch.sign * (1 - 2 * (negative % 2)))[:, None]
     kept = torch.stack(controls, 1)[:, : 0 if columns.beta_h else None] * sign
+    kept *= kept.abs() > 1e-9  # a fit would blow up the rounding of a control that is always 0
     samples = Weighted(values.T * sign, Controls(kept, torch.zeros_like(order)), log_size)
     seconds = (means.seconds + SECONDS_A_CHORD * len(diagrams.chords)) / len(order)
     seconds += SECONDS_A_POINT * len(cells) + SECONDS_A_SEGMENT * (wiring.sites + 1.4 * cells.rate)

@@ -1,0 +1,113 @@
+"""No wrong number: very hot, barely resolved, and a slice of the calibration grid."""
+
+import re
+import statistics
+
+import pytest
+import torch
+
+import ncv_torch
+from ncv_torch.analysis.bins import Bins
+from ncv_torch.analysis.observables import estimates
+from ncv_torch.reproduce import grid
+
+from helpers import CASES, assert_agrees, codes
+
+THERMAL = ["specific_heat", "susceptibility"]
+
+
+@pytest.fixture(scope="module")
+def trimer(tmp_path_factory):
+    out = tmp_path_factory.mktemp("trimer")
+    return ncv_torch.fit(
+        lattice=CASES / "trimer_10K.bonds",
+        temperature=[2, 5],
+        model="loop",
+        steps=100,
+        seed=1,
+        out=out,
+    )
+
+
+@pytest.mark.parametrize("estimator", ["plain", "model", "loopwise"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_curie_weiss_tail_is_right_and_printed(trimer, estimator, seed):
+    report = ncv_torch.measure(
+        trimer,
+        temperature=[100, 300],
+        samples=2e4,
+        observables=THERMAL,
+        seed=seed,
+        estimator=estimator,
+    )
+    for result in report.results:
+        assert_agrees(result["energy"], 0.2 if estimator == "plain" else 0.02)
+        assert_agrees(result["specific_heat"], 6e-4)
+        assert_agrees(result["susceptibility"], 4e-6)
+        assert codes(result) <= {"rare_sign"}
+
+
+@pytest.mark.parametrize("beta", [0.003, 0.03, 0.268])
+def test_a_control_that_is_nothing_but_rounding_gets_no_weight(beta):
+    """No short string of the triangle has a split in an empty cell."""
+    settings = {"lattice": "triangular:3x1", "beta": beta, "samples": 4000, "estimator": "loopwise"}
+    z = [ncv_torch.measure(**settings, seed=k).results[0]["energy"].deviation for k in range(10)]
+    assert max(map(abs, z)) < 4 and abs(statistics.fmean(z)) < 1
+
+
+def test_a_slice_of_the_grid(trimer):
+    found = grid.cases("loop", "triangle", 12, trimer, 5e3)
+    for family, name in (
+        ("plain", "mixed"),
+        ("loopwise", "sawtooth"),
+        ("spins-plain", "triangle"),
+        ("spins-loopwise", "mixed"),
+    ):
+        found += grid.cases(family, name, 5 if "spins" in family else 10, None, 5e3)
+    z = [x for case in found for x in case["z"].values() if x is not None]
+    cold = [x for case in found if case["sign"] < 0.9 for x in case["z"].values() if x is not None]
+    assert len(z) > 300 and max(map(abs, z)) < 5 and sum(abs(x) > 3 for x in z) <= 0.02 * len(z)
+    assert statistics.stdev(cold) > 0.6
+    assert not [case for case in found if case["sign"] > 0.5 and None in case["z"].values()]
+
+
+def test_a_ratio_over_a_barely_resolved_sign_covers():
+    """Gaussian bins in which the numerator follows the sign, as the tetrahedron's does."""
+    generator, printed = torch.Generator().manual_seed(0), []
+    for clearness in torch.linspace(3, 6, 900).tolist():
+        noise = torch.randn(400, 2, generator=generator, dtype=torch.float64)
+        sign = clearness / 20 + noise[:, :1]
+        sums = torch.cat([sign, 10 * sign + 3 * noise[:, :1] + 2 * noise[:, 1:]], 1)
+        bins = Bins(torch.ones(400, dtype=torch.float64), {"raw": sums, "improved": sums})
+        [found] = estimates(lambda means: means[..., [1]] / means[..., [0]], bins, 0.0)
+        printed += [] if found.mean is None else [(found.mean - 10) / found.error]
+    assert len(printed) > 400 and abs(statistics.fmean(printed)) < 0.3
+    assert sum(abs(z) > 3 for z in printed) <= 3 and statistics.stdev(printed) > 0.4
+
+
+def test_the_advice_bounds_a_lost_sign_and_follows_its_trend():
+    settings = {"lattice": "triangular:3x3", "samples": 2e4, "seed": 1}
+    [alone] = ncv_torch.measure(beta=6, **settings).results
+    assert "It is below" in alone.warnings[0].message and "is unknown" in alone.warnings[0].message
+    cold = ncv_torch.measure(beta=[6, 0.7, 1.2], **settings).results[0]
+    most, needed = map(
+        float, re.findall(r"(?:at most|at least) ([\d.e+-]+\d)", cold.warnings[0].message)
+    )
+    assert cold["sign"].exact < most < 1e-5 and needed > 1e10
+
+
+def test_one_chain_is_binned_along_its_length():
+    [result] = ncv_torch.measure(
+        lattice="triangular:3x1", beta=2, samples=3000, chains=1, seed=1
+    ).results
+    assert len(result.record.bins.count) >= 64 and not codes(result)
+    assert_agrees(result["energy"], 0.02)
+
+
+def test_the_window_widens_where_strings_are_short(loop_run):
+    chosen, narrow = (
+        ncv_torch.measure(loop_run, beta=0.8, samples=3000, seed=1, window=x).results[0]
+        for x in (None, 14)
+    )
+    assert chosen.record.diagnostics[0]["window"] > 20
+    assert_agrees(chosen["sign"], 0.7 * narrow["sign"].error)

@@ -1,0 +1,340 @@
+import signal
+
+import pytest
+import torch
+
+import ncv_torch
+from ncv_torch import make_lattice
+from ncv_torch.estimators.columns import Columns
+from ncv_torch.estimators.loopwise import walk
+from ncv_torch.estimators.loopwise.cells import Cells
+from ncv_torch.estimators.loopwise.chords import MARK, MARKER, OFF, ON, draw_chords, unpack
+from ncv_torch.estimators.loopwise.loop_means import LoopMeans
+from ncv_torch.estimators.loopwise.tracks import Tracks, draw_times, trace_batch
+from ncv_torch.lattices.problem import Problem
+from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.wiring import Wiring
+
+from helpers import (
+    MIXED_FIVE,
+    MIXED_TRIANGLE,
+    RING,
+    SAWTOOTH,
+    assert_agrees,
+    at_call,
+    codes,
+    pad,
+    reference,
+    trace,
+)
+
+CPU, THERMAL = torch.device("cpu"), ["specific_heat", "susceptibility"]
+LATTICES = [make_lattice("triangular:2x2"), MIXED_TRIANGLE, MIXED_FIVE]
+
+
+class Drawing:
+    """A string in continuous time with a point in each cell, as the plain tracer sees it."""
+
+    def __init__(self, lattice, beta, cell, seed):
+        self.lattice, self.wiring = lattice, Wiring(lattice, CPU)
+        self.cells, generator = (
+            Cells(self.wiring, beta, cell, False),
+            torch.Generator().manual_seed(seed),
+        )
+        sampler = Sampler(lattice, beta, 1, seed)
+        sampler.sweep(6)
+        strings = sampler.strings()
+        times = draw_times(strings, generator)
+        self.operators = frozenset(zip(times[0].tolist(), strings[0].tolist(), strict=True))
+        self.at = self.cells.draw(1, generator)
+        bonds = [lattice.bonds.index(tuple(x)) for x in self.cells.sites.T.tolist()]
+        self.points = {}  # by column: an empty cell's point, or the only operator of another
+        held = self.cells.of(strings[0], times[0]).tolist()
+        for column, point in enumerate(zip(self.at[0].tolist(), bonds, strict=True)):
+            if column not in held and point[0] < 1:
+                self.points[column] = point
+            elif held.count(column) == 1:
+                self.points[column] = sorted(self.operators)[held.index(column)]
+                self.at[0, column] = self.points[column][0]
+
+    def change(self, operators, point):
+        """Of the loop count, by toggling a point."""
+        before, after = (
+            trace(self.lattice, [b for _, b in sorted(x)])[0]
+            for x in (operators, operators ^ {point})
+        )
+        return after - before
+
+    def twists(self, operators):
+        return [point for point in self.points.values() if self.change(operators, point) == 0]
+
+    def diagrams(self, operators):
+        ordered = sorted(operators)
+        times = torch.tensor([[t for t, _ in ordered]], dtype=torch.float32)
+        tracks = Tracks(self.wiring, pad([[b for _, b in ordered]]), times)
+        return draw_chords(self.wiring, tracks, self.cells, self.at)
+
+    def states(self, most):
+        """All that twists lead to, or None if they are too many."""
+        found = [self.operators]
+        for state in found:
+            found += [x for point in self.twists(state) if (x := state ^ {point}) not in found]
+            if len(found) > most:
+                return None
+        return found
+
+
+@pytest.mark.parametrize(
+    "lattice", [*LATTICES, make_lattice("kagome:2x2", -0.4)], ids=lambda x: x.name
+)
+def test_the_chords_are_those_of_a_plain_loop_tracer(lattice):
+    seen = torch.zeros(2, 2)
+    for seed in range(50):
+        drawing = Drawing(lattice, 2.5, 0.3, seed)
+        operators, expected = drawing.operators, torch.zeros(2, 2, dtype=torch.long)
+        for point in drawing.points.values():
+            if (change := drawing.change(operators, point)) >= 0:  # one loop, before the toggle
+                expected[ON if point in operators else OFF, int(change == 0)] += 1
+        diagrams = drawing.diagrams(operators)
+        assert diagrams.census[:, :MARKER].sum(0).equal(expected)
+        assert len(diagrams.owner) == trace(lattice, [b for _, b in sorted(operators)])[0]
+        seen += expected
+    assert seen.min() > 0
+
+
+def every_first_step(drawing, state, columns, monkeypatch):
+    """The means of one step of the real walk, over all twists that it can draw, loop by loop."""
+    diagrams, weight = drawing.diagrams(state), drawing.cells.weight
+    [loop] = (diagrams.census[:, :MARKER, 1].sum(1) > 0).nonzero()[:, 0].tolist()
+    off, on = diagrams.census[loop, :MARKER, 1].tolist()
+    rates, total = torch.tensor([weight] * off + [1.0] * on, dtype=torch.float64), 0
+    choose = walk.Walkers._choose
+    for level, rate in zip(
+        (rates.cumsum(0) - rates / 2) / rates.sum(), rates / rates.sum(), strict=True
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                walk.Walkers,
+                "_choose",
+                lambda self, a, b, u, level=level: choose(self, a, b, 0 * u + level),
+            )
+            means = LoopMeans(diagrams, weight, columns).walk(0, torch.Generator())
+        total = total + rate * means.mean.prod() * quantities(means)
+    return total
+
+
+def quantities(means):
+    sums = torch.cat(list(means.sums))
+    square = means.sums.operators**2 + means.covariances[0]
+    return torch.cat([torch.ones(1), sums, square, means.pair_sums[:, 0]])
+
+
+@pytest.mark.parametrize("field", [0, 0.8])
+@pytest.mark.parametrize("lattice", LATTICES, ids=lambda x: x.name)
+def test_each_control_variate_has_the_exact_mean_over_a_loop_s_states(lattice, field, monkeypatch):
+    columns, checked = Columns(Problem(lattice, 2, field), ["correlation"], CPU), 0
+    for seed in range(200):
+        drawing = Drawing(lattice, 2, 0.6, seed)
+        census = drawing.diagrams(drawing.operators).census
+        if (census[:, :MARKER, 1].sum(1) > 0).sum() != 1 or len(
+            states := drawing.states(14) or ()
+        ) < 4:
+            continue
+        plain = improved = size = 0
+        for state in states:
+            diagrams = drawing.diagrams(state)
+            windings = diagrams.census[:, MARK, 0] - diagrams.census[:, MARK, 1]
+            weight = drawing.cells.weight ** len(state) * (field * windings.double()).cosh().prod()
+            weight = weight * trace(lattice, [b for _, b in sorted(state)])[1]
+            own = weight * quantities(LoopMeans(diagrams, drawing.cells.weight, columns))
+            plain, size = plain + own, size + abs(weight)
+            improved = improved + weight * every_first_step(drawing, state, columns, monkeypatch)
+        assert (improved / size).tolist() == pytest.approx((plain / size).tolist(), abs=3e-6)
+        if (checked := checked + 1) == 3:
+            return
+    pytest.fail("too few small loops")
+
+
+def test_a_long_walk_keeps_the_twists_that_reversing_each_arc_gives():
+    """The walk's sets of bits against plain lists, on loops of several words."""
+    lattice, generator = make_lattice("triangular:4x4", -0.3), torch.Generator().manual_seed(1)
+    sampler = Sampler(lattice, 1.5, 1, 1)
+    sampler.sweep(6)
+    tracks, cells = (
+        trace_batch(sampler.wiring, sampler.batch(), generator),
+        Cells(sampler.wiring, 1.5, 0.2, True),
+    )
+    diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(1, generator))
+    sizes = diagrams.census.sum((1, 2))
+    chords = diagrams.chords.split(sizes.tolist())[sizes.argmax()]
+    padded = torch.nn.functional.pad(chords, [0, -len(chords) % 60])[None]
+    walkers = walk.Walkers(
+        padded, torch.arange(padded.shape[1])[None] < len(chords), cells.weight, 0
+    )
+    toggled, crossing = [], walkers._crossing
+    walkers._crossing = lambda chord, history: (
+        toggled.append((int(chord), history)),
+        crossing(chord, history),
+    )[1]
+    trail = walkers.walk(40, generator)
+    first, second, tag, _ = unpack(chords)
+    ends, twist, moves = torch.stack([first, second]), tag & 1, 0
+    for step, (chord, _) in enumerate(toggled[:-1]):
+        low, high = ends[:, chord].sort().values
+        inside = (low < ends) & (ends < high)
+        assert twist[chord] and tag[chord] >> 1 in (OFF, ON)
+        proposed = twist ^ (inside[0] ^ inside[1])
+        assert walkers.bits.unpack(trail.twists[step + 1], len(chords))[:, 0].equal(proposed)
+        if toggled[-1][1][step].any():
+            ends, twist, moves = torch.where(inside, low + high - ends, ends), proposed, moves + 1
+    assert len(chords) > 120 and moves > 20
+
+
+@pytest.mark.parametrize(
+    ("lattice", "j2", "beta"),
+    [
+        ("triangular:2x2", 0, 3),
+        ("triangular:3x3", 0, 1),
+        ("kagome:2x2", 0, 2),
+        (SAWTOOTH, 0, 4),
+        (RING, 0, 4),
+    ],
+    ids=str,
+)
+def test_it_agrees_with_another_program_s_diagonalization(lattice, j2, beta):
+    name = getattr(lattice, "name", lattice)
+    [row] = [
+        x for x in reference("exact") if x["lattice"].endswith(name) and float(x["beta"]) == beta
+    ]
+    [result] = ncv_torch.measure(
+        lattice=lattice,
+        j2=j2,
+        beta=beta,
+        samples=3e4,
+        seed=1,
+        estimator="loopwise",
+        observables=THERMAL,
+        no_exact=True,
+    ).results
+    for key, share in {
+        "sign": 0.03,
+        "order_sign": 0.03,
+        "energy": 0.02,
+        "susceptibility": 0.03,
+    }.items():
+        assert_agrees(result[key], share * abs(float(row[key])), float(row[key]))
+    assert_agrees(result["specific_heat"], 0.15, float(row["specific_heat"]))
+    assert result.estimator == "loopwise" and result["sign"].raw_mean is None and not codes(result)
+
+
+def test_it_resolves_a_lattice_whose_plain_sign_is_lost():
+    settings = {
+        "lattice": "kagome:6x6",
+        "beta": 1,
+        "samples": 3000,
+        "seed": 1,
+        "observables": "susceptibility",
+    }
+    [plain], [result] = (ncv_torch.measure(**settings, estimator=x).results for x in (None, "auto"))
+    assert plain["energy"].mean is None and "--estimator loopwise" in plain.warnings[-1].message
+    assert result.record.notes[-1].startswith("auto chose loopwise")
+    assert_agrees(result["energy"], 1e-3, -0.285977)  # a high-temperature series
+    assert_agrees(result["susceptibility"], 1e-3, 0.102461)
+
+
+def test_past_its_reach_every_number_is_withheld():
+    report = ncv_torch.measure(
+        lattice="triangular:4x4",
+        beta=3,
+        samples=600,
+        seed=1,
+        estimator="loopwise",
+        observables="correlation",
+    )
+    [result] = report.results
+    assert {x.mean for x in (*result.observables.values(), *result.correlation)} == {None}
+    assert (
+        codes(result) == {"out_of_reach"}
+        and "These would do at about beta" in result.warnings[0].message
+    )
+    assert "effective samples, Pareto k" in ncv_torch.format_report(report) and ncv_torch.draw(
+        report
+    )
+
+
+def test_runs_with_different_tilts_and_estimators_merge(tmp_path):
+    kinds = [
+        {"tilt": "2,1"},
+        {"tilt": (2.6, 0.85), "cell": 0.3, "effort": 1},
+        {"estimator": "plain"},
+    ]
+    paths = [tmp_path / f"{k}.json" for k in range(3)]
+    for seed, (path, kind) in enumerate(zip(paths, kinds, strict=True)):
+        ncv_torch.measure(
+            **{"estimator": "loopwise"} | kind,
+            lattice=SAWTOOTH,
+            beta=3,
+            samples=2e4,
+            seed=seed,
+            json=path,
+        )
+    seen = ncv_torch.load_report(paths[1]).results[0].record.diagnostics[0]
+    assert (seen["tilt"], seen["cell"], seen["effort"]) == ([2.6, 0.85], 0.3, 1)
+    for count, name in ((2, "loopwise"), (3, "mixed")):
+        [merged] = ncv_torch.merge(*paths[:count]).results
+        assert (merged.estimator, merged.samples) == (name, 20_000 * count) and not codes(merged)
+        assert_agrees(merged["sign"], 0.004)
+        assert_agrees(merged["energy"], 0.003)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_it_resumes_to_the_same_result(processes, tmp_path, monkeypatch):
+    settings = {
+        "lattice": "triangular:3x1",
+        "spin": 1,
+        "field": 0.5,
+        "beta": 1,
+        "samples": 4000,
+        "chains": 200,
+        "seed": 1,
+        "estimator": "loopwise",
+    }
+    [through] = ncv_torch.measure(**settings, processes=processes).results
+    at_call(monkeypatch, ChainJob, "round", 4, lambda _: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        ncv_torch.measure(**settings, processes=processes, json=tmp_path / "a.json")
+    [resumed] = ncv_torch.measure(**settings, json=tmp_path / "a.json", resume=True).results
+    assert resumed.observables == through.observables and len(resumed.record.streams) == processes
+
+
+def test_it_stops_at_a_target_error():
+    [result] = ncv_torch.measure(
+        lattice="kagome:2x2", beta=1, target_error=4e-4, chains=500, seed=1, estimator="loopwise"
+    ).results
+    assert_agrees(result["energy"], 4e-4)
+    assert result["energy"].error > 2e-4
+
+
+def test_auto_takes_a_network_where_that_is_best(transformer_run):
+    [result] = ncv_torch.measure(transformer_run, samples=3000, seed=1, estimator="auto").results
+    assert result.estimator == "model" and "plain would take" in result.record.notes[-1]
+
+
+def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):
+    sampler, generator = Sampler(MIXED_FIVE, 3, 50, 1), torch.Generator().manual_seed(1)
+    sampler.sweep(5)
+    tracks, cells = (
+        trace_batch(sampler.wiring, sampler.batch(), generator),
+        Cells(sampler.wiring, 3, 0.1, True),
+    )
+    at = cells.draw(50, generator).clamp(max=0.9999)
+    by_table = tracks.segments_at(cells.sites, at)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    assert tracks.segments_at(cells.sites, at).equal(by_table)
+
+
+def test_a_walk_reads_nothing_back():
+    chords = torch.zeros(7, 120, dtype=torch.long, device="meta")
+    trail = walk.Walkers(chords, chords == 0, 0.1, 0.5, 2).walk(3, torch.Generator())
+    assert trail.share.shape == (8, 7) and trail.twists.is_meta
