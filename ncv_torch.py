@@ -1,4 +1,4 @@
-"""Neural control variates for the sign problem of frustrated spin-1/2 Heisenberg magnets.
+"""Control variates for the sign problem of frustrated Heisenberg magnets.
 
     run = ncv_torch.fit(lattice="triangular:3x3", beta=2, model="loop", minutes=1, out="runs/a")
     report = ncv_torch.measure(run, beta=[1, 2], samples=1e5)
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 __path__ = [str(Path(__file__).resolve().parent)]
 if __spec__ is not None:
     __package__, __spec__.submodule_search_locations = __name__, __path__
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 from .commands.api import fit, measure, merge
 from .commands.settings import MeasureSettings as MeasureSettings

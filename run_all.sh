@@ -7,7 +7,7 @@ python=${VENV:-$root/.venv}/bin/python
 
 usage() {
     cat <<'TEXT'
-usage: run_all.sh [demo]           train both models, estimate and plot, in about three minutes
+usage: run_all.sh [demo]           run the loop-wise estimator and both networks, in about four minutes
        run_all.sh test [ARGS]      run the tests; ARGS go to pytest
        run_all.sh setup            only make .venv from requirements.txt
        run_all.sh paper [ARGS]     reproduce the paper and our results; see paper --help
@@ -43,12 +43,14 @@ show() {
 demo() {
     cd "$root"
     local out=runs/demo
-    show train.py --lattice triangular:3x1 --beta 6 8 10 --minutes 0.5 --out $out/transformer --overwrite
     rm -f $out/*.json.checkpoint
+    show estimate.py --lattice kagome:6x6 --beta 0.6 1 --estimator auto --observables susceptibility \
+        --minutes 1 --json $out/loopwise.json --plot $out/loopwise.png
+    show train.py --lattice triangular:3x1 --beta 6 8 10 --minutes 0.5 --out $out/transformer --overwrite
     show estimate.py $out/transformer --samples 1e5 --json $out/transformer.json --plot $out/transformer.png
-    show train.py --lattice triangular:3x3 --beta 1.5 2.5 --model loop --minutes 1 --out $out/loop --overwrite
-    show estimate.py $out/loop --beta 1.5 2 2.5 --samples 4e4 --json $out/loop.json --plot $out/loop.png
-    printf '\nThe plots are transformer.png and loop.png, in %s\n' "$root/$out"
+    show train.py --lattice triangular:3x3 --beta 1.5 2.5 --model loop --minutes 0.75 --out $out/loop --overwrite
+    show estimate.py $out/loop --beta 1.5 2 2.5 --samples 3e4 --json $out/loop.json --plot $out/loop.png
+    printf '\nThe plots are loopwise.png, transformer.png and loop.png, in %s\n' "$root/$out"
 }
 
 command=${1:-demo}

@@ -38,8 +38,10 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
             found.append(
                 Alert(
                     "rare_sign",
-                    f"Only {negative} sample(s) were negative, so the errors allow for some that were missed. "
-                    f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure them.",
+                    f"Only {negative} sample(s) were negative, so the errors allow for some that "
+                    "were missed. "
+                    f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure "
+                    "them.",
                 )
             )
     if len(count) > 1 and "controls" in bins.sums:
@@ -87,7 +89,10 @@ def unresolved(
         )
     else:
         need = "How many samples it needs is unknown: add two higher temperatures to see its trend."
-    message = f"The sign is not {RESOLVED:g} errors above zero, so no ratio is reported. It is below {bound:.1e}. {need} {other}"
+    message = (
+        f"The sign is not {RESOLVED:g} errors above zero, so no ratio is reported. "
+        f"It is below {bound:.1e}. {need} {other}"
+    )
     return [Alert("sign_unresolved", message)]
 
 
@@ -137,7 +142,8 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
             Alert(
                 "heavy_tail",
                 f"The control variate has a heavy tail (Pareto k {seen['pareto_k']:.2f}), and its "
-                f"error may be too small. {DROPPED} Train longer, at this beta and on this lattice.",
+                f"error may be too small. {DROPPED} Train longer, at this beta and on this "
+                "lattice.",
             )
         )
     elif sign_error and seen.get("stray_bias", 0.0) > sign_error / 2:
@@ -145,7 +151,8 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
             Alert(
                 "heavy_tail",
                 "The model puts probability on strings longer than any sampled, which may shift "
-                f"the sign by {seen['stray_bias']:.1e}. {DROPPED} Train longer, or use the loop network.",
+                f"the sign by {seen['stray_bias']:.1e}. {DROPPED} Train longer, or use the loop "
+                "network.",
             )
         )
     return found

@@ -13,7 +13,10 @@ Formula = Callable[[Tensor], Tensor]  # from column means [..., Q] to observable
 
 @dataclass(frozen=True)
 class Probes:
-    """The values of rare strings that were made on purpose. They widen errors, and enter no mean."""
+    """The values of rare strings that were made on purpose.
+
+    They widen errors, and enter no mean.
+    """
 
     chance: Tensor  # [R], of meeting a string so long or so short
     values: dict[str, Tensor]  # each [R, columns], by the kinds of `Bins.sums`

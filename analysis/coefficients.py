@@ -30,8 +30,8 @@ class Coefficients:
 def regress(values: Tensor, targets: Tensor) -> Tensor:
     """c* [G, Q] from sum_i c_i <g_i g_j> = <target g_j>, the paper's equation for c*.
 
-    The targets are centred. The left side uses the known mean of zero. A control that has lost its zero mean, as when one
-    parity never occurs, then gets almost no weight.
+    The targets are centred. The left side uses the known mean of zero. A control that has lost its
+    zero mean, as when one parity never occurs, then gets almost no weight.
     """
     size = values.square().mean(0).sqrt().clamp(min=1e-150)
     unit = values / size

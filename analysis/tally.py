@@ -32,7 +32,8 @@ class Tally:
     def calibrate(self, pilot: Weighted, method: str, rare: Weighted, likely: Tensor) -> None:
         """Fit the coefficients, on samples that are independent of all that `add` will get.
 
-        The `rare` strings together count as one sample of the pilot, or less if they are not `likely`.
+        The `rare` strings together count as one sample of the pilot, or less if they are not
+        `likely`.
         """
         usual = len(pilot.columns)
         if pilot.log_weight is not None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from ..errors import SettingError, StorageError
 from ..estimators.columns import Columns
 from ..estimators.interface import Options
+from ..estimators.registry import ESTIMATORS
 from ..lattices.exact import solvable
 from ..measuring.budget import DEFAULT_SAMPLES, Budget
 from ..measuring.chain_job import ChainPlan
@@ -33,6 +34,7 @@ from ..samplers.tilt import Tilt
 from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
 from . import outputs
+from .flags import check_choice
 from .measured import compared, subject_for
 from .settings import MeasureSettings
 from .subject import Subject, state_lattice, state_subject
@@ -142,6 +144,7 @@ def _scan(
     for beta in subject.betas:
         check_size(lattice, beta, settings.chains or 1)
     estimator, tilt = settings.estimator or ("model" if run else "plain"), settings.tilt_values
+    check_choice("--estimator", estimator, [*ESTIMATORS, "auto"])
     # A run that is damaged, or cannot serve, is refused before anything is written.
     if run and estimator in ("model", "auto"):
         run.exported(ranks.device, lattice, settings.window)

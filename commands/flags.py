@@ -35,13 +35,15 @@ def dashed(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def checked_value(name: str, value: Any, rule: Any) -> Any:
-    if rule["choices"] and value not in rule["choices"]:
-        nearest = difflib.get_close_matches(str(value), rule["choices"], n=1)
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if choices and value not in choices:
+        nearest = difflib.get_close_matches(str(value), choices, n=1)
         hint = f"Did you mean {nearest[0]}? " if nearest else ""
-        raise SettingError(
-            f"{name} has no '{value}'. {hint}Choose from {', '.join(rule['choices'])}."
-        )
+        raise SettingError(f"{name} has no '{value}'. {hint}Choose from {', '.join(choices)}.")
+
+
+def checked_value(name: str, value: Any, rule: Any) -> Any:
+    check_choice(name, value, rule["choices"])
     if rule["kind"] not in (int, float):
         return value
     if not isinstance(value, Real) or not (isinstance(value, Integral) or math.isfinite(value)):

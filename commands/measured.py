@@ -21,7 +21,8 @@ def subject_for(
     """The problems that cover the curve. `betas` and `fields` are those of the flags."""
     if lattice.laboratory is None:
         raise SettingError(
-            f'--measured needs a magnet file with a unit, such as unit = "K". {lattice.name} has none.'
+            f'--measured needs a magnet file with a unit, such as unit = "K". '
+            f"{lattice.name} has none."
         )
     grid = grid_for(curve)
     if curve.quantity == "M":

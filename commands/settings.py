@@ -26,7 +26,6 @@ OBSERVABLES = (
     "correlation",
     "structure_factor",
 )
-ESTIMATORS = ("plain", "model", "loopwise", "auto")
 TWINS = {twin: name for name, twin in MOLAR_TWINS.items()}
 ALWAYS = ("sign", "order_sign", "energy")
 ABLATIONS = (
@@ -309,8 +308,9 @@ class MeasureSettings(Settings):
     estimator: str | None = flag(
         "estimator",
         str,
-        "auto takes the best at each beta (default: model with a RUN, else plain)",
-        choices=ESTIMATORS,
+        "plain, model, loopwise, or auto for the best at each beta "
+        "(default: model with a RUN, else plain)",
+        name="NAME",
     )
     tilt: str | Sequence[float] | None = flag(
         "estimator",

@@ -46,7 +46,8 @@ def check_links(links: Iterable[Link], name: str, labels: Sequence[str]) -> None
             how = "twice" if earlier[:3] == link[:3] else "twice, in both directions"
             offset = f" at offset {list(link.offset)}" * any(link.offset)
             raise LatticeError(
-                f"{where}: the pair {first} {labels[link.second]}{offset} is listed {how} (see line "
+                f"{where}: the pair {first} {labels[link.second]}{offset} is listed {how} (see "
+                "line "
                 f"{earlier.line}). Keep one, with the whole coupling."
             )
         seen[link.either_way] = link
@@ -124,7 +125,8 @@ class UnitCell:
             side = int(most ** (1 / max(sum(x > 1 for x in size), 1)) + 1e-9)
             fits = "x".join(str(min(x, side)) for x in size)
             raise LimitError(
-                f"{name} is above the limit of {limits.SITES} spins 1/2 and {limits.BONDS} bonds between "
+                f"{name} is above the limit of {limits.SITES} spins 1/2 and {limits.BONDS} bonds "
+                "between "
                 f"them, which {most} cells reach." + f" Did you mean --size {fits}?" * bool(most)
             )
 

@@ -109,7 +109,9 @@ class ChainJob(Job):
         self.samples += count
 
     def _stretch(self, rounds: int) -> int:
-        """Few chains have several bins each, of this many rounds: the least power of 2 that will do."""
+        """Few chains have several bins each, of this many rounds: the least power of 2
+        that will do.
+        """
         each = len(self.tally.bins.count) // self.chains
         return 1 << (max(rounds - 1, 0) // each).bit_length()
 

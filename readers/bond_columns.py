@@ -16,8 +16,9 @@ COUPLING = re.compile(
     r"j(ij|iso|ex|[0-9]|kb|value)?|(exchange|coupling)(coupling|constant|strength|j)?|weight|strength|value"
 )
 OFFSETS = (
-    ("da", "db", "dc"), ("dx", "dy", "dz"), ("na", "nb", "nc"), ("nx", "ny", "nz"), ("n1", "n2", "n3"),
-    ("ra", "rb", "rc"), ("rx", "ry", "rz"), ("r1", "r2", "r3"), ("ta", "tb", "tc"), ("tx", "ty", "tz"),
+    ("da", "db", "dc"), ("dx", "dy", "dz"), ("na", "nb", "nc"), ("nx", "ny", "nz"),
+    ("n1", "n2", "n3"), ("ra", "rb", "rc"), ("rx", "ry", "rz"), ("r1", "r2", "r3"),
+    ("ta", "tb", "tc"), ("tx", "ty", "tz"),
     ("offseta", "offsetb", "offsetc"), ("offsetx", "offsety", "offsetz"),
 )  # fmt: skip
 INDEX = re.compile(

@@ -146,7 +146,8 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
         if not 2 <= count <= width or shifted:
             form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
             raise LatticeError(
-                f"{name}, line {row.line} has {count} field(s), where {form}. Name further columns in "
+                f"{name}, line {row.line} has {count} field(s), where {form}. Name further "
+                "columns in "
                 "a header, start a comment with #, and use semicolons with decimal commas."
             )
     return layout, unit
@@ -161,7 +162,8 @@ def _labels(data: list[Row], layout: Layout, name: str, named: bool) -> tuple[st
     for place, cell in enumerate(cells):
         if spellings.setdefault(cell.lower(), cell) != cell:
             raise LatticeError(
-                f"{name}, line {data[place // 2].line}: {cell} and {spellings[cell.lower()]} differ only "
+                f"{name}, line {data[place // 2].line}: {cell} and {spellings[cell.lower()]} "
+                "differ only "
                 "in case. Spell each site one way."
             )
     if (
@@ -207,7 +209,8 @@ def _couplings(data: list[Row], column: int | None, name: str, named: bool) -> l
         blank := [row for row in bare if len(row.cells) > column or (named and not row.spaced)]
     ):
         raise LatticeError(
-            f"{name}, line {blank[0].line}: the coupling's cell is empty, where other lines have one. "
+            f"{name}, line {blank[0].line}: the coupling's cell is empty, where other lines have "
+            "one. "
             "Fill it in, with 0 for no bond."
         )
     if given and bare:

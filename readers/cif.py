@@ -10,7 +10,9 @@ from .text import lines_of, nearest, read_file
 def read_cif(
     path: Path, element: str, where: str
 ) -> tuple[Vectors, list[tuple[str, tuple[float, ...]]]]:
-    """The cell's vectors in angstroms, and each site's label and position, with the symmetry applied."""
+    """The cell's vectors in angstroms, and each site's label and position, with the
+    symmetry applied.
+    """
     import gemmi  # not before it is needed, so that --help stays quick
 
     text = "\n".join(lines_of(read_file(path), path.name))
@@ -26,12 +28,14 @@ def read_cif(
     [structure] = structures
     if structure.spacegroup is None and not structure.symops:
         raise LatticeError(
-            f"{where}: {path.name} has no space group that can be read. Add its symmetry operations, or 'P 1'."
+            f"{where}: {path.name} has no space group that can be read. Add its symmetry "
+            "operations, or 'P 1'."
         )
     elements = sorted({site.element.name for site in structure.sites})
     if element.capitalize() not in elements:
         raise LatticeError(
-            f"{where}: {path.name} has no {element}. {nearest(element, elements)} It has {', '.join(elements)}."
+            f"{where}: {path.name} has no {element}. {nearest(element, elements)} It has "
+            f"{', '.join(elements)}."
         )
     sites = [
         x for x in structure.get_all_unit_cell_sites() if x.element.name == element.capitalize()
@@ -39,7 +43,8 @@ def read_cif(
     for site in sites:
         if abs(site.occ - 1) > 1e-3:
             raise LatticeError(
-                f"{where}: the site {site.label} of {path.name} has the partial occupancy {site.occ:g}, "
+                f"{where}: the site {site.label} of {path.name} has the partial occupancy "
+                f"{site.occ:g}, "
                 "and disorder is not supported. Give the ideal structure."
             )
     placed = [(x.label, tuple(round(k % 1, 6) % 1 for k in x.fract.tolist())) for x in sites]

@@ -79,13 +79,16 @@ def _factor(kind: str, title: Title, where: str, moles: float | None) -> float:
     if kind == "M" and unit == "emu":
         if moles is None:
             raise TextFileError(
-                f"{where}: {title.text} is that of the whole sample. Divide it by the moles, and name the "
-                "column 'M (emu/mol)', or give SAMPLE_MASS and SAMPLE_MOLECULAR_WEIGHT in the header."
+                f"{where}: {title.text} is that of the whole sample. Divide it by the moles, and "
+                "name the "
+                "column 'M (emu/mol)', or give SAMPLE_MASS and SAMPLE_MOLECULAR_WEIGHT in the "
+                "header."
             )
         return power / moles / EMU_A_BOHR
     if unit not in known:
         raise TextFileError(
-            f"{where}: the unit of {title.text!r} is unknown. Give it in brackets, as one of: {', '.join(known)}."
+            f"{where}: the unit of {title.text!r} is unknown. Give it in brackets, as one of: "
+            f"{', '.join(known)}."
         )
     return power * known[unit]
 
@@ -120,7 +123,8 @@ def _header(rows: list[Row], name: str) -> tuple[Row, list[Title], dict[str, int
             if kind and any(x.cell(k) for x in data):
                 if kind in columns and kind != "error" and titles[columns[kind]].key == title.key:
                     raise TextFileError(
-                        f"{name}, line {row.line}: two columns are {title.text}. Keep one curve a file."
+                        f"{name}, line {row.line}: two columns are {title.text}. Keep one curve a "
+                        "file."
                     )
                 columns.setdefault(kind, k)
         if columns.keys() & {"T", "B"} and columns.keys() & QUANTITIES.keys():
@@ -138,7 +142,8 @@ def parse_curve(content: bytes, name: str) -> Curve:
     for row in data:
         if len(row.filled) > len(titles) or (row.spaced and 1 < len(row.filled) < len(titles)):
             raise TextFileError(
-                f"{name}, line {row.line} has {len(row.filled)} cells, and its header {len(titles)}. Use semicolons with decimal commas."
+                f"{name}, line {row.line} has {len(row.filled)} cells, and its header "
+                f"{len(titles)}. Use semicolons with decimal commas."
             )
     if gaps := [
         row for row in data if row.cell(columns[kind]).lower() in ("", "nan", "--", "na", "#n/a")
@@ -168,7 +173,8 @@ def parse_curve(content: bytes, name: str) -> Curve:
     varies = {key for key, x in axes.items() if np.ptp(x) > 0.05 * abs(x).max()}
     if "T" in axes and axes["T"].min() < 1e-6:
         raise TextFileError(
-            f"{name}, line {data[axes['T'].argmin()].line}: a temperature must be positive, in kelvin."
+            f"{name}, line {data[axes['T'].argmin()].line}: a temperature must be positive, in "
+            "kelvin."
         )
     if len(varies) > 1:
         raise TextFileError(f"{name} varies both T and B. Keep one curve a file.")

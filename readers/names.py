@@ -50,11 +50,13 @@ def make_lattice(
         )
     if found is not None and (j2 or not periodic):
         raise LatticeError(
-            "--j2 and --open apply to a built-in lattice, not to a list of bonds. Edit the bonds instead."
+            "--j2 and --open apply to a built-in lattice, not to a list of bonds. Edit the bonds "
+            "instead."
         )
     if size is not None:
         raise LatticeError(
-            "--size repeats a file's unit cell, and this has none. A built-in lattice has its size in its name, as in kagome:4x4."
+            "--size repeats a file's unit cell, and this has none. A built-in lattice has its "
+            "size in its name, as in kagome:4x4."
         )
     if found is not None:
         return found.repeated((1,)) if isinstance(found, UnitCell) else found

@@ -176,7 +176,8 @@ def titles_of(row: Row) -> list[Title]:
             " ".join(x.replace(" ", "_") for x in cells),
         )
         text = re.sub(
-            r"(?i)\b(exchange|coupling|magnetic|molar|heat|specific|bond) (constant|coupling|field|moment|susceptibility|capacity|heat|length|type)\b",
+            r"(?i)\b(exchange|coupling|magnetic|molar|heat|specific|bond) "
+            r"(constant|coupling|field|moment|susceptibility|capacity|heat|length|type)\b",
             r"\1_\2",
             text,
         )

@@ -54,7 +54,8 @@ class Table:
             if LACKING.fullmatch(re.sub(r"[\W_]", "", key.lower())):
                 self.refuse(
                     key,
-                    f"'{key}' is a term that we lack: only isotropic exchange and a field are supported. Remove it, if the magnet can do without.",
+                    f"'{key}' is a term that we lack: only isotropic exchange and a field are "
+                    "supported. Remove it, if the magnet can do without.",
                 )
             self.refuse(key, f"there is no key '{key}'. {nearest(key, known)}")
         return replace(self, values=lowered)
@@ -110,7 +111,8 @@ class Table:
             usual = list(dict.fromkeys(spellings.values()))
             self.refuse(
                 key,
-                f"there is no {key} '{text}'. {nearest(text, usual)} Choose from {', '.join(usual)}.",
+                f"there is no {key} '{text}'. {nearest(text, usual)} Choose from "
+                f"{', '.join(usual)}.",
             )
         return found
 
@@ -130,5 +132,6 @@ def parse_toml(content: bytes, name: str) -> Table:
         return Table(tomllib.loads("\n".join(quoted)), name, lines)
     except (ValueError, RecursionError) as error:
         raise LatticeError(
-            f"{name} is not TOML: {error}. Put text in quotes, and write numbers with decimal points."
+            f"{name} is not TOML: {error}. Put text in quotes, and write numbers with decimal "
+            "points."
         ) from error

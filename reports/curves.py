@@ -36,7 +36,10 @@ def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
 def curve_panel(
     axes: Axes, lattice: Lattice, results: list[Result], name: str, alone: bool
 ) -> None:
-    """Against the field, if there are more fields than temperatures. `alone` curves are against beta."""
+    """Against the field, if there are more fields than temperatures.
+
+    `alone` curves are against beta.
+    """
     units, source = lattice.laboratory, "susceptibility" if name == CHI_T else name
     by_field = len({x.field for x in results}) > len({x.beta for x in results}) or (
         name == "magnetization" and len({x.field for x in results}) > 1

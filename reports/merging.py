@@ -23,7 +23,8 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
             or report.lattice.laboratory != lattice.laboratory
         ):
             raise SettingError(
-                f"{name} is of {report.lattice.name}, whose bonds, spins or units differ from those of "
+                f"{name} is of {report.lattice.name}, whose bonds, spins or units differ from "
+                "those of "
                 f"{lattice.name} in {first_name}. Merge the results of one lattice."
             )
         for result in report.results:

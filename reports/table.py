@@ -40,7 +40,8 @@ def _comparison(found: Comparison) -> list[str]:
     curve = found.curve
     axis, unit = ("B", "T") if curve.quantity == "M" else ("T", "K")
     lines = [
-        f"{curve.name}: {curve.quantity} in {QUANTITIES[curve.quantity][1]} against {axis}, {len(curve.x)} points"
+        f"{curve.name}: {curve.quantity} in {QUANTITIES[curve.quantity][1]} against {axis}, "
+        f"{len(curve.x)} points"
     ]
     if lost := [x for x, fitted in zip(curve.x, found.fitted, strict=True) if fitted is None]:
         lines.append(
@@ -50,7 +51,8 @@ def _comparison(found: Comparison) -> list[str]:
         return [*lines, "  too few points are within reach for a fit"]
     fitted = f"g = {found.g}, " if found.g else ""
     lines.append(
-        f"  fitted: {fitted}background {found.background} {'J/(mol K)' if curve.quantity == 'C' else 'cm^3/mol'}"
+        f"  fitted: {fitted}background {found.background} "
+        f"{'J/(mol K)' if curve.quantity == 'C' else 'cm^3/mol'}"
     )
     if found.g and found.g.mean is None:
         lines.append("  g comes out far above the magnet file's. Raise it there, and run again")

@@ -1,15 +1,15 @@
 """The command behind `./run_all.sh paper`."""
 
 import argparse
-import shutil
 import sys
 from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
 from . import beyond, checks, grid, large, paper
-from .bench import Bench
 from .page import write_page
+from .tables import pack
+from .workbench import Bench
 
 ROOT = Path(__file__).resolve().parent.parent
 PIECES = {
@@ -54,7 +54,7 @@ def main(arguments: list[str] | None = None) -> int:
         "--new-ground-minutes", type=float, help="for each of the two methods (default 60)"
     )
     parser.add_argument(
-        "--publish", action="store_true", help="copy the rows to docs/, and draw docs/results.md"
+        "--publish", action="store_true", help="put the rows in docs/data, and draw docs/results.md"
     )
     given = parser.parse_args(arguments)
     if unknown := set(given.pieces) - {*PIECES, "page"}:
@@ -74,15 +74,9 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
 
-    print(f"Wrote {write_page(folder)}")
-    if given.publish:
-        shutil.copytree(
-            folder / "data",
-            ROOT / "docs" / "data",
-            dirs_exist_ok=True,
-            ignore=shutil.ignore_patterns("*.lock"),
-        )
-        print(f"Wrote {write_page(ROOT / 'docs')}")
+    for target in [folder] + [ROOT / "docs"] * given.publish:
+        pack(folder / "data", target / "data")
+        print(f"Wrote {write_page(target)}")
     return 0
 
 

@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 from ..storage.run_folder import Run
-from .bench import Bench, Row
 from .published import MAGNETS, THREE
+from .workbench import Bench, Row
 
 SIX = "triangular:6x6"
 THERMAL = ("specific_heat", "susceptibility")

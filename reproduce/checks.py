@@ -4,8 +4,8 @@ import itertools
 from functools import partial
 
 from . import beyond
-from .bench import Bench
 from .published import MAGNETS, PAPER, TETRAHEDRON, TRIANGLE
+from .workbench import Bench
 
 BETAS: dict[str, list[float]] = {
     "triangle": list(PAPER[TRIANGLE]),

@@ -10,8 +10,8 @@ from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
 from ..readers.names import make_lattice
 from ..storage.run_folder import Run
-from .bench import Bench, Row, seed_of
 from .published import MAGNETS, TETRAHEDRON
+from .workbench import Bench, Row, seed_of
 
 SCALARS = ["specific_heat", "susceptibility", "magnetization"]
 # The networks train at beta J = 1 and 2. Each magnet's couplings are scaled by its J.
@@ -77,9 +77,16 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
             field = scale * between(0.2, 12)
         pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
         [result] = api.measure(
-            run, lattice=lattice, beta=beta / scale, field=field, samples=samples, estimator=estimator,
-            observables=SCALARS[: 3 if field else 2] + pairs, seed=draw.getrandbits(32), quiet=True,
-        ).results  # fmt: skip
+            run,
+            lattice=lattice,
+            beta=beta / scale,
+            field=field,
+            samples=samples,
+            estimator=estimator,
+            observables=SCALARS[: 3 if field else 2] + pairs,
+            seed=draw.getrandbits(32),
+            quiet=True,
+        ).results
         values = dict(result.observables)
         for kind in pairs:
             distinct = {round(x.exact, 12): x for x in getattr(result, kind)}

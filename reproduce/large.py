@@ -8,8 +8,8 @@ from typing import Any
 from ..analysis.monitor import finite
 from ..analysis.reach import effective_samples
 from ..commands import api
-from .bench import Bench, Row, seed_of
 from .beyond import loop_run
+from .workbench import Bench, Row, seed_of
 
 # The magnet and beta, then E and chi of the infinite lattice with their errors. Those are Pade sums
 # of high-temperature series: to 12th order from bsbierski/Dyn-HTE, and our own to 10th for J2.
@@ -32,7 +32,7 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
     ),
     "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
 }
-SERIES_MINUTES = {"kagome": 5, "square": 4}  # and 2 for the others
+SERIES_MINUTES = {"kagome": 4, "square": 3}  # and 1.5 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
 REACH = {0.5: (1.35, 1.05, 0.9), 1.0: (1.1, 0.85, 0.7), 2.5: (0.9, 0.7, 0.55)}  # T / (J S (S + 1))
@@ -41,8 +41,10 @@ REACH = {0.5: (1.35, 1.05, 0.9), 1.0: (1.1, 0.85, 0.7), 2.5: (0.9, 0.7, 0.55)}  
 def series(bench: Bench) -> None:
     """Five large lattices against high-temperature series, on two cores."""
     for name, (physics, _, _) in SERIES.items():
-        budget: Row = {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 2)}
-        settings = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
+        budget: Row = (
+            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1.5)}
+        )
+        settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
         if not (bench.quick and name != "cold"):
             bench.row(
                 "series",
@@ -55,7 +57,7 @@ def past_reach(bench: Bench) -> None:
     """Short runs of the 12x12 where no number should be printed."""
     for beta, repeat in itertools.product(PAST_REACH[: bench.size(3, 1)], range(bench.size(10, 1))):
         name = f"{beta:g}-{repeat}"
-        physics = {"lattice": "triangular:12x12", "beta": beta, "estimator": "loopwise"}
+        physics: Row = {"lattice": "triangular:12x12", "beta": beta, "estimator": "loopwise"}
         bench.row(
             "past_reach", name, partial(bench.measure, f"past-{name}", samples=600, **physics)
         )

@@ -20,8 +20,8 @@ from ..samplers.rsse import Sampler
 from ..samplers.warm_up import warm_up
 from ..storage.run_folder import Run
 from ..topology.graph import CHANNELS, Graph
-from .bench import Bench, Row, seed_of, training
 from .published import PAPER, SHORT, TETRAHEDRON, THREE, TRIANGLE
+from .workbench import Bench, Row, seed_of, training
 
 CPU = torch.device("cpu")
 ROW_MINUTES = 0.3  # of training, for a transformer of the tables

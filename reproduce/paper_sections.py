@@ -7,7 +7,6 @@ from ..lattices.exact import exact_values
 from ..readers.names import make_lattice
 from ..reports.curves import LABELS
 from ..reports.markers import error_bars
-from .bench import Row
 from .paper import ABLATED_ON, REMOVED
 from .published import PAPER, SHORT, TRIANGLE
 from .sheet import (
@@ -23,6 +22,7 @@ from .sheet import (
     value,
     warned,
 )
+from .workbench import Row
 
 MODELS = ("transformer", "loop")
 SERIES = (

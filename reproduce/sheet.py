@@ -1,4 +1,4 @@
-"""A Markdown page in the making, with its stored rows and its figures."""
+"""A Markdown page in the making."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 from ..analysis.value import Estimate, with_error
 from ..reports.plots import save_figure
 from ..storage import files
-from .bench import FORMAT, Row
+from .tables import read_tables
+from .workbench import Row
 
 NOT_RUN = "not run"
 
 
 class Sheet:
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self.pieces = folder, read_tables(folder / "data")
         self.blocks: list[str] = []
 
     def rows(self, piece: str) -> dict[str, Row]:
-        paths = sorted((self.folder / "data" / piece).glob("*.json"))
-        return {path.stem: files.read_json(path, FORMAT) for path in paths}
+        return self.pieces.get(piece, {})
 
     def text(self, text: str) -> None:
         self.blocks.append("\n".join(line.strip() for line in text.strip().splitlines()))

@@ -75,7 +75,8 @@ def warm_up(
             relaxation = max(relaxation_time(late[:, 0]), relaxation_time(late[:, 1]))
             # The start is mean / spread deviations away. Leave 1/30 of the final error.
             distance = max(mean / (spread or 1.0), 1.0)
-            # The first round is the worst case: later ones dilute its bias faster than the error falls.
+            # The first round is the worst case: later ones dilute its bias faster than the error
+            # falls.
             needed = grown + relaxation * math.log(30 * distance * sampler.chains**0.5)
             next_look = max(done + 1, min(math.ceil(needed), 2 * done))
     return WarmUp(done, relaxation, done >= needed)

@@ -29,9 +29,10 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     ]
     assert len(commands) >= 2
     for command in commands:
-        command = re.sub(
-            r"--minutes \S+", "--steps 2", re.sub(r"--samples \S+", "--samples 100", command)
-        )
+        budget = "--steps 2" if "train.py" in command else "--samples 100"
+        command = re.sub(r"--(minutes|samples) \S+", budget, command)
+        command = re.sub(r"(:|--size )\d+x\d+", r"\g<1>2x2", command)
+        command = re.sub(r"(--temperature|--field)( \S+ \S+)( [\d.]+)*", r"\1\2", command)
         _, program, *words = shlex.split(command, comments=True)
         assert {"train.py": train, "estimate.py": estimate}[program].main(words) == 0, command
     for program in blocks(page, "python"):
@@ -69,4 +70,4 @@ def test_the_results_page_is_what_its_data_give(tmp_path):
 
 def test_a_piece_that_did_not_run_is_shown_as_not_run(tmp_path):
     _, *sections = write_page(tmp_path).read_text("utf-8").split("\n## ")
-    assert all("not run" in section for section in sections) and len(sections) == 11
+    assert all("not run" in section for section in sections) and len(sections) == 16

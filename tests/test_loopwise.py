@@ -10,6 +10,7 @@ from ncv_torch.estimators.loopwise import walk
 from ncv_torch.estimators.loopwise.cells import Cells
 from ncv_torch.estimators.loopwise.chords import MARK, MARKER, OFF, ON, draw_chords, unpack
 from ncv_torch.estimators.loopwise.loop_means import LoopMeans
+from ncv_torch.estimators.loopwise.product import multiply
 from ncv_torch.estimators.loopwise.tracks import Tracks, draw_times, trace_batch
 from ncv_torch.lattices.problem import Problem
 from ncv_torch.measuring.chain_job import ChainJob
@@ -338,3 +339,29 @@ def test_a_walk_reads_nothing_back():
     chords = torch.zeros(7, 120, dtype=torch.long, device="meta")
     trail = walk.Walkers(chords, chords == 0, 0.1, 0.5, 2).walk(3, torch.Generator())
     assert trail.share.shape == (8, 7) and trail.twists.is_meta
+
+
+def test_off_the_cpu_a_batch_reads_back_at_the_five_documented_places(monkeypatch):
+    sampler, reads = Sampler(MIXED_FIVE, 3, 500, 1), []
+    sampler.sweep(5)
+    batch, cells = sampler.batch(), Cells(sampler.wiring, 3, 0.1, True)
+    columns = Columns(Problem(MIXED_FIVE, 3), ["correlation"], CPU)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    for name in (
+        "nonzero",
+        "tolist",
+        "item",
+        "equal",
+        "unique",
+        "__bool__",
+        "__int__",
+        "__float__",
+    ):
+        method = getattr(torch.Tensor, name)
+        monkeypatch.setattr(
+            torch.Tensor,
+            name,
+            lambda *x, name=name, method=method: reads.append(name) or method(*x),
+        )
+    multiply(sampler.wiring, batch, cells, 0.3, columns, sampler.generator)
+    assert reads == ["nonzero"] * 4 + ["tolist"]

@@ -19,8 +19,8 @@ SQUID = """[Header]
 INFO,10,SAMPLE_MASS
 INFO,100,SAMPLE_MOLECULAR_WEIGHT
 [Data]
-Comment,Time Stamp (sec),Temperature (K),Magnetic Field (Oe),Moment (emu),M. Std. Err. (emu),DC Moment Free Ctr (emu)
-,1,10,1000,0.05,1e-5,
+Comment,Time Stamp (sec),Temperature (K),Magnetic Field (Oe),Moment (emu),M. Std. Err. (emu),DC
+Moment Free Ctr (emu) ,1,10,1000,0.05,1e-5,
 ,2,20,1000,0.025,1e-5,
 """
 
@@ -112,8 +112,13 @@ def test_points_out_of_reach_are_named_and_not_sampled(tmp_path):
     rows = "".join(f"{t},{1.3 / (t + 180)}\n" for t in (2, 5, 10, 20, 200, 300, 400, 500))
     (tmp_path / "made up.csv").write_text("T (K),chi (emu/mol)\n" + rows)
     report = ncv_torch.measure(
-        lattice=ROOT / "examples/herbertsmithite.toml", size="2x2", measured=tmp_path / "made up.csv",
-        samples=3000, seed=1, estimator="plain", no_exact=True,
-    )  # fmt: skip
+        lattice=ROOT / "examples/herbertsmithite.toml",
+        size="2x2",
+        measured=tmp_path / "made up.csv",
+        samples=3000,
+        seed=1,
+        estimator="plain",
+        no_exact=True,
+    )
     assert len(report.results) == 5
     assert "out of reach: 4 points, from 2 to 20 K" in ncv_torch.format_report(report)

@@ -55,7 +55,9 @@ class Loopwise(Estimator):
         )
 
     def bins(self, tally: Tally) -> Bins:
-        """The bridge's error joins the bins as a common factor of the columns, which ratios lose."""
+        """The bridge's error joins the bins as a common factor of the columns, which
+        ratios lose.
+        """
         bins = tally.result()
         log_ratio, pulls = self.bridge.ratio() if self.bridge else (0.0, bins.count.new_zeros(1))
         scale = math.exp(float(tally.reference) + log_ratio)

@@ -76,7 +76,8 @@ class Tracks:
         best = torch.minimum(up, down)
         root, steps = best >> (bits + 1), best & ((1 << bits) - 1)
         is_root = steps == 0
-        # Of each segment: its loop, +1 if that runs up it, and its place among all, loop after loop.
+        # Of each segment: its loop, +1 if that runs up it, and its place among all, loop after
+        # loop.
         self.loop = pick(is_root.cumsum(0).sub_(1).int(), root)
         self.direction = (down - up).sign_().int()
         self.owner = (

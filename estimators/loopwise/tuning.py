@@ -23,7 +23,8 @@ PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed abou
 
 
 def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> tuple[Tilt, float]:
-    """A Newton step to the tilt whose loops and order have the means that the squared weights give them.
+    """A Newton step to the tilt whose loops and order have the means that the squared weights give
+    them.
 
     That tilt has the least variance. Weights that rest on few samples are tempered, which in the
     limit is a regression of their logs. Also returns ln of their relative variance under `tilt`.
@@ -60,7 +61,10 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         return multiply(sampler.wiring, sampler.batch(), cells, effort, columns, sampler.generator)
 
     def badness(number: int, first: Product) -> float:
-        """ln of the time to an error, up to a constant. Two weighings differ by their noise alone."""
+        """ln of the time to an error, up to a constant.
+
+        Two weighings differ by their noise alone.
+        """
         weight = first.soft_size + tilt.log_weight(first.loops, sampler.order)
         again = weighed(number).soft_size - first.soft_size
         weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)

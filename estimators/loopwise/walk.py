@@ -14,7 +14,8 @@ from .tracks import pick
 class Trail(NamedTuple):
     """T + 1 states of Z loops: the first, and then the one that each step proposed.
 
-    For any f of a loop's state, sum(share * f) has the mean of f times the sign, relative to the first.
+    For any f of a loop's state, sum(share * f) has the mean of f times the sign, relative to the
+    first.
     """
 
     share: Tensor  # [T + 1, Z]
