@@ -1,4 +1,4 @@
-"""Mistakes that a user can mend. Each message names the cause and the remedy."""
+"""Mistakes that a user can mend."""
 
 
 class UserError(ValueError):

@@ -1,4 +1,4 @@
-"""Autocorrelation functions and times of series [steps, chains]."""
+"""The autocorrelation of series [steps, chains]."""
 
 import math
 from dataclasses import dataclass

@@ -1,10 +1,10 @@
-"""Observables as formulas of the column means (docs/method.md, "Strings and loops")."""
+"""Observables as formulas of the column means, as docs/method.md has them."""
 
 import torch
 from torch import Tensor
 
 from ..lattices.problem import Problem
-from .bins import Formula
+from .jackknife import Formula
 from .layout import MOMENT, ORDER, ORDER_MOMENT, ORDER_SQUARED, SIGN, WINDING
 
 

@@ -12,8 +12,9 @@ from ..lattices.momenta import reported_momenta, structure_weights
 from ..lattices.problem import Problem
 from ..lattices.symmetry import pair_orbits
 from ..lattices.units import MOLAR_TWINS
-from .bins import Bins, Formula, linear_error
+from .bins import Bins
 from .formulas import ratio, scalar_formulas, single_events
+from .jackknife import Formula, linear_error
 from .layout import SIGN, WINDING
 from .uncertainty import UNSEEN, few_bins_factor, over_sign, resolved, sign_of, spread
 from .value import Estimate

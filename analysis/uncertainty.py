@@ -7,7 +7,8 @@ import torch
 from scipy.special import ndtr, stdtrit
 from torch import Tensor
 
-from .bins import Bins, Formula, Jackknife, jackknife
+from .bins import Bins
+from .jackknife import Formula, Jackknife, jackknife
 from .layout import SIGN
 
 COVER = 3.0  # errors, at which each correction below is exact

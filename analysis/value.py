@@ -1,4 +1,4 @@
-"""One Monte Carlo result, and how it prints."""
+"""One Monte Carlo result."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,1 +1,1 @@
-"""Speed and memory, behind docs/performance.md: `./run_all.sh bench`."""
+"""The measurements behind docs/performance.md: `./run_all.sh bench`."""

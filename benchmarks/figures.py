@@ -1,4 +1,4 @@
-"""Each function measures and prints one group of figures."""
+"""A function for each group of figures."""
 
 import math
 import os

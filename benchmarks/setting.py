@@ -1,4 +1,4 @@
-"""What every benchmark shares: its options, its trained models, and how a figure prints."""
+"""What every benchmark shares."""
 
 import statistics
 import time

@@ -1,4 +1,4 @@
-"""Runs a command, and prints its seconds and its peak megabytes.
+"""What a command costs, in seconds with its peak megabytes.
 
 A child's peak starts at its parent's size. So the parent is this small program, without torch.
 """

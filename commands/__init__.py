@@ -1,1 +1,1 @@
-"""The door: flags come in here, and go no further."""
+"""The door, where flags end."""

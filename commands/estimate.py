@@ -28,8 +28,9 @@ from ..runtime.interruption import Interruption
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
 from ..runtime.workers import cores
-from ..samplers.rsse import check_size, slots_per_chain
+from ..samplers.sizes import check_size, sweep_seconds
 from ..samplers.streams import new_seed
+from ..samplers.tempering import ladder_for
 from ..samplers.tilt import Tilt
 from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
@@ -125,9 +126,7 @@ def _processes(settings: MeasureSettings, subject: Subject, ranks: Ranks, all_co
         settings.samples or DEFAULT_SAMPLES,
         settings.run or settings.estimator not in (None, "plain"),
     )
-    seconds = (
-        1e-7 * samples * slots_per_chain(subject.lattice, max(subject.betas)) * (5 if heavy else 1)
-    )
+    seconds = samples * max(map(sweep_seconds, subject.problems)) * (5 if heavy else 1)
     return max(1, min(cores(), int(seconds / 2), samples // 2000))
 
 
@@ -141,8 +140,9 @@ def _scan(
     processes: int,
 ) -> Scan:
     lattice = subject.lattice
-    for beta in subject.betas:
-        check_size(lattice, beta, settings.chains or 1)
+    for problem in subject.problems:
+        check_size(lattice, problem.beta, settings.chains or 1)
+        ladder_for(lattice, problem.beta, problem.zeeman)  # which checks its limit
     estimator, tilt = settings.estimator or ("model" if run else "plain"), settings.tilt_values
     check_choice("--estimator", estimator, [*ESTIMATORS, "auto"])
     # A run that is damaged, or cannot serve, is refused before anything is written.

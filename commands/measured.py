@@ -1,18 +1,28 @@
 """What --measured makes of an estimate."""
 
+import itertools
 import logging
 from dataclasses import replace
 
-from .. import limits
 from ..analysis.comparison import compare_curve, grid_for
-from ..errors import SettingError
+from ..errors import LimitError, SettingError
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
+from ..lattices.problem import Problem
 from ..lattices.units import MOLAR_TWINS
 from ..reports.report import Report
+from ..samplers.sizes import check_size, slots_of
 from .subject import Subject
 
 log = logging.getLogger("ncv_torch")
+
+
+def _in_limits(problem: Problem) -> bool:
+    try:
+        check_size(problem.lattice, problem.beta)
+        return slots_of(problem) > 0
+    except LimitError:
+        return False
 
 
 def subject_for(
@@ -31,7 +41,18 @@ def subject_for(
             raise SettingError(
                 f"{curve.name} is M(B), which needs one --temperature and no --field."
             )
-        return Subject(lattice, betas, fields=tuple(dict.fromkeys(grid)), curve=curve)
+        return Subject(
+            lattice,
+            betas,
+            fields=tuple(
+                dict.fromkeys(
+                    itertools.takewhile(
+                        lambda x: not x or _in_limits(Problem(lattice, betas[0], x)), grid
+                    )
+                )
+            ),
+            curve=curve,
+        )
     if betas or len(fields) > 1 or (fields and curve.quantity != "C"):
         raise SettingError(
             f"{curve.name} sets the temperatures, and only C takes a --field. Leave them out."
@@ -42,7 +63,7 @@ def subject_for(
         log.warning(
             "%s was taken in %.3g T, and is compared with chi in no field.", curve.name, curve.held
         )
-    within = [1 / x for x in grid if lattice.total_coupling / x <= limits.ORDER]
+    within = [1 / x for x in grid if _in_limits(Problem(lattice, 1 / x, *fields))]
     return Subject(lattice, tuple(within) or (1 / grid[0],), fields=fields or (0.0,), curve=curve)
 
 

@@ -14,7 +14,7 @@ from ..runtime.device import spare_thread
 from ..runtime.interruption import Interruption
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
-from ..samplers.rsse import check_size
+from ..samplers.sizes import check_size
 from ..samplers.streams import Purpose, new_seed, stream
 from ..storage import files, run_folder
 from ..storage.locks import locked

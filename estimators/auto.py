@@ -23,7 +23,7 @@ def _trial(estimator: Estimator, allowance: Allowance | None) -> Tensor:
         min(max(PILOT_SHARE * samples, FEWEST), MOST, max(64, 2 / estimator.seconds_a_sample))
     )
     sampler = estimator.setup.sampler(count, Purpose.TRIAL, estimator.sampling.tilt)
-    warm_up(sampler, sweeps=6)
+    warm_up(sampler, sweeps=6 + sampler.ladder.least_sweeps // 2)
     found = estimator.weigh(estimator.sampling.draw(sampler), sampler.cutoff)
     reference = sampler.order.new_zeros(()) if found.log_weight is None else found.log_weight.max()
     columns, controls = found.scaled(reference)

@@ -11,7 +11,8 @@ from ..analysis.tally import Tally
 from ..analysis.weighted import Weighted
 from ..lattices.problem import Problem
 from ..samplers.batch import Batch
-from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.rsse import Sampler
+from ..samplers.sizes import sweep_seconds
 from ..samplers.streams import Purpose, make_generator, stream
 from ..samplers.tilt import LEVEL, Tilt
 from ..storage.run_folder import Run
@@ -128,7 +129,7 @@ class Estimator(ABC):
     def seconds_a_sample(self) -> float:
         """A rough figure that does not depend on the machine, so that a seed gives one result."""
         problem, columns = self.setup.problem, self.setup.columns
-        seconds = 1e-7 * slots_per_chain(problem.lattice, problem.beta) * self.sampling.sweeps
+        seconds = sweep_seconds(problem) * self.sampling.sweeps
         seconds += 2e-9 * problem.lattice.sites**2 * bool(columns.orbits)
         seconds += self.cost
         return seconds if self.setup.device.type == "cpu" else seconds / 100

@@ -1,1 +1,1 @@
-"""Magnets: their bonds, geometry, symmetries and exact solution."""
+"""What a magnet is."""

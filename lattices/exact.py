@@ -1,4 +1,4 @@
-"""Exact diagonalization by S^z sector. It judges estimates, and never enters one."""
+"""Exact diagonalization by S^z sector, which judges estimates but never enters one."""
 
 import math
 from dataclasses import dataclass

@@ -10,7 +10,8 @@ from ..errors import LatticeError
 from .lattice import Geometry, Lattice, Vectors
 
 log = logging.getLogger("ncv_torch")
-CLUSTERS = ("triangular:3x1", "triangular:2x2")  # the triangle and the tetrahedron, meant as such
+# The dimer, the triangle and the tetrahedron are meant as such.
+CLUSTERS = ("chain:2", "triangular:3x1", "triangular:2x2")
 Step = tuple[int, int, tuple[int, ...]]  # from a basis site, to a basis site, this many cells away
 
 

@@ -1,4 +1,4 @@
-"""Permutations of the sites that keep every coupling and spin, found from the graph alone.
+"""Permutations of the sites that keep the Hamiltonian, found from the graph alone.
 
 The search individualizes one site at a time and refines the colours of the others. Every
 permutation is verified, so a search that runs out of budget only finds a smaller group.

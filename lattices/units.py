@@ -1,4 +1,4 @@
-"""Laboratory units. With them, energies are in kelvin and fields in tesla."""
+"""Laboratory units: kelvin for energies, tesla for fields."""
 
 from dataclasses import dataclass
 

@@ -16,8 +16,10 @@ from ..analysis.tally import Tally, bin_count
 from ..estimators.interface import Estimator
 from ..reports.record import Record
 from ..runtime.device import moved
-from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.rsse import Sampler
+from ..samplers.sizes import slots_of
 from ..samplers.streams import Purpose
+from ..samplers.tempering import ladder_for
 from ..samplers.warm_up import warm_up
 from ..topology.graph import CHANNELS
 from .budget import Share
@@ -42,7 +44,10 @@ def chains_for(estimator: Estimator, samples: float) -> int:
     balance, most = 20_000, 1 << 18
     if setup.device.type == "cpu":  # where walks slow down once their loops leave the cache
         balance, most = estimator.launches, 1 << (14 if sum(lattice.halves) <= 6 else 13)
-    numbers = max(slots_per_chain(lattice, setup.problem.beta), setup.columns.count)
+    ladder = ladder_for(lattice, setup.problem.beta, setup.problem.zeeman)
+    # Hotter copies share the launches too, and a long warm-up makes each chain dearer.
+    balance = max(1, int(balance / len(ladder.factors) / (1 + ladder.least_sweeps / 15)))
+    numbers = max(slots_of(setup.problem), setup.columns.count)
     fits, prompt = limits.SLOTS // 8 // numbers, ROUND_SECONDS / estimator.seconds_a_sample
     best = max(64, min(math.sqrt(balance * samples), samples / 16, most, fits, prompt))
     return int(min(best, max(samples, 1)))

@@ -1,4 +1,4 @@
-"""What a model is and how it is trained, as stored in a run folder."""
+"""The settings of a model, as stored in a run folder."""
 
 from dataclasses import dataclass
 

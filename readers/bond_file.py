@@ -1,4 +1,4 @@
-"""Bond files, as editors, spreadsheets and scripts save them."""
+"""Bond files, however they were saved."""
 
 import ast
 import logging

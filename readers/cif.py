@@ -1,4 +1,4 @@
-"""The cell and the magnetic sites of a CIF."""
+"""The magnetic sites of a CIF, with their cell."""
 
 from pathlib import Path
 

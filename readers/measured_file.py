@@ -1,4 +1,4 @@
-"""Measured tables, as spreadsheets and magnetometers save them."""
+"""Measured tables, however they were saved."""
 
 import logging
 import math

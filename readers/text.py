@@ -1,4 +1,4 @@
-"""Text as editors, spreadsheets and instruments save it, cut into rows of cells."""
+"""Text from any program, cut into rows of cells."""
 
 import codecs
 import csv

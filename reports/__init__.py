@@ -1,1 +1,1 @@
-"""What an estimate yields, as objects, files, tables and plots."""
+"""What an estimate yields."""

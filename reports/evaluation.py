@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..analysis import alerts
 from ..analysis.alerts import Alert
-from ..analysis.bins import linear_error
 from ..analysis.formulas import scalar_formulas
+from ..analysis.jackknife import linear_error
 from ..analysis.monitor import finite
 from ..analysis.observables import analyse
 from ..analysis.reach import out_of_reach

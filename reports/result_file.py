@@ -1,4 +1,4 @@
-"""The result file: strict JSON, with the bins, so that it can be merged and analysed again."""
+"""The result file: strict JSON, with the bins that a merge needs."""
 
 from dataclasses import asdict, fields, replace
 from os import PathLike

@@ -1,1 +1,1 @@
-"""Rebuilds every table and figure of the paper and of docs/results.md: `./run_all.sh paper`."""
+"""Rebuilds docs/results.md: `./run_all.sh paper`."""

@@ -24,6 +24,7 @@ PIECES = {
         beyond.gains,
         beyond.scaling,
         checks.exact,
+        checks.spins,
         grid.grid,
         grid.barely_resolved,
         large.series,

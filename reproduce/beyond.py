@@ -1,4 +1,4 @@
-"""The pieces that go past the paper: the loop network's gains, their scaling, and new ground."""
+"""The pieces about the loop network."""
 
 from functools import partial
 from typing import Any

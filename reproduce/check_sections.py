@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from .checks import BETAS, SAMPLES
+from .checks import BETAS, SAMPLES, SPIN_CASES
 from .grid import FAMILIES
-from .sheet import Sheet, deviations, short, value
+from .sheet import Sheet, deviations, short, sigma, value
 from .workbench import Row
 
 DROPPED = {"control_mean", "heavy_tail"}
@@ -135,4 +135,23 @@ def exact(sheet: Sheet) -> None:
     )
 
 
-SECTIONS = (grid, barely_resolved, exact)
+def spins(sheet: Sheet) -> None:
+    sheet.text("""
+        ## Strong fields (`spins`)
+
+        `triangular:3x3` at β = 2, where the chains need hotter copies. The distance from exact
+        follows each value.
+    """)
+    lines: list[list[object]] = []
+    for (name, case), estimator in itertools.product(SPIN_CASES.items(), SAMPLES):
+        lines.append([case[3], estimator])
+        if row := sheet.rows("spins").get(f"{name}-{estimator}"):
+            found = (
+                value(row, key)
+                for key in ("energy", "specific_heat", "magnetization", "susceptibility")
+            )
+            lines[-1] += [short(row["results"][0]["samples"]), *(f"{x}, {sigma(x)}" for x in found)]
+    sheet.table(["h", "Estimator", "Samples", "E", "C", "M", "χ"], lines)
+
+
+SECTIONS = (grid, barely_resolved, exact, spins)

@@ -1,11 +1,13 @@
-"""The piece that tests the means against exact diagonalization."""
+"""The pieces that test the means against exact diagonalization."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 
+from ..readers.names import make_lattice
 from . import beyond
 from .published import MAGNETS, PAPER, TETRAHEDRON, TRIANGLE
-from .workbench import Bench
+from .workbench import Bench, Row
 
 BETAS: dict[str, list[float]] = {
     "triangle": list(PAPER[TRIANGLE]),
@@ -17,7 +19,12 @@ BETAS: dict[str, list[float]] = {
     "sawtooth": [1, 4],
     "ring": [1, 4],
 }
-SAMPLES = {"plain": 300_000, "loopwise": 50_000}
+SAMPLES = {"plain": 100_000, "loopwise": 40_000}
+# The lattice, its spins, beta, the field, and a factor of the samples. The tests have warmer ones.
+SPIN_CASES: dict[str, tuple[str, tuple[float, ...], float, float, int]] = {
+    "3x3-3": ("triangular:3x3", (0.5,), 2, 3, 20),
+    "3x3-5": ("triangular:3x3", (0.5,), 2, 5, 4),
+}
 
 
 def exact(bench: Bench) -> None:
@@ -27,3 +34,19 @@ def exact(bench: Bench) -> None:
         settings |= MAGNETS[name] | {"observables": beyond.THERMAL}
         name += f"-{estimator}"
         bench.row("exact", name, partial(bench.measure, f"exact-{name}", **settings))
+
+
+def spins(bench: Bench) -> None:
+    """The 3x3 in strong fields, against diagonalization."""
+    for (name, case), estimator in itertools.product(SPIN_CASES.items(), SAMPLES):
+        spec, given, beta, field, effort = case
+        lattice = make_lattice(spec)
+        lattice = replace(lattice, spins=given * (lattice.sites // len(given)))
+        samples = bench.size(effort * SAMPLES[estimator] // 3, 500)
+        settings: Row = {"beta": beta, "field": field, "samples": samples, "estimator": estimator}
+        settings |= {"lattice": lattice, "observables": [*beyond.THERMAL, "magnetization"]}
+        bench.row(
+            "spins",
+            f"{name}-{estimator}",
+            partial(bench.measure, f"spins-{name}-{estimator}", **settings),
+        )

@@ -35,7 +35,7 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
 SERIES_MINUTES = {"kagome": 4, "square": 3}  # and 1.5 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
-REACH = {0.5: (1.35, 1.05, 0.9), 1.0: (1.1, 0.85, 0.7), 2.5: (0.9, 0.7, 0.55)}  # T / (J S (S + 1))
+REACH = {0.5: (1.3, 1.1), 1.0: (1.1, 0.85), 2.5: (0.9, 0.7)}  # T / (J S (S + 1))
 
 
 def series(bench: Bench) -> None:

@@ -1,4 +1,4 @@
-"""The pieces that redo the paper: its tables, its figures, its bias test and its ablations."""
+"""The pieces that redo the paper."""
 
 from functools import partial
 from typing import Any

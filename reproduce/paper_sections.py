@@ -1,4 +1,4 @@
-"""The parts of the results page that stand beside the paper's tables and figures."""
+"""The parts of the results page that stand beside the paper."""
 
 import numpy as np
 

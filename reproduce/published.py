@@ -1,4 +1,4 @@
-"""Figures printed in Qiao and Wang, arXiv:2605.26814, and the magnets that the pieces use."""
+"""Figures printed in the paper, arXiv:2605.26814."""
 
 from pathlib import Path
 from typing import Any

@@ -11,7 +11,7 @@ from ..storage import files
 from .workbench import FORMAT, Row
 
 ESTIMATES, OTHERS = "estimates.csv", "others.jsonl"
-OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility")
+OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility", "magnetization")
 NUMBERS = (
     "mean",
     "error",
@@ -47,7 +47,7 @@ def _filled(line: dict[str, str], places: Mapping[str, tuple[str, ...]]) -> Row:
         holder = row
         for step in path:
             holder = holder.setdefault(step, {})
-        holder[key] = line[column] if column in TEXTS else json.loads(line[column] or "null")
+        holder[key] = line[column] if column in TEXTS else json.loads(line.get(column) or "null")
     return row
 
 

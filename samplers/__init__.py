@@ -1,1 +1,1 @@
-"""Batched RSSE Markov chains, their warm-up, and sample files."""
+"""Where strings come from."""

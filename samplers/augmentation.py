@@ -1,4 +1,4 @@
-"""Changes of a string that keep its weight and its sign (the paper's section IV B)."""
+"""Changes of a string that keep its signed weight (the paper's section IV B)."""
 
 import torch
 from torch import Tensor

@@ -16,7 +16,8 @@ def log_cosh(x: Tensor) -> Tensor:
 class FieldWalks(Walks):
     """Walks both arcs that the bond's four legs are joined by, and counts how they wind."""
 
-    def __init__(self, wiring: Wiring, chains: int, fixed_shapes: bool, beta_h: float) -> None:
+    def __init__(self, wiring: Wiring, chains: int, fixed_shapes: bool, beta_h: Tensor) -> None:
+        """The chains are in equal groups, each with its own `beta_h` [K, 1]."""
         super().__init__(wiring, chains, fixed_shapes)
         sites, device = wiring.sites, wiring.ends.device
         point = torch.arange(4 * sites + 4, device=device)
@@ -24,7 +25,10 @@ class FieldWalks(Walks):
         crossing = ((point // (2 * sites) == 1) * (1 - 2 * (point % 2))).int()
         self.crossing = torch.cat([crossing.new_zeros(self.SINKS), crossing.repeat(chains)])
         windings = torch.arange(-sites, sites + 1, device=device, dtype=torch.float64)
-        self.log_weights = log_cosh(beta_h / 2 * windings)
+        self.log_weights = log_cosh(beta_h / 2 * windings).view(-1)
+        self.table = (
+            torch.arange(chains, device=device) // (chains // len(beta_h)) * len(windings)
+        ).int()
 
     def _ending(self, start: Tensor, beyond: Tensor) -> Tensor:
         hop, crossing, longest = self.hop, self.crossing, 2 * self.sites - 1
@@ -40,7 +44,12 @@ class FieldWalks(Walks):
 
         end, a = follow(start)
         _, b = follow(torch.where(end == 2, beyond, self.points[3] ^ self.one))
-        windings = torch.stack([a, b, a + b, a - b]).add_(self.sites).clamp_(0, 2 * self.sites)
+        windings = (
+            torch.stack([a, b, a + b, a - b])
+            .add_(self.sites)
+            .clamp_(0, 2 * self.sites)
+            .add_(self.table)
+        )
         first, second, total, difference = self.log_weights.index_select(0, windings.view(-1)).view(
             4, -1
         )

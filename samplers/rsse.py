@@ -3,49 +3,25 @@
 import copy
 import logging
 import math
-from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import limits
 from ..lattices.lattice import Lattice
 from .batch import Batch, trim
 from .channels import ChannelFinder
 from .field import FieldWalks
+from .sizes import check_size, cutoff_for
 from .streams import make_generator
 from .tables import Tables, lookup_for
+from .tempering import exchange, ladder_for
 from .tilt import LEVEL, Tilt
 from .walks import Walks
 from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
 WATCHED_CHAINS = 256  # acceptance is counted on these
-
-
-def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
-    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand.
-
-    With fewer than half the slots free, removals would be rare and the chains slow.
-    """
-    deviations = -NormalDist().inv_cdf(1e-3 / max(samples, 1e5))
-    skew = (deviations**2 - 1) / 6  # the Cornish-Fisher term of a Poisson tail
-    return math.ceil(max(mean + deviations * spread + skew, 2 * mean))
-
-
-def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
-    """Refuse a run whose strings or working set would be past the limits."""
-    reach = beta * lattice.total_coupling
-    limits.check("beta times the sum of |J|", reach, limits.ORDER, "Use a smaller beta.")
-    slots = chains * slots_per_chain(lattice, beta)
-    limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
-
-
-def slots_per_chain(lattice: Lattice, beta: float) -> int:
-    """About how many numbers of state a chain has."""
-    reach = beta * lattice.total_coupling
-    return cutoff_for(0.6 * reach, reach**0.5) + 4 * sum(lattice.halves)
 
 
 class Sampler:
@@ -66,9 +42,17 @@ class Sampler:
         zeeman: float = 0.0,
         tilt: Tilt = LEVEL,
     ) -> None:
-        check_size(lattice, beta, chains)
+        check_size(lattice, beta, chains * len(ladder_for(lattice, beta, zeeman).factors))
         self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
         self.fixed_shapes = self.device.type != "cpu" if fixed_shapes is None else fixed_shapes
+        # Each chain has a column for each rung of the ladder. The first C columns are the samples.
+        self.ladder = ladder_for(lattice, beta, zeeman)
+        self.rungs = len(self.ladder.factors)
+        self._factors = torch.tensor(self.ladder.factors, dtype=torch.float64)[:, None].to(
+            self.device
+        )
+        self._source: Tensor | None = None  # of an exchange that the next sweep carries out
+        self._exchanges, chains = 0, chains * self.rungs
         self.zeeman, self.wiring = zeeman, Wiring(lattice, self.device)
         self._lookup = lookup_for(lattice) if tables and not zeeman else None
         self.generator = make_generator(seed, self.device)
@@ -95,7 +79,8 @@ class Sampler:
     def _adopt(self, slots: Tensor, sign: Tensor) -> None:
         """Take over a state of any shape. A sweep then works in place, as a CUDA graph needs."""
         self.slots = slots.int().contiguous()
-        self.cutoff, self.chains = slots.shape
+        self.cutoff, columns = slots.shape
+        self.chains = columns // self.rungs
         # Row p of each record is the state after slot p, and the last row is the present one.
         self._signs = sign.repeat(self.cutoff, 1)
         self._free = (slots == self.empty).sum(0).float().repeat(self.cutoff, 1)
@@ -104,24 +89,24 @@ class Sampler:
         self._turn_draws = torch.empty_like(self.turns, dtype=torch.float64)
         self._finder: ChannelFinder
         if self._lookup:
-            self._finder = Tables(self._lookup, self.chains, self.device)
+            self._finder = Tables(self._lookup, columns, self.device)
         elif self.zeeman:
-            beta_h = self.beta * self.zeeman
-            self._finder = FieldWalks(self.wiring, self.chains, self.fixed_shapes, beta_h)
+            beta_h = self.beta * self.zeeman * self._factors
+            self._finder = FieldWalks(self.wiring, columns, self.fixed_shapes, beta_h)
         else:
-            self._finder = Walks(self.wiring, self.chains, self.fixed_shapes)
+            self._finder = Walks(self.wiring, columns, self.fixed_shapes)
         self._captured = None
         self._may_capture = self.device.type == "cuda" and torch.cuda.is_available()
 
     @property
     def order(self) -> Tensor:
         """The number of operators in each chain, [C]."""
-        return self.cutoff - self._free[-1].double()
+        return self.cutoff - self._free[-1, : self.chains].double()
 
     @property
     def sign(self) -> Tensor:
         """The sign of each chain, [C]."""
-        return self._signs[-1].double()
+        return self._signs[-1, : self.chains].double()
 
     def sweep(self, count: int = 1) -> None:
         """Propose an insertion or a removal at every slot of every chain, `count` times."""
@@ -130,12 +115,32 @@ class Sampler:
             if self.wiring.turns:
                 self._turn_draws.uniform_(generator=self.generator)
             self.sweeps += self.chains
+            self._exchange()
             if self._captured is not None:
                 self._captured.replay()
-                continue
-            self._update()
+            else:
+                self._update()
             if self._may_capture:
                 self._capture()
+            if self.rungs > 1:
+                self._propose_exchange()
+
+    def _propose_exchange(self) -> None:
+        uniform = self._factors.new_empty(self.rungs, self.chains).uniform_(
+            generator=self.generator
+        )
+        order, beta_h = self.cutoff - self._free[-1].double(), self.beta * self.zeeman
+        self._exchanges += 1
+        self._source = exchange(
+            self._finder.pairing(), order, self._factors, beta_h, self._exchanges % 2, uniform
+        )
+
+    def _exchange(self) -> None:
+        """This waits for the next change of the chains, so that a sweep's records stay whole."""
+        if self._source is not None:
+            for state in (self.slots, self.turns, self._signs[-1:], self._free[-1:]):
+                state.copy_(state.index_select(1, self._source))
+            self._source = None
 
     def _capture(self) -> None:
         """Record `_update` without running it. Its random numbers are drawn outside the graph."""
@@ -186,6 +191,8 @@ class Sampler:
         empty, one = self.slots.new_full((), self.empty), free.new_ones(())
         rate, half = one * (self.rate * self.tilt.z), one / 2
         rate = rate if self.boost is None else rate * self.boost
+        if self.rungs > 1:
+            rate = (rate * self._factors.float()).expand(-1, self.chains).reshape(-1)
         records = (self.slots, self._draws, self._ratios, self._accepted, self._free, self._signs)
         for slot, draws, ratio, accepted, next_free, next_sign in zip(*records, strict=True):
             full = (empty - slot).sign_()
@@ -205,22 +212,25 @@ class Sampler:
 
     def strings(self) -> Tensor:
         """The chains' strings [C, L], without their empty slots, padded on the right with -1."""
-        full = (self.empty - self.slots).sign_()
-        dense = self.slots.new_full((self.cutoff + 1, self.chains), -1)
-        dense.scatter_(0, full.cumsum(0).mul_(full), self.slots)
+        return self._packed(self.slots[:, : self.chains])
+
+    def _packed(self, slots: Tensor) -> Tensor:
+        full = (self.empty - slots).sign_()
+        dense = slots.new_full((self.cutoff + 1, slots.shape[1]), -1)
+        dense.scatter_(0, full.cumsum(0).mul_(full), slots)
         return trim(dense[1:].T).contiguous().long()
 
     def pairing(self) -> Tensor:
         """The pairing [2N, C] of each chain's string, as the last sweep left it."""
-        return self._finder.pairing()
+        return self._finder.pairing()[:, : self.chains]
 
     def batch(self, strings: bool = True, pairing: bool = False, means: bool = False) -> Batch:
         """The state after the last sweep, with the parts that are asked for."""
-        sweep_means = None
+        sweep_means, turns = None, self.turns[:, : self.chains].T
         if means:  # every step keeps the distribution, so each is as good a sample as the last
-            order = self.cutoff - self._free
-            weighted = order * self._signs
-            parts = [self._signs, weighted, weighted * order]
+            order, signs = self.cutoff - self._free[:, : self.chains], self._signs[:, : self.chains]
+            weighted = order * signs
+            parts = [signs, weighted, weighted * order]
             exact = torch.float32 if self.cutoff**3 < 1 << 24 else torch.float64
             sweep_means = torch.stack([x.sum(0, dtype=exact) for x in parts], 1).double()
             sweep_means /= self.cutoff
@@ -230,9 +240,7 @@ class Sampler:
             self.strings() if strings else None,
             self.pairing() if pairing else None,
             sweep_means,
-            self.turns.T.masked_fill(self.turns.T.eq(self.empty), -1)
-            if strings and self.wiring.turns
-            else None,
+            turns.masked_fill(turns == self.empty, -1) if strings and self.wiring.turns else None,
         )
 
     def reached_cutoff(self) -> Tensor:
@@ -241,45 +249,57 @@ class Sampler:
 
     def channel_counts(self) -> Tensor:
         """Proposed and accepted moves [2, 3] of the last sweep, by the channel of the insertion."""
-        ratios, accepted = self._ratios[:, :WATCHED_CHAINS], self._accepted[:, :WATCHED_CHAINS]
+        ratios, accepted = (
+            x[:, : min(WATCHED_CHAINS, self.chains)] for x in (self._ratios, self._accepted)
+        )
         kinds = torch.stack([ratios == ratio for ratio in (0.5, 1.0, 2.0)])
         return torch.stack([kinds.sum((1, 2)), (kinds * accepted).sum((1, 2)).long()])
 
     def grow(self, cutoff: int) -> None:
         """Raise the cutoff. The empty slots are spread anew, which keeps the equilibrium."""
-        strings, sign = self.strings().T, self.sign.float()
-        keys = torch.rand(cutoff, self.chains, generator=self.generator, device=self.device)
-        full = keys.argsort(0) < self.order
+        self._exchange()
+        strings, columns = self._packed(self.slots).T, self.slots.shape[1]
+        keys = torch.rand(cutoff, columns, generator=self.generator, device=self.device)
+        full = keys.argsort(0) < self.cutoff - self._free[-1]
         place = (full.cumsum(0) * full).clamp(max=len(strings))
-        padded = torch.cat([strings.new_full((1, self.chains), self.empty), strings])
-        self._adopt(padded.gather(0, place), sign)
+        padded = torch.cat([strings.new_full((1, columns), self.empty), strings])
+        self._adopt(padded.gather(0, place), self._signs[-1])
 
     def take(self, batch: Batch) -> None:
         """Start from these strings, which are near equilibrium already."""
         assert batch.strings is not None
-        if batch.turns is not None:
-            self.turns = batch.turns.T.masked_fill(batch.turns.T < 0, self.empty).contiguous()
-        slots = torch.nn.functional.pad(batch.strings, [0, 1], value=-1).T  # one slot at least
-        self._adopt(slots.masked_fill(slots < 0, self.empty), batch.sign.float())
+
+        def as_slots(strings: Tensor) -> Tensor:
+            return strings.masked_fill(strings < 0, self.empty).T.repeat(1, self.rungs).int()
+
+        self.turns = as_slots(batch.strings[:, :0] if batch.turns is None else batch.turns)
+        padded = torch.nn.functional.pad(batch.strings, [0, 1], value=-1)  # one slot at least
+        self._adopt(as_slots(padded), batch.sign.float().repeat(self.rungs))
 
     def detach(self, count: int, seed: int) -> "Sampler":
         """Move the last `count` chains to a sampler of their own, with its own random stream."""
+        self._exchange()
         other = copy.copy(self)
         other.generator, other.sweeps = make_generator(seed, self.device), 0
-        slots, sign, kept = self.slots, self.sign.float(), self.chains - count
-        self.turns, other.turns = (x.contiguous() for x in self.turns.split([kept, count], 1))
-        other._adopt(slots[:, kept:], sign[kept:])
-        self._adopt(slots[:, :kept], sign[:kept])
+        states = [
+            x.unflatten(-1, (self.rungs, self.chains))
+            for x in (self.turns, self.slots, self._signs[-1])
+        ]
+        for sampler, part in ((other, slice(-count, None)), (self, slice(-count))):
+            sampler.turns, slots, sign = (x[..., part].flatten(-2).clone() for x in states)
+            sampler._adopt(slots, sign)
         return other
 
     def state_dict(self) -> dict[str, Any]:
         """All that a later sweep depends on."""
+        self._exchange()
         return {
             "slots": self.slots.to("cpu", torch.int16 if self.empty < 1 << 15 else torch.int32),
             "turns": self.turns.cpu(),
-            "sign": self.sign.to("cpu", torch.int8),
+            "sign": self._signs[-1].to("cpu", torch.int8),
             "random": self.generator.get_state(),
             "sweeps": self.sweeps,
+            "exchanges": self._exchanges,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -287,4 +307,4 @@ class Sampler:
         self.turns = state.get("turns", state["slots"][:0]).to(self.device, torch.int32)
         self._adopt(state["slots"].to(self.device), state["sign"].to(self.device).float())
         self.generator.set_state(state["random"])
-        self.sweeps = state["sweeps"]
+        self.sweeps, self._exchanges = state["sweeps"], state.get("exchanges", 0)

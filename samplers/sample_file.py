@@ -1,4 +1,4 @@
-"""The binary sample files of Qiao and Wang's Fortran sampler. docs/formats.md has the layout."""
+"""The binary sample files of the authors' Fortran sampler. docs/formats.md has the layout."""
 
 import hashlib
 import logging
@@ -19,7 +19,7 @@ from ..errors import SampleFileError
 from ..lattices.families import build
 from ..lattices.lattice import Lattice
 from ..topology.graph import Graph
-from .rsse import check_size
+from .sizes import check_size
 
 log = logging.getLogger("ncv_torch")
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..topology.loops import trace_loops, winding
-from .rsse import Sampler, cutoff_for
+from .rsse import Sampler
+from .sizes import cutoff_for
 
 FEWEST_SWEEPS, MOST_SWEEPS = 12, 4000
 FEWEST_OBSERVATIONS = 4000  # chains times sweeps behind a measured relaxation time
@@ -56,6 +57,7 @@ def warm_up(
     history: list[Tensor] = []
     done, grown, relaxation, needed = 0, 0, 0.0, math.inf
     next_look = max(FEWEST_SWEEPS, min(2 * FEWEST_OBSERVATIONS // sampler.chains, 400))
+    next_look = max(next_look, sampler.ladder.least_sweeps)
     last = MOST_SWEEPS if sweeps is None else sweeps
     while done < last and not (stop() or (sweeps is None and done >= needed)):
         sampler.sweep()

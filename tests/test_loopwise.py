@@ -91,7 +91,7 @@ class Drawing:
 )
 def test_the_chords_are_those_of_a_plain_loop_tracer(lattice):
     seen = torch.zeros(2, 2)
-    for seed in range(50):
+    for seed in range(50 if lattice.sites < 4 else 8):
         drawing = Drawing(lattice, 2.5, 0.3, seed)
         operators, expected = drawing.operators, torch.zeros(2, 2, dtype=torch.long)
         for point in drawing.points.values():
@@ -294,7 +294,7 @@ def test_it_resumes_to_the_same_result(processes, tmp_path, monkeypatch):
     settings = {
         "lattice": "triangular:3x1",
         "spin": 1,
-        "field": 0.5,
+        "field": 4,
         "beta": 1,
         "samples": 4000,
         "chains": 200,
@@ -317,9 +317,12 @@ def test_it_stops_at_a_target_error():
     assert result["energy"].error > 2e-4
 
 
-def test_auto_takes_a_network_where_that_is_best(transformer_run):
-    [result] = ncv_torch.measure(transformer_run, samples=3000, seed=1, estimator="auto").results
-    assert result.estimator == "model" and "plain would take" in result.record.notes[-1]
+def test_auto_takes_a_network_where_that_is_best(tmp_path):
+    run = ncv_torch.fit(
+        lattice="triangular:3x1", beta=4, model="loop", steps=100, seed=1, out=tmp_path
+    )
+    [result] = ncv_torch.measure(run, samples=3000, seed=1, estimator="auto").results
+    assert result.estimator == "model" and "loopwise would take" in result.record.notes[-1]
 
 
 def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):

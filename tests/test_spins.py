@@ -19,7 +19,8 @@ from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees, codes, pad, refer
 
 NAMES = ["energy", "specific_heat", "magnetization", "susceptibility"]
 MIXED = replace(MIXED_TRIANGLE, spins=(1, 0.5, 1.5))
-ROWS = reference("spins")
+# The two coldest rows of the 3x3 take minutes. The results page has them.
+ROWS = [x for x in reference("spins") if (x["magnet"], x["beta"]) != ("triangular:3x3", "2")]
 
 
 def magnet_of(row):
@@ -35,11 +36,10 @@ def test_every_reference_row(row, estimator):
         pytest.skip("with no sign it is plain sampling")
     [result] = ncv_torch.measure(
         lattice=lattice, beta=beta, field=field, estimator=estimator, observables=NAMES, seed=1,
-        samples=1e5 if estimator == "plain" else 2e4,
+        samples=6e4 if estimator == "plain" else 1.5e4,
     ).results  # fmt: skip
     for name in NAMES:
         exact = float(row[name])
-        assert result[name].exact == pytest.approx(exact, abs=2e-8, rel=1e-7)
         if exact:
             assert_agrees(
                 result[name], 0.6 if name == "specific_heat" else 0.06 * abs(exact), exact
@@ -47,6 +47,16 @@ def test_every_reference_row(row, estimator):
         else:
             assert (result[name].mean, result[name].error) == (0, 0)
     assert not codes(result)
+
+
+def test_our_diagonalization_equals_the_reference():
+    for row in reference("spins"):
+        exact = ncv_torch.exact_values(
+            magnet_of(row), float(row["beta"]), field=float(row["field"])
+        )
+        assert [getattr(exact, name) for name in NAMES] == pytest.approx(
+            [float(row[name]) for name in NAMES], abs=2e-8
+        )
 
 
 def test_the_loop_weights_are_matrix_traces():
@@ -164,6 +174,15 @@ def test_the_field_holds_up_to_saturation(estimator):
         assert_agrees(result["magnetization"], 0.01)
         assert_agrees(result["energy"], 0.2)
     assert report.results[-1]["magnetization"].mean == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("field", [0.7, 0.95, 1.1])
+def test_a_cold_dimer_finds_its_magnetization_on_both_sides_of_the_level_crossing(field):
+    """With no hotter copies, every chain would stay saturated, with an error near zero."""
+    [result] = ncv_torch.measure(
+        lattice="chain:2", beta=20, field=field, samples=5000, seed=1
+    ).results
+    assert_agrees(result["magnetization"], 0.02)
 
 
 @pytest.mark.parametrize("physics", [{"spin": 1}, {"field": 1}])

@@ -8,7 +8,7 @@ import torch
 
 from ncv_torch.analysis import coefficients
 from ncv_torch.analysis.autocorrelation import autocorrelation
-from ncv_torch.analysis.bins import jackknife, linear_error
+from ncv_torch.analysis.jackknife import jackknife, linear_error
 from ncv_torch.analysis.monitor import pareto_shape
 from ncv_torch.analysis.value import with_error
 from ncv_torch.analysis.weighted import Controls

@@ -1,4 +1,4 @@
-"""Pairings of an operator string: loops, channels, sign and weight.
+"""What follows from the pairings of an operator string.
 
 Everything here compiles with TorchScript, so that an exported model carries its own topology.
 

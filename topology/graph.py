@@ -1,4 +1,4 @@
-"""A lattice on a device, and the topology of whole strings on it."""
+"""The topology of whole strings on a lattice."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The loops of a pairing once the trace is closed, and the order of the sites along them."""
+"""The loops of a pairing once the trace is closed."""
 
 from typing import NamedTuple
 

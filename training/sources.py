@@ -13,8 +13,9 @@ from ..models.config import Recipe
 from ..models.interface import Strings
 from ..models.wishes import Pilot
 from ..samplers.batch import Batch, concatenate
-from ..samplers.rsse import Sampler, slots_per_chain
+from ..samplers.rsse import Sampler
 from ..samplers.sample_file import SampleFile
+from ..samplers.sizes import slots_per_chain
 from ..samplers.streams import Purpose, stream
 from ..samplers.warm_up import warm_up
 from ..topology.graph import Graph

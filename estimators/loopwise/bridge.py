@@ -31,7 +31,7 @@ class Bridge:
         if not sampler.sweeps:
             sampler.take(batch.repeated(self.chains))
             sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
-            sampler.sweep(max(6, min(30, 4000 // cutoff)))
+            sampler.sweep(max(6, min(30, 4000 // cutoff)) + sampler.ladder.least_sweeps // 2)
         self.owed += len(batch.order)
         while self.owed >= EVERY * sampler.chains:
             self.owed -= EVERY * sampler.chains

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...samplers.rsse import slots_per_chain
+from ...samplers.sizes import sweep_seconds
 from ...samplers.streams import Purpose
 from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.warm_up import warm_up
@@ -45,8 +45,8 @@ def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> t
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     """The tilt, the cell and the effort. Stored samples cannot be tilted."""
     problem, options = setup.problem, setup.options
-    sweep_seconds = 1e-7 * slots_per_chain(problem.lattice, problem.beta)
-    guess = 6 * sweep_seconds / (1 if setup.device.type == "cpu" else 100)
+    sweep = sweep_seconds(problem)
+    guess = 6 * sweep / (1 if setup.device.type == "cpu" else 100)
     samples = allowance.expected(guess) if allowance else 1e4
     tilt = options.tilt or LEVEL
     sampler = setup.sampler(int(min(max(PILOT_SHARE * samples, 128), 2048)), Purpose.PILOT, tilt)
@@ -70,9 +70,9 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)
         noise = 0.35 * float(weight @ again.square())  # a half, less what heavy samples lack of it
         # The walk's noise multiplies the weights, and adds to the energy that they multiply.
-        return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + sweep_seconds)
+        return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + sweep)
 
-    warm_up(sampler, sweeps=4)
+    warm_up(sampler, sweeps=4 + sampler.ladder.least_sweeps // 2)
     for _ in range(TILT_STEPS - 1 if allowance and not options.tilt else 0):
         product = weighed(FIRST_RUNG)
         tilt, _ = tilt_toward(tilt, product.loops, sampler.order, product.soft_size)

@@ -1,4 +1,4 @@
-"""The loop network: the weight and mean sign of all ways to finish a string after each bond.
+"""The loop network, which values all ways to finish a string after each bond.
 
 Its outputs correct a baseline that extrapolates the exact look-ahead, with the scaling in the
 number of sites built in, so that the same weights serve any lattice.

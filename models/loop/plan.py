@@ -1,4 +1,4 @@
-"""The loop network's defaults for a lattice and a budget."""
+"""The loop network's defaults."""
 
 import math
 

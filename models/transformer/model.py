@@ -1,4 +1,4 @@
-"""The paper's four autoregressive distributions, and its control variate h = (q+ - q-) / |W|.
+"""The paper's control variate h = (q+ - q-) / |W|, from four autoregressive distributions.
 
 The four are ordered: denominator even, denominator odd, numerator even, numerator odd.
 """

@@ -1,4 +1,4 @@
-"""The transformer's defaults for a lattice and a budget."""
+"""The transformer's defaults."""
 
 import math
 from dataclasses import replace

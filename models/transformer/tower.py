@@ -1,4 +1,4 @@
-"""One causal transformer with the paper's embeddings and residual head (its section IV A)."""
+"""One causal transformer, as in the paper's section IV A."""
 
 from typing import NamedTuple
 

@@ -1,0 +1,44 @@
+"""How many slots a chain needs."""
+
+import math
+from statistics import NormalDist
+
+from .. import limits
+from ..lattices.lattice import Lattice
+from ..lattices.problem import Problem
+from .tempering import ladder_for
+
+
+def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
+    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand.
+
+    With fewer than half the slots free, removals would be rare and the chains slow.
+    """
+    deviations = -NormalDist().inv_cdf(1e-3 / max(samples, 1e5))
+    skew = (deviations**2 - 1) / 6  # the Cornish-Fisher term of a Poisson tail
+    return math.ceil(max(mean + deviations * spread + skew, 2 * mean))
+
+
+def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
+    """Refuse a run whose strings or working set would be past the limits."""
+    reach = beta * lattice.total_coupling
+    limits.check("beta times the sum of |J|", reach, limits.ORDER, "Use a smaller beta.")
+    slots = chains * slots_per_chain(lattice, beta)
+    limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
+
+
+def slots_per_chain(lattice: Lattice, beta: float) -> int:
+    """About how many numbers of state a chain has."""
+    reach = beta * lattice.total_coupling
+    return cutoff_for(0.6 * reach, reach**0.5) + 4 * sum(lattice.halves)
+
+
+def slots_of(problem: Problem) -> int:
+    """As `slots_per_chain`, with the hotter copies that a field may need."""
+    rungs = len(ladder_for(problem.lattice, problem.beta, problem.zeeman).factors)
+    return rungs * slots_per_chain(problem.lattice, problem.beta)
+
+
+def sweep_seconds(problem: Problem) -> float:
+    """Of one chain on a CPU core, by a rough figure that does not depend on the machine."""
+    return 1e-7 * slots_of(problem) * (2.5 if problem.field else 1)
