@@ -16,6 +16,7 @@ GROUPS = {
     for group in (
         figures.sweeps,
         figures.net_gain,
+        figures.loopwise,
         figures.tuning,
         figures.transformer,
         figures.growth,

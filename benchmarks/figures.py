@@ -1,5 +1,6 @@
 """A function for each group of figures."""
 
+import itertools
 import math
 import os
 import statistics
@@ -87,6 +88,27 @@ def net_gain(setup: Setup) -> None:
         print(f"{run.lattice.name} beta {beta:g}, trained for {run.seconds:.0f} s, {run.config}:")
         for name, values in figures.items():
             print(f"  {name}: {spread(values)}", flush=True)
+
+
+def loopwise(setup: Setup) -> None:
+    """error^2 * seconds of the energy on the 6x6 at beta 1, less the network's training."""
+    run, costs = setup.loop_network("6x6"), dict[str, list[float]]()
+    for _, estimator in itertools.product(range(setup.repeats), ("loopwise", "model")):
+        start = time.perf_counter()
+        [result] = api.measure(
+            run,
+            beta=1,
+            estimator=estimator,
+            minutes=0.5 * setup.scale,
+            device=setup.device.type,
+            quiet=True,
+        ).results
+        seconds = time.perf_counter() - start
+        costs.setdefault(estimator, []).append((result["energy"].error or math.nan) ** 2 * seconds)
+    ratios = [slow / quick for quick, slow in zip(*costs.values(), strict=True)]
+    print(
+        *(f"{name} {spread(values)};" for name, values in costs.items()), f"ratio {spread(ratios)}"
+    )
 
 
 def tuning(setup: Setup) -> None:

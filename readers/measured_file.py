@@ -135,6 +135,18 @@ def _header(rows: list[Row], name: str) -> tuple[Row, list[Title], dict[str, int
     )
 
 
+def _has_errors(kind: str, titles: list[Title], columns: dict[str, int]) -> bool:
+    """Among several quantities, an error belongs to the one before it.
+
+    That of an axis is no use.
+    """
+    if "error" not in columns or re.match("t|b|h|field", titles[columns["error"]].key):
+        return False
+    quantities = [k for key, k in columns.items() if key in QUANTITIES]
+    before = [k for k in quantities if k < columns["error"]]
+    return len(quantities) == 1 or max(before, default=-1) == columns[kind]
+
+
 def parse_curve(content: bytes, name: str) -> Curve:
     lines = lines_of(content, name)
     header, titles, columns, data = _header(rows_of(lines), name)
@@ -162,13 +174,7 @@ def parse_curve(content: bytes, name: str) -> Curve:
         return values * _factor(unit_of, title, where, _moles(lines))
 
     y = column(kind, kind)
-    # An error belongs to the quantity before it.
-    before = [
-        key
-        for key in sorted(columns, key=columns.__getitem__)
-        if columns[key] < columns.get("error", 0)
-    ]
-    errors = column("error", kind) if before[-1:] == [kind] else None
+    errors = column("error", kind) if _has_errors(kind, titles, columns) else None
     axes = {key: column(key, key) for key in ("T", "B") if key in columns}
     varies = {key for key, x in axes.items() if np.ptp(x) > 0.05 * abs(x).max()}
     if "T" in axes and axes["T"].min() < 1e-6:

@@ -17,12 +17,16 @@ NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGN
 WITH_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
 GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
 # A spreadsheet's error, such as #DIV/0!, stands for a number and is no comment.
-COMMENT = re.compile(r"#(?!N/A\b|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)|!|//|(?<!\S)%")
+COMMENT = re.compile(
+    r"#(?!N/A\b|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)|//|(?<!\S)%"
+    r"|(?<!#DIV/0)(?<!#REF)(?<!#VALUE)(?<!#NUM)(?<!#NULL)!"
+)
 LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019", "'")
+    | {"\uff08": "(", "\uff09": ")"}
     | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
 )
 MARKS = {

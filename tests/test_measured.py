@@ -55,6 +55,7 @@ def test_a_table_as_people_save_it(content):
         (TABLE.replace("(K)", "(°C)"), "unit.*unknown"),
         (TABLE.replace("0.25", "0,25"), "line 3 has 3 cells"),
         (TABLE.replace("20", "-20"), "line 3.*positive"),
+        (TABLE.replace("10,", "#DIV/0!,"), "line 2.*not a finite number"),
         ("H,M (muB)\n1,1\n2,2\n", "unit of 'H'"),
         (SQUID.replace("SAMPLE_MASS", "OTHER"), "whole sample"),
         ("T (K),B (T),M (muB)\n2,1,1\n4,2,1\n", "both T and B"),
@@ -63,6 +64,11 @@ def test_a_table_as_people_save_it(content):
 def test_an_ambiguous_table_is_refused(content, message):
     with pytest.raises(UserError, match=message):
         curve(content)
+
+
+def test_the_errors_are_found_in_any_column():
+    assert curve("error,chi,T\n0.1,0.5,10\n").errors == [0.1]
+    assert curve("T,T error,chi\n10,0.1,0.5\n").errors is None
 
 
 @settings(max_examples=500)

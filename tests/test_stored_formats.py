@@ -65,3 +65,29 @@ def test_an_unfinished_estimate_resumes(stored):
     [result] = ncv_torch.measure(stored / "loop", **settings).results
     assert result.samples == 1280 and result.record.streams == ["seed 3, rank 0"]
     assert_agrees(result["sign"], 0.008)
+
+
+def test_the_files_of_format_2(tmp_path):
+    """A magnet with units, labels and mixed spins, in a field, by the loop-wise estimator."""
+    stored = shutil.copytree(ROOT / "tests/stored/format-2", tmp_path / "stored")
+    for name in ("result.json", "measured.json"):
+        report = ncv_torch.load_report(stored / name)
+        assert_holds(
+            json.loads(json.dumps(report_to_dict(report))), json.loads((stored / name).read_text())
+        )
+    assert report.comparison.g.mean == pytest.approx(2.1, abs=0.1)
+    settings = {
+        "temperature": 8,
+        "field": 12,
+        "estimator": "loopwise",
+        "samples": 2048,
+        "observables": "correlation",
+    }
+    path = stored / "unfinished.json"
+    ncv_torch.measure(lattice=stored / "magnet.toml", json=path, resume=True, **settings)
+    [merged] = ncv_torch.merge(stored / "result.json", path).results
+    assert merged.samples == 2048 + 640 and merged.correlation[0].component == "zz"
+    assert_agrees(merged["molar_magnetization"], 0.06)
+    run = ncv_torch.load_run(stored / "run")
+    assert run.lattice.labels == ("Cu1", "Cu2", "Cu3")
+    assert_agrees(ncv_torch.measure(run, samples=2000, seed=1).results[0]["sign"], 0.008)
