@@ -1,11 +1,13 @@
 """The control variates of a trained network."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..analysis import coefficients
 from ..analysis.layout import SIGN
 from ..analysis.tally import Tally
 from ..analysis.weighted import Controls, Weighted
@@ -17,6 +19,7 @@ from ..samplers.batch import Batch
 from ..samplers.streams import Purpose, make_generator
 from ..samplers.warm_up import warm_up
 from ..topology.pairing import rotate
+from .columns import Columns
 from .interface import Allowance, Choices, Estimator, Sampling, Setup
 from .plain import Plain, plain_because
 
@@ -47,7 +50,14 @@ class Network(Estimator):
         if not (trained_here and min(run.betas) <= problem.beta <= max(run.betas)):
             sampler = setup.sampler(512, Purpose.PILOT)
             warm_up(sampler, sweeps=4)
-            window = window_for(sampler.order.cpu(), window)
+            if (wide := window_for(sampler.order.cpu(), window)) > window:
+                batch, options = sampler.batch(), replace(setup.options, rotations=1)
+                bare = replace(setup, columns=Columns(problem, (), setup.device), options=options)
+                narrow_left, wide_left = (
+                    cls(bare, {"window": x})._variance(batch, sampler.cutoff)
+                    for x in (window, wide)
+                )
+                window = wide if wide_left < narrow_left else window
         return {"estimator": cls.name, "window": window}
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
@@ -83,6 +93,12 @@ class Network(Estimator):
         mean = (values * (scales - scale).exp()[..., None]).mean(0)
         controls = Controls(mean[back], scale[back], pairs)
         return Weighted(columns, controls, sweep_means=batch.sweep_means)
+
+    def _variance(self, batch: Batch, cutoff: int) -> float:
+        """What is left of the sign's."""
+        samples = self.weigh(batch, cutoff)
+        fitted = coefficients.fit(samples.columns, samples.controls)
+        return float(fitted.improve(samples.columns, samples.controls)[:, SIGN].var())
 
     def _pairs(self, batch: Batch, columns: Tensor, count: int) -> Tensor:
         """Each sample measures one random pair from each of `count` orbits."""

@@ -73,7 +73,7 @@ class ChainJob(Job):
         """
         setup = self.setup
         wanted = int(
-            min(max(samples / 50, 2000), max(samples / 10, 500), 20_000, 2e7 / setup.columns.count)
+            min(max(samples / 50, 2000), max(samples / 4, 500), 20_000, 2e7 / setup.columns.count)
         )
         extra = min(max(wanted // 3, 64), max(self.chains // 2, 128))
         with self.timed("sampling"):

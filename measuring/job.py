@@ -22,7 +22,7 @@ from ..samplers.rsse import Sampler
 from ..samplers.streams import Purpose
 
 log = logging.getLogger("ncv_torch")
-PROBES = 128
+PROBES, HOT_ORDER = 128, 1.0
 SLICE_SECONDS, SLICE_BYTES = 2.0, 1 << 32  # by the estimator's own rough figures
 
 
@@ -64,9 +64,14 @@ class Job:
     ) -> None:
         """Fit on `batches`, and probe with the `spare` chains what so many `samples` may miss."""
         with self.timed("sampling"):
-            if spare.chains > (count := PROBES if self.setup.columns.count < 256 else PROBES // 4):
+            order, columns = torch.cat([batch.order for batch in batches]), self.setup.columns.count
+            count = PROBES if columns < 256 else PROBES // 4
+            if order.mean() < HOT_ORDER:  # where a control can be exact on all strings but one kind
+                spare = self.setup.sampler(8 * count, Purpose.PROBES, spare.tilt)
+                spare.grow(max(cutoff, spare.cutoff))
+            elif spare.chains > count:
                 spare = spare.detach(count, self.setup.stream(Purpose.PROBES))
-            chance = stray(spare, torch.cat([batch.order for batch in batches]), samples)
+            chance = stray(spare, order, samples)
             probes = self.estimator.sampling.look(spare)
         if batches[0].sweep_means is None:
             probes = replace(probes, sweep_means=None)

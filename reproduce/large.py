@@ -32,7 +32,7 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
     ),
     "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
 }
-SERIES_MINUTES = {"kagome": 4, "square": 3}  # and 1.5 for the others
+SERIES_MINUTES = {"kagome": 3, "square": 2}  # and 1 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
 REACH = {0.5: (1.3, 1.1), 1.0: (1.1, 0.85), 2.5: (0.9, 0.7)}  # T / (J S (S + 1))
@@ -42,7 +42,7 @@ def series(bench: Bench) -> None:
     """Five large lattices against high-temperature series, on two cores."""
     for name, (physics, _, _) in SERIES.items():
         budget: Row = (
-            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1.5)}
+            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1)}
         )
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
         if not (bench.quick and name != "cold"):
@@ -110,7 +110,7 @@ def spin_reach(bench: Bench) -> None:
     """How cold the 6x6 triangular lattice can be taken, for three spins."""
     for spin, reduced in REACH.items():
         for x in reduced[: bench.size(3, 1)]:
-            name, budget = f"{spin:g}-{x:g}", {"minutes": bench.size(0.75, 0.05)}
+            name, budget = f"{spin:g}-{x:g}", {"minutes": bench.size(0.5, 0.05)}
             physics = {
                 "lattice": "triangular:6x6",
                 "spin": spin,

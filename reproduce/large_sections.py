@@ -108,7 +108,7 @@ def spin_reach(sheet: Sheet) -> None:
     sheet.text("""
         ## The reach with larger spins (`spin_reach`)
 
-        χ of `triangular:6x6` after 45 s of the loop-wise estimator on one core. A dash is a
+        χ of `triangular:6x6` after 30 s of the loop-wise estimator on one core. A dash is a
         withheld value.
     """)
     lines = []
