@@ -41,9 +41,7 @@ REACH = {0.5: (1.3, 1.1), 1.0: (1.1, 0.85), 2.5: (0.9, 0.7)}  # T / (J S (S + 1)
 def series(bench: Bench) -> None:
     """Five large lattices against high-temperature series, on two cores."""
     for name, (physics, _, _) in SERIES.items():
-        budget: Row = (
-            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1)}
-        )
+        budget: Row = {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1)}
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
         if not (bench.quick and name != "cold"):
             bench.row(

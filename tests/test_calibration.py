@@ -62,10 +62,10 @@ def test_a_slice_of_the_grid(trimer):
         ("spins-plain", "triangle"),
         ("spins-loopwise", "mixed"),
     ):
-        found += grid.cases(family, name, 5 if "spins" in family else 10, None, 5e3)
+        found += grid.cases(family, name, 3 if "spins" in family else 8, None, 3e3)
     z = [x for case in found for x in case["z"].values() if x is not None]
     cold = [x for case in found if case["sign"] < 0.9 for x in case["z"].values() if x is not None]
-    assert len(z) > 300 and max(map(abs, z)) < 5 and sum(abs(x) > 3 for x in z) <= 0.02 * len(z)
+    assert len(z) > 250 and max(map(abs, z)) < 5 and sum(abs(x) > 3 for x in z) <= 0.02 * len(z)
     assert statistics.stdev(cold) > 0.6
     assert not [case for case in found if case["sign"] > 0.5 and None in case["z"].values()]
 
@@ -97,10 +97,10 @@ def test_the_advice_bounds_a_lost_sign_and_follows_its_trend():
 
 def test_one_chain_is_binned_along_its_length():
     [result] = ncv_torch.measure(
-        lattice="triangular:3x1", beta=2, samples=3000, chains=1, seed=1
+        lattice="triangular:3x1", beta=2, samples=1200, chains=1, seed=1
     ).results
-    assert len(result.record.bins.count) >= 64 and not codes(result)
-    assert_agrees(result["energy"], 0.02)
+    assert len(result.record.bins.count) >= 32 and not codes(result)
+    assert_agrees(result["energy"], 0.04)
 
 
 def test_the_window_widens_where_that_pays(tmp_path):

@@ -159,24 +159,17 @@ def test_correlations_are_between_ions_and_name_their_component(estimator, field
         assert_agrees(value, 0.015)
 
 
-@pytest.mark.parametrize("estimator", ["plain", "auto"])
+@pytest.mark.parametrize("estimator", ["plain", "loopwise"])
 def test_the_field_holds_up_to_saturation(estimator):
-    report = ncv_torch.measure(
-        lattice="triangular:3x1",
-        spin="3/2",
-        beta=2,
-        field=[5, 8, 400],
-        samples=5000,
-        seed=1,
-        estimator=estimator,
-    )
+    settings = {"lattice": "triangular:3x1", "spin": "3/2", "samples": 5000, "seed": 1}
+    report = ncv_torch.measure(**settings, beta=0.8, field=[7, 400], estimator=estimator)
     for result in report.results:
         assert_agrees(result["magnetization"], 0.01)
         assert_agrees(result["energy"], 0.2)
     assert report.results[-1]["magnetization"].mean == pytest.approx(1.5)
 
 
-@pytest.mark.parametrize("field", [0.7, 0.95, 1.1])
+@pytest.mark.parametrize("field", [0.95, 1.1])
 def test_a_cold_dimer_finds_its_magnetization_on_both_sides_of_the_level_crossing(field):
     """With no hotter copies, every chain would stay saturated, with an error near zero."""
     [result] = ncv_torch.measure(

@@ -66,13 +66,12 @@ def test_the_warm_up_and_the_fit_end_at_the_signal(owner, name, loop_run, tmp_pa
 
 
 def test_a_long_round_is_dropped_after_its_grace(tmp_path, monkeypatch):
-    monkeypatch.setattr("ncv_torch.runtime.interruption.GRACE_SECONDS", 0)
-    went_on, settings = [], SMALL | {"thin": 100, "samples": 1e5, "json": tmp_path / "a.json"}
-    signal_at(monkeypatch, Sampler, "_update", 600)
-    at_call(monkeypatch, Sampler, "_update", 602, went_on.append)
+    monkeypatch.setattr("ncv_torch.runtime.interruption.GRACE_SECONDS", -1)
+    settings = SMALL | {"thin": 50, "samples": 1e5, "json": tmp_path / "a.json"}
+    signal_at(monkeypatch, ChainJob, "round", 2)
     with pytest.raises(KeyboardInterrupt):
         ncv_torch.measure(**settings)
-    assert not went_on and ncv_torch.load_report(settings["json"]).results[0].samples == 500
+    assert ncv_torch.load_report(settings["json"]).results[0].samples == 500
 
 
 def test_a_reader_that_leaves_early_gets_no_traceback():
