@@ -83,7 +83,7 @@ def barely_resolved(sheet: Sheet) -> None:
     sheet.text("""
         ## A sign that is barely resolved (`barely_resolved`)
 
-        The tetrahedron at β = 4.4, with 7,000 to 25,000 plain samples. These are the runs whose
+        The tetrahedron at β = 4.4, with 4,000 to 14,000 plain samples. These are the runs whose
         true sign lies 3 to 6 errors from zero. The spread is below 1, since an error bar there is
         the longer side of Fieller's interval.
     """)

@@ -122,14 +122,14 @@ def barely_resolved(bench: Bench) -> None:
 
     def row(part: int) -> Row:
         draw, found = random.Random(seed_of(f"barely-{part}")), []
-        for _ in range(bench.size(250, 3)):
+        for _ in range(bench.size(260, 3)):
             [result] = api.measure(
-                lattice=TETRAHEDRON, beta=4.4, samples=draw.randint(7000, 25_000),
+                lattice=TETRAHEDRON, beta=4.4, samples=draw.randint(4000, 14_000),
                 seed=draw.getrandbits(32), quiet=True,
             ).results  # fmt: skip
             sign, z = result["sign"], result["energy"].deviation
             found.append([round((sign.exact or 0) / (sign.error or 1), 2), z and round(z, 2)])
         return {"runs": found}
 
-    for part in range(4):
+    for part in range(2):
         bench.row("barely_resolved", f"part-{part}", partial(row, part))

@@ -8,7 +8,6 @@ from typing import Any
 from ..analysis.monitor import finite
 from ..analysis.reach import effective_samples
 from ..commands import api
-from .beyond import loop_run
 from .workbench import Bench, Row, seed_of
 
 # The magnet and beta, then E and chi of the infinite lattice with their errors. Those are Pade sums
@@ -65,8 +64,10 @@ def exponents(bench: Bench) -> None:
     """The relative variance of the sign against the size, on the kagome lattice at beta 1."""
 
     def row(estimator: str, side: int) -> Row:
-        run = loop_run(bench, "kagome-3") if estimator == "model" else None
-        samples = bench.size({"plain": 100_000, "model": 3000, "loopwise": 10_000}[estimator], 300)
+        run = None
+        if estimator == "model":
+            run = bench.train("loop-kagome-1", 0.6, lattice="kagome:3x3", beta=1, model="loop")
+        samples = bench.size({"plain": 60_000, "model": 1500, "loopwise": 6000}[estimator], 300)
         [result] = api.measure(
             run, lattice=f"kagome:{side}x{side}", beta=1, estimator=estimator, samples=samples,
             seed=seed_of(f"exponents-{estimator}-{side}"), quiet=True,
@@ -92,7 +93,7 @@ def kagome_map(bench: Bench) -> None:
 
     def row() -> Row:
         [result] = api.measure(
-            lattice="kagome:8x8", beta=1, estimator="loopwise", samples=bench.size(40_000, 600),
+            lattice="kagome:8x8", beta=1, estimator="loopwise", samples=bench.size(25_000, 600),
             observables="structure_factor", seed=seed_of("kagome_map"), quiet=True,
         ).results  # fmt: skip
         values = [

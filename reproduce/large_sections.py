@@ -54,7 +54,7 @@ def exponents(sheet: Sheet) -> None:
 
         ln(⟨s̃²⟩/⟨s̃⟩²) of one sample's estimate s̃ of the sign, on the kagome lattice at β = 1.
         The samples that an error takes grow like its exponential. A slope is that of a straight
-        line through the three largest sizes. The network was trained on `kagome:2x2`: it subtracts
+        line through the three largest sizes. The network was trained for half a minute on `kagome:3x3`. It subtracts
         a constant, so its slope tends to that of plain sampling.
     """)
     lines, rows = [], sheet.rows("exponents")
