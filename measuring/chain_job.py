@@ -49,7 +49,10 @@ def chains_for(estimator: Estimator, samples: float) -> int:
     balance = max(1, int(balance / len(ladder.factors) / (1 + ladder.least_sweeps / 15)))
     numbers = max(slots_of(setup.problem), setup.columns.count)
     fits, prompt = limits.SLOTS // 8 // numbers, ROUND_SECONDS / estimator.seconds_a_sample
-    best = max(64, min(math.sqrt(balance * samples), samples / 16, most, fits, prompt))
+    # The warm-up of a large lattice takes no longer with some hundred chains, and needs fewer
+    # sweeps.
+    fewest = min(64 if lattice.sites < 100 else 512, fits)
+    best = max(fewest, 16, min(math.sqrt(balance * samples), samples / 16, most, fits, prompt))
     return int(min(best, max(samples, 1)))
 
 

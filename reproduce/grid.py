@@ -31,8 +31,8 @@ FAMILIES = {
     "transformer": ("model", "transformer", 21),
     "loop": ("model", "loop", 40),
     "loopwise": ("loopwise", None, 34),
-    "spins-plain": ("plain", None, 12),
-    "spins-loopwise": ("loopwise", None, 12),
+    "spins-plain": ("plain", None, 9),
+    "spins-loopwise": ("loopwise", None, 9),
 }
 HOTTEST, FAINTEST = 0.003, 2e-3  # beta J, and the sign at which the grid ends
 

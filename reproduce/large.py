@@ -31,7 +31,7 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
     ),
     "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
 }
-SERIES_MINUTES = {"kagome": 3, "square": 2}  # and 1 for the others
+SERIES_MINUTES = {"kagome": 3.5, "square": 1.5}  # and 1 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
 REACH = {0.5: (1.3, 1.1), 1.0: (1.1, 0.85), 2.5: (0.9, 0.7)}  # T / (J S (S + 1))
@@ -56,7 +56,7 @@ def past_reach(bench: Bench) -> None:
         name = f"{beta:g}-{repeat}"
         physics: Row = {"lattice": "triangular:12x12", "beta": beta, "estimator": "loopwise"}
         bench.row(
-            "past_reach", name, partial(bench.measure, f"past-{name}", samples=600, **physics)
+            "past_reach", name, partial(bench.measure, f"past-{name}", samples=500, **physics)
         )
 
 

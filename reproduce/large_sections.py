@@ -54,8 +54,8 @@ def exponents(sheet: Sheet) -> None:
 
         ln(⟨s̃²⟩/⟨s̃⟩²) of one sample's estimate s̃ of the sign, on the kagome lattice at β = 1.
         The samples that an error takes grow like its exponential. A slope is that of a straight
-        line through the three largest sizes. The network was trained for half a minute on `kagome:3x3`. It subtracts
-        a constant, so its slope tends to that of plain sampling.
+        line through the three largest sizes. The network was trained for half a minute on
+        `kagome:3x3`. It subtracts a constant, so its slope tends to that of plain sampling.
     """)
     lines, rows = [], sheet.rows("exponents")
     with sheet.figure("exponents", "The exponent against the size, and S(q)", 2) as (growth, plane):
@@ -87,7 +87,7 @@ def past_reach(sheet: Sheet) -> None:
     sheet.text("""
         ## Past its reach (`past_reach`)
 
-        Short runs of `triangular:12x12`, of 600 samples each, where rare large loops hold all the
+        Short runs of `triangular:12x12`, of 500 samples each, where rare large loops hold all the
         variance.
     """)
     lines = []

@@ -176,7 +176,9 @@ class Sampler:
             bond = torch.where(full, turn, scaled.int() + first)
             ratio = self._finder.ratio(bond)
             odds = self._weight(ratio) * count
-            accepted = scaled.frac() < torch.where(full, odds.reciprocal(), odds)
+            # A heat bath. Under Metropolis's rule, some turns of a free ion would flip at every
+            # sweep.
+            accepted = scaled.frac() * (1 + odds) < torch.where(full, 1.0, odds)
             sign, kept = torch.where(accepted & (ratio == 1), -sign, sign), full ^ accepted
             self._finder.advance(turn.copy_(bond.masked_fill(~kept, self.empty)), kept.int())
         return sign

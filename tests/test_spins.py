@@ -13,7 +13,7 @@ from ncv_torch import UserError, make_lattice
 from ncv_torch.lattices.halves import split_spins
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.topology.graph import Graph
-from ncv_torch.topology.loops import loop_sums, trace_loops
+from ncv_torch.topology.loops import loop_sums, trace_loops, winding
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees, codes, pad, reference, trace
 
@@ -184,3 +184,12 @@ def test_a_network_refuses_them_and_names_what_to_use(physics, loop_run, tmp_pat
         ncv_torch.measure(loop_run, **physics)
     with pytest.raises(UserError, match="--estimator auto"):
         ncv_torch.fit(lattice="triangular:3x1", beta=1, out=tmp_path, **physics)
+
+
+def test_the_permutations_of_hot_ions_do_not_swing_from_sweep_to_sweep():
+    sampler = Sampler(replace(MIXED_TRIANGLE, spins=(1.5, 1.5, 1.5)), 1e-4, 20_000, 1)
+    sampler.sweep(12)
+    for _ in range(2):
+        sampler.sweep()
+        squares = winding(trace_loops(sampler.pairing())) / 4  # <M^2> is 3 S (S + 1) / 3
+        assert abs(squares.mean() - 3.75) < 4 * squares.std() / 20_000**0.5 < 0.06
