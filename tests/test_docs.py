@@ -32,7 +32,7 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
         budget = "--steps 2" if "train.py" in command else "--samples 100"
         command = re.sub(r"--(minutes|samples) \S+", budget, command)
         command = re.sub(r"(:|--size )\d+x\d+", r"\g<1>2x2", command)
-        command = re.sub(r"(--temperature|--field)( \S+ \S+)( [\d.]+)*", r"\1\2", command)
+        command = re.sub(r"(--temperature|--field)( [\d.]+ [\d.]+)( [\d.]+)*", r"\1\2", command)
         _, program, *words = shlex.split(command, comments=True)
         assert {"train.py": train, "estimate.py": estimate}[program].main(words) == 0, command
     for program in blocks(page, "python"):
