@@ -24,6 +24,8 @@ def blocks(page, language):
 def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
+    # Thirty large spins take minutes to warm up, and so does a long, cold chain.
+    shutil.copy("examples/cugeo3.toml", "examples/mo72fe30.toml")
     commands = [
         x for block in blocks(page, "sh") for x in block.splitlines() if x.startswith("python ")
     ]
@@ -33,6 +35,10 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
         command = re.sub(r"--(minutes|samples) \S+", budget, command)
         command = re.sub(r"(:|--size )\d+x\d+", r"\g<1>2x2", command)
         command = re.sub(r"(--temperature|--field)( [\d.]+ [\d.]+)( [\d.]+)*", r"\1\2", command)
+        command = re.sub(r"--size \d+ ", "--size 6 ", command)
+        command = command.replace(
+            "mo72fe30.toml --temperature 20", "mo72fe30.toml --size 6 --temperature 200"
+        )
         _, program, *words = shlex.split(command, comments=True)
         assert {"train.py": train, "estimate.py": estimate}[program].main(words) == 0, command
     for program in blocks(page, "python"):

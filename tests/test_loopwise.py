@@ -237,7 +237,8 @@ def test_it_resolves_a_lattice_whose_plain_sign_is_lost():
         "seed": 1,
         "observables": "susceptibility",
     }
-    [plain], [result] = (ncv_torch.measure(**settings, estimator=x).results for x in (None, "auto"))
+    [plain] = ncv_torch.measure(**settings | {"samples": 600}).results  # a sign of 1.5 errors
+    [result] = ncv_torch.measure(**settings, estimator="auto").results
     assert plain["energy"].mean is None and "--estimator loopwise" in plain.warnings[-1].message
     assert result.record.notes[-1].startswith("auto chose loopwise")
     assert_agrees(result["energy"], 1e-3, -0.285977)  # a high-temperature series
