@@ -7,20 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..reports import csv_file
 from ..storage import files
 from .workbench import FORMAT, Row
 
 ESTIMATES, OTHERS = "estimates.csv", "others.jsonl"
 OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility", "magnetization")
-NUMBERS = (
-    "mean",
-    "error",
-    "raw_mean",
-    "raw_error",
-    "variance_reduction",
-    "exact",
-    "uncorrected_mean",
-)
+NUMBERS = (*csv_file.NUMBERS, "uncorrected_mean")
 # The columns of an estimate's line, each with its place in the row, and in the row's result.
 OF_ROW = {
     "machine": ("machine",), "seconds": ("seconds",), "seed": ("seed",),
