@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .walks import Walks
+from .walks import STRAGGLERS, Walks
 from .wiring import Wiring
 
 
@@ -30,20 +30,12 @@ class FieldWalks(Walks):
             torch.arange(chains, device=device) // (chains // len(beta_h)) * len(windings)
         ).int()
 
-    def _ending(self, start: Tensor, beyond: Tensor) -> Tensor:
-        hop, crossing, longest = self.hop, self.crossing, 2 * self.sites - 1
-        if self.fixed_shapes:
-            for _ in range((longest - 1).bit_length()):
-                crossing = crossing + crossing.index_select(0, hop)
-                hop = hop.index_select(0, hop)
-
-        def follow(at: Tensor) -> tuple[Tensor, Tensor]:
-            if self.fixed_shapes:
-                return hop.index_select(0, at), crossing.index_select(0, at)
-            return self._wound(at, 6)
-
-        end, a = follow(start)
-        _, b = follow(torch.where(end == 2, beyond, self.points[3] ^ self.one))
+    def _ending(self, at: Tensor) -> Tensor:
+        """Both walks go down. On an antiparallel loop, the second goes all the way round."""
+        at = torch.cat([at, self.points[3] ^ self.one])
+        ends, wound = self._doubled(at) if self.fixed_shapes else self._wound(at, 6)
+        end, (a, b) = ends[: self.chains], wound.view(2, -1)
+        b = torch.where(end == 2, -a - b, b)
         windings = (
             torch.stack([a, b, a + b, a - b])
             .add_(self.sites)
@@ -62,15 +54,37 @@ class FieldWalks(Walks):
         self.bias = change.clamp_(-60, 60).float().exp_()
         return end
 
+    def _doubled(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        """The sink and the winding on the way to it, by doubling all hops."""
+        hop, crossing = self.hop, self.crossing
+        for _ in range((2 * self.sites - 1).bit_length()):
+            crossing = crossing + crossing.index_select(0, hop)
+            hop = hop.index_select(0, hop)
+        return hop.index_select(0, at), crossing.index_select(0, at)
+
     def _wound(self, at: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """The sink and the winding on the way to it, going on with the unfinished walks alone."""
-        winding = torch.zeros_like(at)
+        """The same by `count` hops, after which the unfinished walks go on alone."""
+        if len(at) <= STRAGGLERS // 2 and at.is_cpu:
+            return self._wound_one_by_one(at)
+        path = [at]
         for _ in range(count):
-            winding += self.crossing.index_select(0, at)
-            at = self.hop.index_select(0, at)
+            path.append(self.hop.index_select(0, path[-1]))
+        at = path.pop()
+        winding = self.crossing.index_select(0, torch.cat(path)).view(count, -1)
+        winding = winding.sum(0, dtype=torch.int32)
         going = (at >> 2).nonzero().view(-1)
         if len(going):
-            ends, more = self._wound(at.index_select(0, going), 2 * count)
+            ends, more = self._wound(at.index_select(0, going), min(2 * count, 24))
             at.scatter_(0, going, ends)
             winding.scatter_add_(0, going, more)
         return at, winding
+
+    def _wound_one_by_one(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        hop, crossing, ends, windings = self.hop.numpy().data, self.crossing.numpy().data, [], []
+        for point in at.tolist():
+            winding = 0
+            while point >= self.SINKS:
+                point, winding = hop[point], winding + crossing[point]
+            ends.append(point)
+            windings.append(winding)
+        return at.new_tensor(ends), at.new_tensor(windings)

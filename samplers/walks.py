@@ -8,6 +8,7 @@ from .wiring import Wiring
 
 # The weight ratio where a walk ends on another loop, parallel, antiparallel: for J > 0, then J < 0.
 RATIOS = (0.5, 1.0, 2.0, 0.5, 2.0, 1.0)
+STRAGGLERS = 100  # walks so few that plain Python ends them sooner than batched hops do
 
 
 class Walks:
@@ -73,15 +74,12 @@ class Walks:
         saved = self.hop.index_select(0, across)
         self.hop.scatter_(0, self.places[:2].view(-1), self.sinks[: 2 * self.chains])
         self.hop.scatter_(0, across, self.sinks[2 * self.chains :])
-        end = self._ending(self.points[2] ^ self.one, saved)
+        end = self._ending(self.points[2] ^ self.one)
         self.hop.scatter_(0, across, saved)  # `advance` restores the other two
         return self.ratios.index_select(0, end if self.swaps is None else end + 3 * self.swaps)
 
-    def _ending(self, start: Tensor, beyond: Tensor) -> Tensor:
-        """The sink of each walk. `beyond` is where it would go on from the last of the sinks."""
-        return self._walk(start)
-
-    def _walk(self, at: Tensor) -> Tensor:
+    def _ending(self, at: Tensor) -> Tensor:
+        """The sink of each walk."""
         longest = 2 * self.sites - 1
         if not self.fixed_shapes:
             return self._compacted(at, longest, 8)
@@ -102,12 +100,22 @@ class Walks:
         """Most walks are short, so go on with the unfinished ones alone. This reads a size back."""
         if longest <= count + 10:
             return self._hops(at, longest)
+        if len(at) <= STRAGGLERS and at.is_cpu:
+            return self._one_by_one(at)
         at = self._hops(at, count)
         going = (at >> 2).nonzero().view(-1)
         if len(going):
             ends = self._compacted(at.index_select(0, going), longest - count, min(2 * count, 20))
             at.scatter_(0, going, ends)
         return at
+
+    def _one_by_one(self, at: Tensor) -> Tensor:
+        hop, ends = self.hop.numpy().data, []
+        for point in at.tolist():
+            while point >= self.SINKS:
+                point = hop[hop[hop[hop[point]]]]
+            ends.append(point)
+        return at.new_tensor(ends)
 
     def advance(self, bond: Tensor, kept: Tensor) -> None:
         points = self.points
