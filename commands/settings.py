@@ -315,8 +315,9 @@ class MeasureSettings(Settings):
     tilt: str | Sequence[float] | None = flag(
         "estimator",
         str,
-        "loopwise: the weight of a loop and the factor of beta, as in 2.2,0.94 (default: tuned)",
-        name="Y,Z",
+        "loopwise: the weight of a loop and the factor of beta, as in 2.2,0.94, and optionally the "
+        "weights of triangles with two and three bonds taken (default: tuned)",
+        name="Y,Z[,U,V]",
     )
     cell: float | None = flag(
         "estimator", float, "loopwise: the weight of a cell (default: tuned)", most=1, name="W"
@@ -425,15 +426,18 @@ class MeasureSettings(Settings):
         self.exclusive("data", "tilt")
 
     @property
-    def tilt_values(self) -> tuple[float, float] | None:
+    def tilt_values(self) -> tuple[float, ...] | None:
         if self.tilt is None:
             return None
         with suppress(ValueError, TypeError):
-            y, z = map(float, self.tilt.split(",") if isinstance(self.tilt, str) else self.tilt)
-            if 1 <= y <= 4 and 0.5 <= z <= 1.5:
-                return y, z
+            words = self.tilt.split(",") if isinstance(self.tilt, str) else self.tilt
+            y, z, *rest = map(float, words)
+            triangles = len(rest) in (0, 2) and all(0.3 <= x <= 1.5 for x in rest)
+            if 1 <= y <= 4 and 0.5 <= z <= 1.5 and triangles:
+                return y, z, *rest
         raise SettingError(
-            f"--tilt {self.tilt} is not Y,Z with Y from 1 to 4 and Z from 0.5 to 1.5."
+            f"--tilt {self.tilt} is not Y,Z or Y,Z,U,V with Y from 1 to 4, Z from 0.5 to 1.5, "
+            "and U and V from 0.3 to 1.5."
         )
 
     @property

@@ -122,9 +122,10 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
         lines.append(f"  autocorrelation time in samples: {times}")
     if "tilt" in seen and "squares" in record.bins.sums:
         tail = "-" if seen["weight_tail"] is None else f"{seen['weight_tail']:.2f}"
+        tilt = ",".join(f"{x:g}" for x in (*seen["tilt"], *seen.get("triangle_tilt", ())))
+        tilt = tilt.removesuffix(",1,1")
         lines.append(
-            "  tilt {:g},{:g}".format(*seen["tilt"])
-            + f", cell {seen['cell']:g}, effort {seen['effort']:g}; "
+            f"  tilt {tilt}, cell {seen['cell']:g}, effort {seen['effort']:g}; "
             f"{effective_samples(record.bins):.0f} effective samples, Pareto k {tail}"
         )
     for name, gain in result.net_gain.items():

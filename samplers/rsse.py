@@ -17,6 +17,7 @@ from .streams import make_generator
 from .tables import Tables, lookup_for
 from .tempering import exchange, ladder_for
 from .tilt import LEVEL, Tilt
+from .triangles import TriangleBias
 from .walks import Walks
 from .wiring import Wiring
 
@@ -195,6 +196,9 @@ class Sampler:
         rate = rate if self.boost is None else rate * self.boost
         if self.rungs > 1:
             rate = (rate * self._factors.float()).expand(-1, self.chains).reshape(-1)
+        tilt, triangles = self.tilt, None
+        if (tilt.two, tilt.three) != (1, 1) and len(self.wiring.triangles):
+            triangles = TriangleBias(self.wiring.triangles, tilt.two, tilt.three, self.slots)
         records = (self.slots, self._draws, self._ratios, self._accepted, self._free, self._signs)
         for slot, draws, ratio, accepted, next_free, next_sign in zip(*records, strict=True):
             full = (empty - slot).sign_()
@@ -203,6 +207,8 @@ class Sampler:
             ratio.copy_(finder.ratio(bond))
             removes = full.float()
             with_operator, without = self._weight(ratio) * rate, free + removes
+            if triangles:
+                with_operator *= triangles.factor(bond, removes)
             old = without.lerp(with_operator, removes)
             new = with_operator.lerp_(without, removes)
             torch.sign(new.addcmul_(uniform, old, value=-1), out=accepted).relu_()
@@ -211,6 +217,8 @@ class Sampler:
             sign = torch.addcmul(sign, sign, twist, value=2, out=next_sign)
             kept = full.bitwise_xor_(accepted.int())
             finder.advance(torch.addcmul(empty, kept, bond - empty, out=slot), kept)
+            if triangles:
+                triangles.advance(kept)
 
     def strings(self) -> Tensor:
         """The chains' strings [C, L], without their empty slots, padded on the right with -1."""

@@ -1,24 +1,51 @@
 """A bias of the chains, which an estimator undoes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from .batch import Batch
+from .triangles import Triangles
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """The chains give each loop the weight `y` in place of 2, and sample at `z` times beta."""
+    """The chains give each loop the weight `y` in place of 2, and sample at `z` times beta.
+
+    A frustrated triangle with operators on two of its bonds weighs `two`, and on all, `three`.
+    """
 
     y: float = 2.0
     z: float = 1.0
+    two: float = 1.0
+    three: float = 1.0
 
-    def log_weight(self, loops: Tensor, order: Tensor) -> Tensor:
+    @classmethod
+    def of(cls, logs: Sequence[float]) -> "Tilt":
+        y, *rest = map(math.exp, logs)
+        return cls(2 * y, *rest)
+
+    @property
+    def logs(self) -> list[float]:
+        """The log of the bias is the sum of these times the `traits`."""
+        return [math.log(x) for x in (self.y / 2, self.z, self.two, self.three)]
+
+    def log_weight(self, traits: Tensor) -> Tensor:
         """What a sample counts for in the untilted sum."""
-        return loops * math.log(2 / self.y) - order * math.log(self.z)
+        return -torch.stack([x * log for x, log in zip(traits, self.logs, strict=True)]).sum(0)
 
     def halfway(self) -> "Tilt":
-        return Tilt(math.sqrt(2 * self.y), math.sqrt(self.z))
+        return Tilt.of([x / 2 for x in self.logs])
 
 
 LEVEL = Tilt()
+
+
+def traits_of(batch: Batch, loops: Tensor, triangles: Triangles) -> Tensor:
+    """[4, S]: the loops, the order, and the triangles with two and with three bonds taken."""
+    assert batch.strings is not None
+    counts = triangles.count(batch.strings) if len(triangles) else loops.new_zeros(2, len(loops))
+    return torch.cat([torch.stack([loops, batch.order]), counts])

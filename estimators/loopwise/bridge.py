@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...samplers.batch import Batch
 from ...samplers.streams import Purpose
-from ...samplers.tilt import Tilt
+from ...samplers.tilt import Tilt, traits_of
 from ..interface import Setup
 from .tracks import trace_batch
 
@@ -36,8 +36,9 @@ class Bridge:
         while self.owed >= EVERY * sampler.chains:
             self.owed -= EVERY * sampler.chains
             sampler.sweep()
-            loops = trace_batch(sampler.wiring, sampler.batch(), sampler.generator).loops
-            root = self.tilt.log_weight(loops, sampler.order) / 2
+            strings = sampler.batch()
+            loops = trace_batch(sampler.wiring, strings, sampler.generator).loops
+            root = self.tilt.log_weight(traits_of(strings, loops, sampler.wiring.triangles)) / 2
             self.log_sums = self.log_sums.logaddexp(torch.stack([-root, root]))
 
     def ratio(self) -> tuple[float, Tensor]:

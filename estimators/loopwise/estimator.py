@@ -32,7 +32,10 @@ class Loopwise(Estimator):
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup, choices)
-        problem, self.tilt = setup.problem, Tilt(*choices["tilt"])
+        problem, self.tilt = (
+            setup.problem,
+            Tilt(*choices["tilt"], *choices.get("triangle_tilt", ())),
+        )
         self.wiring = Wiring(problem.lattice, setup.device)
         self.cells = Cells(self.wiring, problem.beta, choices["cell"], not problem.field)
         self.sampling = Sampling(setup.options.thin, strings=True, means=False, tilt=self.tilt)
@@ -44,15 +47,13 @@ class Loopwise(Estimator):
 
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         effort, columns = self.choices["effort"], self.setup.columns
-        samples, loops, _, _ = multiply(
+        samples, traits, _, _ = multiply(
             self.wiring, batch, self.cells, effort, columns, self.generator
         )
         if self.bridge:
             self.bridge.keep_up(batch, cutoff)
         assert samples.log_weight is not None
-        return replace(
-            samples, log_weight=samples.log_weight + self.tilt.log_weight(loops, batch.order)
-        )
+        return replace(samples, log_weight=samples.log_weight + self.tilt.log_weight(traits))
 
     def bins(self, tally: Tally) -> Bins:
         """The bridge's error joins the bins as a common factor of the columns, which

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...analysis.weighted import Controls, Weighted
 from ...samplers.batch import Batch
+from ...samplers.tilt import traits_of
 from ...samplers.wiring import Wiring
 from ..columns import Columns
 from .cells import Cells
@@ -22,7 +23,7 @@ class Product(NamedTuple):
     """Of S strings, with no tilt."""
 
     samples: Weighted
-    loops: Tensor  # [S]
+    traits: Tensor  # [4, S], which a tilt weighs
     soft_size: Tensor  # [S], the log of the weight with no mean much below 0.01, for tuning
     seconds: float  # a sample, by a rough figure that does not depend on the machine
 
@@ -91,4 +92,4 @@ def multiply(
     samples = Weighted(values.T * sign, Controls(kept, torch.zeros_like(order)), log_size)
     seconds = (means.seconds + SECONDS_A_CHORD * len(diagrams.chords)) / len(order)
     seconds += SECONDS_A_POINT * len(cells) + SECONDS_A_SEGMENT * (wiring.sites + 1.4 * cells.rate)
-    return Product(samples, loops, soft_size, seconds)
+    return Product(samples, traits_of(batch, loops, wiring.triangles), soft_size, seconds)

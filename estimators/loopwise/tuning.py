@@ -1,6 +1,7 @@
 """The settings of the loop-wise estimator, found on pilot chains."""
 
 import math
+from dataclasses import astuple
 
 import torch
 from torch import Tensor
@@ -20,26 +21,40 @@ FIRST_RUNG = 1
 TILT_STEPS, SWEEPS_A_STEP = 3, 3
 CLEARLY = 0.1  # the optimum is flat, and a pilot is noisy
 PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed about ten times
+# The bounds of a tuned tilt, and the variance that its triangles must remove to be worth their time.
+LOWEST, HIGHEST, WORTH = Tilt(1.95, 0.7, 0.55, 0.4), Tilt(3.2, 1.03, 1.05, 1.05), 0.03
 
 
-def tilt_toward(tilt: Tilt, loops: Tensor, order: Tensor, log_size: Tensor) -> tuple[Tilt, float]:
-    """A Newton step to the tilt whose loops and order have the means that the squared weights give
-    them.
+def _step(traits: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+    """The change of a tilt's logs that moves the means of `traits` as `weight` does, and its size."""
+    centred = traits - traits.mean(1, keepdim=True)
+    ridge = 0.05 * torch.eye(len(traits), device=traits.device)
+    step = torch.linalg.solve(centred @ centred.T / len(weight) + ridge, centred @ weight)
+    return step, float(step @ centred @ weight)
+
+
+def traits_that_pay(product: Product) -> int:
+    """4 if the triangles explain enough of the weights, and else 2."""
+    weight = product.soft_size / len(product.soft_size)
+    gain = _step(product.traits, weight)[1] - _step(product.traits[:2], weight)[1]
+    return 4 if gain > WORTH else 2
+
+
+def tilt_toward(tilt: Tilt, product: Product, count: int) -> tuple[Tilt, float]:
+    """A Newton step to the tilt whose first `count` traits have the means that the squared weights
+    give them.
 
     That tilt has the least variance. Weights that rest on few samples are tempered, which in the
     limit is a regression of their logs. Also returns ln of their relative variance under `tilt`.
     """
-    log_weight = log_size + tilt.log_weight(loops, order)
-    power, fewest = 2.0, max(25, len(order) / 20)
+    log_weight = product.soft_size + tilt.log_weight(product.traits)
+    power, fewest = 2.0, max(25, len(log_weight) / 20)
     while (weight := (power * log_weight).softmax(0)).square().sum() * fewest > 1:
         power *= 0.8
-    centred = torch.stack([loops, order])
-    centred = centred - centred.mean(1, keepdim=True)
-    covariance = centred @ centred.T / len(weight) + 0.05 * torch.eye(2, device=order.device)
-    log_y, log_z = torch.linalg.solve(covariance, centred @ weight / power).tolist()
-    y, z = tilt.y * math.exp(log_y), tilt.z * math.exp(log_z)
+    steps = [*_step(product.traits[:count], weight / power)[0].tolist(), 0.0, 0.0]
+    bounded = zip(tilt.logs, steps, LOWEST.logs, HIGHEST.logs, strict=False)
     exponent = math.log(float(weight.square().sum()) * len(weight)) / power**2
-    return Tilt(min(max(y, 2.0), 3.2), min(max(z, 0.7), 1.03)), exponent
+    return Tilt.of([min(max(x + step, low), high) for x, step, low, high in bounded]), exponent
 
 
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:
@@ -65,7 +80,7 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
 
         Two weighings differ by their noise alone.
         """
-        weight = first.soft_size + tilt.log_weight(first.loops, sampler.order)
+        weight = first.soft_size + tilt.log_weight(first.traits)
         again = weighed(number).soft_size - first.soft_size
         weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)
         noise = 0.35 * float(weight @ again.square())  # a half, less what heavy samples lack of it
@@ -73,9 +88,11 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + sweep)
 
     warm_up(sampler, sweeps=4 + sampler.ladder.least_sweeps // 2)
+    count = 0
     for _ in range(TILT_STEPS - 1 if allowance and not options.tilt else 0):
         product = weighed(FIRST_RUNG)
-        tilt, _ = tilt_toward(tilt, product.loops, sampler.order, product.soft_size)
+        count = count or traits_that_pay(product)
+        tilt, _ = tilt_toward(tilt, product, count)
         sampler.bias(tilt)
         sampler.sweep(SWEEPS_A_STEP)
 
@@ -88,12 +105,14 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
                 best, least = number, found
 
     product = products[best]
-    last, exponent = tilt_toward(tilt, product.loops, sampler.order, product.soft_size)
-    if allowance and not options.tilt:
-        tilt = Tilt(round((tilt.y * last.y) ** 0.5, 4), round((tilt.z * last.z) ** 0.5, 4))
+    last, exponent = tilt_toward(tilt, product, count or 2)
+    if count:
+        between = Tilt.of([(a + b) / 2 for a, b in zip(tilt.logs, last.logs, strict=True)])
+        tilt = Tilt(*(round(x, 4) for x in astuple(between)))
     cell, effort = rung(best)
     return {
         "tilt": [tilt.y, tilt.z],
+        "triangle_tilt": [tilt.two, tilt.three],
         "cell": cell,
         "effort": effort,
         "exponent": exponent,
