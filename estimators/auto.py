@@ -32,12 +32,15 @@ def _trial(estimator: Estimator, allowance: Allowance | None) -> Tensor:
 
 def compare(kinds: Sequence[type[Estimator]], setup: Setup, allowance: Allowance | None) -> Choices:
     """The choices of the estimator that reaches an error of the energy soonest."""
-    prepared = [(kind, kind.prepare(setup, allowance)) for kind in kinds]
-    rivals = [
-        kind(setup, choices) for kind, choices in prepared if choices["estimator"] == kind.name
-    ]
-    trials = [_trial(rival, allowance) for rival in rivals]
-    clearness = [float(x[:, SIGN].mean() / x[:, SIGN].square().mean().sqrt()) for x in trials]
+    rivals, trials, clearness = list[Estimator](), list[Tensor](), list[float]()
+    for kind in kinds:  # plain sampling comes first
+        if rivals and not kind.worth_a_trial(setup.problem, clearness[0]):
+            continue
+        if (choices := kind.prepare(setup, allowance))["estimator"] == kind.name:
+            rivals.append(kind(setup, choices))
+            trials.append(_trial(rivals[-1], allowance))
+            sign = trials[-1][:, SIGN]
+            clearness.append(float(sign.mean() / sign.square().mean().sqrt()))
     centre = trials[clearness.index(max(clearness))].mean(0)
     energy, times = scalar_formulas(setup.problem)["energy"], {}
     for rival, columns, clear in zip(rivals, trials, clearness, strict=True):

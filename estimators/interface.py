@@ -110,9 +110,17 @@ class Estimator(ABC):
         """Tune on pilot chains, which are then dropped. Stored samples have no `allowance`."""
         return {"estimator": cls.name}
 
+    @classmethod
+    def worth_a_trial(cls, problem: Problem, sign: float) -> bool:
+        """Whether it may beat plain sampling where that finds about this mean sign."""
+        return True
+
     def __init__(self, setup: Setup, choices: Choices) -> None:
         self.setup, self.choices = setup, choices
         self.generator = make_generator(setup.stream(Purpose.EVALUATION), setup.device)
+
+    def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:  # noqa: B027
+        """The chains are warm. `batch` is of those that will be dropped."""
 
     @abstractmethod
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:

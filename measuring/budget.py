@@ -37,8 +37,9 @@ class Share:
 
     @property
     def allowance(self) -> Allowance:
+        """Of what is left."""
         samples = min(self.quota, 1e6 if self.budget.target_error else math.inf)
-        return Allowance(samples, max(self.until - self.begun, 0.1))
+        return Allowance(samples, max(self.until - time.monotonic(), 0.1))
 
     @property
     def most(self) -> float:

@@ -91,6 +91,8 @@ class ChainJob(Job):
             apart = self.sampler.detach(extra, setup.stream(Purpose.COEFFICIENTS))
             batches = [self.estimator.sampling.draw(apart) for _ in range(-(-wanted // extra))]
         self.sampler.sweeps += apart.sweeps
+        with self.timed(self.estimator.clock):
+            self.estimator.start(batches[0], apart.cutoff, warmed.relaxation)
         self.calibrate(self.tally, batches, apart, apart.cutoff, samples)
         self.warm = {
             "warm_up": warmed.sweeps,

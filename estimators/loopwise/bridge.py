@@ -25,14 +25,17 @@ class Bridge:
         self.log_sums = self.sampler.order.new_full((2, chains), -math.inf)  # tilted, untilted
         self.owed = EVERY * FIRST_ROUNDS * chains
 
-    def keep_up(self, batch: Batch, cutoff: int) -> None:
-        """The estimate has drawn this batch more. The first one, a pilot's, starts the chains."""
+    def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:
+        """From strings at the full tilt, whose chains relax in so many sweeps."""
         sampler = self.sampler
-        if not sampler.sweeps:
-            sampler.take(batch.repeated(self.chains))
-            sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
-            sampler.sweep(max(6, min(30, 4000 // cutoff)) + sampler.ladder.least_sweeps // 2)
-        self.owed += len(batch.order)
+        sampler.take(batch.repeated(self.chains))
+        sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
+        sampler.sweep(math.ceil(2 + 8 * relaxation) + sampler.ladder.least_sweeps // 2)
+
+    def keep_up(self, count: int) -> None:
+        """The estimate has drawn so many samples more."""
+        sampler = self.sampler
+        self.owed += count
         while self.owed >= EVERY * sampler.chains:
             self.owed -= EVERY * sampler.chains
             sampler.sweep()

@@ -10,6 +10,7 @@ from ...analysis.bins import Bins
 from ...analysis.reach import effective_samples
 from ...analysis.tally import Tally
 from ...analysis.weighted import Weighted
+from ...lattices.problem import Problem
 from ...samplers.batch import Batch
 from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.wiring import Wiring
@@ -19,6 +20,8 @@ from .bridge import Bridge
 from .cells import Cells
 from .product import multiply
 from .tuning import tune
+
+CLEAR_SIGN = 0.7  # at which that is a factor of 2, about what a sample costs more
 
 
 class Loopwise(Estimator):
@@ -45,13 +48,22 @@ class Loopwise(Estimator):
         if self.tilt != LEVEL:
             self.bridge = Bridge(setup, self.tilt, choices["bridge_chains"])
 
+    @classmethod
+    def worth_a_trial(cls, problem: Problem, sign: float) -> bool:
+        """In a field the energy has no controls, so only the sign's own variance can be won."""
+        return not problem.field or sign < CLEAR_SIGN
+
+    def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:
+        if self.bridge:
+            self.bridge.start(batch, cutoff, relaxation)
+
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         effort, columns = self.choices["effort"], self.setup.columns
         samples, traits, _, _ = multiply(
             self.wiring, batch, self.cells, effort, columns, self.generator
         )
-        if self.bridge:
-            self.bridge.keep_up(batch, cutoff)
+        if self.bridge and self.bridge.sampler.sweeps:  # a trial never starts it
+            self.bridge.keep_up(len(batch.order))
         assert samples.log_weight is not None
         return replace(samples, log_weight=samples.log_weight + self.tilt.log_weight(traits))
 

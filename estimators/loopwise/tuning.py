@@ -21,12 +21,12 @@ FIRST_RUNG = 1
 TILT_STEPS, SWEEPS_A_STEP = 3, 3
 CLEARLY = 0.1  # the optimum is flat, and a pilot is noisy
 PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed about ten times
-# The bounds of a tuned tilt, and the variance that its triangles must remove to be worth their time.
-LOWEST, HIGHEST, WORTH = Tilt(1.95, 0.7, 0.55, 0.4), Tilt(3.2, 1.03, 1.05, 1.05), 0.03
+LOWEST, HIGHEST = Tilt(1.95, 0.7, 0.55, 0.4), Tilt(3.2, 1.03, 1.05, 1.05)  # of a tuned tilt
+WORTH = 0.03  # the variance of the log weight that the triangles must remove, to pay for their time
 
 
 def _step(traits: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The change of a tilt's logs that moves the means of `traits` as `weight` does, and its size."""
+    """The change of a tilt's logs that moves the `traits` as `weight` does, and its size."""
     centred = traits - traits.mean(1, keepdim=True)
     ridge = 0.05 * torch.eye(len(traits), device=traits.device)
     step = torch.linalg.solve(centred @ centred.T / len(weight) + ridge, centred @ weight)
@@ -117,5 +117,5 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         "effort": effort,
         "exponent": exponent,
         "cost": product.seconds,
-        "bridge_chains": int(min(max(samples / 100, 128), 2048)),
+        "bridge_chains": int(min(max(samples / 100, 192), 4096)),
     }
