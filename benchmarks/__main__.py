@@ -8,20 +8,23 @@ import torch
 
 from ..errors import UserError
 from ..runtime.device import pick_device
-from . import figures
-from .setting import Setup
+from . import figures, whole
+from .setting import ROOT, Setup
 
 GROUPS = {
     group.__name__: group
     for group in (
-        figures.sweeps,
+        whole.loopwise,
+        whole.budgets,
+        whole.cores,
+        whole.kagome,
+        whole.sweeps,
+        whole.growth,
+        whole.transformer,
+        whole.start_up,
         figures.net_gain,
-        figures.loopwise,
         figures.tuning,
-        figures.transformer,
-        figures.growth,
         figures.sizes,
-        figures.start_up,
         figures.launches,
         figures.profile,
     )
@@ -36,6 +39,10 @@ def main() -> None:
     parser.add_argument(
         "--peer", type=Path, help="the authors' compiled sampler, to time beside ours"
     )
+    parser.add_argument("--alps", type=Path, help="the folder with parameter2xml and dirloop_sse")
+    parser.add_argument(
+        "--before", type=Path, help="a checkout of an earlier version, to time its loop network"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1, help="cores for each side")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
@@ -45,7 +52,7 @@ def main() -> None:
     parser.add_argument(
         "--runs",
         type=Path,
-        default=figures.ROOT / "runs" / "bench",
+        default=ROOT / "runs" / "bench",
         help="keeps the trained models",
     )
     given = parser.parse_args()
@@ -53,6 +60,9 @@ def main() -> None:
         parser.error(f"there is no group {unknown.pop()}. Choose from {', '.join(GROUPS)}.")
     if given.peer and not (given.peer.is_file() and os.access(given.peer, os.X_OK)):
         parser.error(f"--peer {given.peer} is not a program.")
+    for flag, needed in (("alps", "dirloop_sse"), ("before", "estimate.py")):
+        if (folder := getattr(given, flag)) and not (folder / needed).is_file():
+            parser.error(f"--{flag} {folder} holds no {needed}.")
     if min(given.repeats, given.threads) < 1 or not given.scale > 0:
         parser.error("--repeats, --threads and --scale must be positive.")
     torch.set_num_threads(given.threads)
@@ -64,6 +74,8 @@ def main() -> None:
             pick_device(given.device),
             given.runs,
             given.scale,
+            given.alps,
+            given.before,
         )
         for name in given.groups or GROUPS:
             print(f"\n{name}: {(GROUPS[name].__doc__ or '').strip()}", flush=True)

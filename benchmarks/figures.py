@@ -1,20 +1,19 @@
-"""A function for each group of figures."""
+"""The figures that are measured within one process."""
 
-import itertools
 import math
-import os
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..commands import api
+from ..estimators.columns import Columns
+from ..estimators.loopwise.cells import Cells
+from ..estimators.loopwise.product import multiply
+from ..lattices.problem import Problem
 from ..models.interface import Model
 from ..readers.names import make_lattice
 from ..reports.report import Result
@@ -23,35 +22,7 @@ from ..samplers.rsse import Sampler
 from ..samplers.warm_up import warm_up
 from .launches import count_launches
 from .peer import time_peer
-from .setting import LOOP_BETAS, Setup, spread
-
-ROOT = Path(__file__).resolve().parent.parent
-SWEEP_CASES = [("3x1", 10.0), ("2x2", 5.0), ("3x3", 3.0), ("6x6", 1.0)]
-
-
-def sweeps(setup: Setup) -> None:
-    """Microseconds a chain and sweep. The two sides take turns, to meet the same noise."""
-    chains = 1 << 14 if setup.device.type == "cpu" else 1 << 18
-    for size, beta in SWEEP_CASES:
-        lattice = make_lattice(f"triangular:{size}")
-        sampler = Sampler(
-            lattice, beta, max(64, int(chains * min(setup.scale, 1))), 1, setup.device
-        )
-        warm_up(sampler, sweeps=8)
-        ours, theirs, count = [], [], 16 if lattice.sites < 5 else 3
-        for _ in range(setup.repeats):
-            seconds = setup.seconds(partial(sampler.sweep, count))
-            ours.append(1e6 * seconds / count / sampler.chains)
-            if setup.peer:
-                theirs.append(time_peer(setup.peer, lattice, beta, 40_000, setup.threads))
-        line = f"{lattice.name} beta {beta:g}: {spread(ours)} us at M = {sampler.cutoff}"
-        if theirs:
-            micro = [1e6 * timing.seconds for timing in theirs]
-            ratios = [peer / own for peer, own in zip(micro, ours, strict=True)]
-            line += (
-                f"; Fortran {spread(micro)} us at M = {theirs[0].cutoff}; speed-up {spread(ratios)}"
-            )
-        print(line, flush=True)
+from .setting import LOOP_BETAS, SWEEP_CASES, Setup, spread
 
 
 def net_gain(setup: Setup) -> None:
@@ -80,7 +51,7 @@ def net_gain(setup: Setup) -> None:
                 averaged = _variances(plain, ours)[name][0]
                 found[f"{name} against no model"] = averaged / plain.samples * plain_seconds / cost
                 if setup.peer:
-                    sweep = time_peer(setup.peer, run.lattice, beta, 20_000, setup.threads).seconds
+                    sweep = time_peer(setup.peer, run.lattice, beta, 20_000, setup.threads)
                     found[f"{name} against Fortran"] = raw * sweep / cost
             found["us a sample"] = 1e6 * own / ours.samples
             for name, value in found.items():
@@ -88,27 +59,6 @@ def net_gain(setup: Setup) -> None:
         print(f"{run.lattice.name} beta {beta:g}, trained for {run.seconds:.0f} s, {run.config}:")
         for name, values in figures.items():
             print(f"  {name}: {spread(values)}", flush=True)
-
-
-def loopwise(setup: Setup) -> None:
-    """error^2 * seconds of the energy on the 6x6 at beta 1, less the network's training."""
-    run, costs = setup.loop_network("6x6"), dict[str, list[float]]()
-    for _, estimator in itertools.product(range(setup.repeats), ("loopwise", "model")):
-        start = time.perf_counter()
-        [result] = api.measure(
-            run,
-            beta=1,
-            estimator=estimator,
-            minutes=0.5 * setup.scale,
-            device=setup.device.type,
-            quiet=True,
-        ).results
-        seconds = time.perf_counter() - start
-        costs.setdefault(estimator, []).append((result["energy"].error or math.nan) ** 2 * seconds)
-    ratios = [slow / quick for quick, slow in zip(*costs.values(), strict=True)]
-    print(
-        *(f"{name} {spread(values)};" for name, values in costs.items()), f"ratio {spread(ratios)}"
-    )
 
 
 def tuning(setup: Setup) -> None:
@@ -153,50 +103,6 @@ def _variances(result: Result, reference: Result | None = None) -> dict[str, tup
     return found
 
 
-def _command(setup: Setup, threads: int, *arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes of a whole `estimate.py`."""
-    words = [sys.executable, ROOT / "benchmarks" / "stopwatch.py", sys.executable]
-    words += [ROOT / "estimate.py", *map(str, arguments), "--device", setup.device.type]
-    printed = subprocess.check_output(
-        list(map(str, words)), env=os.environ | {"OMP_NUM_THREADS": str(threads)}
-    )
-    seconds, megabytes = map(float, printed.split())
-    return seconds, megabytes
-
-
-def transformer(setup: Setup) -> None:
-    """The whole command for a million strings of the triangle at beta 10, on two cores."""
-    run = setup.model("transformer", 0.3, lattice="triangular:3x1", beta=10, seed=1)
-    timings = [
-        _command(setup, 2, run.path, "--samples", int(1e6 * setup.scale))
-        for _ in range(setup.repeats)
-    ]
-    print("{} s, {} MB".format(*map(spread, zip(*timings, strict=True))))
-
-
-def growth(setup: Setup) -> None:
-    """Time and peak memory from a million samples to ten million, on the triangle at beta 10."""
-    run = setup.model("loop-3x1", 0.2, lattice="triangular:3x1", beta=10, model="loop", seed=1)
-    for name, start in (
-        ("no model", ["--lattice", "triangular:3x1", "--beta", "10"]),
-        ("loop network", [str(run.path)]),
-    ):
-        short, long = (
-            [
-                _command(setup, setup.threads, *start, "--samples", int(samples * setup.scale))
-                for _ in range(setup.repeats)
-            ]
-            for samples in (1e6, 1e7)
-        )
-        for index, unit in enumerate(("s", "MB")):
-            before, after = [x[index] for x in short], [x[index] for x in long]
-            ratios = [b / a for a, b in zip(before, after, strict=True)]
-            print(
-                f"{name}: {spread(before)} to {spread(after)} {unit}, ratio {spread(ratios)}",
-                flush=True,
-            )
-
-
 def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
     assert batch.strings is not None
     with torch.no_grad():
@@ -231,11 +137,6 @@ def sizes(setup: Setup) -> None:
         print(f"{name}: exponent {slope:.2f} in the number of sites")
 
 
-def start_up(setup: Setup) -> None:
-    """Seconds until --help has answered."""
-    print(spread([_command(setup, setup.threads, "--help")[0] for _ in range(setup.repeats)]), "s")
-
-
 def launches(setup: Setup) -> None:
     """Operator launches of one sweep with fixed shapes, as on a GPU, for 64 and 65536 chains."""
     for size, beta in SWEEP_CASES:
@@ -248,14 +149,19 @@ def launches(setup: Setup) -> None:
 
 
 def profile(setup: Setup) -> None:
-    """Where the time goes, by operator: a sweep of the 6x6, and the loop network on the 3x3."""
+    """Where the time goes, by operator: a sweep of the 6x6, its loops, and the loop network."""
     sampler = Sampler(make_lattice("triangular:6x6"), 1, 8192, 1, setup.device)
     run = setup.loop_network("3x3")
     small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
     for chains in (sampler, small):
         warm_up(chains, sweeps=6)
-    works: dict[str, Callable[[], None]] = {
+    cells = Cells(sampler.wiring, 1, 0.125, True)
+    columns = Columns(Problem(sampler.lattice, 1), (), setup.device)
+    works: dict[str, Callable[[], object]] = {
         "sweep": sampler.sweep,
+        "loopwise": partial(
+            multiply, sampler.wiring, sampler.batch(), cells, 0.3, columns, sampler.generator
+        ),
         "loop network": partial(_evaluate, model, small.batch(), small),
     }
     for name, work in works.items():

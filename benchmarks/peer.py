@@ -5,20 +5,13 @@ import re
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 from ..lattices.lattice import Lattice
 
 
-@dataclass(frozen=True)
-class PeerTiming:
-    seconds: float  # for one sweep
-    cutoff: int
-
-
-def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies: int) -> PeerTiming:
-    """Time its bare sweeps, as in its warm-up, with no measuring or writing: one copy a core."""
+def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies: int) -> float:
+    """Seconds of a bare sweep, as in its warm-up, with no measuring or writing: one copy a core."""
     assert lattice.geometry is not None
     lx, ly = lattice.geometry.size
     with tempfile.TemporaryDirectory() as top:
@@ -37,6 +30,6 @@ def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies:
         ]
         outputs = [process.communicate()[0] for process in running]
         seconds = time.perf_counter() - start
-    if not (cutoff := re.search(r"done\. M = *(\d+)", outputs[0])):
+    if not re.search(r"done\. M = *\d+", outputs[0]):
         raise SystemExit(f"error: {program} did not answer as the authors' sampler does.")
-    return PeerTiming(seconds / sweeps / copies, int(cutoff[1]))
+    return seconds / sweeps / copies

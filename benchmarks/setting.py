@@ -13,6 +13,8 @@ from ..commands import api
 from ..runtime.device import synchronize
 from ..storage.run_folder import DESCRIPTION, Run, load_run
 
+ROOT = Path(__file__).resolve().parent.parent
+SWEEP_CASES = [("3x1", 10.0), ("2x2", 5.0), ("3x3", 3.0), ("6x6", 1.0)]
 LOOP_BETAS = {"3x3": 3.0, "6x6": 1.2}
 
 
@@ -24,6 +26,8 @@ class Setup:
     device: torch.device
     runs: Path  # trained models are kept here
     scale: float  # of every sample count and training time
+    alps: Path | None = None  # the folder of its programs
+    before: Path | None = None  # a checkout of an earlier version
 
     def seconds(self, work: Callable[[], None]) -> float:
         synchronize(self.device)

@@ -20,6 +20,7 @@ from ncv_torch.samplers.augmentation import augment
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
 from ncv_torch.samplers.tables import lookup_for
+from ncv_torch.samplers.tilt import Tilt
 from ncv_torch.training.learner import Learner
 
 from fake_cuda import fake_cuda
@@ -55,7 +56,7 @@ def test_fake_tensors_catch_a_mix_of_devices(mix):
     "lattice", [MIXED_TRIANGLE, MIXED_FIVE, make_lattice("triangular:6x3")], ids=lambda x: x.name
 )
 def test_a_sweep_stays_on_its_device(device, lattice):
-    sampler = Sampler(lattice, 0.01, 8, 1, device)
+    sampler = Sampler(lattice, 0.01, 8, 1, device, tilt=Tilt(2.1, 0.9, 0.8, 0.7))
     sampler.sweep()
     batch = sampler.batch(strings=True, pairing=True, means=True)
     assert {x.device.type for x in vars(batch).values() if x is not None} == {device.type}

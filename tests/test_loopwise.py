@@ -241,6 +241,7 @@ def test_it_resolves_a_lattice_whose_plain_sign_is_lost():
     [result] = ncv_torch.measure(**settings, estimator="auto").results
     assert plain["energy"].mean is None and "--estimator loopwise" in plain.warnings[-1].message
     assert result.record.notes[-1].startswith("auto chose loopwise")
+    assert max(result.record.diagnostics[0]["triangle_tilt"]) < 0.9
     assert_agrees(result["energy"], 1e-3, -0.285977)  # a high-temperature series
     assert_agrees(result["susceptibility"], 1e-3, 0.102461)
 
@@ -316,6 +317,14 @@ def test_it_stops_at_a_target_error():
     ).results
     assert_agrees(result["energy"], 4e-4)
     assert result["energy"].error > 2e-4
+
+
+def test_auto_spares_the_loops_their_trial_in_a_strong_field():
+    [result] = ncv_torch.measure(
+        lattice=SAWTOOTH, beta=0.7, field=3, samples=2000, seed=1, estimator="auto"
+    ).results
+    assert result.record.notes[-1] == "auto chose plain on pilot chains."
+    assert_agrees(result["magnetization"], 0.005)
 
 
 def test_auto_takes_a_network_where_that_is_best(tmp_path):

@@ -25,7 +25,7 @@ CLEAR_SIGN = 0.7  # at which that is a factor of 2, about what a sample costs mo
 
 
 class Loopwise(Estimator):
-    name, fit, launches = "loopwise", "ratio", 250
+    name, fit, launches = "loopwise", "ratio", 150
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:

@@ -64,7 +64,9 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     guess = 6 * sweep / (1 if setup.device.type == "cpu" else 100)
     samples = allowance.expected(guess) if allowance else 1e4
     tilt = options.tilt or LEVEL
-    sampler = setup.sampler(int(min(max(PILOT_SHARE * samples, 128), 2048)), Purpose.PILOT, tilt)
+    fewest = min(max(0.01 / sweep, 128), 400, max(samples / 25, 128))  # which cost about a launch
+    chains = int(min(max(PILOT_SHARE * samples, fewest), 2048))
+    sampler = setup.sampler(chains, Purpose.PILOT, tilt)
     columns = Columns(problem, (), setup.device)
 
     def rung(number: int) -> tuple[float, float]:

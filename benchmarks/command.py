@@ -1,0 +1,55 @@
+"""One whole command, timed from outside."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .setting import ROOT, Setup
+
+
+class Energy(NamedTuple):
+    mean: float
+    error: float
+    seconds: float
+
+    @property
+    def cost(self) -> float:
+        """What does not change as the run goes on."""
+        return self.error**2 * self.seconds
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak of its largest process
+    result: dict[str, Any]  # the first, as a result file has it
+
+    @property
+    def energy(self) -> Energy:
+        found = self.result["observables"]["energy"]
+        return Energy(found["mean"] or math.nan, found["error"] or math.nan, self.seconds)
+
+
+def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:
+    """Seconds and peak megabytes."""
+    words = [sys.executable, ROOT / "benchmarks" / "stopwatch.py", sys.executable, script]
+    printed = subprocess.check_output(
+        list(map(str, [*words, *arguments])),
+        cwd=script.parent,
+        env=os.environ | {"OMP_NUM_THREADS": str(cores), "PYTHONPATH": ""},
+    )
+    seconds, megabytes = map(float, printed.split())
+    return seconds, megabytes
+
+
+def estimate(setup: Setup, *arguments: object, cores: int = 0, checkout: Path = ROOT) -> Outcome:
+    """`estimate.py`, on the setup's cores unless told."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "result.json")
+        flags = ("--device", setup.device.type, "--json", path)
+        cost = timed(checkout / "estimate.py", cores or setup.threads, *arguments, *flags)
+        return Outcome(*cost, json.loads(path.read_text("utf-8"))["results"][0])

@@ -1,0 +1,50 @@
+"""The tilt away from frustrated triangles."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+import ncv_torch
+from ncv_torch import Lattice, make_lattice
+from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.triangles import Triangles
+
+from helpers import assert_agrees
+
+# Of its four triangles, the two with the bond (0, 1) are not frustrated.
+TETRAHEDRON = Lattice(
+    "uneven", 4, tuple(itertools.combinations(range(4), 2)), (-0.9, 1.0, 0.8, 1.2, 0.5, 1.1)
+)
+
+
+@pytest.mark.parametrize(
+    "lattice", [TETRAHEDRON, make_lattice("triangular:4x4"), make_lattice("square:4x4", j2=0.3)]
+)
+def test_the_counts_equal_those_of_a_search_through_all_triples(lattice):
+    sampler = Sampler(lattice, 1.5, 6, 1)
+    sampler.sweep(4)
+    strings, expected = sampler.strings(), torch.zeros(4, 6, dtype=torch.float64)
+    weakest = {
+        sides: min(abs(lattice.couplings[b]) for b in sides)
+        for sides in itertools.combinations(range(len(lattice.bonds)), 3)
+        if len({site for b in sides for site in lattice.bonds[b]}) == 3
+        and math.prod(lattice.couplings[b] for b in sides) > 0
+    }
+    for (sides, weight), (k, string) in itertools.product(weakest.items(), enumerate(strings)):
+        expected[len(set(sides) & set(string.tolist())), k] += weight / max(weakest.values())
+    assert expected[2:].sum(1).min() > 0
+    torch.testing.assert_close(Triangles(lattice, strings.device).count(strings), expected[2:])
+
+
+@pytest.mark.parametrize(
+    "physics", [{"lattice": TETRAHEDRON}, {"lattice": "kagome:2x2", "field": 1.5}]
+)
+def test_a_strong_tilt_leaves_the_means_exact(physics):
+    [result] = ncv_torch.measure(
+        **physics, beta=1, samples=1e4, seed=1, estimator="loopwise", tilt="2.1,1,0.7,0.45"
+    ).results
+    assert result.record.diagnostics[0]["triangle_tilt"] == [0.7, 0.45]
+    assert_agrees(result["energy"], 0.01)
+    assert_agrees(result["sign"], 0.03 * result["sign"].exact)
