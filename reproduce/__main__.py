@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, grid, large, paper
+from . import beyond, checks, grid, large, paper, reach
 from .page import write_page
 from .tables import pack
 from .workbench import Bench
@@ -31,7 +31,8 @@ PIECES = {
         large.past_reach,
         large.exponents,
         large.kagome_map,
-        large.spin_reach,
+        reach.reach,
+        reach.spin_reach,
         beyond.new_ground,
     )
 }

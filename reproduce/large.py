@@ -31,16 +31,17 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
     ),
     "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
 }
-SERIES_MINUTES = {"kagome": 3.5, "square": 1.5}  # and 1 for the others
+SERIES_MINUTES = {"kagome": 3, "cold": 10}  # and 1.5 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
-REACH = {0.5: (1.3, 1.1), 1.0: (1.1, 0.85), 2.5: (0.9, 0.7)}  # T / (J S (S + 1))
 
 
 def series(bench: Bench) -> None:
     """Five large lattices against high-temperature series, on two cores."""
     for name, (physics, _, _) in SERIES.items():
-        budget: Row = {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1)}
+        budget: Row = (
+            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1.5)}
+        )
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
         if not (bench.quick and name != "cold"):
             bench.row(
@@ -103,19 +104,3 @@ def kagome_map(bench: Bench) -> None:
         return {"samples": result.samples, "values": values}
 
     bench.row("kagome_map", "8x8", row)
-
-
-def spin_reach(bench: Bench) -> None:
-    """How cold the 6x6 triangular lattice can be taken, for three spins."""
-    for spin, reduced in REACH.items():
-        for x in reduced[: bench.size(3, 1)]:
-            name, budget = f"{spin:g}-{x:g}", {"minutes": bench.size(0.5, 0.05)}
-            physics = {
-                "lattice": "triangular:6x6",
-                "spin": spin,
-                "temperature": x * spin * (spin + 1),
-            }
-            settings: Row = (
-                {"estimator": "loopwise", "observables": ["susceptibility"]} | budget | physics
-            )
-            bench.row("spin_reach", name, partial(bench.measure, f"spin_reach-{name}", **settings))

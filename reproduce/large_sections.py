@@ -2,12 +2,11 @@
 
 import math
 import statistics
-from fractions import Fraction
 
 import numpy as np
 
 from ..analysis.value import with_error
-from .large import PAST_REACH, REACH, SERIES, SIDES
+from .large import PAST_REACH, SERIES, SIDES
 from .sheet import Sheet, value
 
 NAMES = {"plain": "plain sampling", "model": "loop network", "loopwise": "loop-wise"}
@@ -104,25 +103,4 @@ def past_reach(sheet: Sheet) -> None:
     sheet.table(["β", "Runs", "Values printed"], lines)
 
 
-def spin_reach(sheet: Sheet) -> None:
-    sheet.text("""
-        ## The reach with larger spins (`spin_reach`)
-
-        χ of `triangular:6x6` after 30 s of the loop-wise estimator on one core. A dash is a
-        withheld value.
-    """)
-    lines = []
-    for spin, reduced in REACH.items():
-        for x in reduced:
-            lines.append([str(Fraction(spin)), f"{x:g}"])
-            if row := sheet.rows("spin_reach").get(f"{spin:g}-{x:g}"):
-                chi = value(row, "susceptibility")
-                lines[-1] += [
-                    str(value(row, "sign")),
-                    str(chi),
-                    f"{chi.error / chi.mean:.2%}" if chi.mean and chi.error else "-",
-                ]
-    sheet.table(["S", "T / (J S(S+1))", "⟨s⟩", "χ", "Its error"], lines)
-
-
-SECTIONS = (series, exponents, past_reach, spin_reach)
+SECTIONS = (series, exponents, past_reach)

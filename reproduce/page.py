@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..storage import files
-from . import check_sections, large_sections, network_sections, paper_sections
+from . import check_sections, large_sections, network_sections, paper_sections, reach_sections
 from .sheet import Sheet
 
 
@@ -26,6 +26,7 @@ def write_page(folder: Path) -> Path:
     """)
     for section in (
         *large_sections.SECTIONS,
+        *reach_sections.SECTIONS,
         *check_sections.SECTIONS,
         *paper_sections.SECTIONS,
         *network_sections.SECTIONS,

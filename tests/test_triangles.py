@@ -9,6 +9,7 @@ import torch
 import ncv_torch
 from ncv_torch import Lattice, make_lattice
 from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.tilt import Tilt, traits_of
 from ncv_torch.samplers.triangles import Triangles
 
 from helpers import assert_agrees
@@ -38,12 +39,24 @@ def test_the_counts_equal_those_of_a_search_through_all_triples(lattice):
     torch.testing.assert_close(Triangles(lattice, strings.device).count(strings), expected[2:])
 
 
-@pytest.mark.parametrize(
-    "physics", [{"lattice": TETRAHEDRON}, {"lattice": "kagome:2x2", "field": 1.5}]
-)
-def test_a_strong_tilt_leaves_the_means_exact(physics):
+@pytest.mark.parametrize("lattice", [TETRAHEDRON, make_lattice("kagome:2x2")])
+def test_tilted_chains_with_their_weights_have_the_triangles_of_level_ones(lattice):
+    means, variances = [], []
+    for tilt in (Tilt(), Tilt(2, 1, 0.75, 0.5)):
+        sampler = Sampler(lattice, 1.5, 10_000, 1, tilt=tilt)
+        sampler.grow(40)
+        sampler.sweep(10)
+        traits = traits_of(sampler.batch(), torch.zeros(10_000), sampler.wiring.triangles)
+        weight = tilt.log_weight(traits).softmax(0)
+        means.append(traits[1:] @ weight)
+        variances.append((traits[1:] - means[-1][:, None]).square() @ weight.square())
+    error = sum(variances).sqrt()
+    assert ((means[1] - means[0]).abs() < 4 * error).all() and (error < 0.06 * means[0]).all()
+
+
+def test_an_estimate_undoes_the_tilt():
     [result] = ncv_torch.measure(
-        **physics, beta=1, samples=1e4, seed=1, estimator="loopwise", tilt="2.1,1,0.7,0.45"
+        lattice=TETRAHEDRON, beta=2, samples=1e4, seed=1, estimator="loopwise", tilt="2,1,0.7,0.45"
     ).results
     assert result.record.diagnostics[0]["triangle_tilt"] == [0.7, 0.45]
     assert_agrees(result["energy"], 0.01)
