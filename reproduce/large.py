@@ -31,7 +31,7 @@ SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]
     ),
     "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
 }
-SERIES_MINUTES = {"kagome": 3, "cold": 10}  # and 1.5 for the others
+SERIES_MINUTES = {"kagome": 3, "triangular": 5, "cold": 10}  # and 1.5 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
 
