@@ -57,7 +57,7 @@ def past_reach(bench: Bench) -> None:
         name = f"{beta:g}-{repeat}"
         physics: Row = {"lattice": "triangular:12x12", "beta": beta, "estimator": "loopwise"}
         bench.row(
-            "past_reach", name, partial(bench.measure, f"past-{name}", samples=2000, **physics)
+            "past_reach", name, partial(bench.measure, f"past-{name}", samples=500, **physics)
         )
 
 

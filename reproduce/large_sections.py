@@ -86,7 +86,7 @@ def past_reach(sheet: Sheet) -> None:
     sheet.text("""
         ## Past its reach (`past_reach`)
 
-        Short runs of `triangular:12x12`, of 2,000 samples each, where rare large loops hold all the
+        Short runs of `triangular:12x12`, of 500 samples each, where rare large loops hold all the
         variance.
     """)
     lines = []

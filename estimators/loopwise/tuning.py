@@ -6,6 +6,7 @@ from dataclasses import astuple
 import torch
 from torch import Tensor
 
+from ...analysis.reach import FEWEST_EFFECTIVE
 from ...samplers.sizes import sweep_seconds
 from ...samplers.streams import Purpose
 from ...samplers.tilt import LEVEL, Tilt
@@ -99,8 +100,12 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         sampler.sweep(SWEEPS_A_STEP)
 
     best, products = FIRST_RUNG, {FIRST_RUNG: weighed(FIRST_RUNG)}
-    least = badness(best, products[best])
-    for direction in () if options.cell and options.effort else (1,) if samples < 2e5 else (1, -1):
+    directions = () if options.cell and options.effort else (1,) if samples < 2e5 else (1, -1)
+    # The finest rung about halves the exponent. If that is too little, a search only wastes time.
+    if tilt_toward(tilt, products[best], 2)[1] / 2 > math.log(max(samples / FEWEST_EFFECTIVE, 8)):
+        directions = ()
+    least = badness(best, products[best]) if directions else math.inf
+    for direction in directions:
         while 0 <= (number := best + direction) < len(LADDER) and number not in products:
             products[number] = weighed(number)
             if (found := badness(number, products[number])) < least - CLEARLY:
