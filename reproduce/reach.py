@@ -3,6 +3,7 @@
 import math
 import time
 from functools import partial
+from operator import itemgetter
 
 from ..analysis.reach import FEWEST_IF_STEEP, effective_samples
 from ..commands import api
@@ -10,7 +11,9 @@ from .workbench import Bench, Row, seed_of
 
 ACCURACY, SECONDS = 0.01, 180
 ATTEMPTS = 4
-PROBES, AIM = (8, 15), 110  # the seconds of two short runs, and those that the long one aims at
+PROBE, AIM = 15, 110  # the seconds of a short run, and those that a long one aims at
+NEAR = 0.05  # of beta, where the search ends
+BETA = itemgetter("beta")
 # For each family: its sizes, other settings, and about ln(1 / <s>^2) of a site at beta 1.
 FAMILIES: dict[str, tuple[tuple[str, ...], Row, float]] = {
     "triangular": (("6x6", "12x12", "24x24"), {}, 0.23),
@@ -24,7 +27,7 @@ ESTIMATORS = {"plain": (1.0, 2.6), "loopwise": (0.13, 3.8)}
 SPINS = (1.0, 2.5)
 
 
-def _run(name: str, settings: Row, beta: float, seconds: float, target: float | None) -> Row:
+def _run(name: str, settings: Row, beta: float, seconds: float, target: float | None = None) -> Row:
     """Chi, with the exponent, and the seconds that the accuracy would need at this beta."""
     start = time.monotonic()
     [result] = api.measure(
@@ -54,35 +57,49 @@ def _run(name: str, settings: Row, beta: float, seconds: float, target: float | 
     }
 
 
-def search(name: str, settings: Row, beta: float, scale: float) -> Row:
-    """Two short runs lead to long ones, until one succeeds that needed a good part of its time.
+def _edge(runs: list[Row], power: float, seconds: float) -> float:
+    """The beta that should need these seconds: between two runs, or on from the nearest."""
+    known = [x for x in runs if "needs" in x]
+    warm = max((x for x in known if x["needs"] <= seconds), key=BETA, default=None)
+    floor = warm["beta"] if warm else 0
+    cold = min((x for x in known if x["beta"] > floor), key=BETA, default=None)
+    if warm and cold:
+        share = math.log(seconds / warm["needs"]) / math.log(cold["needs"] / warm["needs"])
+        return float(floor + share * (cold["beta"] - floor))
+    [near] = filter(None, (warm, cold))
+    growth = 1 + math.log(seconds / near["needs"]) / (near["exponent"] + 1)
+    beta = near["beta"] * min(max(growth, 0.3), 3) ** (1 / power)
+    lost = [x["beta"] for x in runs if "needs" not in x and x["seconds"] > seconds]
+    return float(min([beta, *((floor + x) / 2 for x in lost if x > floor)]))
 
-    Only a run that met the accuracy counts, so the answer errs on the warm side.
+
+def _extend(name: str, settings: Row, runs: list[Row], beta: float, *budget: float) -> Row:
+    runs.append(_run(f"{name}-{len(runs)}", settings, float(f"{beta:.3g}"), *budget))
+    return runs[-1]
+
+
+def close_in(name: str, settings: Row, runs: list[Row], attempts: int) -> Row:
+    """Long runs, until one has met the accuracy near the edge that all of them point to.
+
+    Only such a run counts, so the answer errs on the warm side.
     """
-    power, runs = ESTIMATORS[settings["estimator"]][1], list[Row]()
-
-    def run(at: float, seconds: float, target: float | None = None) -> Row:
-        runs.append(_run(f"{name}-{len(runs)}", settings, float(f"{at:.3g}"), seconds, target))
-        return runs[-1]
-
-    def toward(last: Row, seconds: float) -> float:
-        if "needs" not in last:
-            return 0.9 * last["beta"]
-        growth = 1 + math.log(seconds * scale / last["needs"]) / last["exponent"]
-        return last["beta"] * min(max(growth, 0.3), 4) ** (1 / power)
-
-    for seconds, aim in zip(PROBES, (PROBES[1], AIM), strict=True):
-        while "needs" not in (last := run(beta, seconds * scale)):
-            beta *= 0.88
-        beta = toward(last, aim)
-    chi = last["chi"]
-    for attempt in range(ATTEMPTS if scale == 1 else 0):
-        last = run(beta, SECONDS - 2, (0.93 if attempt else 0.97) * ACCURACY * chi)
-        if last["met"] and (attempt or last["seconds"] > SECONDS / 3):
+    power = ESTIMATORS[settings["estimator"]][1]
+    for attempt in range(attempts + 1):
+        coldest = max((x for x in runs if x["met"]), key=BETA, default=None)
+        beta = _edge(runs, power, AIM)
+        if attempt == attempts or (coldest and coldest["beta"] > (1 - NEAR) * beta):
             break
-        beta, chi = toward(last, AIM), last["chi"] or chi
-    met = [x for x in runs if x["met"]]
-    return {"coldest": max(met, key=lambda x: x["beta"], default=None), "runs": runs}
+        chi = min((x for x in runs if x["chi"]), key=lambda x: abs(x["beta"] - beta))["chi"]
+        _extend(name, settings, runs, beta, SECONDS - 2, 0.95 * ACCURACY * chi)
+    return {"coldest": coldest, "runs": runs}
+
+
+def search(name: str, settings: Row, beta: float, scale: float) -> Row:
+    """A short run finds a beta with an answer, and the long ones start from there."""
+    runs = list[Row]()
+    while "needs" not in _extend(name, settings, runs, beta, PROBE * scale):
+        beta *= 0.88
+    return close_in(name, settings, runs, ATTEMPTS if scale == 1 else 0)
 
 
 def reach(bench: Bench) -> None:
