@@ -48,8 +48,10 @@ def reach(sheet: Sheet) -> None:
                     axes.plot(*np.array(points).T, "o-", label=NAMES[estimator])
             series = 1 / SERIES_HOLDS[family]
             if axes.has_data():
-                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="the series holds")
+                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="a series is known to hold")
             axes.set(xscale="log", xlabel="sites", ylabel="T / J", ylim=(0, 2.8), title=family)
+            axes.set_xticks(sites, list(map(str, sites)))
+            axes.minorticks_off()
             for size, count, plain, ours in zip(sizes, sites, *runs.values(), strict=True):
                 start = [f"`{family}:{size}`", count, f"{series:.2f}"]
                 lines.append(start + _cells(plain)[:1] + _cells(plain and ours))
