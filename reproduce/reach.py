@@ -87,7 +87,8 @@ def close_in(name: str, settings: Row, runs: list[Row], attempts: int) -> Row:
     for attempt in range(attempts + 1):
         coldest = max((x for x in runs if x["met"]), key=BETA, default=None)
         beta = _edge(runs, power, AIM)
-        if attempt == attempts or (coldest and coldest["beta"] > (1 - NEAR) * beta):
+        near = coldest and coldest["beta"] > (1 - NEAR) * beta
+        if attempt == attempts or (attempt and near):  # a short run is mostly start-up
             break
         chi = min((x for x in runs if x["chi"]), key=lambda x: abs(x["beta"] - beta))["chi"]
         _extend(name, settings, runs, beta, SECONDS - 2, 0.95 * ACCURACY * chi)
