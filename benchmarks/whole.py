@@ -136,7 +136,7 @@ def growth(setup: Setup) -> None:
     run = setup.model("loop-3x1", 0.2, lattice="triangular:3x1", beta=10, model="loop", seed=1)
     cases: dict[str, tuple[float, Sequence[object]]] = {
         "triangle, plain": (1e6, ("--lattice", "triangular:3x1", "--beta", 10)),
-        "triangle, loop network": (1e6, [run.path.resolve()]),
+        "triangle, loop network": (3e5, [run.path.resolve()]),
         "6x6, loopwise": (5e4, SIX + LOOPWISE),
     }
     for name, (fewer, words) in cases.items():

@@ -1,6 +1,5 @@
 """What the measuring loop knows of an estimator."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -104,7 +103,6 @@ class Estimator(ABC):
     cost = 0.0  # rough seconds of a CPU core for `weigh`, a sample
     launches = 100  # the fixed cost of a round, in warm-ups of one chain
     memory = 0  # bytes that `weigh` holds for a sample
-    enough = math.inf  # samples at a time, past which `weigh` only takes more memory
     training_seconds: float | None = None
 
     @classmethod

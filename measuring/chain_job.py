@@ -44,7 +44,6 @@ def chains_for(estimator: Estimator, samples: float) -> int:
     balance, most = 20_000, 1 << 18
     if setup.device.type == "cpu":  # where walks slow down once their loops leave the cache
         balance, most = estimator.launches, 1 << (14 if sum(lattice.halves) <= 6 else 13)
-    most = int(min(most, 2 * estimator.enough))
     ladder = ladder_for(lattice, setup.problem.beta, setup.problem.zeeman)
     # Hotter copies share the launches too, and a long warm-up makes each chain dearer.
     balance = max(1, int(balance / len(ladder.factors) / (1 + ladder.least_sweeps / 15)))

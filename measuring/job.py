@@ -30,7 +30,7 @@ class Job:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.setup = estimator, estimator.setup
         self.seconds = {"sampling": 0.0, "model": 0.0}
-        prompt = min(SLICE_SECONDS / estimator.seconds_a_sample, estimator.enough)
+        prompt = SLICE_SECONDS / estimator.seconds_a_sample
         self.slice = max(1, int(min(prompt, SLICE_BYTES / max(estimator.memory, 1))))
 
     @contextmanager

@@ -11,7 +11,6 @@ from torch.utils._pytree import tree_leaves
 import ncv_torch
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Options, Setup
-from ncv_torch.estimators.loopwise.estimator import Loopwise
 from ncv_torch.estimators.network import Network
 from ncv_torch.lattices.problem import Problem
 from ncv_torch.measuring.chain_job import chains_for
@@ -76,14 +75,6 @@ def evaluation_peak(size, beta, kind):
 )
 def test_an_evaluation_stays_below_four_gigabytes(size, beta, kind):
     assert 1e8 < evaluation_peak(size, beta, kind) < 4e9
-
-
-def test_a_long_loopwise_run_weighs_no_more_at_a_time_than_a_short_one():
-    problem, cpu = Problem(ncv_torch.make_lattice("triangular:6x6"), 1), torch.device("cpu")
-    setup = Setup(problem, Columns(problem, (), cpu), Options(None), 1, 0, cpu)
-    estimator = Loopwise(setup, {"tilt": [2, 1], "cell": 0.125, "effort": 0.3, "cost": 1e-4})
-    short, long = (chains_for(estimator, samples) for samples in (5e4, 1e9))
-    assert Job(estimator).slice <= short < long < 2 * short
 
 
 def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, caplog):

@@ -44,8 +44,6 @@ class Loopwise(Estimator):
         self.sampling = Sampling(setup.options.thin, strings=True, means=False, tilt=self.tilt)
         self.cost = choices["cost"]
         self.memory = 300 * (len(self.cells) + 10 * self.wiring.sites) + 64 * setup.columns.count
-        if setup.device.type == "cpu":
-            self.enough = max(2048, (1 << 29) // self.memory)
         self.bridge = None
         if self.tilt != LEVEL:
             self.bridge = Bridge(setup, self.tilt, choices["bridge_chains"])
