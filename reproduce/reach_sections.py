@@ -32,7 +32,7 @@ def reach(sheet: Sheet) -> None:
 
         The lowest T/J at which one core gave χ to 1% within three minutes. A search closes in on
         it, while the other core is busy, and only a run that met the accuracy counts. So the map
-        errs on the warm side, by about 5%. The square lattice has J2 = 0.1. In the shaded part, a
+        errs on the warm side, by 5 to 10%. The square lattice has J2 = 0.1. In the shaded part, a
         high-temperature series of the infinite lattice is known to hold to 1%. It may hold further.
     """)
     lines = []
