@@ -48,7 +48,7 @@ def reach(sheet: Sheet) -> None:
                     axes.plot(*np.array(points).T, "o-", label=NAMES[estimator])
             series = 1 / SERIES_HOLDS[family]
             if axes.has_data():
-                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="a series is known to hold")
+                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="series, at least")
             axes.set(xscale="log", xlabel="sites", ylabel="T / J", ylim=(0, 2.8), title=family)
             axes.set_xticks(sites, list(map(str, sites)))
             axes.minorticks_off()
