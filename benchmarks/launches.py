@@ -4,7 +4,18 @@ from collections.abc import Callable
 
 import torch
 
-VIEWS = ("view", "select", "slice", "unbind", "as_strided", "unsqueeze", "expand", "to", "detach")
+VIEWS = (
+    "view",
+    "select",
+    "slice",
+    "alias",
+    "unbind",
+    "as_strided",
+    "unsqueeze",
+    "expand",
+    "to",
+    "detach",
+)
 
 
 def count_launches(work: Callable[[], object]) -> int:

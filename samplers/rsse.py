@@ -10,15 +10,17 @@ from torch import Tensor
 
 from ..lattices.lattice import Lattice
 from .batch import Batch, trim
-from .channels import ChannelFinder
-from .field import FieldWalks
+from .channels import ChannelFinder, blocks_of
+from .field import FieldHalving
+from .halving import Halving
+from .pairings import pairing_of
+from .proposals import Proposals
 from .sizes import check_size, cutoff_for
 from .streams import make_generator
 from .tables import Tables, lookup_for
 from .tempering import exchange, ladder_for
 from .tilt import LEVEL, Tilt
 from .triangles import TriangleBias
-from .walks import Walks
 from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
@@ -28,7 +30,7 @@ WATCHED_CHAINS = 256  # acceptance is counted on these
 class Sampler:
     """C independent chains. All start from the empty string, so warm them up before use.
 
-    With `fixed_shapes`, the default off the CPU, a sweep reads nothing back from its device.
+    A sweep reads nothing back from its device.
     """
 
     def __init__(
@@ -38,14 +40,12 @@ class Sampler:
         chains: int,
         seed: int,
         device: torch.device | str = "cpu",
-        fixed_shapes: bool | None = None,
         tables: bool = True,
         zeeman: float = 0.0,
         tilt: Tilt = LEVEL,
     ) -> None:
         check_size(lattice, beta, chains * len(ladder_for(lattice, beta, zeeman).factors))
         self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
-        self.fixed_shapes = self.device.type != "cpu" if fixed_shapes is None else fixed_shapes
         # Each chain has a column for each rung of the ladder. The first C columns are the samples.
         self.ladder = ladder_for(lattice, beta, zeeman)
         self.rungs = len(self.ladder.factors)
@@ -59,10 +59,6 @@ class Sampler:
         self.generator = make_generator(seed, self.device)
         self.rate = beta * lattice.total_coupling / 2
         self.empty = self.wiring.bonds
-        self._edges: Tensor | None = None
-        if len(set(self.wiring.strengths)) > 1:
-            edges = torch.tensor([0.0, *self.wiring.strengths], dtype=torch.float64).cumsum(0)
-            self._edges = (edges / edges[-1]).to(self.device)
         self.sweeps = 0  # summed over the chains
         cutoff = cutoff_for(0.7 * self.rate, (0.7 * self.rate) ** 0.5)
         slots = torch.full((cutoff, chains), self.empty, device=self.device)
@@ -82,41 +78,40 @@ class Sampler:
         self.slots = slots.int().contiguous()
         self.cutoff, columns = slots.shape
         self.chains = columns // self.rungs
-        # Row p of each record is the state after slot p, and the last row is the present one.
-        self._signs = sign.repeat(self.cutoff, 1)
-        self._free = (slots == self.empty).sum(0).float().repeat(self.cutoff, 1)
-        self._ratios, self._accepted = torch.ones_like(self._free), torch.zeros_like(self._free)
-        self._draws = torch.empty_like(self._free, dtype=torch.float64)
-        self._turn_draws = torch.empty_like(self.turns, dtype=torch.float64)
+        self._sign, self._free = sign.clone(), (slots == self.empty).sum(0).float()
+        # Of the last sweep's steps: the fewest free slots, and the sums of s, n s and n^2 s.
+        self._fewest = self._free.amin()
+        exact = torch.float32 if self.cutoff**3 < 1 << 24 else torch.float64
+        self._sums = self._sign.new_zeros(3, self.chains, dtype=exact)
+        self._watched = self._free.new_zeros(2, self.cutoff, min(WATCHED_CHAINS, self.chains))
+        self._proposals = Proposals(self.wiring, self.turns, self.slots)
         self._finder: ChannelFinder
         if self._lookup:
             self._finder = Tables(self._lookup, columns, self.device)
         elif self.zeeman:
             beta_h = self.beta * self.zeeman * self._factors
-            self._finder = FieldWalks(self.wiring, columns, self.fixed_shapes, beta_h)
+            self._finder = FieldHalving(self.wiring, len(self._proposals.bonds), columns, beta_h)
         else:
-            self._finder = Walks(self.wiring, columns, self.fixed_shapes)
+            self._finder = Halving(self.wiring, columns)
         self._captured = None
         self._may_capture = self.device.type == "cuda" and torch.cuda.is_available()
 
     @property
     def order(self) -> Tensor:
         """The number of operators in each chain, [C]."""
-        return self.cutoff - self._free[-1, : self.chains].double()
+        return self.cutoff - self._free[: self.chains].double()
 
     @property
     def sign(self) -> Tensor:
         """The sign of each chain, [C]."""
-        return self._signs[-1, : self.chains].double()
+        return self._sign[: self.chains].double()
 
     def sweep(self, count: int = 1) -> None:
         """Propose an insertion or a removal at every slot of every chain, `count` times."""
         for _ in range(count):
-            self._draws.uniform_(generator=self.generator)
-            if self.wiring.turns:
-                self._turn_draws.uniform_(generator=self.generator)
             self.sweeps += self.chains
             self._exchange()
+            self._proposals.draw(self.generator)
             if self._captured is not None:
                 self._captured.replay()
             else:
@@ -130,17 +125,17 @@ class Sampler:
         uniform = self._factors.new_empty(self.rungs, self.chains).uniform_(
             generator=self.generator
         )
-        order, beta_h = self.cutoff - self._free[-1].double(), self.beta * self.zeeman
+        order, beta_h = self.cutoff - self._free.double(), self.beta * self.zeeman
         self._exchanges += 1
         self._source = exchange(
-            self._finder.pairing(), order, self._factors, beta_h, self._exchanges % 2, uniform
+            self._pairing(), order, self._factors, beta_h, self._exchanges % 2, uniform
         )
 
     def _exchange(self) -> None:
         """This waits for the next change of the chains, so that a sweep's records stay whole."""
         if self._source is not None:
-            for state in (self.slots, self.turns, self._signs[-1:], self._free[-1:]):
-                state.copy_(state.index_select(1, self._source))
+            for state in (self.slots, self.turns, self._sign, self._free):
+                state.copy_(state.index_select(-1, self._source))
             self._source = None
 
     def _capture(self) -> None:
@@ -154,15 +149,6 @@ class Sampler:
         except RuntimeError as error:
             log.warning("The sweep runs without a CUDA graph, since capture failed: %s", error)
 
-    def _proposals(self, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Split each 53-bit draw into a bond, of probability |J| / sum |J|, and a uniform rest."""
-        if self._edges is None:
-            scaled = draws * self.wiring.real
-            return scaled.int(), scaled.frac_().float()
-        bond = torch.bucketize(draws, self._edges[1:-1], right=True, out_int32=True)
-        low, high = self._edges.index_select(0, bond), self._edges.index_select(0, bond + 1)
-        return bond, ((draws - low) / (high - low)).float()
-
     def _weight(self, ratio: Tensor) -> Tensor:
         """From 2^change to the ratio of the weights, with the tilt and the field."""
         if self.tilt.y != 2:
@@ -171,54 +157,82 @@ class Sampler:
 
     def _permute(self, sign: Tensor) -> Tensor:
         """Propose a swap in each empty turn, and the removal of the swap in each other one."""
-        turns = zip(self.turns, self._turn_draws, self.wiring.turns, strict=True)
-        for turn, draws, (first, count) in turns:
-            full, scaled = turn != self.empty, draws * count
-            bond = torch.where(full, turn, scaled.int() + first)
+        bonds, uniforms = self._proposals.bonds, self._proposals.uniform
+        for turn, bond, uniform, (_, count) in zip(
+            self.turns, bonds, uniforms, self.wiring.turns, strict=False
+        ):
+            full = turn != self.empty
             ratio = self._finder.ratio(bond)
             odds = self._weight(ratio) * count
             # A heat bath. Under Metropolis's rule, some turns of a free ion would flip at every
             # sweep.
-            accepted = scaled.frac() * (1 + odds) < torch.where(full, 1.0, odds)
+            accepted = uniform * (1 + odds) < torch.where(full, 1.0, odds)
             sign, kept = torch.where(accepted & (ratio == 1), -sign, sign), full ^ accepted
-            self._finder.advance(turn.copy_(bond.masked_fill(~kept, self.empty)), kept.int())
+            self._finder.advance(turn.copy_(bond.masked_fill(~kept, self.empty)), accepted.int())
         return sign
 
     def _update(self) -> None:
-        """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b."""
-        finder, free, sign = self._finder, self._free[-1], self._signs[-1]
-        finder.begin(torch.cat([self.turns, self.slots]) if self.wiring.turns else self.slots)
-        sign = self._permute(sign)
-        # Arithmetic stands in for comparisons and `where`, and tensors for Python numbers:
-        # on a CPU each is several times faster.
-        empty, one = self.slots.new_full((), self.empty), free.new_ones(())
-        rate, half = one * (self.rate * self.tilt.z), one / 2
+        whole = torch.cat([self.turns, self.slots]) if self.wiring.turns else self.slots
+        self._finder.begin(whole, self._proposals.bonds)
+        self._sign.copy_(self._permute(self._sign))
+        rate = self._free.new_ones(()) * (self.rate * self.tilt.z)
         rate = rate if self.boost is None else rate * self.boost
         if self.rungs > 1:
             rate = (rate * self._factors.float()).expand(-1, self.chains).reshape(-1)
         tilt, triangles = self.tilt, None
         if (tilt.two, tilt.three) != (1, 1) and len(self.wiring.triangles):
             triangles = TriangleBias(self.wiring.triangles, tilt.two, tilt.three, self.slots)
-        records = (self.slots, self._draws, self._ratios, self._accepted, self._free, self._signs)
-        for slot, draws, ratio, accepted, next_free, next_sign in zip(*records, strict=True):
-            full = (empty - slot).sign_()
-            proposed, uniform = self._proposals(draws)
-            bond = proposed.addcmul_(full, slot - proposed)
-            ratio.copy_(finder.ratio(bond))
-            removes = full.float()
-            with_operator, without = self._weight(ratio) * rate, free + removes
+        self._sums.zero_()
+        self._fewest.fill_(self.cutoff)
+        for block in blocks_of(self.slots):
+            self._record(block, *self._decide(block, rate, triangles))
+
+    def _record(self, block: slice, ratios: Tensor, accepted: Tensor, free: Tensor) -> None:
+        """Follow the sign through a block's steps, and add them to the sweep's sums."""
+        for record, values in zip(self._watched, (ratios, accepted), strict=True):
+            record[block] = values[:, : record.shape[1]]
+        signs, sign = torch.eq(ratios, 1, out=ratios).mul_(accepted), self._sign
+        for twist in signs.unbind(0):
+            sign = torch.addcmul(sign, sign, twist, value=-2, out=twist)
+        self._sign.copy_(sign)
+        self._free.copy_(free[-1])
+        self._fewest.clamp_(max=free.amin())
+        order, terms = free[:, : self.chains].neg_().add_(self.cutoff), signs[:, : self.chains]
+        for power, total in enumerate(self._sums.unbind(0)):
+            total += (terms.mul_(order) if power else terms).sum(0, dtype=total.dtype)
+
+    def _decide(self, block: slice, rate: Tensor, triangles: TriangleBias | None) -> Tensor:
+        """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b.
+
+        Returns [3, V, C]: each slot's ratio, whether its move was accepted, and the free slots
+        after it. Arithmetic stands in for `where`, and floats for truth values: on a CPU each is
+        several times faster.
+        """
+        finder, slots, turns = self._finder, self.slots[block], len(self.turns)
+        bonds, drawn = self._proposals.bonds[turns:][block], self._proposals.uniform[turns:][block]
+        free, records = self._free, drawn.new_empty(3, *drawn.shape)
+        full = slots.float()
+        full, zero, one = (
+            torch.lt(full, self.empty, out=full),
+            free.new_zeros(()),
+            free.new_ones(()),
+        )
+        # An insertion needs rate ratio - u free > 0, and a removal 1 - u rate ratio + free > 0.
+        less = -drawn
+        factors = one.lerp(less, full).mul_(rate), less.lerp_(one, full), one.add(full, alpha=-2)
+        moves = slots, bonds, bonds.add(slots, alpha=-2).add_(self.empty), full
+        rows = zip(*(x.unbind(0) for x in (*moves, *factors, *records.unbind(0))), strict=True)
+        for slot, bond, change, removes, of_ratio, of_free, adds, ratio, accepted, after in rows:
+            weight = self._weight(ratio.copy_(finder.ratio(bond)))
             if triangles:
-                with_operator *= triangles.factor(bond, removes)
-            old = without.lerp(with_operator, removes)
-            new = with_operator.lerp_(without, removes)
-            torch.sign(new.addcmul_(uniform, old, value=-1), out=accepted).relu_()
-            free = torch.addcmul(free, accepted, removes.sub_(half), value=2, out=next_free)
-            twist = (ratio - one).abs_().sign_().sub_(one).mul_(accepted)  # -1 if it was accepted
-            sign = torch.addcmul(sign, sign, twist, value=2, out=next_sign)
-            kept = full.bitwise_xor_(accepted.int())
-            finder.advance(torch.addcmul(empty, kept, bond - empty, out=slot), kept)
+                weight = weight * triangles.factor(bond, removes)
+            margin = torch.addcmul(removes, of_ratio, weight).addcmul_(of_free, free)
+            toggled = torch.gt(margin, zero, out=accepted).int()
+            free = torch.addcmul(free, accepted, adds, value=-1, out=after)
+            finder.advance(slot.addcmul_(change, toggled), toggled)
             if triangles:
-                triangles.advance(kept)
+                triangles.advance(accepted * adds)
+        return records
 
     def strings(self) -> Tensor:
         """The chains' strings [C, L], without their empty slots, padded on the right with -1."""
@@ -230,20 +244,22 @@ class Sampler:
         dense.scatter_(0, full.cumsum(0).mul_(full), slots)
         return trim(dense[1:].T).contiguous().long()
 
-    def pairing(self) -> Tensor:
-        """The pairing [2N, C] of each chain's string, as the last sweep left it."""
-        return self._finder.pairing()[:, : self.chains]
+    def pairing(self, most: int | None = None) -> Tensor:
+        """The pairing [2N, C] of each chain's string after a sweep, or of the first `most`."""
+        return self._pairing(min(self.chains, most or self.chains))
+
+    def _pairing(self, columns: int | None = None) -> Tensor:
+        if isinstance(self._finder, Tables):
+            return self._finder.pairing()[:, :columns]
+        return pairing_of(
+            self.wiring, torch.cat([x[:, :columns] for x in (self.turns, self.slots)])
+        )
 
     def batch(self, strings: bool = True, pairing: bool = False, means: bool = False) -> Batch:
         """The state after the last sweep, with the parts that are asked for."""
         sweep_means, turns = None, self.turns[:, : self.chains].T
         if means:  # every step keeps the distribution, so each is as good a sample as the last
-            order, signs = self.cutoff - self._free[:, : self.chains], self._signs[:, : self.chains]
-            weighted = order * signs
-            parts = [signs, weighted, weighted * order]
-            exact = torch.float32 if self.cutoff**3 < 1 << 24 else torch.float64
-            sweep_means = torch.stack([x.sum(0, dtype=exact) for x in parts], 1).double()
-            sweep_means /= self.cutoff
+            sweep_means = self._sums.T.double() / self.cutoff
         return Batch(
             self.order,
             self.sign,
@@ -255,25 +271,26 @@ class Sampler:
 
     def reached_cutoff(self) -> Tensor:
         """Whether any string filled all its slots during the last sweep."""
-        return self._free.amin() == 0
+        return self._fewest == 0
 
     def channel_counts(self) -> Tensor:
         """Proposed and accepted moves [2, 3] of the last sweep, by the channel of the insertion."""
-        ratios, accepted = (
-            x[:, : min(WATCHED_CHAINS, self.chains)] for x in (self._ratios, self._accepted)
-        )
+        ratios, accepted = self._watched
         kinds = torch.stack([ratios == ratio for ratio in (0.5, 1.0, 2.0)])
         return torch.stack([kinds.sum((1, 2)), (kinds * accepted).sum((1, 2)).long()])
 
     def grow(self, cutoff: int) -> None:
         """Raise the cutoff. The empty slots are spread anew, which keeps the equilibrium."""
         self._exchange()
-        strings, columns = self._packed(self.slots).T, self.slots.shape[1]
-        keys = torch.rand(cutoff, columns, generator=self.generator, device=self.device)
-        full = keys.argsort(0) < self.cutoff - self._free[-1]
-        place = (full.cumsum(0) * full).clamp(max=len(strings))
-        padded = torch.cat([strings.new_full((1, columns), self.empty), strings])
-        self._adopt(padded.gather(0, place), self._signs[-1])
+        keys = torch.rand(cutoff, len(self._free), generator=self.generator, device=self.device)
+        slots = torch.empty_like(keys, dtype=torch.int32)
+        for block in blocks_of(keys.T):
+            strings = self._packed(self.slots[:, block]).T
+            full = keys[:, block].argsort(0) < self.cutoff - self._free[block]
+            place = (full.cumsum(0) * full).clamp(max=len(strings))
+            padded = torch.nn.functional.pad(strings, [0, 0, 1, 0], value=self.empty)
+            slots[:, block] = padded.gather(0, place)
+        self._adopt(slots, self._sign)
 
     def take(self, batch: Batch) -> None:
         """Start from these strings, which are near equilibrium already."""
@@ -292,8 +309,7 @@ class Sampler:
         other = copy.copy(self)
         other.generator, other.sweeps = make_generator(seed, self.device), 0
         states = [
-            x.unflatten(-1, (self.rungs, self.chains))
-            for x in (self.turns, self.slots, self._signs[-1])
+            x.unflatten(-1, (self.rungs, self.chains)) for x in (self.turns, self.slots, self._sign)
         ]
         for sampler, part in ((other, slice(-count, None)), (self, slice(-count))):
             sampler.turns, slots, sign = (x[..., part].flatten(-2).clone() for x in states)
@@ -306,7 +322,7 @@ class Sampler:
         return {
             "slots": self.slots.to("cpu", torch.int16 if self.empty < 1 << 15 else torch.int32),
             "turns": self.turns.cpu(),
-            "sign": self._signs[-1].to("cpu", torch.int8),
+            "sign": self._sign.to("cpu", torch.int8),
             "random": self.generator.get_state(),
             "sweeps": self.sweeps,
             "exchanges": self._exchanges,

@@ -21,7 +21,10 @@ class Lookup(NamedTuple):
 
 
 class Tables:
-    """Numbers the reachable pairings, so that a step and a channel are one lookup each."""
+    """Numbers the reachable pairings, so that a step and a channel are one lookup each.
+
+    At each slot, a chain holds the pairing of the operators before it and that of those after it.
+    """
 
     bias: Tensor | None = None
 
@@ -34,7 +37,7 @@ class Tables:
         self.prefix = torch.zeros(chains, dtype=torch.int32, device=device)
         self.suffixes: list[Tensor] = []
 
-    def begin(self, slots: Tensor) -> None:
+    def begin(self, slots: Tensor, bonds: Tensor) -> None:
         self.prefix.zero_()
         self.suffixes = [torch.zeros_like(self.prefix)]
         for bond in reversed(slots[1:].unbind(0)):
@@ -44,8 +47,8 @@ class Tables:
         entry = self.prefix.add(self.suffixes.pop(), alpha=self.count).add_(bond)
         return self.ratios.index_select(0, entry)
 
-    def advance(self, bond: Tensor, kept: Tensor) -> None:
-        torch.index_select(self.after, 0, self.prefix + bond, out=self.prefix)
+    def advance(self, slot: Tensor, toggled: Tensor) -> None:
+        torch.index_select(self.after, 0, self.prefix + slot, out=self.prefix)
 
     def pairing(self) -> Tensor:
         return self.pairings.index_select(1, self.prefix // self.stride)

@@ -61,7 +61,7 @@ class TriangleBias:
         # With k other sides taken, a first operator adds k (linear + k square) to the log.
         self.square = (math.log(three) - 3 * math.log(two)) / 2
         self.linear, self.weights = math.log(two) - self.square, triangles.weights_at
-        self.place, self.without = self.row, self.held[:columns]
+        self.place, self.before = self.row, self.held[:columns]
 
     def factor(self, bond: Tensor, removes: Tensor) -> Tensor:
         """With an operator on `bond` over without it. `removes` is 1 where it is there now."""
@@ -71,14 +71,15 @@ class TriangleBias:
             for values, row in zip(table, rows, strict=True):
                 torch.index_select(values, 0, bond, out=row)
         held = self.held.index_select(0, places.add_(self.row).view(-1)).view_as(places)
-        self.place, self.without = places[0], held[0] - removes
+        self.place, self.before = places[0], held[0]
         first, second = held[1:].sign_().chunk(2)
         taken = first.add_(second)
         change = weights.mul_(taken).mul_(taken.mul_(self.square).add_(self.linear)).sum(0)
-        return change.addcmul_(change, self.without.sign(), value=-1).exp_()
+        return change.addcmul_(change, (self.before - removes).sign_(), value=-1).exp_()
 
-    def advance(self, kept: Tensor) -> None:
-        self.held.scatter_(0, self.place.long(), self.without.add_(kept))
+    def advance(self, added: Tensor) -> None:
+        """`added` [C] is 1 for an insertion, -1 for a removal and else 0."""
+        self.held.scatter_(0, self.place.long(), self.before + added)
 
 
 @lru_cache(maxsize=4)

@@ -63,7 +63,7 @@ def warm_up(
         sampler.sweep()
         done += 1
         order = sampler.order
-        wound = winding(trace_loops(sampler.pairing()[:, :WATCHED_CHAINS]))
+        wound = winding(trace_loops(sampler.pairing(WATCHED_CHAINS)))
         history.append(torch.stack([order[:WATCHED_CHAINS].float(), wound]))
         recent = torch.stack(history[-min(done // 4 + 1, 64) :])[:, 0]
         mean = float(recent[-max(1, 256 // sampler.chains) :].mean())

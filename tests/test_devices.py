@@ -111,7 +111,7 @@ def test_a_failed_capture_falls_back_to_eager_sweeps(monkeypatch, caplog):
         raise RuntimeError("no graphs here")
 
     monkeypatch.setattr(torch.cuda, "CUDAGraph", refuse)
-    tried, eager = (Sampler(MIXED_FIVE, 2, 32, 1, fixed_shapes=True) for _ in range(2))
+    tried, eager = (Sampler(MIXED_FIVE, 2, 32, 1) for _ in range(2))
     tried._may_capture = True
     for sampler in (tried, eager):
         sampler.sweep(3)

@@ -3,10 +3,10 @@ import torch
 
 import ncv_torch
 from ncv_torch import make_lattice
+from ncv_torch.samplers.halving import Halving
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import Purpose, stream
 from ncv_torch.samplers.tables import Tables
-from ncv_torch.samplers.walks import Walks
 from ncv_torch.samplers.warm_up import relaxation_time, warm_up
 from ncv_torch.topology.graph import Graph
 
@@ -48,13 +48,13 @@ def test_plain_sampling_agrees_with_exact_diagonalization(lattice, j2, beta):
 @pytest.mark.parametrize(
     "lattice", [make_lattice("triangular:2x2"), MIXED_TRIANGLE], ids=lambda x: x.name
 )
-def test_tables_and_walks_make_the_same_chain(lattice):
-    tabled, walked = (Sampler(lattice, 3, 200, 1, tables=tables) for tables in (True, False))
-    assert isinstance(tabled._finder, Tables) and isinstance(walked._finder, Walks)
-    for sampler in (tabled, walked):
+def test_tables_and_halving_make_the_same_chain(lattice):
+    tabled, halved = (Sampler(lattice, 3, 200, 1, tables=tables) for tables in (True, False))
+    assert isinstance(tabled._finder, Tables) and isinstance(halved._finder, Halving)
+    for sampler in (tabled, halved):
         sampler.sweep(5)
-    assert tabled.slots.equal(walked.slots) and tabled.sign.equal(walked.sign)
-    assert tabled.pairing().equal(walked.pairing())
+    assert tabled.slots.equal(halved.slots) and tabled.sign.equal(halved.sign)
+    assert tabled.pairing().equal(halved.pairing())
 
 
 @pytest.mark.parametrize(
@@ -62,11 +62,41 @@ def test_tables_and_walks_make_the_same_chain(lattice):
     [make_lattice("triangular:6x6"), make_lattice("kagome:2x2", -0.4)],
     ids=lambda x: x.name,
 )
-def test_fixed_shapes_and_compaction_make_the_same_chain(lattice):
-    fixed, compacted = (Sampler(lattice, 1.5, 64, 1, fixed_shapes=fixed) for fixed in (True, False))
-    for sampler in (fixed, compacted):
-        sampler.sweep(4)
-    assert fixed.slots.equal(compacted.slots) and fixed.sign.equal(compacted.sign)
+def test_each_ratio_of_a_sweep_is_that_of_a_plain_tracer(lattice):
+    sampler = Sampler(lattice, 1.5, 3, 1)
+    sampler.sweep(3)
+    slots, empty, draw = sampler.slots, sampler.empty, torch.Generator().manual_seed(2)
+    bonds = torch.where(
+        slots < empty, slots, torch.randint(empty, slots.shape, generator=draw).int()
+    )
+
+    def loops(place, content):
+        strings = slots.index_copy(0, torch.tensor([place]), content[None]).T.tolist()
+        return torch.tensor([trace(lattice, [b for b in row if b < empty])[0] for row in strings])
+
+    finder, seen = Halving(sampler.wiring, 3), set()
+    finder.begin(slots, bonds)
+    for place, (slot, bond) in enumerate(zip(slots, bonds, strict=True)):
+        change = loops(place, bond) - loops(place, torch.full_like(bond, empty))
+        assert finder.ratio(bond).equal(2.0**change)
+        seen.update(change.tolist())
+        toggled = torch.randint(2, (3,), generator=draw).int()
+        finder.advance(slot.add_(toggled * (bond + empty - 2 * slot)), toggled)
+    assert seen == {-1, 0, 1} and len(slots) > 4 * Halving.shortest
+
+
+def test_a_sweep_s_means_are_over_the_strings_after_each_slot(monkeypatch):
+    monkeypatch.setattr("ncv_torch.samplers.channels.BLOCK", 20)  # of five slots
+    sampler = Sampler(MIXED_FIVE, 3, 4, 1)
+    sampler.sweep(3)
+    before = sampler.slots.T.tolist()
+    sampler.sweep()
+    means = sampler.batch(means=True).sweep_means
+    for old, new, found in zip(before, sampler.slots.T.tolist(), means, strict=True):
+        steps = [new[:p] + old[p:] for p in range(1, len(old) + 1)]
+        strings = [[b for b in step if b < sampler.empty] for step in steps]
+        sums = [sum(trace(MIXED_FIVE, x)[1] * len(x) ** k for x in strings) for k in range(3)]
+        assert found.tolist() == pytest.approx([x / len(old) for x in sums])
 
 
 @pytest.mark.parametrize(

@@ -108,12 +108,8 @@ def test_the_loop_weights_are_matrix_traces():
         )
 
 
-@pytest.mark.parametrize("fixed_shapes", [False, True])
-def test_the_sampler_s_ratio_in_a_field_is_that_of_the_weights(fixed_shapes):
-    sampler, graph = (
-        Sampler(MIXED_FIVE, 3, 200, 1, zeeman=0.4, fixed_shapes=fixed_shapes),
-        Graph(MIXED_FIVE),
-    )
+def test_the_sampler_s_ratio_in_a_field_is_that_of_the_weights():
+    sampler, graph = Sampler(MIXED_FIVE, 3, 200, 1, zeeman=0.4), Graph(MIXED_FIVE)
     sampler.sweep(5)
     finder, slots = sampler._finder, sampler.slots
 
@@ -125,19 +121,17 @@ def test_the_sampler_s_ratio_in_a_field_is_that_of_the_weights(fixed_shapes):
             0.6 * loop_sums(closed, closed.direction)
         ).cosh().log().sum(0)
 
-    finder.begin(slots)
-    for place, slot in enumerate(slots):
-        bond, without, with_it = (
-            torch.where(slot < 5, slot, place % 5),
-            slots.clone(),
-            slots.clone(),
-        )
+    bonds = torch.where(slots < 5, slots, torch.arange(len(slots)).int()[:, None] % 5)
+    finder.begin(slots, bonds)
+    for place, (slot, bond) in enumerate(zip(slots, bonds, strict=True)):
+        without, with_it = slots.clone(), slots.clone()
         without[place], with_it[place] = 5, bond
         ratio = finder.ratio(bond) * finder.bias
         torch.testing.assert_close(
             ratio.log(), log_weight(with_it) - log_weight(without), atol=1e-5, rtol=0
         )
-        finder.advance(slot, (slot < 5).int())
+        toggled = ((torch.arange(len(slot)) + place) % 3 == 0).int()
+        finder.advance(slot.add_(toggled * (bond + 5 - 2 * slot)), toggled)
 
 
 @pytest.mark.parametrize("field", [0, 1.5])

@@ -1,0 +1,68 @@
+"""The legs of a string's slots, as its world lines pair them.
+
+Each slot is a vertex with four legs, on the bond that it holds or will propose. They are numbered
+so that it joins (0, 1) and (2, 3) as a sweep finds it, and (0, 2) and (1, 3) once it is toggled.
+Leg k of vertex v in chain c has the place (4 v + k) C + c.
+"""
+
+import torch
+from torch import Tensor
+
+from .channels import blocks_of
+from .wiring import Wiring
+
+# The legs below and above the bond's two sites in an empty slot, and what a full one adds to them.
+EMPTY, FULL = ((0, 2), (1, 3)), ((0, -1), (1, 0))
+
+
+class Legs:
+    def __init__(self, wiring: Wiring, chains: int) -> None:
+        self.wiring, self.chains, device = wiring, chains, wiring.ends.device
+        self.chain = torch.arange(chains, dtype=torch.int32, device=device)
+        self.lines, self.swap = (wiring.ends * chains).int(), wiring.swap.int()
+        numbers = chains * torch.tensor([EMPTY, FULL], dtype=torch.int32)[:, :, None, :, None]
+        self.empty, self.full = numbers.to(device)
+
+    def paired(self, bonds: Tensor, full: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The place of each leg's partner, [4 M + N, C], and each line's first and last leg [N C].
+
+        The last N rows are spare. An idle line has its place there for both its ends.
+        """
+        chains, count = self.chains, 4 * len(bonds)
+        legs = bonds.new_empty(count + self.wiring.sites, chains)
+        flat, first, vertices = (
+            legs.view(-1),
+            legs[count:].view(-1),
+            legs[:count].view(-1, 4, chains),
+        )
+        last = torch.arange(count * chains, legs.numel(), out=first).clone()
+        for block in blocks_of(bonds):
+            bond, own = bonds[block].reshape(-1), vertices[block]
+            lines = bond.new_empty(2, len(bond))
+            for table, line in zip(self.lines, lines, strict=True):
+                torch.index_select(table, 0, bond, out=line)
+            lines = lines.view(2, -1, chains).add_(self.chain).transpose(0, 1)
+            places = lines.to(torch.long, memory_format=torch.contiguous_format)
+            below, above = self._own(bond, full[block], block.start)
+            before = own[:, :2].flatten(1)
+            for place, found, leg in zip(places.flatten(1), before, above, strict=True):
+                torch.index_select(last, 0, place, out=found)
+                last.scatter_(0, place, leg)
+            # Any leg but the first may be the second site's lower one. The upper ones come later.
+            own[:, 2 : 4 if self.wiring.has_swaps else 3] = own[:, 1:2]
+            flat.scatter_(0, places.copy_(own[:, :2]).view(-1), below.view(-1))
+        first = first.clone()
+        flat.scatter_(0, first.long(), last).scatter_(0, last.long(), first)
+        return legs, first, last
+
+    def _own(self, bond: Tensor, full: Tensor, start: int) -> Tensor:
+        """The places [2, V, 2 C] of the legs below and above, of the vertices from `start` on."""
+        step = 4 * self.chains
+        zero = torch.arange(start * step, (start + len(full)) * step, step, out=bond.new_empty(0))
+        own = (zero[:, None, None] + self.empty + self.chain).addcmul_(full[:, None], self.full)
+        if self.wiring.has_swaps:  # a swap crosses the lines, where a projector turns them around
+            below, above = own[:, :, 1]
+            change = (above - below).mul_(self.swap.index_select(0, bond).view_as(full))
+            below.add_(change)
+            above.sub_(change)
+        return own.flatten(2)
