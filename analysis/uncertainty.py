@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy.special import ndtr, stdtrit
 from torch import Tensor
 
 from .bins import Bins
@@ -22,6 +21,11 @@ def sign_of(means: Tensor) -> Tensor:
 
 def few_bins_factor(bins: int) -> float:
     """Student's t over the normal law, since the error is itself estimated."""
+    if bins > 500:  # Fisher's expansion is then right to 1e-7, and spares a slow import
+        first, second = (COVER**2 + 1) / 4, (5 * COVER**4 + 16 * COVER**2 + 3) / 96
+        return 1 + (first + second / (bins - 1)) / (bins - 1)
+    from scipy.special import ndtr, stdtrit
+
     return float(stdtrit(max(bins - 1, 1), ndtr(COVER))) / COVER
 
 

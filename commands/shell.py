@@ -1,10 +1,12 @@
 """A command as the shell sees it."""
 
+import gc
 import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
 from ..errors import UserError
@@ -54,9 +56,24 @@ def _show(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+@contextmanager
+def _loading() -> Iterator[None]:
+    """PyTorch's objects live until the end. Looking among them for garbage would take a second."""
+    first = "torch" not in sys.modules and gc.isenabled()
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
+
+
 def train_command(arguments: Sequence[str] | None = None) -> int:
     def work(settings: TrainSettings, started: float, stop: Interruption) -> str:
-        from .train import train
+        with _loading():
+            from .train import train
 
         return str(train(settings, started, stop))
 
@@ -65,8 +82,9 @@ def train_command(arguments: Sequence[str] | None = None) -> int:
 
 def estimate_command(arguments: Sequence[str] | None = None) -> int:
     def work(settings: MeasureSettings, started: float, stop: Interruption) -> str:
-        from ..reports.table import format_head, format_report
-        from .estimate import measure
+        with _loading():
+            from ..reports.table import format_head, format_report
+            from .estimate import measure
 
         said = ""
 

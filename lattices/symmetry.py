@@ -9,8 +9,6 @@ from functools import lru_cache
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .lattice import Lattice
@@ -68,6 +66,9 @@ class _Search:
 
 def _orbits(maps: list[Indices], size: int) -> Indices:
     """The orbit of each of `size` items under these maps."""
+    from scipy.sparse import coo_array  # a slow import, which most estimates do without
+    from scipy.sparse.csgraph import connected_components
+
     source = np.tile(np.arange(size), len(maps) + 1)
     target = np.concatenate([np.arange(size), *maps])
     graph = coo_array((np.ones(len(source), dtype=bool), (source, target)), shape=(size, size))

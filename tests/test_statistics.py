@@ -5,11 +5,13 @@ import pyerrors
 import pytest
 import scipy.signal
 import torch
+from scipy import stats
 
 from ncv_torch.analysis import coefficients
 from ncv_torch.analysis.autocorrelation import autocorrelation
 from ncv_torch.analysis.jackknife import jackknife, linear_error
 from ncv_torch.analysis.monitor import pareto_shape
+from ncv_torch.analysis.uncertainty import few_bins_factor
 from ncv_torch.analysis.value import with_error
 from ncv_torch.analysis.weighted import Controls
 
@@ -42,6 +44,12 @@ def test_errors_and_times_agree_with_pyerrors_and_with_the_known_time(tau, chain
     assert ours.time == pytest.approx(theirs.e_tauint["run"], rel=0.02)
     assert ours.error == pytest.approx(theirs.dvalue, rel=0.02)
     assert ours.time == pytest.approx(tau, rel=0.12)
+
+
+@pytest.mark.parametrize("bins", [2, 30, 500, 501, 1024, 5000])
+def test_the_factor_for_few_bins_is_student_s(bins):
+    expected = stats.t.ppf(stats.norm.cdf(3), bins - 1) / 3
+    assert few_bins_factor(bins) == pytest.approx(expected, rel=2e-7)
 
 
 def test_the_jackknife_agrees_with_pyerrors_on_a_ratio():
