@@ -1,6 +1,7 @@
 """What the measuring loop knows of an estimator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from ..analysis.weighted import Weighted
 from ..lattices.problem import Problem
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
-from ..samplers.sizes import sweep_seconds
+from ..samplers.sizes import affordable, sweep_bytes, sweep_seconds
 from ..samplers.streams import Purpose, make_generator, stream
 from ..samplers.tilt import LEVEL, Tilt
 from ..storage.run_folder import Run
@@ -48,6 +49,11 @@ class Setup:
 
     def stream(self, purpose: Purpose) -> int:
         return stream(self.seed, purpose, self.rank, self.problem.beta, self.problem.field)
+
+    def chains(self, wanted: Callable[[float], float], samples: float, footprint: float) -> int:
+        """As many as are `wanted` for these samples. On a CPU, the memory hardly grows with them."""
+        size = max(1.25 * sweep_bytes(self.problem), footprint) + 50 * self.columns.count
+        return int(affordable(wanted, samples, size if self.device.type == "cpu" else 0))
 
     def sampler(self, chains: int, purpose: Purpose, tilt: Tilt = LEVEL) -> Sampler:
         """New chains, which have yet to warm up."""
@@ -103,6 +109,7 @@ class Estimator(ABC):
     cost = 0.0  # rough seconds of a CPU core for `weigh`, a sample
     launches = 100  # the fixed cost of a round, in warm-ups of one chain
     memory = 0  # bytes that `weigh` holds for a sample
+    footprint = 0  # the same on a CPU, where it works in smaller pieces
     training_seconds: float | None = None
 
     @classmethod

@@ -70,6 +70,8 @@ class Network(Estimator):
         self.pairs = min(columns.orbits, PAIRS_A_SAMPLE) if self.model.improves_pairs else 0
         self.cost = 2e-8 * self.model.cost * (options.rotations + self.pairs + bool(self.pairs))
         self.memory = self.model.memory // 4  # it works in chunks, but replays the batch whole
+        steps = window or getattr(options.run.config, "window", 0)
+        self.footprint = steps * (24 * setup.problem.lattice.sites + 300)
         self.fit = options.fit
         self.training_seconds = options.run.inherited_seconds + options.run.seconds
 

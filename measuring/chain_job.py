@@ -1,8 +1,9 @@
 """One rank's estimate of one problem from Markov chains."""
 
 import copy
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..analysis.tally import Tally, bin_count
 from ..estimators.interface import Estimator
 from ..reports.record import Record
 from ..runtime.device import moved
+from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
 from ..samplers.sizes import slots_of
 from ..samplers.streams import Purpose
@@ -42,8 +44,8 @@ def chains_for(estimator: Estimator, samples: float) -> int:
     """Many chains share the cost of launching operators, but each pays for its own warm-up."""
     setup, lattice = estimator.setup, estimator.setup.problem.lattice
     balance, most = 20_000, 1 << 18
-    if setup.device.type == "cpu":  # where walks slow down once their loops leave the cache
-        balance, most = estimator.launches, 1 << (14 if sum(lattice.halves) <= 6 else 13)
+    if setup.device.type == "cpu":  # where a sweep slows down once it leaves the cache
+        balance, most = estimator.launches, 8000
     ladder = ladder_for(lattice, setup.problem.beta, setup.problem.zeeman)
     # Hotter copies share the launches too, and a long warm-up makes each chain dearer.
     balance = max(1, int(balance / len(ladder.factors) / (1 + ladder.least_sweeps / 15)))
@@ -52,8 +54,11 @@ def chains_for(estimator: Estimator, samples: float) -> int:
     # The warm-up of a large lattice takes no longer with some hundred chains, and needs fewer
     # sweeps.
     fewest = min(64 if lattice.sites < 100 else 512, fits)
-    best = max(fewest, 16, min(math.sqrt(balance * samples), samples / 16, most, fits, prompt))
-    return int(min(best, max(samples, 1)))
+
+    def wanted(count: float) -> float:
+        return max(fewest, 16, min(math.sqrt(balance * count), count / 16, most, fits, prompt))
+
+    return int(min(setup.chains(wanted, samples, estimator.footprint), max(samples, 1)))
 
 
 class ChainJob(Job):
@@ -75,10 +80,10 @@ class ChainJob(Job):
         The coefficients are fitted on extra chains, which are then dropped.
         """
         setup = self.setup
-        wanted = int(
-            min(max(samples / 50, 2000), max(samples / 4, 500), 20_000, 2e7 / setup.columns.count)
-        )
-        extra = min(max(wanted // 3, 64), max(self.chains // 2, 128))
+        numbers = setup.columns.count
+        wanted = max(min(samples / 50, 20_000, 5e5 / numbers), 2000)
+        wanted = int(min(wanted, max(samples / 4, 500), 2e7 / numbers))
+        extra = min(max(wanted // 3, 64), max(self.chains // 4, 128))
         with self.timed("sampling"):
             self.sampler = setup.sampler(
                 self.chains + extra, Purpose.TEST, self.estimator.sampling.tilt
@@ -89,16 +94,24 @@ class ChainJob(Job):
                 self.sampler.grow(plan.cutoff)
             warmed = warm_up(self.sampler, most, plan.warm_up)
             apart = self.sampler.detach(extra, setup.stream(Purpose.COEFFICIENTS))
-            batches = [self.estimator.sampling.draw(apart) for _ in range(-(-wanted // extra))]
-        self.sampler.sweeps += apart.sweeps
+        batches = self._draws(apart, -(-wanted // extra))
+        first = next(batches)
         with self.timed(self.estimator.clock):
-            self.estimator.start(batches[0], apart.cutoff, warmed.relaxation)
-        self.calibrate(self.tally, batches, apart, apart.cutoff, samples)
+            self.estimator.start(first, apart.cutoff, warmed.relaxation)
+        self.calibrate(self.tally, itertools.chain([first], batches), apart, apart.cutoff, samples)
         self.warm = {
             "warm_up": warmed.sweeps,
             "relaxation": warmed.relaxation,
             "relaxed": warmed.complete,
         }
+
+    def _draws(self, apart: Sampler, rounds: int) -> Iterator[Batch]:
+        """One at a time, so that their strings are not all held at once."""
+        for _ in range(rounds):
+            with self.timed("sampling"):
+                batch = self.estimator.sampling.draw(apart)
+            yield batch
+        self.sampler.sweeps += apart.sweeps
 
     def round(self, most: float = math.inf, overdue: Callable[[], bool] = lambda: False) -> None:
         """One more sample from every chain, or from the first `most`. None, once `overdue`."""

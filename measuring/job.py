@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -60,11 +60,13 @@ class Job:
             return join(parts)
 
     def calibrate(
-        self, tally: Tally, batches: list[Batch], spare: Sampler, cutoff: int, samples: float
+        self, tally: Tally, batches: Iterable[Batch], spare: Sampler, cutoff: int, samples: float
     ) -> None:
         """Fit on `batches`, and probe with the `spare` chains what so many `samples` may miss."""
+        orders, parts = zip(*((x.order, self.weigh(x, cutoff)) for x in batches), strict=True)
+        pilot = join(parts)
         with self.timed("sampling"):
-            order, columns = torch.cat([batch.order for batch in batches]), self.setup.columns.count
+            order, columns = torch.cat(orders), self.setup.columns.count
             count = PROBES if columns < 256 else PROBES // 4
             if order.mean() < HOT_ORDER:  # where a control can be exact on all strings but one kind
                 spare = self.setup.sampler(8 * count, Purpose.PROBES, spare.tilt)
@@ -73,9 +75,8 @@ class Job:
                 spare = spare.detach(count, self.setup.stream(Purpose.PROBES))
             chance = stray(spare, order, samples)
             probes = self.estimator.sampling.look(spare)
-        if batches[0].sweep_means is None:
+        if pilot.sweep_means is None:
             probes = replace(probes, sweep_means=None)
-        pilot = join([self.weigh(batch, cutoff) for batch in batches])
         rare = self.weigh(probes, cutoff)
         assert rare is not None
         tally.calibrate(pilot, self.estimator.fit, rare, (samples * chance).clamp(max=1))

@@ -1,12 +1,17 @@
-"""How many slots a chain needs."""
+"""How many slots, bytes and seconds a chain needs."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 
 from .. import limits
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
+from .tables import lookup_for
 from .tempering import ladder_for
+
+IDLE_BYTES = 280e6  # of a process with PyTorch at work on a few chains
+GROWTH = 0.06  # of its memory, with ten times the samples
 
 
 def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
@@ -37,6 +42,26 @@ def slots_of(problem: Problem) -> int:
     """As `slots_per_chain`, with the hotter copies that a field may need."""
     rungs = len(ladder_for(problem.lattice, problem.beta, problem.zeeman).factors)
     return rungs * slots_per_chain(problem.lattice, problem.beta)
+
+
+def sweep_bytes(problem: Problem) -> int:
+    """The most that one chain holds during a sweep, roughly."""
+    lattice = problem.lattice
+    each = 20 if not problem.zeeman and lookup_for(lattice) else 130 if problem.zeeman else 80
+    rungs = len(ladder_for(lattice, problem.beta, problem.zeeman).factors)
+    order = problem.beta * lattice.total_coupling / 2
+    return rungs * (each * cutoff_for(order, order**0.5) + 40 * sum(lattice.halves))
+
+
+def affordable(wanted: Callable[[float], float], samples: float, size: float) -> float:
+    """The chains that are `wanted` for so many samples, if the memory stays nearly level.
+
+    Each takes `size` bytes. A run may have only a little more than one of a tenth its length.
+    """
+    if samples < 1000 or not size:
+        return wanted(samples)
+    before = affordable(wanted, samples / 10, size)
+    return min(wanted(samples), before + GROWTH * (IDLE_BYTES / size + before))
 
 
 def sweep_seconds(problem: Problem) -> float:

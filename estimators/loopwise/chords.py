@@ -113,7 +113,7 @@ def _in_order(ends: list[Tensor], tag: Tensor, loop: Tensor, loops: int) -> tupl
     size = census.view(-1, 8).sum(1)
     rank -= pick(2 * (size.cumsum(0) - size), loop)
     packed = rank[0].add_(rank[1], alpha=1 << RANK_BITS).add_(tag, alpha=1 << 2 * RANK_BITS)
-    return torch.empty_like(packed).scatter_(0, place, packed), census.view(-1, 4, 2)
+    return torch.empty_like(packed).scatter_(0, place, packed), census.view(-1, 4, 2).int()
 
 
 def join_diagrams(parts: list[Diagrams]) -> Diagrams:

@@ -18,7 +18,7 @@ from ..interface import Allowance, Choices, Estimator, Sampling, Setup
 from ..plain import Plain
 from .bridge import Bridge
 from .cells import Cells
-from .product import multiply
+from .product import footprint, multiply
 from .tuning import tune
 
 CLEAR_SIGN = 0.7  # at which that is a factor of 2, about what a sample costs more
@@ -44,6 +44,7 @@ class Loopwise(Estimator):
         self.sampling = Sampling(setup.options.thin, strings=True, means=False, tilt=self.tilt)
         self.cost = choices["cost"]
         self.memory = 300 * (len(self.cells) + 10 * self.wiring.sites) + 64 * setup.columns.count
+        self.footprint = footprint(self.cells)
         self.bridge = None
         if self.tilt != LEVEL:
             self.bridge = Bridge(setup, self.tilt, choices["bridge_chains"])

@@ -11,7 +11,7 @@ from .effort import CAPACITIES, TAIL_SHARE, plan_walks, shape_of, walk_seconds
 from .tracks import pick
 from .walk import Trail, Walkers
 
-TABLE_WORDS = 4_000_000
+TABLE_WORDS = 4_000_000  # held by the loops that walk together
 FAINTEST = 1e-7  # stands for a mean of 0, which must be divided by. It is float32's rounding
 
 
@@ -107,11 +107,11 @@ class LoopMeans:
                 max(marks[: top + 1]),
             )
             words, steps = shape_of(capacity, effort)
-            each = max(2 * capacity * words, 4 * steps * words * copies)
+            each = capacity * (2 * words + 8) + steps * copies * (4 * words + 20)
             each = max(
                 each, most_marks * max(steps * copies, most_marks) * bool(self.columns.orbits)
             )
-            pieces = -(-len(members) * each // (TABLE_WORDS if size.is_cpu else 16 * TABLE_WORDS))
+            pieces = -(-len(members) * each // (TABLE_WORDS if size.is_cpu else 32 * TABLE_WORDS))
             place = torch.arange(capacity, device=device)
             for loops in members.chunk(pieces):
                 real = place < pick(size, loops)[:, None]
@@ -125,9 +125,10 @@ class LoopMeans:
         mean = trail.share.sum(0)
         mean = mean.masked_fill(mean.abs() < FAINTEST, FAINTEST)
         share = trail.share / mean
-        spread, moment, lean = _magnetic(
-            walkers.winding(trail.twists).double(), self.columns.beta_h
+        wound = (
+            walkers.winding(trail.twists) if self.columns.needs_pairing else share.new_zeros(1, 1)
         )
+        spread, moment, lean = _magnetic(wound.double().expand_as(share), self.columns.beta_h)
         markers = walkers.bits.size(trail.twists & walkers.kinds[MARKER])
         off = (trail.rates[0].double() / self.weight).round()  # whole numbers, free of float32
         counted = [
@@ -136,7 +137,7 @@ class LoopMeans:
             (trail.rates[1] - trail.rates[0]).round().double(),
         ]
         values = torch.stack([*counted, markers.double(), spread, moment])
-        values = values - values[:, :1]
+        values -= values[:, :1].clone()
         weighted = values * share
         shifts = weighted.sum(1)
         for row, names in zip(self._covariances, self.PRODUCTS, strict=True):

@@ -28,6 +28,11 @@ class Product(NamedTuple):
     seconds: float  # a sample, by a rough figure that does not depend on the machine
 
 
+def footprint(cells: Cells) -> int:
+    """The bytes that a sample holds on a CPU, roughly."""
+    return 14 * len(cells)
+
+
 def _diagrams(wiring: Wiring, batch: Batch, cells: Cells, generator: torch.Generator) -> Diagrams:
     size = len(batch.order)
     if batch.order.is_cpu:

@@ -11,10 +11,11 @@ from ...samplers.sizes import sweep_seconds
 from ...samplers.streams import Purpose
 from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.warm_up import warm_up
+from ...samplers.wiring import Wiring
 from ..columns import Columns
 from ..interface import Allowance, Choices, Setup
 from .cells import Cells
-from .product import Product, multiply
+from .product import Product, footprint, multiply
 
 # The weight of a cell and the effort, from the cheapest to the finest.
 LADDER = ((0.25, 0.35), (0.125, 0.3), (0.08, 0.4), (0.05, 0.5), (0.03, 0.7))
@@ -66,7 +67,8 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     samples = allowance.expected(guess) if allowance else 1e4
     tilt = options.tilt or LEVEL
     fewest = min(max(0.01 / sweep, 128), 400, max(samples / 25, 128))  # which cost about a launch
-    chains = int(min(max(PILOT_SHARE * samples, fewest), 2048))
+    size = footprint(Cells(Wiring(problem.lattice, setup.device), problem.beta, 0.08, True))
+    chains = setup.chains(lambda x: min(max(PILOT_SHARE * x, fewest), 2048), samples, size)
     sampler = setup.sampler(chains, Purpose.PILOT, tilt)
     columns = Columns(problem, (), setup.device)
 
@@ -124,5 +126,5 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
         "effort": effort,
         "exponent": exponent,
         "cost": product.seconds,
-        "bridge_chains": int(min(max(samples / 100, 192), 4096)),
+        "bridge_chains": setup.chains(lambda x: min(max(x / 100, 192), 2048), samples, 2 * size),
     }
