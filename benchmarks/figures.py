@@ -19,6 +19,7 @@ from ..readers.names import make_lattice
 from ..reports.report import Result
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
+from ..samplers.tilt import LEVEL
 from ..samplers.warm_up import warm_up
 from .launches import count_launches
 from .peer import time_peer
@@ -150,7 +151,7 @@ def launches(setup: Setup) -> None:
 
 def profile(setup: Setup) -> None:
     """Where the time goes, by operator: a sweep of the 6x6, its loops, and the loop network."""
-    sampler = Sampler(make_lattice("triangular:6x6"), 1, 8192, 1, setup.device)
+    sampler = Sampler(make_lattice("triangular:6x6"), 1, 6000, 1, setup.device)
     run = setup.loop_network("3x3")
     small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
     for chains in (sampler, small):
@@ -160,7 +161,14 @@ def profile(setup: Setup) -> None:
     works: dict[str, Callable[[], object]] = {
         "sweep": sampler.sweep,
         "loopwise": partial(
-            multiply, sampler.wiring, sampler.batch(), cells, 0.3, columns, sampler.generator
+            multiply,
+            sampler.wiring,
+            sampler.batch().part(0, 3000),
+            cells,
+            0.3,
+            LEVEL,
+            columns,
+            sampler.generator,
         ),
         "loop network": partial(_evaluate, model, small.batch(), small),
     }

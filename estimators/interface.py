@@ -51,7 +51,7 @@ class Setup:
         return stream(self.seed, purpose, self.rank, self.problem.beta, self.problem.field)
 
     def chains(self, wanted: Callable[[float], float], samples: float, footprint: float) -> int:
-        """As many as are `wanted` for these samples. On a CPU, the memory hardly grows with them."""
+        """As many as are `wanted` for these samples. On a CPU, more take hardly more memory."""
         size = max(1.25 * sweep_bytes(self.problem), footprint) + 50 * self.columns.count
         return int(affordable(wanted, samples, size if self.device.type == "cpu" else 0))
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-BLOCK = 1 << 15  # numbers of a pass over many slots, so that a CPU's cache holds it
+BLOCK = 1 << 17  # numbers of a pass over many slots, so that a CPU's cache holds it
 
 
 class ChannelFinder(Protocol):

@@ -27,7 +27,7 @@ class FieldHalving(Halving):
     def __init__(self, wiring: Wiring, slots: int, chains: int, beta_h: Tensor) -> None:
         """The chains are in equal groups, each with its own `beta_h` [K, 1]."""
         sites, device = wiring.sites, wiring.ends.device
-        self.bits = ((4 * slots + sites) * chains).bit_length()
+        self.bits = ((8 * slots + sites + 3) * chains).bit_length()
         self.word = torch.int32 if self.bits + sites.bit_length() < 30 else torch.int64
         super().__init__(wiring, chains)
         windings = torch.arange(-sites, sites + 1, device=device, dtype=torch.float64)

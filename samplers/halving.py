@@ -18,16 +18,6 @@ from .wiring import Wiring
 RATIOS = (1.0, 0.5, 2.0, 1.0, 1.0, 2.0, 0.5, 1.0)
 
 
-class Level:
-    """The `legs` [4 V, C] of V vertices. Each holds its partner's place in `flat`."""
-
-    def __init__(self, legs: Tensor) -> None:
-        self.legs, self.flat = legs, legs.view(-1)
-        self.vertices = legs.view(-1, 2, 2, legs.shape[1])
-        self.arcs = self.vertices.flatten(0, 1).unbind(0)
-        self.toggled_arcs = [x.unbind(0) for x in self.vertices.unbind(2)]
-
-
 class Halving:
     bias: Tensor | None = None
     word = torch.int32  # of a leg
@@ -42,7 +32,7 @@ class Halving:
             self.twice.view(-1)[start : start + 2 * chains] for start in (0, chains)
         )
         self.places = torch.empty_like(self.partners, dtype=torch.long)
-        self.change = torch.empty_like(self.twice[0])
+        self.firsts, self.second = self.twice[:, 0], self.twice[0, 1]
         self.stretch = Stretch(self.shortest, chains, device)
         self.full: Sequence[Tensor] = ()
         self.toggled: list[Tensor] = []
@@ -50,12 +40,8 @@ class Halving:
 
     def begin(self, slots: Tensor, bonds: Tensor) -> None:
         full = torch.lt(slots, self.legs.wiring.bonds, out=torch.empty_like(slots))
-        levels, count = [Level(self._paired(bonds, full)[: 4 * len(slots)])], len(slots)
-        while count > self.shortest:
-            levels.append(Level(self.twice.new_empty(4 * count, self.chains)))
-            count //= 2
         self.full, self.toggled = full.unbind(0), []
-        self.found = self._halve(levels, len(slots))
+        self.found = self._ratios(self._paired(bonds, full), len(slots))
 
     def ratio(self, bond: Tensor) -> Tensor:
         return next(self.found)
@@ -68,25 +54,40 @@ class Halving:
     def _paired(self, bonds: Tensor, full: Tensor) -> Tensor:
         return self.legs.paired(bonds, full)[0]
 
-    def _halve(self, levels: list[Level], count: int) -> Iterator[Tensor]:
-        """The ratios of the first `count` vertices of the first level. The others are free."""
-        level, start = levels[0], 0
-        while count > self.shortest:
-            inner, half = levels[1], count // 2
-            stretch = level.legs[4 * start : 4 * (start + count)]
-            torch.sub(stretch, 4 * start * self.chains, out=inner.legs[: 4 * count])
-            for arc in inner.arcs[2 * half : 2 * count]:
-                self.twice.copy_(arc)
-                self._join(inner.flat)
-            yield from self._halve(levels[1:], half)
-            for vertex, toggled in enumerate(self.toggled[-half:], start):
-                for side, arcs in enumerate(level.toggled_arcs):
-                    arc = level.arcs[2 * vertex + side]
-                    torch.sub(arcs[vertex], arc, out=self.change)
-                    self.twice.copy_(torch.addcmul(arc, self.change, toggled, out=self.change))
-                    self._join(level.flat)
-            start, count = start + half, count - half
-        yield from self._finish(level.vertices[start : start + count], start)
+    def _ratios(self, legs: Tensor, slots: int) -> Iterator[Tensor]:
+        """The `legs` [4 V, C] are of the `slots`, and of as many spare vertices after them."""
+        flat, vertices = legs.view(-1), legs.view(-1, 2, 2, self.chains)
+        rows, arcs = legs.unbind(0), vertices.flatten(0, 1).unbind(0)
+        # Stretches to come: where each lies, its length, where as much room is spare, and how many
+        # vertices just before it are still to be taken out.
+        pending = [(0, slots, slots, 0)]
+        while pending:
+            start, count, spare, decided = pending.pop()
+            recent = self.toggled[len(self.toggled) - decided :]
+            for vertex, toggled in enumerate(recent, start - decided):
+                zero, one, two, three = rows[4 * vertex : 4 * vertex + 4]
+                self._join_either(flat, zero, one, two, toggled)
+                self._join_either(flat, three, two, one, toggled)
+            while count > self.shortest:  # the first half goes on in a copy, without the second
+                half, shift = count // 2, 4 * (spare - start) * self.chains
+                pending.append((start + half, count - half, spare, half))
+                torch.add(
+                    vertices[start : start + count], shift, out=vertices[spare : spare + count]
+                )
+                for arc in arcs[2 * (spare + half) : 2 * (spare + count)]:
+                    self.twice.copy_(arc)
+                    self._join(flat)
+                start, count, spare = spare, half, spare + half
+            yield from self._finish(vertices[start : start + count], start)
+
+    def _join_either(
+        self, flat: Tensor, end: Tensor, as_found: Tensor, other: Tensor, toggled: Tensor
+    ) -> None:
+        """Take out an arc whose second leg is the `other` where its vertex was toggled."""
+        torch.sub(other, as_found, out=self.second)
+        torch.addcmul(as_found, self.second, toggled, out=self.second)
+        self.firsts.copy_(end)
+        self._join(flat)
 
     def _join(self, flat: Tensor) -> None:
         """Take out an arc, by pairing its two partners."""

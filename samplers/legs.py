@@ -24,18 +24,15 @@ class Legs:
         self.empty, self.full = numbers.to(device)
 
     def paired(self, bonds: Tensor, full: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The place of each leg's partner, [4 M + N, C], and each line's first and last leg [N C].
+        """The place of each leg's partner, [8 M or more, C], and each line's first and last leg.
 
-        The last N rows are spare. An idle line has its place there for both its ends.
+        The rows from 4 M on are spare. An idle line has one place there for both its ends.
         """
-        chains, count = self.chains, 4 * len(bonds)
-        legs = bonds.new_empty(count + self.wiring.sites, chains)
-        flat, first, vertices = (
-            legs.view(-1),
-            legs[count:].view(-1),
-            legs[:count].view(-1, 4, chains),
-        )
-        last = torch.arange(count * chains, legs.numel(), out=first).clone()
+        chains, count, sites = self.chains, 4 * len(bonds), self.wiring.sites
+        legs = bonds.new_empty(4 * max(2 * len(bonds), len(bonds) + (sites + 3) // 4), chains)
+        flat, vertices = legs.view(-1), legs.view(-1, 4, chains)[: len(bonds)]
+        first = flat[count * chains : (count + sites) * chains]
+        last = torch.arange(count * chains, (count + sites) * chains, out=first).clone()
         for block in blocks_of(bonds):
             bond, own = bonds[block].reshape(-1), vertices[block]
             lines = bond.new_empty(2, len(bond))

@@ -17,6 +17,7 @@ from .pairings import pairing_of
 from .proposals import Proposals
 from .sizes import check_size, cutoff_for
 from .streams import make_generator
+from .sweep_record import SweepRecord
 from .tables import Tables, lookup_for
 from .tempering import exchange, ladder_for
 from .tilt import LEVEL, Tilt
@@ -24,7 +25,6 @@ from .triangles import TriangleBias
 from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
-WATCHED_CHAINS = 256  # acceptance is counted on these
 
 
 class Sampler:
@@ -79,11 +79,7 @@ class Sampler:
         self.cutoff, columns = slots.shape
         self.chains = columns // self.rungs
         self._sign, self._free = sign.clone(), (slots == self.empty).sum(0).float()
-        # Of the last sweep's steps: the fewest free slots, and the sums of s, n s and n^2 s.
-        self._fewest = self._free.amin()
-        exact = torch.float32 if self.cutoff**3 < 1 << 24 else torch.float64
-        self._sums = self._sign.new_zeros(3, self.chains, dtype=exact)
-        self._watched = self._free.new_zeros(2, self.cutoff, min(WATCHED_CHAINS, self.chains))
+        self._record = SweepRecord(self.slots, self.chains)
         self._proposals = Proposals(self.wiring, self.turns, self.slots)
         self._finder: ChannelFinder
         if self._lookup:
@@ -182,24 +178,17 @@ class Sampler:
         tilt, triangles = self.tilt, None
         if (tilt.two, tilt.three) != (1, 1) and len(self.wiring.triangles):
             triangles = TriangleBias(self.wiring.triangles, tilt.two, tilt.three, self.slots)
-        self._sums.zero_()
-        self._fewest.fill_(self.cutoff)
+        self._record.clear()
         for block in blocks_of(self.slots):
-            self._record(block, *self._decide(block, rate, triangles))
-
-    def _record(self, block: slice, ratios: Tensor, accepted: Tensor, free: Tensor) -> None:
-        """Follow the sign through a block's steps, and add them to the sweep's sums."""
-        for record, values in zip(self._watched, (ratios, accepted), strict=True):
-            record[block] = values[:, : record.shape[1]]
-        signs, sign = torch.eq(ratios, 1, out=ratios).mul_(accepted), self._sign
-        for twist in signs.unbind(0):
-            sign = torch.addcmul(sign, sign, twist, value=-2, out=twist)
-        self._sign.copy_(sign)
-        self._free.copy_(free[-1])
-        self._fewest.clamp_(max=free.amin())
-        order, terms = free[:, : self.chains].neg_().add_(self.cutoff), signs[:, : self.chains]
-        for power, total in enumerate(self._sums.unbind(0)):
-            total += (terms.mul_(order) if power else terms).sum(0, dtype=total.dtype)
+            steps, sign = self._decide(block, rate, triangles), self._sign
+            self._record.watch(block, steps[:2])
+            ratios, accepted, free = steps.unbind(0)
+            signs = torch.eq(ratios, 1, out=ratios).mul_(accepted)  # 1 at each accepted twist
+            for row in signs.unbind(0):
+                sign = torch.addcmul(sign, sign, row, value=-2, out=row)
+            self._sign.copy_(sign)
+            self._free.copy_(free[-1])
+            self._record.add(signs, free)
 
     def _decide(self, block: slice, rate: Tensor, triangles: TriangleBias | None) -> Tensor:
         """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b.
@@ -257,27 +246,23 @@ class Sampler:
 
     def batch(self, strings: bool = True, pairing: bool = False, means: bool = False) -> Batch:
         """The state after the last sweep, with the parts that are asked for."""
-        sweep_means, turns = None, self.turns[:, : self.chains].T
-        if means:  # every step keeps the distribution, so each is as good a sample as the last
-            sweep_means = self._sums.T.double() / self.cutoff
+        turns = self.turns[:, : self.chains].T
         return Batch(
             self.order,
             self.sign,
             self.strings() if strings else None,
             self.pairing() if pairing else None,
-            sweep_means,
+            self._record.means() if means else None,
             turns.masked_fill(turns == self.empty, -1) if strings and self.wiring.turns else None,
         )
 
     def reached_cutoff(self) -> Tensor:
         """Whether any string filled all its slots during the last sweep."""
-        return self._fewest == 0
+        return self._record.fewest == 0
 
     def channel_counts(self) -> Tensor:
         """Proposed and accepted moves [2, 3] of the last sweep, by the channel of the insertion."""
-        ratios, accepted = self._watched
-        kinds = torch.stack([ratios == ratio for ratio in (0.5, 1.0, 2.0)])
-        return torch.stack([kinds.sum((1, 2)), (kinds * accepted).sum((1, 2)).long()])
+        return self._record.channel_counts()
 
     def grow(self, cutoff: int) -> None:
         """Raise the cutoff. The empty slots are spread anew, which keeps the equilibrium."""

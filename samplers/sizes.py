@@ -11,7 +11,7 @@ from .tables import lookup_for
 from .tempering import ladder_for
 
 IDLE_BYTES = 280e6  # of a process with PyTorch at work on a few chains
-GROWTH = 0.06  # of its memory, with ten times the samples
+GROWTH = 0.065  # of its memory, with ten times the samples
 
 
 def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
@@ -47,7 +47,7 @@ def slots_of(problem: Problem) -> int:
 def sweep_bytes(problem: Problem) -> int:
     """The most that one chain holds during a sweep, roughly."""
     lattice = problem.lattice
-    each = 20 if not problem.zeeman and lookup_for(lattice) else 130 if problem.zeeman else 80
+    each = 20 if not problem.zeeman and lookup_for(lattice) else 90 if problem.zeeman else 56
     rungs = len(ladder_for(lattice, problem.beta, problem.zeeman).factors)
     order = problem.beta * lattice.total_coupling / 2
     return rungs * (each * cutoff_for(order, order**0.5) + 40 * sum(lattice.halves))

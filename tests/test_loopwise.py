@@ -15,6 +15,7 @@ from ncv_torch.estimators.loopwise.tracks import Tracks, draw_times, trace_batch
 from ncv_torch.lattices.problem import Problem
 from ncv_torch.measuring.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.tilt import LEVEL
 from ncv_torch.samplers.wiring import Wiring
 
 from helpers import (
@@ -120,7 +121,7 @@ def every_first_step(drawing, state, columns, monkeypatch):
                 "_choose",
                 lambda self, a, b, u, level=level: choose(self, a, b, 0 * u + level),
             )
-            means = LoopMeans(diagrams, weight, columns).walk(0, torch.Generator())
+            means = LoopMeans(diagrams, weight, columns).walk(0, torch.zeros(1), torch.Generator())
         total = total + rate * means.mean.prod() * quantities(means)
     return total
 
@@ -348,10 +349,37 @@ def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):
     assert tracks.segments_at(cells.sites, at).equal(by_table)
 
 
+def test_heavy_samples_get_more_walks_which_keep_the_mean_and_shrink_the_noise():
+    sampler = Sampler(make_lattice("triangular:3x3"), 1, 40, 1)
+    sampler.sweep(6)
+    generator, cells = sampler.generator, Cells(sampler.wiring, 1, 0.2, True)
+    tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
+    diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(40, generator))
+    columns = Columns(Problem(sampler.lattice, 1), (), CPU)
+    heavy = torch.arange(40) < 10
+
+    def products(log_tilt):
+        walked = [
+            LoopMeans(diagrams, 0.2, columns).walk(0.3, log_tilt, generator) for _ in range(60)
+        ]
+        return torch.stack(
+            [x.mean.new_ones(40).scatter_reduce(0, diagrams.owner, x.mean, "prod") for x in walked]
+        )[:, heavy]
+
+    favoured, slighted = products(20.0 * heavy), products(-20.0 * heavy)
+    error = ((favoured.var(0) + slighted.var(0)).sum() / 60).sqrt()
+    assert (
+        abs((favoured.mean(0) - slighted.mean(0)).sum())
+        < 4 * error
+        < 0.2 * slighted.mean(0).abs().sum()
+    )
+    assert favoured.var(0).sum() < slighted.var(0).sum() / 4
+
+
 def test_a_walk_reads_nothing_back():
     chords = torch.zeros(7, 120, dtype=torch.long, device="meta")
-    trail = walk.Walkers(chords, chords == 0, 0.1, 0.5, 2).walk(3, torch.Generator())
-    assert trail.share.shape == (8, 7) and trail.twists.is_meta
+    trail = walk.Walkers(chords, chords == 0, 0.1, 0.5, chords[0, :9]).walk(3, torch.Generator())
+    assert trail.share.shape == (4, 9) and trail.twists.is_meta
 
 
 def test_off_the_cpu_a_batch_reads_back_at_the_five_documented_places(monkeypatch):
@@ -376,5 +404,5 @@ def test_off_the_cpu_a_batch_reads_back_at_the_five_documented_places(monkeypatc
             name,
             lambda *x, name=name, method=method: reads.append(name) or method(*x),
         )
-    multiply(sampler.wiring, batch, cells, 0.3, columns, sampler.generator)
+    multiply(sampler.wiring, batch, cells, 0.3, LEVEL, columns, sampler.generator)
     assert reads == ["nonzero"] * 4 + ["tolist"]

@@ -61,7 +61,7 @@ class Loopwise(Estimator):
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         effort, columns = self.choices["effort"], self.setup.columns
         samples, traits, _, _ = multiply(
-            self.wiring, batch, self.cells, effort, columns, self.generator
+            self.wiring, batch, self.cells, effort, self.tilt, columns, self.generator
         )
         if self.bridge and self.bridge.sampler.sweeps:  # a trial never starts it
             self.bridge.keep_up(len(batch.order))

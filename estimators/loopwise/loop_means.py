@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..columns import Columns
 from .chords import MARK, MARKER, OFF, ON, Diagrams
-from .effort import CAPACITIES, TAIL_SHARE, plan_walks, shape_of, walk_seconds
+from .effort import CAPACITIES, plan_walks, shape_of, walk_seconds
+from .priority import Priority
 from .tracks import pick
 from .walk import Trail, Walkers
 
@@ -88,43 +89,57 @@ class LoopMeans:
         ]
         return torch.cat(parts, 1) + self._pairs.view(len(loop), -1)[:, :-1].T
 
-    def walk(self, effort: float, generator: torch.Generator) -> "LoopMeans":
-        """A walk's length follows from its number of chords, which no twist changes."""
+    def walk(self, effort: float, log_tilt: Tensor, generator: torch.Generator) -> "LoopMeans":
+        """A walk's length follows from its number of chords, which no twist changes.
+
+        The small loops go first. With `log_tilt` [S], they tell which samples weigh much.
+        """
         census, chords = self.diagrams.census, self.diagrams.chords
         size = census.sum((1, 2))
         first, device = size.cumsum(0) - size, size.device
         group = torch.bucketize(size, torch.tensor(CAPACITIES, device=device))
         group.masked_fill_(census[:, :MARKER, 1].sum(1) == 0, len(CAPACITIES))
-        tallies = size.new_zeros(2, len(CAPACITIES) + 1)
-        tallies[0].scatter_add_(0, group, torch.ones_like(group))
-        tallies[1].scatter_reduce_(0, group, census[:, MARK].sum(1), "amax")
-        counts, marks = tallies.tolist()
+        priority = Priority(self.diagrams, self.weight, effort, group, log_tilt)
+        tallies = self.mean.new_zeros(3, len(CAPACITIES) + 1)
+        tallies[0].scatter_add_(0, group, torch.ones_like(self.mean))
+        tallies[1].scatter_add_(0, group, priority.copies.double())
+        tallies[2].scatter_reduce_(0, group, census[:, MARK].sum(1).double(), "amax")
+        counts, walks, marks = tallies[:, :-1].round().long().tolist()
         ordered = group.sort(stable=True).indices
-        for top, start, stop, copies in plan_walks(counts[:-1], effort):
-            capacity, members, most_marks = (
-                CAPACITIES[top],
-                ordered[start:stop],
-                max(marks[: top + 1]),
+        for together in reversed(list(plan_walks(walks, effort))):
+            start, stop = together.start, together.stop
+            members, count = (
+                ordered[sum(counts[:start]) : sum(counts[:stop])],
+                sum(walks[start:stop]),
             )
+            capacity, most_marks = CAPACITIES[stop - 1], max(marks[start:stop])
             words, steps = shape_of(capacity, effort)
-            each = capacity * (2 * words + 8) + steps * copies * (4 * words + 20)
-            each = max(
-                each, most_marks * max(steps * copies, most_marks) * bool(self.columns.orbits)
-            )
-            pieces = -(-len(members) * each // (TABLE_WORDS if size.is_cpu else 32 * TABLE_WORDS))
+            each = steps * (4 * words + 20)
+            each += most_marks * max(steps, most_marks) * bool(self.columns.orbits)
+            held = len(members) * capacity * (2 * words + 8) + count * each
+            pieces = -(-held // (TABLE_WORDS if size.is_cpu else 32 * TABLE_WORDS))
             place = torch.arange(capacity, device=device)
             for loops in members.chunk(pieces):
                 real = place < pick(size, loops)[:, None]
                 padded = pick(chords, (pick(first, loops)[:, None] + place) * real)
-                walkers = Walkers(padded, real, self.weight, self.columns.beta_h, copies)
-                self._record(loops, walkers, walkers.walk(steps, generator), most_marks)
-        self.seconds = (1 + TAIL_SHARE) * walk_seconds(counts[:-1], effort)
+                of = priority.walkers(loops, count * len(loops) // len(members))
+                walkers = Walkers(padded, real, self.weight, self.columns.beta_h, of)
+                copies = self._record(loops, walkers, walkers.walk(steps, generator), most_marks)
+                priority.learn(loops, pick(self.mean, loops), copies)
+        self.seconds = walk_seconds(counts, effort)
         return self
 
-    def _record(self, loops: Tensor, walkers: Walkers, trail: Trail, marks: int) -> None:
-        mean = trail.share.sum(0)
+    def _record(self, loops: Tensor, walkers: Walkers, trail: Trail, marks: int) -> Tensor:
+        """Returns how many copies each loop had."""
+
+        def by_loop(values: Tensor) -> Tensor:
+            sums = values.new_zeros(*values.shape[:-1], len(loops))
+            return sums.scatter_add_(-1, walkers.of.expand_as(values), values)
+
+        copies = by_loop(torch.ones_like(trail.share[0]))
+        mean = by_loop(trail.share.sum(0)) / copies
         mean = mean.masked_fill(mean.abs() < FAINTEST, FAINTEST)
-        share = trail.share / mean
+        share = trail.share / pick(mean * copies, walkers.of)
         wound = (
             walkers.winding(trail.twists) if self.columns.needs_pairing else share.new_zeros(1, 1)
         )
@@ -139,37 +154,54 @@ class LoopMeans:
         values = torch.stack([*counted, markers.double(), spread, moment])
         values -= values[:, :1].clone()
         weighted = values * share
-        shifts = weighted.sum(1)
+        shifts = by_loop(weighted.sum(1))
         for row, names in zip(self._covariances, self.PRODUCTS, strict=True):
             a, b = map(Sums._fields.index, names)
-            row.scatter_(0, loops, (weighted[a] * values[b]).sum(0) - shifts[a] * shifts[b])
+            row.scatter_(
+                0, loops, by_loop((weighted[a] * values[b]).sum(0)) - shifts[a] * shifts[b]
+            )
         self._sums.index_add_(1, loops, shifts)
         self.mean.scatter_(0, loops, mean)
         self.walked.index_fill_(0, loops, 1.0)
         if self.columns.orbits and marks:
-            self._record_pairs(loops, walkers, trail, share, lean, marks)
+            part = pick(copies, walkers.of).reciprocal()
+            self._record_pairs(loops, walkers, trail, share, part, lean, marks)
+        return copies
 
     def _record_pairs(
-        self, loops: Tensor, walkers: Walkers, trail: Trail, share: Tensor, lean: Tensor, marks: int
+        self,
+        loops: Tensor,
+        walkers: Walkers,
+        trail: Trail,
+        share: Tensor,
+        part: Tensor,
+        lean: Tensor,
+        marks: int,
     ) -> None:
-        """The products of the directions of all sites on one loop, and each site's polarization."""
+        """The products of the directions of all sites on one loop, and each site's polarization.
+
+        Each walk is this `part` of its loop's.
+        """
         way = (
             (1 - 2 * walkers.bits.unpack(trail.twists, marks).double())
             .permute(2, 1, 0)
             .contiguous()
         )
         real = torch.arange(marks, device=way.device) < walkers.marks[:, None]
-        site, owner = walkers.site[:, :marks] * real, pick(self.diagrams.owner, loops)[:, None]
+        site = walkers.site[:, :marks].index_select(0, walkers.of) * real
+        owner = pick(pick(self.diagrams.owner, loops), walkers.of)[:, None]
         weighted = way * share.T[:, None]
         # The guard against a mean of 0 must not change what the first state contributes.
-        weighted[:, :, 0] += way[:, :, 0] * (1 - share.sum(0))[:, None]
+        weighted[:, :, 0] += way[:, :, 0] * (part - share.sum(0))[:, None]
         orbits, table = self.columns.orbits, self.columns.orbit_table
         orbit = pick(table.view(-1), site[:, :, None] * len(table) + site[:, None])
         products = (weighted @ way.mT).mul_(real[:, :, None] & real[:, None]) / 2
         self._pairs.scatter_add_(
             0, (orbit + owner[:, :, None] * (orbits + 1)).view(-1), products.view(-1)
         )
-        shift = ((weighted * lean.T[:, None]).sum(2) - way[:, :, 0] * lean[0, :, None]) * real
+        shift = (
+            (weighted * lean.T[:, None]).sum(2) - way[:, :, 0] * (lean[0] * part)[:, None]
+        ) * real
         self.polarized.view(-1).scatter_add_(
             0, (site + owner * len(table)).view(-1), shift.view(-1)
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...analysis.weighted import Controls, Weighted
 from ...samplers.batch import Batch
-from ...samplers.tilt import traits_of
+from ...samplers.tilt import Tilt, traits_of
 from ...samplers.wiring import Wiring
 from ..columns import Columns
 from .cells import Cells
@@ -50,19 +50,18 @@ def multiply(
     batch: Batch,
     cells: Cells,
     effort: float,
+    tilt: Tilt,
     columns: Columns,
     generator: torch.Generator,
 ) -> Product:
+    """The `tilt` of the chains only steers the walks' time."""
     diagrams = _diagrams(wiring, batch, cells, generator)
-    means = LoopMeans(diagrams, cells.weight, columns).walk(effort, generator)
+    means = LoopMeans(diagrams, cells.weight, columns)
+    traits = traits_of(batch, means.total(torch.ones_like(means.mean)), wiring.triangles)
+    means.walk(effort, tilt.log_weight(traits), generator)
     mean, sums, within = means.mean, means.sums, means.covariances
-    by_loop = [
-        mean.abs().log(),
-        (mean < 0).double(),
-        torch.ones_like(mean),
-        (mean**2 + 1e-4).log() / 2,
-    ]
-    log_size, negative, loops, soft_size = means.total(torch.stack(by_loop))
+    by_loop = [mean.abs().log(), (mean < 0).double(), (mean**2 + 1e-4).log() / 2]
+    log_size, negative, soft_size = means.total(torch.stack(by_loop))
     counts = means.total(diagrams.census.sum(2).T.double())
     order = batch.order - counts[ON] + sums.operators
     squared = order**2 + within[0]
@@ -97,4 +96,4 @@ def multiply(
     samples = Weighted(values.T * sign, Controls(kept, torch.zeros_like(order)), log_size)
     seconds = (means.seconds + SECONDS_A_CHORD * len(diagrams.chords)) / len(order)
     seconds += SECONDS_A_POINT * len(cells) + SECONDS_A_SEGMENT * (wiring.sites + 1.4 * cells.rate)
-    return Product(samples, traits_of(batch, loops, wiring.triangles), soft_size, seconds)
+    return Product(samples, traits, soft_size, seconds)

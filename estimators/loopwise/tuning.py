@@ -78,7 +78,9 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     def weighed(number: int) -> Product:
         cell, effort = rung(number)
         cells = Cells(sampler.wiring, problem.beta, cell, not problem.field)
-        return multiply(sampler.wiring, sampler.batch(), cells, effort, columns, sampler.generator)
+        return multiply(
+            sampler.wiring, sampler.batch(), cells, effort, tilt, columns, sampler.generator
+        )
 
     def badness(number: int, first: Product) -> float:
         """ln of the time to an error, up to a constant.

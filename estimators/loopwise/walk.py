@@ -12,7 +12,7 @@ from .tracks import pick
 
 
 class Trail(NamedTuple):
-    """T + 1 states of Z loops: the first, and then the one that each step proposed.
+    """T + 1 states of Z walks: the first, and then the one that each step proposed.
 
     For any f of a loop's state, sum(share * f) has the mean of f times the sign, relative to the
     first.
@@ -27,26 +27,26 @@ class Trail(NamedTuple):
 class Walkers:
     """Z loops, with their packed `chords` [Z, capacity], of which the `real` ones count.
 
-    Each has so many `copies`, which walk by themselves from the same start.
+    `of` gives the loop of each walk. Copies walk by themselves from the same start.
     """
 
     def __init__(
-        self, chords: Tensor, real: Tensor, weight: float, beta_h: float, copies: int = 1
+        self, chords: Tensor, real: Tensor, weight: float, beta_h: float, of: Tensor | None = None
     ) -> None:
         (self.count, self.capacity), device = chords.shape, chords.device
         self.bits = bits = Bits(self.capacity, device)
-        self.beta_h, self.loop = beta_h, torch.arange(self.count, device=device)
+        self.beta_h, loop = beta_h, torch.arange(self.count, device=device)
+        self.of = of = loop if of is None else of
         first, second, tag, self.site = unpack(chords)
         kind = tag >> 1
-        self.twist = bits.pack(tag & real)
-        self.kinds = [bits.pack((kind == k) & real) for k in (OFF, ON, MARKER, MARK)]
+        self.twist = bits.pack(tag & real).index_select(1, of)
+        kinds = [bits.pack((kind == k) & real) for k in (OFF, ON, MARKER, MARK)]
+        self.kinds = torch.stack(kinds).index_select(2, of)
         self.marks = bits.size(self.kinds[MARK])
         # The chords that are open at each rank. Two of these sets differ by what crosses between.
         ranks = 2 * self.capacity + 1
         self.ends = torch.stack([first, second]).masked_fill_(~real, ranks - 1).view(2, -1)
-        self.rows = (
-            self.loop * bits.words + torch.arange(bits.words, device=device)[:, None]
-        ) * ranks
+        self.rows = (loop * bits.words + torch.arange(bits.words, device=device)[:, None]) * ranks
         places = self.ends.view(2, self.count, -1) + self.rows.T[:, bits.word]
         steps = torch.stack([bits.bit, -bits.bit])[:, None].expand_as(places)
         opened = chords.new_zeros(self.count * bits.words * ranks)
@@ -56,22 +56,15 @@ class Walkers:
             .cumsum_(1)
             .view(-1)
         )
-        self.copies, self.origin = copies, (self.loop * self.capacity).repeat(copies)
-        self.rows, self.walker = (
-            self.rows.repeat(1, copies),
-            torch.arange(copies * self.count, device=device),
-        )
+        self.origin, self.rows = of * self.capacity, self.rows.index_select(1, of)
+        self.walker = torch.arange(len(of), device=device)
         lanes = bits.words * bits.lanes
         self.lane_rate = torch.full((2 * lanes, 1), weight, device=device)  # off, and then on
         self.lane_rate[lanes:] = 1
         self.lane_start = LANE * (torch.arange(2 * lanes, device=device) % lanes)
 
     def winding(self, twists: Tensor) -> Tensor:
-        """Of each loop, or of each copy."""
-        copies = twists.shape[-1] // self.count
-        return self.marks.repeat(copies) - 2 * self.bits.size(
-            twists & self.kinds[MARK].repeat(1, copies)
-        )
+        return self.marks - 2 * self.bits.size(twists & self.kinds[MARK])
 
     def _rates(self, twist: Tensor, switches: Tensor) -> tuple[Tensor, Tensor]:
         """The lanes of the twists that are off and on, and the running sum of their rates."""
@@ -116,10 +109,7 @@ class Walkers:
 
     def walk(self, steps: int, generator: torch.Generator) -> Trail:
         """Each loop must have a twist to toggle."""
-        twist, switches = (
-            self.twist.repeat(1, self.copies),
-            torch.stack(self.kinds[:2]).repeat(1, 1, self.copies),
-        )
+        twist, switches = self.twist.clone(), self.kinds[:2].clone()
         lanes, running = self._rates(twist, switches)
         height, half = self._height(twist, running), len(lanes) // 2
         uniform = running.new_empty(2, steps, len(self.walker)).uniform_(generator=generator)
@@ -141,17 +131,7 @@ class Walkers:
             height.addcmul_(change, accept)
         change = 1 - 2 * (lane_taken >= half).float()
         added = (change * accepted).cumsum(0).addcmul_(change, 1 - accepted)
-        share, added = _shares(rise, accepted) / self.copies, nn.functional.pad(added, [0, 0, 1, 0])
-        return Trail(
-            self._joined(share, 0),
-            self._joined(twists, 0),
-            self._joined(added, 0),
-            self._joined(rates, 1),
-        )
-
-    def _joined(self, states: Tensor, axis: int) -> Tensor:
-        """The copies' states one after another, along the `axis` of the steps."""
-        return states if self.copies == 1 else torch.cat(states.chunk(self.copies, -1), axis)
+        return Trail(_shares(rise, accepted), twists, nn.functional.pad(added, [0, 0, 1, 0]), rates)
 
 
 def _shares(rise: Tensor, accepted: Tensor) -> Tensor:
