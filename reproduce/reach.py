@@ -57,19 +57,19 @@ def _run(name: str, settings: Row, beta: float, seconds: float, target: float | 
     }
 
 
-def _edge(runs: list[Row], power: float, seconds: float) -> float:
-    """The beta that should need these seconds: between two runs, or on from the nearest."""
+def _edge(runs: list[Row], power: float) -> float:
+    """The beta that should need AIM seconds: between two runs, or on from the nearest."""
     known = [x for x in runs if "needs" in x]
-    warm = max((x for x in known if x["needs"] <= seconds), key=BETA, default=None)
+    warm = max((x for x in known if x["needs"] <= AIM), key=BETA, default=None)
     floor = warm["beta"] if warm else 0
     cold = min((x for x in known if x["beta"] > floor), key=BETA, default=None)
     if warm and cold:
-        share = math.log(seconds / warm["needs"]) / math.log(cold["needs"] / warm["needs"])
+        share = math.log(AIM / warm["needs"]) / math.log(cold["needs"] / warm["needs"])
         return float(floor + share * (cold["beta"] - floor))
     [near] = filter(None, (warm, cold))
-    growth = 1 + math.log(seconds / near["needs"]) / (near["exponent"] + 1)
+    growth = 1 + math.log(AIM / near["needs"]) / (near["exponent"] + 1)
     beta = near["beta"] * min(max(growth, 0.3), 3) ** (1 / power)
-    lost = [x["beta"] for x in runs if "needs" not in x and x["seconds"] > seconds]
+    lost = [x["beta"] for x in runs if "needs" not in x and x["seconds"] > AIM]
     return float(min([beta, *((floor + x) / 2 for x in lost if x > floor)]))
 
 
@@ -86,7 +86,7 @@ def close_in(name: str, settings: Row, runs: list[Row], attempts: int) -> Row:
     power = ESTIMATORS[settings["estimator"]][1]
     for attempt in range(attempts + 1):
         coldest = max((x for x in runs if x["met"]), key=BETA, default=None)
-        beta = _edge(runs, power, AIM)
+        beta = _edge(runs, power)
         near = coldest and coldest["beta"] > (1 - NEAR) * beta
         if attempt == attempts or (attempt and near):  # a short run is mostly start-up
             break
