@@ -137,6 +137,7 @@ def growth(setup: Setup) -> None:
     cases: dict[str, tuple[float, Sequence[object]]] = {
         "triangle, plain": (1e6, ("--lattice", "triangular:3x1", "--beta", 10)),
         "triangle, loop network": (3e5, [run.path.resolve()]),
+        "6x6, plain": (2e5, SIX),
         "6x6, loopwise": (5e4, SIX + LOOPWISE),
     }
     for name, (fewer, words) in cases.items():

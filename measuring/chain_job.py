@@ -89,7 +89,7 @@ class ChainJob(Job):
                 self.chains + extra, Purpose.TEST, self.estimator.sampling.tilt
             )
             if plan.cutoff and plan.cutoff > self.sampler.cutoff:
-                slots = self.sampler.chains * plan.cutoff
+                slots = self.sampler.chains * self.sampler.rungs * plan.cutoff
                 limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
                 self.sampler.grow(plan.cutoff)
             warmed = warm_up(self.sampler, most, plan.warm_up)

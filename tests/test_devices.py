@@ -89,6 +89,7 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, mo
 
     vars(columns).update({k: x.to(device) for k, x in vars(columns).items() if torch.is_tensor(x)})
     run = mock.Mock(exported=lambda *_: model.eval(), seconds=0, inherited_seconds=0)
+    run.config = CONFIGS[name]
     setup = Setup(Problem(MIXED_TRIANGLE, 0.2), columns, Options(run, rotations=2), 1, 0, device)
     network, tally = Network(setup, {}), Tally(8, device)
     samples = network.weigh(network.sampling.look(sampler), sampler.cutoff)

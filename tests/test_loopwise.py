@@ -6,7 +6,7 @@ import torch
 import ncv_torch
 from ncv_torch import make_lattice
 from ncv_torch.estimators.columns import Columns
-from ncv_torch.estimators.loopwise import walk
+from ncv_torch.estimators.loopwise import priority, walk
 from ncv_torch.estimators.loopwise.cells import Cells
 from ncv_torch.estimators.loopwise.chords import MARK, MARKER, OFF, ON, draw_chords, unpack
 from ncv_torch.estimators.loopwise.loop_means import LoopMeans
@@ -374,6 +374,27 @@ def test_heavy_samples_get_more_walks_which_keep_the_mean_and_shrink_the_noise()
         < 0.2 * slighted.mean(0).abs().sum()
     )
     assert favoured.var(0).sum() < slighted.var(0).sum() / 4
+
+
+def test_the_weights_set_the_copies_of_a_walk_but_never_its_length(monkeypatch):
+    sampler, lengths = Sampler(make_lattice("triangular:4x4"), 1, 40, 1), []
+    sampler.sweep(6)
+    generator, cells = sampler.generator, Cells(sampler.wiring, 1, 0.125, True)
+    tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
+    diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(40, generator))
+    columns, record = Columns(Problem(sampler.lattice, 1), (), CPU), LoopMeans._record
+
+    def watched(self, loops, walkers, trail, marks):
+        lengths[-1][loops] = len(trail.share)
+        return record(self, loops, walkers, trail, marks)
+
+    monkeypatch.setattr(LoopMeans, "_record", watched)
+    for power, copies in ((-3, 1), (0, 4), (3, 64)):
+        monkeypatch.setattr(priority, "WALKS", copies)
+        lengths.append(torch.zeros_like(diagrams.owner))
+        LoopMeans(diagrams, 0.125, columns).walk(0.3, power * tracks.loops, generator)
+    assert lengths[0].equal(lengths[1]) and lengths[0].equal(lengths[2])
+    assert len(lengths[0].unique()) > 2
 
 
 def test_a_walk_reads_nothing_back():

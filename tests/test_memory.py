@@ -1,6 +1,7 @@
-"""The GPU's memory, counted on `meta`, and what happens when it runs out."""
+"""Memory: a GPU's, counted on `meta`, its growth with the samples, and when it runs out."""
 
 import weakref
+from itertools import pairwise
 from unittest import mock
 
 import pytest
@@ -19,6 +20,7 @@ from ncv_torch.models import catalog
 from ncv_torch.models.wishes import Pilot, Wishes
 from ncv_torch.samplers.batch import Batch
 from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.sizes import IDLE_BYTES, affordable
 from ncv_torch.samplers.warm_up import warm_up
 
 from helpers import assert_agrees
@@ -49,7 +51,7 @@ def evaluation_peak(size, beta, kind):
     pilot = Pilot(beta, sampler.cutoff, sampler.order, sampler.pairing())
     config, _ = catalog.plan(lattice, Wishes(kind, False, 2, *[None] * 4, ()), [pilot], None)
     model = catalog.build(lattice, config).eval().to(meta)
-    run = mock.Mock(exported=lambda *_: model, seconds=0, inherited_seconds=0)
+    run = mock.Mock(exported=lambda *_: model, config=config, seconds=0, inherited_seconds=0)
     columns = Columns(Problem(lattice, beta), ["susceptibility"], meta)
     job = Job(Network(Setup(Problem(lattice, beta), columns, Options(run), 1, 0, meta), {}))
     count = min(job.slice, chains_for(job.estimator, 1e9))
@@ -77,6 +79,17 @@ def test_an_evaluation_stays_below_four_gigabytes(size, beta, kind):
     assert 1e8 < evaluation_peak(size, beta, kind) < 4e9
 
 
+@pytest.mark.parametrize("size", [1e3, 1e4, 1e5, 1e6])
+def test_ten_times_the_samples_get_chains_that_take_under_a_tenth_more(size):
+    def wanted(samples):
+        return max(64, 10 * samples**0.5)
+
+    chains = [affordable(wanted, 3 * 10.0**k, size) for k in range(2, 10)]
+    held = [IDLE_BYTES + size * x for x in chains]
+    assert all(a < b < 1.1 * a for a, b in pairwise(held))
+    assert affordable(wanted, 1e9, 0) == wanted(1e9) > chains[-1]
+
+
 def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, caplog):
     def within(most, owner, name, size):
         original = getattr(owner, name)
@@ -88,7 +101,7 @@ def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, c
 
         monkeypatch.setattr(owner, name, guarded)
 
-    within(700, Sampler, "_update", lambda sampler: sampler.chains)
+    within(600, Sampler, "_update", lambda sampler: sampler.chains)
     within(100, Network, "weigh", lambda _, batch, cutoff: len(batch.sign))
     [result] = ncv_torch.measure(loop_run, samples=3000, chains=1000, seed=1).results
     assert result.samples == 3000 and result.record.diagnostics[0]["chains"] == 250

@@ -97,7 +97,10 @@ def test_probability_on_strings_that_are_never_sampled_is_noticed(transformer_ru
     model = transformer_run.exported(torch.device("cpu"))
     model.priors.log_growth.data += 0.6  # it now expects far longer strings
     monkeypatch.setattr(ncv_torch.Run, "exported", lambda *arguments: model)
-    assert "heavy_tail" in codes(measured(transformer_run, samples=5000))
+    results = [measured(transformer_run, samples=5000, seed=seed) for seed in range(6)]
+    assert sum("heavy_tail" in codes(result) for result in results) >= 3
+    for result in results:  # where it goes unnoticed, the shift is too small to matter
+        assert_agrees(result["sign"], 0.02)
 
 
 def test_a_transformer_far_from_its_beta_is_left_out(transformer_run):

@@ -34,13 +34,14 @@ def walk_seconds(counts: list[int], effort: float) -> float:
 
 
 def plan_walks(counts: list[int], effort: float) -> Iterator[range]:
-    """The capacities that walk together, by their numbers, for so many walks of each.
+    """The capacities that walk together, by their numbers, for so many loops of each.
 
-    Smaller loops join a sparse group for as long as a step costs less than its launch.
+    Smaller loops join a sparse group for as long as a step costs less than its launch. That
+    lengthens their walks, so the copies, which do depend on the loops' states, have no say here.
     """
     top, crowd = len(counts) - 1, 0
     for number in reversed(range(len(counts))):
-        seconds = (crowd + counts[number]) * _step_seconds(CAPACITIES[top], effort)
+        seconds = WALKS * (crowd + counts[number]) * _step_seconds(CAPACITIES[top], effort)
         if crowd and seconds > LAUNCH_SECONDS / 4:
             yield range(number + 1, top + 1)
             crowd = 0

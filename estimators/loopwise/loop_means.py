@@ -106,7 +106,7 @@ class LoopMeans:
         tallies[2].scatter_reduce_(0, group, census[:, MARK].sum(1).double(), "amax")
         counts, walks, marks = tallies[:, :-1].round().long().tolist()
         ordered = group.sort(stable=True).indices
-        for together in reversed(list(plan_walks(walks, effort))):
+        for together in reversed(list(plan_walks(counts, effort))):
             start, stop = together.start, together.stop
             members, count = (
                 ordered[sum(counts[:start]) : sum(counts[:stop])],
