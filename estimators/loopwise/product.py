@@ -29,8 +29,8 @@ class Product(NamedTuple):
 
 
 def footprint(cells: Cells) -> int:
-    """The bytes that a sample holds on a CPU, roughly."""
-    return 14 * len(cells)
+    """The bytes that a sample holds on a CPU, roughly: for its points, and for its loops."""
+    return int(16 * len(cells) + 260 * cells.rate)
 
 
 def _diagrams(wiring: Wiring, batch: Batch, cells: Cells, generator: torch.Generator) -> Diagrams:
