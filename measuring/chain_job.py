@@ -17,7 +17,7 @@ from ..analysis.tally import Tally, bin_count
 from ..estimators.interface import Estimator
 from ..reports.record import Record
 from ..runtime.device import moved
-from ..samplers.batch import Batch
+from ..samplers.batch import Batch, join_batches
 from ..samplers.rsse import Sampler
 from ..samplers.sizes import slots_of
 from ..samplers.streams import Purpose
@@ -106,10 +106,12 @@ class ChainJob(Job):
         }
 
     def _draws(self, apart: Sampler, rounds: int) -> Iterator[Batch]:
-        """One at a time, so that their strings are not all held at once."""
-        for _ in range(rounds):
+        """About as many samples at a time as a round has, to share its launches and its memory."""
+        parts = -(-rounds // max(self.chains // apart.chains, 1))
+        for part in range(parts):
             with self.timed("sampling"):
-                batch = self.estimator.sampling.draw(apart)
+                draws = range(part, rounds, parts)
+                batch = join_batches([self.estimator.sampling.draw(apart) for _ in draws])
             yield batch
         self.sampler.sweeps += apart.sweeps
 

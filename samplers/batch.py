@@ -47,3 +47,18 @@ def concatenate(parts: list[Tensor]) -> Tensor:
     length = max(part.shape[1] for part in parts)
     pad = torch.nn.functional.pad
     return torch.cat([pad(part, (0, length - part.shape[1]), value=-1) for part in parts])
+
+
+def join_batches(parts: list[Batch]) -> Batch:
+    """The samples of all `parts`, which hold the same fields."""
+
+    def joined(name: str, dim: int = 0) -> Tensor | None:
+        tensors = [getattr(part, name) for part in parts]
+        if tensors[0] is None:
+            return None
+        return concatenate(tensors) if name == "strings" else torch.cat(tensors, dim)
+
+    order, sign = torch.cat([x.order for x in parts]), torch.cat([x.sign for x in parts])
+    return Batch(
+        order, sign, joined("strings"), joined("pairing", 1), joined("sweep_means"), joined("turns")
+    )

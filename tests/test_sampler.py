@@ -3,6 +3,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import make_lattice
+from ncv_torch.samplers.batch import join_batches
 from ncv_torch.samplers.halving import Halving
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import Purpose, stream
@@ -113,6 +114,22 @@ def test_the_tracked_sign_order_and_pairing_are_those_of_the_strings(lattice):
     assert sampler.pairing().equal(Graph(lattice)(strings).pairing[:, :, -1])
     sampler.grow(sampler.cutoff + 17)
     assert sampler.strings().equal(strings)
+
+
+@pytest.mark.parametrize("name", ["triangular:3x1", "triangular:3x3"])
+def test_joined_batches_keep_each_sample_whole_through_later_sweeps(name):
+    lattice = make_lattice(name)
+    sampler, parts, means = Sampler(lattice, 3, 20, 1), [], []
+    for _ in range(4):  # from the empty string, so that the lengths differ
+        sampler.sweep()
+        parts.append(sampler.batch(pairing=True, means=True))
+        means += parts[-1].sweep_means.tolist()
+    whole = join_batches(parts)
+    strings = [[b for b in row if b >= 0] for row in whole.strings.tolist()]
+    assert whole.sign.tolist() == [trace(lattice, x)[1] for x in strings]
+    assert whole.order.tolist() == [len(x) for x in strings]
+    assert whole.pairing.equal(Graph(lattice)(whole.strings).pairing[:, :, -1])
+    assert whole.sweep_means.tolist() == means
 
 
 def test_the_cutoff_grows_until_no_string_comes_near_it():
