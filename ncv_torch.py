@@ -18,7 +18,7 @@ if __spec__ is not None:
     __package__, __spec__.submodule_search_locations = __name__, __path__
 __version__ = "0.2.0"
 
-from .commands.api import fit, measure, merge
+from .commands.api import fit, measure, merge, sample
 from .commands.settings import MeasureSettings as MeasureSettings
 from .commands.settings import TrainSettings as TrainSettings
 from .errors import UserError
@@ -33,12 +33,13 @@ if TYPE_CHECKING:
     from .reports.report import Report, Result
     from .reports.result_file import load_report, save_report
     from .reports.table import format_report
+    from .samplers.samples import Samples
     from .storage.run_folder import Run, load_run
 
 __all__ = [
-    "Estimate", "Lattice", "Report", "Result", "Run", "UserError", "draw", "exact_values", "fit",
-    "format_report", "load_report", "load_run", "make_lattice", "measure", "merge", "save_csv",
-    "save_plot", "save_report",
+    "Estimate", "Lattice", "Report", "Result", "Run", "Samples", "UserError", "draw",
+    "exact_values", "fit", "format_report", "load_report", "load_run", "make_lattice", "measure",
+    "merge", "sample", "save_csv", "save_plot", "save_report",
 ]  # fmt: skip
 _HOMES = {
     "analysis.value": ("Estimate",),
@@ -48,6 +49,7 @@ _HOMES = {
     "reports.result_file": ("load_report", "save_report"),
     "reports.report": ("Report", "Result"),
     "storage.run_folder": ("Run", "load_run"),
+    "samplers.samples": ("Samples",),
     "reports.table": ("format_report",),
 }
 
@@ -57,3 +59,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f".{home}", __name__), name)
     raise AttributeError(f"module 'ncv_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "__version__", "MeasureSettings", "TrainSettings"})

@@ -1,25 +1,32 @@
-"""A measured curve beside the estimates, with what is linear fitted."""
+"""Measured curves beside the estimates, with g and the backgrounds fitted."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..lattices.curve import Curve
-from ..lattices.units import EMU_A_BOHR
+from ..lattices.lattice import Lattice
+from .alerts import Alert
+from .regression import Regression, Solution, Term, Terms, covariance, independent_errors
+from .surface import FIELD_MARGIN, Array, Grid, Node, Surface
 from .value import Estimate
 
-ASSUMED_ERROR = 0.01  # of each value, where a file gives no errors
-STEP, MOST_TEMPERATURES, FIELDS, FIELD_MARGIN = 1.25, 24, 12, 1.2
-LOOSEST = 0.1  # an estimate whose error is a larger share of the curve's height is out of reach
-Array = NDArray[np.float64]
+FEWEST_POINTS = 3
+USUAL_G = 1.25  # the factor within which a fitted g lies of the magnet file's
+WIDEST_G = 10.0  # the same, of the search
+# cm^3/mol for each ion. Core diamagnetism, Van Vleck terms and a sample holder stay well below it.
+LARGEST_BACKGROUND = 3e-3
+BAD_FIT = 1e-4  # the chance of so large a chi^2
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The lists follow the curve's points, with None for those that are out of reach."""
+    """The lists follow the curve's points, with None for those that are out of reach.
+
+    `chi_square` and `freedom` are this curve's shares. What follows them is of the whole fit.
+    """
 
     curve: Curve
     fitted: list[float | None]
@@ -28,101 +35,170 @@ class Comparison:
     background: Estimate | None = None  # a susceptibility in cm^3/mol, or for C a constant
     chi_square: float | None = None
     freedom: int = 0
+    converged: bool | None = None
+    warnings: list[Alert] = field(default_factory=list)
+    terms: dict[str, Estimate] = field(default_factory=dict)  # the free spins and the phonons
 
 
-def grid_for(curve: Curve) -> list[float]:
-    """Temperatures from hot to cold, or fields. Between them a spline is good to about 1e-4."""
-    if curve.quantity == "M":  # beyond the data, since another g rescales the field
-        return np.linspace(0, FIELD_MARGIN * max(map(abs, curve.x)), FIELDS).tolist()
-    hot, cold = max(curve.x), min(curve.x)
-    count = min(max(1 + math.ceil(math.log(hot / cold) / math.log(STEP)), 5), MOST_TEMPERATURES)
-    distinct = sorted(set(curve.x), reverse=True)
-    return distinct if len(distinct) <= count else np.geomspace(hot, cold, count).tolist()
+@dataclass(frozen=True)
+class Fit:
+    regression: Regression
+    solution: Solution
+    warnings: list[Alert]
+
+    @property
+    def freedom(self) -> int:
+        return len(self.regression.y) - len(self.solution.linear) - self.regression.fits_g
 
 
-def _interpolation(curve: Curve, grid: Array, x: Array) -> Array:
-    """The matrix [points, grid] from the estimates to the curve's quantity."""
-    from scipy.interpolate import CubicSpline
+def surfaces_for(
+    curves: Sequence[Curve],
+    grids: Sequence[Grid],
+    lattice: Lattice,
+    found: Mapping[Node, Mapping[str, Estimate]],
+) -> list[Surface]:
+    assert lattice.laboratory is not None
+    mole = lattice.laboratory.formula_ions / lattice.laboratory.ions
+    return [Surface(x, grid, found, mole) for x, grid in zip(curves, grids, strict=True)]
 
-    unit = np.eye(len(grid))
-    if curve.quantity == "M":  # which is odd in the field
-        return CubicSpline(np.r_[-grid[:0:-1], grid], np.r_[-unit[:0:-1], unit])(x)
-    order = grid.argsort()
-    weights = (
-        CubicSpline(np.log(grid[order]), unit[order])(np.log(x))
-        if len(grid) > 1
-        else np.ones((len(x), 1))
+
+def best_solution(regression: Regression) -> tuple[Solution, bool]:
+    """With the best g, and whether the search found a minimum within the fields that were run."""
+    from scipy.optimize import minimize_scalar
+
+    if not regression.fits_g:
+        return regression.solve(1.0), True
+    in_field = any(any(x.grid.fields) for x in regression.surfaces)
+    reach = math.log(FIELD_MARGIN if in_field else WIDEST_G)
+    found = minimize_scalar(
+        lambda x: regression.solve(math.exp(x)).chi_square,
+        bounds=(-reach, reach),
+        options={"xatol": 1e-8},
     )
-    if curve.quantity == "C":
-        return weights
-    return weights * grid / (x[:, None] if curve.quantity == "chi" else 1)  # chi T is the smoother
+    return regression.solve(math.exp(found.x)), bool(found.success and abs(found.x) < 0.999 * reach)
 
 
-def compare_curve(
-    curve: Curve, grid: Sequence[float], found: Sequence[Estimate], g: float
-) -> Comparison:
-    """`found` are the molar estimates on the `grid`, for this `g`."""
-    height = max((abs(x.mean or 0) for x in found), default=0)
-    sound = [
-        x.mean is not None and x.error is not None and x.error <= LOOSEST * height for x in found
-    ]
-    count = (sound + [False]).index(False)
-    x, y, known = np.array(curve.x), np.array(curve.y), np.array(grid[:count])
-    if curve.quantity == "M":
-        reached = (
-            abs(x) <= known.max(initial=0) / FIELD_MARGIN * (1 + 1e-9) if count > 3 else x != x
+def fit_curves(surfaces: Sequence[Surface], lattice: Lattice, terms: Terms) -> Fit | None:
+    """None if too few points are within reach. A background that is not physical is held at 0."""
+    usable = [x for x in surfaces if len(x.x)]
+    if sum(len(x.x) for x in usable) < FEWEST_POINTS:
+        return None
+    regression = Regression(usable, lattice, terms, independent_errors)
+    solution, converged = best_solution(regression)
+    warnings = []
+    if wild := _wild_backgrounds(regression, solution):
+        held = replace(terms, no_background=terms.no_background | wild.keys())
+        regression = Regression(usable, lattice, held, independent_errors)
+        solution, converged = best_solution(regression)
+        listed = ", ".join(f"{x:.3g} cm^3/mol for {name}" for (_, name), x in wild.items())
+        message = (
+            f"The best fit needs a background of {listed}, which no sample has. It is held at 0."
         )
-    else:
-        reached = x >= known.min(initial=math.inf) * (1 - 1e-9)
-    if reached.sum() < 3:
-        return Comparison(curve, [None] * len(x), [None] * len(x))
-    noise = (
-        np.array(curve.errors)
-        if curve.errors
-        else ASSUMED_ERROR * np.maximum(abs(y), 0.01 * abs(y).max() + 1e-300)
-    )
-    x, y, noise = x[reached], y[reached], noise[reached]
-    means, errors = (
-        np.array([getattr(value, key) for value in found[:count]]) for key in ("mean", "error")
-    )
-    background = {"chi T": x, "M": x * 1e4 / EMU_A_BOHR}.get(curve.quantity, np.ones_like(x))
+        warnings.append(Alert("unphysical_background", message))
+    return Fit(regression, solution, warnings + _doubts_about_g(regression, solution, converged))
 
-    # Gauss-Newton in the ratio of the fitted g to the given one, the background, and each
-    # estimate's own deviation in errors. A moment scales with g, and so does its field.
-    def matrix(ratio: float) -> Array:
-        if curve.quantity == "M":
-            return ratio * _interpolation(curve, known, (ratio * x).clip(-known[-1], known[-1]))
-        return _interpolation(curve, known, x) * (1 if curve.quantity == "C" else ratio**2)
 
-    ratio = 1.0
-    for _ in range(30):
-        weights = matrix(ratio)
-        slope = (matrix(ratio + 1e-6) - weights) @ means / 1e-6
-        design = np.c_[slope, background, weights * errors] / noise[:, None]
-        design, target = (
-            np.r_[design, np.eye(count + 2)[2:]],
-            np.r_[(y - weights @ means) / noise, np.zeros(count)],
+def errors_of(regression: Regression, solution: Solution, slopes: Sequence[Array] = ()) -> Array:
+    """The covariance of the unknowns with these `slopes`, then of g's ratio, then of the linear
+    ones.
+    """
+    of_g = [regression.slope_of_g(solution)] if regression.fits_g else []
+    return covariance(regression.with_slopes(solution, [*slopes, *of_g]))
+
+
+def _linear(regression: Regression, solution: Solution, errors: Array) -> dict[Term, Estimate]:
+    own = zip(solution.linear.items(), errors[regression.fits_g :].tolist(), strict=False)
+    return {term: Estimate(value, error) for (term, value), error in own}
+
+
+def _wild_backgrounds(regression: Regression, solution: Solution) -> dict[Term, float]:
+    assert regression.lattice.laboratory is not None
+    limit = LARGEST_BACKGROUND * max(regression.lattice.laboratory.formula_ions, 1)
+    linear = _linear(regression, solution, errors_of(regression, solution).diagonal() ** 0.5)
+    return {
+        term: x.mean
+        for term, x in linear.items()
+        if term[0] == "background" and x.mean and abs(x.mean) - 2 * (x.error or 0) > limit
+    }
+
+
+def _doubts_about_g(regression: Regression, solution: Solution, converged: bool) -> list[Alert]:
+    assert regression.lattice.laboratory is not None
+    given = regression.lattice.laboratory.g
+    check = "Check the couplings, the spins, the masses and what a mole counts"
+    if not converged:
+        message = (
+            f"The fit did not converge: g ran from {given:g} to the end of its range, "
+            f"{given * solution.ratio:.3g}. {check}. If such a g is right, put it in the magnet "
+            "file."
         )
-        inverse = np.linalg.pinv(design)
-        step, level, *_ = solution = inverse @ target
-        ratio = max(ratio + step, ratio / 2)
-    spread = np.linalg.norm(inverse, axis=1)
-    fitted, residuals = np.full((2, len(reached)), None)
-    fitted[reached] = (model := weights @ means + level * background).tolist()
-    residuals[reached] = (
-        (y - model) / np.hypot(noise, np.linalg.norm(weights * errors, axis=1))
-    ).tolist()
-    has_g = curve.quantity != "C"
-    # Past the margin, the estimates do not cover the fields that such a g would need.
-    covered = curve.quantity != "M" or ratio * abs(x).max() <= known[-1]
-    return Comparison(
-        curve,
-        fitted.tolist(),
-        residuals.tolist(),
-        (Estimate(float(g * ratio), float(g * spread[0])) if covered else Estimate())
-        if has_g
-        else None,
-        Estimate(float(level), float(spread[1])),
-        float(((design @ solution - target) ** 2).sum()),
-        len(x) - 1 - has_g,
+        return [Alert("not_converged", message)]
+    if not 1 / USUAL_G < solution.ratio < USUAL_G:
+        message = (
+            f"g comes out at {given * solution.ratio:.3g}, far from the file's {given:g}. {check}."
+        )
+        return [Alert("unphysical_g", message)]
+    return []
+
+
+def misfit(chi_square: float, freedom: int) -> list[Alert]:
+    from scipy.special import chdtrc
+
+    if freedom < 1:
+        return [
+            Alert("too_few_points", "There are no more points than unknowns, so any model fits.")
+        ]
+    if chdtrc(freedom, chi_square) > BAD_FIT:
+        return []
+    message = (
+        f"The model does not fit: chi^2 is {chi_square:.4g} for {freedom} degrees of freedom. "
+        f"The errors of what was fitted are widened {math.sqrt(chi_square / freedom):.3g} times."
     )
+    return [Alert("bad_fit", message)]
+
+
+def comparisons(
+    surfaces: Sequence[Surface], fit: Fit | None, slopes: Sequence[Array] = ()
+) -> list[Comparison]:
+    """One for each surface. `slopes` are those of further unknowns that were fitted."""
+    found = {
+        x: Comparison(x.curve, [None] * len(x.reached), [None] * len(x.reached)) for x in surfaces
+    }
+    if fit is None:
+        return list(found.values())
+    regression, solution, freedom = fit.regression, fit.solution, fit.freedom - len(slopes)
+    bad = misfit(solution.chi_square, freedom)
+    widening = math.sqrt(solution.chi_square / freedom) if bad and freedom > 0 else 1.0
+    errors = widening * errors_of(regression, solution, slopes).diagonal()[len(slopes) :] ** 0.5
+    linear, points = _linear(regression, solution, errors), len(regression.y)
+    if (share := linear.get(("free spins", ""))) and not -3 * (share.error or 0) < (
+        share.mean or 0
+    ) < 0.5:
+        bad.append(Alert("unphysical_share", f"The share of free spins comes out at {share}."))
+    converged = all(x.code != "not_converged" for x in fit.warnings)
+    assert regression.lattice.laboratory is not None
+    g = Estimate(solution.ratio, float(errors[0])).scaled(regression.lattice.laboratory.g)
+    apart = (regression.y - solution.fitted) / np.hypot(
+        regression.noise, np.linalg.norm(regression.ours, axis=1)
+    )
+    ours = float((solution.residuals[points:] ** 2).sum()) / points
+    for surface, rows in zip(regression.surfaces, regression.rows, strict=True):
+        fitted, residuals = np.full((2, len(surface.reached)), None)
+        fitted[surface.reached], residuals[surface.reached] = (
+            solution.fitted[rows].tolist(),
+            apart[rows].tolist(),
+        )
+        level = "constant" if surface.curve.quantity == "C" else "background"
+        found[surface] = Comparison(
+            surface.curve,
+            fitted.tolist(),
+            residuals.tolist(),
+            (g if converged else Estimate()) if regression.fits_g else None,
+            linear.get((level, surface.curve.name), Estimate(0.0, 0.0)),
+            float((solution.residuals[rows] ** 2).sum()) + ours * len(surface.x),
+            int(rows.stop * freedom // points - rows.start * freedom // points),
+            converged,
+            bad + fit.warnings,
+            {name: x for (name, file), x in linear.items() if not file},
+        )
+    return list(found.values())

@@ -20,7 +20,7 @@ GROUPS = {
         whole.kagome,
         whole.sweeps,
         whole.growth,
-        whole.transformer,
+        whole.exports,
         whole.start_up,
         figures.net_gain,
         figures.tuning,

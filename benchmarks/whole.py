@@ -1,5 +1,6 @@
 """The figures of whole commands, with the start of Python."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from ..readers.names import make_lattice
+from ..storage.run_folder import PROGRAM, SCRIPT
 from .alps import time_alps
 from .command import Energy, Outcome, estimate, timed
 from .peer import time_peer
@@ -123,12 +125,21 @@ def kagome(setup: Setup) -> None:
     print(" to ".join(spread([x.megabytes for x in runs]) for runs in found.values()), "MB")
 
 
-def transformer(setup: Setup) -> None:
-    """A million strings of the triangle at beta 10, on two cores."""
-    run = setup.model("transformer", 0.3, lattice="triangular:3x1", beta=10, seed=1)
-    words = (run.path.resolve(), "--samples", int(1e6 * setup.scale))
-    runs = [estimate(setup, *words, cores=2) for _ in range(setup.repeats)]
-    print(f"{spread([x.seconds for x in runs])} s, {spread([x.megabytes for x in runs])} MB")
+def exports(setup: Setup) -> None:
+    """A million samples of the triangle at beta 10: by the weights, and through each export."""
+    for model in ("transformer", "loop"):
+        run = setup.model(model, 0.5, lattice="triangular:3x1", beta=10, model=model, seed=1)
+        ways: dict[str, list[Outcome]] = {"": [], SCRIPT: [], PROGRAM: []}
+        for _, (name, runs) in itertools.product(range(setup.repeats), ways.items()):
+            words = ("--samples", int(1e6 * setup.scale), "--seed", 1)
+            runs.append(estimate(setup, run.path.resolve() / name, *words))
+        for name, runs in ways.items():
+            print(
+                f"{model}, {name or 'weights'}: {spread([x.seconds for x in runs])} s, "
+                f"{spread([x.megabytes for x in runs])} MB, E = {runs[0].energy.mean:.10f} "
+                f"+- {runs[0].energy.error:.2g}",
+                flush=True,
+            )
 
 
 def growth(setup: Setup) -> None:

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from ..runtime.interruption import Interruption
-from .settings import MeasureSettings, TrainSettings
+from .settings import MeasureSettings, SampleSettings, TrainSettings
 
 if TYPE_CHECKING:
     from ..reports.report import Report
+    from ..samplers.samples import Samples
     from ..storage.run_folder import Run
 
 _P = ParamSpec("_P")
@@ -58,6 +59,19 @@ def measure(settings: MeasureSettings) -> "Report":
     from . import estimate
 
     return _passing_signals_on(estimate.measure, settings, started)
+
+
+@_with_keywords(SampleSettings)
+def sample(settings: SampleSettings) -> "Samples":
+    """Draw operator strings and their signs, in the shape that the exports take.
+
+    drawn = ncv_torch.sample(lattice="triangular:3x1", beta=6, samples=1e5)
+    drawn.sign.mean()                    # <s>, by plain reweighting
+    (my_log_q(drawn.strings) - drawn.log_weight).exp()     # q / |W|
+    """
+    from . import sample
+
+    return sample.sample(settings)
 
 
 def merge(*paths: str | Path) -> "Report":

@@ -8,18 +8,20 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import SettingError, StorageError
+from ..analysis.comparison import Comparison, comparisons, fit_curves, surfaces_for
+from ..analysis.regression import Terms
+from ..analysis.surface import grid_for
+from ..errors import LimitError, SettingError, StorageError
 from ..estimators.columns import Columns
 from ..estimators.interface import Options
 from ..estimators.registry import ESTIMATORS
 from ..lattices.exact import solvable
+from ..lattices.problem import Problem
 from ..measuring.budget import DEFAULT_SAMPLES, Budget
 from ..measuring.chain_job import ChainPlan
 from ..measuring.checkpoint import Checkpoint, checkpoint_path, processes_of
 from ..measuring.scan import Scan
 from ..models import catalog
-from ..readers.measured_file import parse_curve
-from ..readers.text import read_file
 from ..reports.evaluation import exact_for, make_results
 from ..reports.merging import merge_reports
 from ..reports.report import Report
@@ -28,15 +30,16 @@ from ..runtime.interruption import Interruption
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
 from ..runtime.workers import cores
-from ..samplers.sizes import check_size, sweep_seconds
+from ..samplers.sizes import check_size, slots_of, sweep_seconds
 from ..samplers.streams import new_seed
 from ..samplers.tempering import ladder_for
 from ..samplers.tilt import Tilt
+from ..storage.exports import open_model
 from ..storage.locks import locked
-from ..storage.run_folder import Run, load_run
+from ..storage.run_folder import Run
 from . import outputs
 from .flags import check_choice
-from .measured import compared, subject_for
+from .measured import read_curves, terms_of
 from .settings import MeasureSettings
 from .subject import Subject, state_lattice, state_subject
 
@@ -58,7 +61,7 @@ def measure(
             report = merge_reports(reports)
             ranks.on_first(lambda: outputs.write(report, settings))
             return report
-        run = load_run(settings.run) if settings.run else None
+        run = open_model(settings.run) if settings.run else None
         settings, subject = _stated(settings, run)
         processes = _processes(settings, subject, ranks, all_cores)
         scan = _scan(settings, subject, run, started, ranks, stop, processes)
@@ -85,7 +88,7 @@ def measure(
             return finished
         announce(_head(scan, subject))
         stack.enter_context(stop)
-        report = _report(scan, subject, settings.wanted, not settings.no_exact)
+        report = _report(scan, subject, settings.wanted, not settings.no_exact, terms_of(settings))
         if report.results:
             ranks.on_first(lambda: outputs.write(report, settings))
         if ranks.first and path is not None and not report.interrupted:
@@ -94,17 +97,26 @@ def measure(
 
 
 def _stated(settings: MeasureSettings, run: Run | None) -> tuple[MeasureSettings, Subject]:
-    """A measured curve sets the problems, adds its observable, and makes `auto` the default."""
-    if settings.measured is None:
+    """Measured curves set the problems, add their observables, and make `auto` the default."""
+    if not settings.measured:
         return settings, state_subject(settings, run)
-    curve = parse_curve(read_file(path := Path(settings.measured)), path.name)
-    subject = subject_for(
-        curve, state_lattice(settings, run), settings.betas, settings.many("field")
-    )
-    observables = (*settings.many("observables"), curve.observable)
-    return replace(
-        settings, observables=observables, estimator=settings.estimator or "auto"
-    ), subject
+    lattice = state_lattice(settings, run)
+    curves = read_curves(settings, lattice)
+    grids = [grid_for(x, lattice, False) for x in curves]
+    nodes = sorted({node for grid in grids for node in grid.nodes})
+    nodes = [x for x in nodes if _in_limits(Problem(lattice, *x))] or nodes[:1]
+    betas, fields = (tuple(dict.fromkeys(axis)) for axis in zip(*nodes, strict=True))
+    observables = (*settings.many("observables"), *(x.observable for x in grids))
+    settings = replace(settings, observables=observables, estimator=settings.estimator or "auto")
+    return settings, Subject(lattice, betas, (), fields, tuple(curves), tuple(nodes))
+
+
+def _in_limits(problem: Problem) -> bool:
+    try:
+        check_size(problem.lattice, problem.beta)
+        return slots_of(problem) > 0
+    except LimitError:
+        return False
 
 
 def _processes(settings: MeasureSettings, subject: Subject, ranks: Ranks, all_cores: bool) -> int:
@@ -190,7 +202,7 @@ def _scan(
         stop,
         not settings.quiet,
         processes,
-        subject.curve is not None,
+        bool(subject.curves),
     )
 
 
@@ -198,17 +210,25 @@ def _head(scan: Scan, subject: Subject) -> Report:
     """The report before it has results."""
     run = scan.options.run
     model = run.model if run and scan.estimator in ("model", "auto") else None
-    return Report(subject.lattice, model, scan.checkpoint.seed, [])
+    listed = [Comparison(x, [], []) for x in subject.curves]
+    return Report(subject.lattice, model, scan.checkpoint.seed, [], comparisons=listed)
 
 
-def _report(scan: Scan, subject: Subject, wanted: Collection[str], exact: bool) -> Report:
+def _report(
+    scan: Scan, subject: Subject, wanted: Collection[str], exact: bool, terms: Terms
+) -> Report:
     lattice, problems = subject.lattice, subject.problems
     if exact := exact and solvable(lattice):  # now, so that its time counts toward --minutes
         exact = scan.stop.attempt(lambda: exact_for(problems[0], wanted)) is not None
     records = scan.records(problems, subject.files)
     results = make_results(lattice, records, [wanted] * len(records), exact)
     report = replace(_head(scan, subject), results=results, interrupted=scan.stop.cut_short)
-    return compared(report, subject.curve) if subject.curve else report
+    if not subject.curves:
+        return report
+    grids = [grid_for(x, lattice, False) for x in subject.curves]
+    found = {(x.beta, x.field): x.observables for x in results}
+    surfaces = surfaces_for(subject.curves, grids, lattice, found)
+    return replace(report, comparisons=comparisons(surfaces, fit_curves(surfaces, lattice, terms)))
 
 
 def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
@@ -216,12 +236,10 @@ def _finished(settings: MeasureSettings, subject: Subject) -> Report | None:
     path = Path(settings.json or "")
     if not path.is_file() or (report := load_report(path)).interrupted:
         return None
+    stored, asked = ({(x.beta, x.field) for x in y} for y in (report.results, subject.problems))
     same = (
         report.lattice.same_model(subject.lattice)
-        and [(x.beta, x.field) for x in report.results]
-        == [(x.beta, x.field) for x in subject.problems][
-            : len(report.results) if subject.curve else None
-        ]
+        and (stored <= asked if subject.curves else stored == asked)
         and settings.seed in (None, report.seed)
         and all(set(settings.wanted) <= set(x.wanted) for x in report.results)
         and all(

@@ -1,76 +1,92 @@
-"""What --measured makes of an estimate."""
+"""The curves that --measured names, as the other flags choose and complete them."""
 
-import itertools
 import logging
+import re
+from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
-from ..analysis.comparison import compare_curve, grid_for
-from ..errors import LimitError, SettingError
+from ..analysis.regression import Terms
+from ..errors import SettingError
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
-from ..lattices.problem import Problem
-from ..lattices.units import MOLAR_TWINS
-from ..reports.report import Report
-from ..samplers.sizes import check_size, slots_of
-from .subject import Subject
+from ..readers.measured_file import parse_curves
+from ..readers.points import Amount
+from ..readers.text import read_file
+from .settings import MeasureSettings
 
 log = logging.getLogger("ncv_torch")
 
 
-def _in_limits(problem: Problem) -> bool:
-    try:
-        check_size(problem.lattice, problem.beta)
-        return slots_of(problem) > 0
-    except LimitError:
-        return False
-
-
-def subject_for(
-    curve: Curve, lattice: Lattice, betas: tuple[float, ...], fields: tuple[float, ...]
-) -> Subject:
-    """The problems that cover the curve. `betas` and `fields` are those of the flags."""
-    if lattice.laboratory is None:
+def read_curves(settings: MeasureSettings, lattice: Lattice) -> list[Curve]:
+    if (units := lattice.laboratory) is None:
         raise SettingError(
             f'--measured needs a magnet file with a unit, such as unit = "K". '
             f"{lattice.name} has none."
         )
-    grid = grid_for(curve)
-    if curve.quantity == "M":
-        betas = betas or ((1 / curve.held,) if curve.held else ())
-        if len(betas) != 1 or fields:
-            raise SettingError(
-                f"{curve.name} is M(B), which needs one --temperature and no --field."
-            )
-        return Subject(
-            lattice,
-            betas,
-            fields=tuple(
-                dict.fromkeys(
-                    itertools.takewhile(
-                        lambda x: not x or _in_limits(Problem(lattice, betas[0], x)), grid
-                    )
-                )
-            ),
-            curve=curve,
-        )
-    if betas or len(fields) > 1 or (fields and curve.quantity != "C"):
-        raise SettingError(
-            f"{curve.name} sets the temperatures, and only C takes a --field. Leave them out."
-        )
-    if curve.quantity == "C":
-        fields = fields or (round(curve.held or 0.0, 3),)
-    elif curve.held:
+    if units.formula_ions != units.ions:
         log.warning(
-            "%s was taken in %.3g T, and is compared with chi in no field.", curve.name, curve.held
+            "Measured data are taken for a mole of the CIF's formula units, of which a cell has "
+            "Z = %g. Set formula_units in the magnet file if their mole is another.",
+            units.ions / units.formula_ions,
         )
-    within = [1 / x for x in grid if _in_limits(Problem(lattice, 1 / x, *fields))]
-    return Subject(lattice, tuple(within) or (1 / grid[0],), fields=fields or (0.0,), curve=curve)
+    paths, masses = list(map(Path, settings.many("measured"))), settings.many("sample_mass")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise SettingError("--measured names a file twice, which would count twice. Give it once.")
+    if len(masses) not in (0, 1, len(paths)):
+        raise SettingError("--sample-mass takes one mass for all files, or one for each.")
+    curves, names = [], Counter(path.name for path in paths)
+    for k, path in enumerate(paths):
+        amount = Amount(
+            masses[k % len(masses)] if masses else None, settings.molar_mass, units.formula
+        )
+        curves += parse_curves(
+            read_file(path), path.name if names[path.name] == 1 else str(path), amount
+        )
+    curves = _with_flags(_chosen(curves, settings.many("curves")), settings)
+    if limits := settings.many("temperature_range"):
+        if len(limits) != 2:
+            raise SettingError("--temperature-range takes the lowest and the highest, in kelvin.")
+        if not (curves := [x for curve in curves if (x := curve.within(*sorted(limits)))]):
+            raise SettingError("No measured point lies within --temperature-range. Widen it.")
+    return curves
 
 
-def compared(report: Report, curve: Curve) -> Report:
-    assert report.lattice.laboratory is not None
-    grid = [x.field if curve.quantity == "M" else 1 / x.beta for x in report.results]
-    found = [x[MOLAR_TWINS[curve.observable]] for x in report.results]
-    return replace(
-        report, comparison=compare_curve(curve, grid, found, report.lattice.laboratory.g)
-    )
+def terms_of(settings: MeasureSettings) -> Terms:
+    return Terms(settings.fix_g, settings.free_spins, settings.phonons or 0)
+
+
+def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:
+    """Each is numbered as the output lists it. A choice is such a number, or words of a title."""
+    curves = [replace(x, number=k) for k, x in enumerate(curves, 1)]
+
+    def matches(choice: str, curve: Curve) -> bool:
+        if choice.isdecimal():
+            return int(choice) == curve.number
+        return bool(re.search(rf"(?<![\w.]){re.escape(choice)}(?!\w)", curve.title, re.IGNORECASE))
+
+    for choice in map(str, choices):
+        if not any(matches(choice, x) for x in curves):
+            listed = "; ".join(f"{x.number}: {x.title}" for x in curves)
+            raise SettingError(f"--curves {choice} names no curve. They are {listed}.")
+    return [x for x in curves if not choices or any(matches(str(k), x) for k in choices)]
+
+
+def _with_flags(curves: list[Curve], settings: MeasureSettings) -> list[Curve]:
+    """--temperature is that of M(B), and --field that of a curve against T."""
+    temperatures, fields = [1 / x for x in settings.betas], settings.many("field")
+    given = {True: temperatures, False: [abs(x) for x in fields]}
+    for is_isotherm, flag in ((True, "--temperature"), (False, "--field")):
+        own = [x for x in curves if (x.quantity == "M") == is_isotherm]
+        lacking = [x for x in own if x.held is None]
+        if given[is_isotherm] and (len(given[is_isotherm]) > 1 or not (lacking or len(own) == 1)):
+            raise SettingError(
+                f"The measured curves set the temperatures and fields. {flag} takes one value, for "
+                "a curve whose file lacks it."
+            )
+        if is_isotherm and lacking and not temperatures:
+            raise SettingError(f"{lacking[0].name} is M(B), which needs one --temperature.")
+        if given[is_isotherm]:
+            held = given[is_isotherm][0]
+            curves = [replace(x, held=held) if x in (lacking or own) else x for x in curves]
+    return curves

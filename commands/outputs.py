@@ -22,9 +22,12 @@ def check(settings: MeasureSettings) -> None:
     if settings.plot is not None and Path(settings.plot).suffix.lower() not in PLOT_FORMATS:
         raise SettingError(f"--plot {settings.plot} must end in one of {', '.join(PLOT_FORMATS)}.")
     inputs = [Path(path) for path in (*settings.many("data"), *settings.many("merge"))]
-    inputs += [Path(x) for x in (settings.lattice, settings.measured) if isinstance(x, str | Path)]
+    inputs += [
+        Path(x) for x in (settings.lattice, *settings.many("measured")) if isinstance(x, str | Path)
+    ]
     if settings.run:
-        inputs += [Path(settings.run) / name for name in run_folder.FILES]
+        run = Path(settings.run)
+        inputs += [run, *((run if run.is_dir() else run.parent) / x for x in run_folder.FILES)]
     taken = {path.resolve() for path in inputs}
     for path in paths:
         if path.resolve() in taken:

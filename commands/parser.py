@@ -10,6 +10,7 @@ from .settings import Settings
 
 GROUPS = (
     "physics",
+    "measured data",
     "network",
     "training",
     "length of the run",

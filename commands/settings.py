@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 from .. import limits
@@ -123,12 +122,12 @@ class Settings:
             if rule["many"]:
                 if isinstance(value, Mapping):
                     value = [f"{key}={item}" for key, item in value.items()]
-                values = [value] if isinstance(value, str | Path | Real) else value
+                values = [value] if isinstance(value, str | os.PathLike | Real) else value
+                values = () if values is None else values
                 checked = [checked_value(name, item, rule) for item in values]
-                # A file named twice is an error that its reader reports.
-                value = tuple(
-                    checked if rule["name"].startswith("FILE") else dict.fromkeys(checked)
-                )
+                # A file named twice is an error that its reader reports, and each has its mass.
+                repeats = rule["name"].startswith(("FILE", "MG"))
+                value = tuple(checked if repeats else dict.fromkeys(checked))
             elif value is not None:
                 value = checked_value(name, value, rule)
             object.__setattr__(self, setting.name, value)
@@ -252,11 +251,21 @@ class TrainSettings(Settings):
         return [name for name in ABLATIONS if getattr(self, "no_" + name)]
 
 
+@dataclass(frozen=True, kw_only=True)
+class SampleSettings(Settings):
+    """Draw operator strings."""
+
+    samples: int = flag("length of the run", int, "how many strings", 100_000, most=limits.SAMPLES)
+    thin: int = flag("sampler", int, "sweeps between samples", 1, most=10**6)
+
+
 @dataclass(frozen=True)
 class MeasureSettings(Settings):
     """Estimate observables, with the model of a run folder or with none."""
 
-    run: PathLike | None = flag("positional", str, "a run folder; leave out for plain reweighting")
+    run: PathLike | None = flag(
+        "positional", str, "a run folder, or its model.torchscript.pt or model.pt2; or none"
+    )
     _: KW_ONLY
     observables: str | Sequence[str] = flag(
         "physics",
@@ -352,11 +361,39 @@ class MeasureSettings(Settings):
         "joint",
         choices=("joint", "paper"),
     )
-    measured: PathLike | None = flag(
-        "physics",
+    measured: PathLike | Sequence[PathLike] | None = flag(
+        "measured data",
         str,
-        "compare with this table of chi, chi T or C against T, or of M against B",
+        "compare with the curves of chi, M or C in these tables or Quantum Design files",
+        (),
+        many=True,
         name="FILE",
+    )
+    sample_mass: float | Sequence[float] = flag(
+        "measured data", float, "in mg: one for all files, or one each", (), many=True, name="MG"
+    )
+    molar_mass: float | None = flag("measured data", float, "of a formula unit", name="G_PER_MOL")
+    curves: int | str | Sequence[int | str] = flag(
+        "measured data",
+        str,
+        "only these, by their numbers or by words such as ZFC",
+        (),
+        many=True,
+        name="CURVE",
+    )
+    temperature_range: Sequence[float] = flag(
+        "measured data",
+        float,
+        "only the points between these two, in kelvin",
+        (),
+        many=True,
+        least=-1,
+        name="T",
+    )
+    fix_g: bool = flag("measured data", bool, "hold g at the magnet file's", False)
+    free_spins: bool = flag("measured data", bool, "also fit a share of uncoupled ions", False)
+    phonons: int | None = flag(
+        "measured data", int, "also fit so many terms T^3, T^5, ... to C", most=5, name="N"
     )
     processes: int | None = flag(
         "system",
@@ -423,6 +460,10 @@ class MeasureSettings(Settings):
         if self.cell and self.cell < 1e-3:
             raise SettingError(f"--cell must be at least 0.001, not {self.cell:g}.")
         self.exclusive("data", "measured")
+        for setting in fields(self):
+            given = setting.metadata["group"] == "measured data" and getattr(self, setting.name)
+            if given and not self.measured:
+                raise SettingError(f"{dashed(setting.name)} is for --measured FILE. Add that.")
         self.exclusive("data", "tilt")
 
     @property

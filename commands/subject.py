@@ -1,9 +1,11 @@
 """What a command is about, as its flags describe it."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..analysis.surface import Node
 from ..errors import SampleFileError, SettingError
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
@@ -22,11 +24,13 @@ class Subject:
     betas: tuple[float, ...]
     files: tuple[SampleFile, ...] = ()
     fields: tuple[float, ...] = (0.0,)
-    curve: Curve | None = None  # the measured one that they cover
+    curves: tuple[Curve, ...] = ()  # the measured ones that they cover
+    nodes: tuple[Node, ...] = ()  # in place of every pair of a beta and a field
 
     @property
     def problems(self) -> list[Problem]:
-        return [Problem(self.lattice, beta, field) for beta in self.betas for field in self.fields]
+        nodes = self.nodes or itertools.product(self.betas, self.fields)
+        return [Problem(self.lattice, *node) for node in nodes]
 
     def files_at(self, beta: float) -> list[SampleFile]:
         return [file for file in self.files if file.beta == beta]

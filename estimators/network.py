@@ -10,6 +10,7 @@ from torch import Tensor
 from ..analysis import coefficients
 from ..analysis.layout import SIGN
 from ..analysis.tally import Tally
+from ..analysis.uncertainty import UNSEEN
 from ..analysis.weighted import Controls, Weighted
 from ..models import catalog
 from ..models.config import LoopConfig
@@ -25,6 +26,7 @@ from .plain import Plain, plain_because
 
 PAIRS_A_SAMPLE = 8  # each costs one more evaluation of the model
 STRAY_MASS_WORK = 3e7  # the most cost times length for which a model's stray mass is drawn
+BY_CHANCE = 40  # samples' worth past the longest one, which the true weight never has
 STRAY_MASS_DRAWS = (16, 64, 64)  # one lucky string can fake an excess, so each must confirm it
 
 
@@ -43,8 +45,9 @@ class Network(Estimator):
                 "The transformer was trained too far from this beta, so no model is used here. "
                 "Train across the range, or use --model loop."
             )
-        if not isinstance(run.config, LoopConfig) or setup.options.window or allowance is None:
+        if not run.takes_other_windows or setup.options.window or allowance is None:
             return {"estimator": cls.name}
+        assert isinstance(run.config, LoopConfig)
         window = run.config.window
         trained_here = problem.lattice.same_model(run.lattice)
         if not (trained_here and min(run.betas) <= problem.beta <= max(run.betas)):
@@ -122,15 +125,26 @@ class Network(Estimator):
         bins, longest, found = tally.bins, int(tally.longest), tally.tail.summary()
         if self.model.cost * longest < STRAY_MASS_WORK:
             generator = make_generator(self.setup.stream(Purpose.STRAY_MASS), self.setup.device)
-            # Any model has about one sample's worth out there. The rest shifts the sign.
             samples, beta = float(bins.count.sum()), self.setup.problem.beta
-            mass, allowed = math.inf, 10 / samples
+            mass, excess, mismatch = math.inf, math.inf, _mismatch(tally)
             for count in STRAY_MASS_DRAWS:
-                if mass > allowed:
+                if excess > 0:
                     draws = tally.typical.new_empty(longest + 1, count).uniform_(
                         generator=generator
                     )
                     mass = float(self.model.stray_mass(beta, longest, cutoff, draws).max())
+                    excess = max(mass * mismatch - UNSEEN / samples, mass - BY_CHANCE / samples, 0)
             variance = 1 - float(bins.sums["raw"][:, SIGN].sum() / samples) ** 2
-            found |= {"stray_mass": mass, "stray_bias": max(mass - allowed, 0.0) * variance / 2}
+            found |= {"stray_mass": mass, "stray_bias": excess * variance / 2}
         return found
+
+
+def _mismatch(tally: Tally) -> float:
+    """How far, from 0 to 1, q is off |W| on the longest probes.
+
+    The mass past the longest sample is partly the run's luck, and shifts nothing where q is right.
+    """
+    if tally.bins.probes is None:
+        return 1.0
+    long_ones = tally.bins.probes.values["improved"][::2, SIGN]
+    return min(float((long_ones[len(long_ones) // 2 :] - tally.typical).square().mean().sqrt()), 1)

@@ -1,6 +1,6 @@
 """A measured curve, in the units of our molar observables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 QUANTITIES = {  # the observable of each, and its unit
     "chi": ("susceptibility", "cm^3/mol"),
@@ -20,7 +20,29 @@ class Curve:
     y: list[float]
     errors: list[float] | None
     held: float | None  # the temperature of M(B), or else the field, if the file gives it
+    label: str = ""  # such as ZFC, or cooling
+    source: str = ""  # the columns, the masses and the mole that it was read with
+    number: int = 1  # among the curves of its command
 
     @property
     def observable(self) -> str:
         return QUANTITIES[self.quantity][0]
+
+    @property
+    def title(self) -> str:
+        """What tells it from the other curves of its file."""
+        if self.quantity == "M":
+            text = "M(B)" + (f" at {self.held:.4g} K" if self.held else "")
+        else:
+            text = f"{self.quantity}(T)" + (
+                f" in {self.held:.3g} T" if (self.held or 0) > 1e-4 else ""
+            )
+        return f"{text}, {self.label}" if self.label else text
+
+    def within(self, coldest: float, hottest: float) -> "Curve | None":
+        """Its points in this range of temperature, if there are any."""
+        if self.quantity == "M":
+            return self if coldest <= (self.held or coldest) <= hottest else None
+        kept = [k for k, x in enumerate(self.x) if coldest <= x <= hottest]
+        x, y, errors = (z and [z[k] for k in kept] for z in (self.x, self.y, self.errors))
+        return replace(self, x=x, y=y, errors=errors) if x and y else None

@@ -19,8 +19,15 @@ def summary(lattice: Lattice) -> list[str]:
         f"{Fraction(halves, 2)} on {count}"
         for halves, count in sorted(Counter(lattice.halves).items())
     ]
+    units, mole = lattice.laboratory, []
+    if units:
+        mole = [
+            f"a mole in the results counts {units.mole or 'unit'}s of {units.ions:g} magnetic "
+            "ion(s)"
+        ]
     return [
         *lattice.description,
+        *mole,
         f"J of H = +J S_i.S_j: {', '.join(listed)} bonds",
         f"spin {', '.join(spins)} sites; Curie-Weiss temperature {lattice.curie_weiss:.4g}{unit}",
     ]

@@ -11,6 +11,7 @@ from .. import limits
 from ..errors import LatticeError, LimitError
 from .families import Family
 from .lattice import Geometry, Lattice, Vectors
+from .space_group import one_way
 from .units import Laboratory
 
 log = logging.getLogger("ncv_torch")
@@ -27,10 +28,7 @@ class Link(NamedTuple):
 
     @property
     def either_way(self) -> tuple[int, int, tuple[int, ...]]:
-        return min(
-            (self.first, self.second, self.offset),
-            (self.second, self.first, tuple(-x for x in self.offset)),
-        )
+        return one_way((self.first, self.second, self.offset))
 
 
 def check_links(links: Iterable[Link], name: str, labels: Sequence[str]) -> None:

@@ -1,8 +1,10 @@
 """Laboratory units: kelvin for energies, tesla for fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 EMU_A_BOHR = 5584.94  # emu/mol, for one Bohr magneton a molecule
+CURIE = 0.1250494  # cm^3 K/mol: chi T over the square of the effective moment in Bohr magnetons
+GAS_CONSTANT = 8.314462618  # J/(mol K)
 MOLAR_TWINS = {
     "susceptibility": "molar_susceptibility",
     "magnetization": "molar_magnetization",
@@ -36,6 +38,13 @@ class Laboratory:
     unit: str  # in which the couplings were given
     g: float
     ions: float  # in one cell, molecule or formula unit, of which a mole is counted
+    mole: str = field(default="", compare=False)  # which of these it is
+    # The ions of each element in the formula unit that measured data are of. "ion" has them all.
+    formula: dict[str, float] = field(default_factory=dict, compare=False)
+
+    @property
+    def formula_ions(self) -> float:
+        return self.formula.get("ion", self.ions)
 
     @property
     def kelvin_a_tesla(self) -> float:
@@ -45,7 +54,7 @@ class Laboratory:
     def molar(self, name: str) -> float:
         """The factor from an observable per site to its molar twin."""
         if name == "specific_heat":
-            return self.ions * _constant("molar gas constant")
+            return self.ions * GAS_CONSTANT
         if name == "magnetization":
             return self.ions * self.g
         moment = _constant("Avogadro constant") * _constant("Bohr magneton")

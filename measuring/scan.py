@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -41,6 +41,7 @@ class Scan:
     show: bool
     processes: int
     until_lost: bool = False  # whether to leave out all problems after one whose energy is unknown
+    lost: list[Problem] = field(default_factory=list)
 
     def records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
         """One for each problem, from chains or from `stored` samples, until a signal comes."""
@@ -49,30 +50,39 @@ class Scan:
 
     def _records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
         ranks, done = self.ranks, self.checkpoint.done
-        for problem in problems[len(done) :]:
-            seed, columns = self.checkpoint.seed, Columns(problem, self.wanted, ranks.device)
+        if self.until_lost:
+            resumed = [(replace(problems[0], beta=x.beta, field=x.field), x) for x in done]
+            self.lost.extend(x for x, record in resumed if _is_lost(x, record))
+        while left := self._left(problems, done):
+            problem, seed = left[0], self.checkpoint.seed
+            columns = Columns(problem, self.wanted, ranks.device)
             setup = Setup(problem, columns, self.options, seed, ranks.rank, ranks.device)
-            left = len(problems) - len(done)
             if stored:
                 parts = self._from_files(setup, [x for x in stored if x.beta == problem.beta])
             else:
-                parts = self._from_chains(
-                    setup, self.budget.share(min(left, 10) if self.until_lost else left, ranks)
-                )
+                parts = self._from_chains(setup, self.budget.share(len(left), ranks))
             found = [record for part in ranks.gather(parts) for record in part]
             if self.stop.cut_short:
                 advice = " Go on with --resume." if self.checkpoint.path else ""
                 log.warning("Interrupted at %s.%s", problem, advice)
                 return [*done, replace(join_records(found), interrupted=True)] if found else done
             done.append(join_records(found))
-            if (
-                self.until_lost
-                and make_results(problem.lattice, done[-1:], [()], False)[0]["energy"].mean is None
-            ):
-                break
-            if len(done) < len(problems):
+            if self.until_lost and _is_lost(problem, done[-1]):
+                self.lost.append(problem)
+            if len(left) > 1:
                 self.checkpoint.save()
         return done
+
+    def _left(self, problems: Sequence[Problem], done: Sequence[Record]) -> list[Problem]:
+        """Those not done, less any that is colder or in a stronger field than a lost one."""
+        finished = {(x.beta, x.field) for x in done}
+
+        def is_past(x: Problem, lost: Problem) -> bool:
+            colder = x.field == lost.field and x.beta > lost.beta
+            return colder or (x.beta == lost.beta and x.field > lost.field)
+
+        left = [x for x in problems if (x.beta, x.field) not in finished]
+        return [x for x in left if not any(is_past(x, lost) for lost in self.lost)]
 
     def _from_chains(self, setup: Setup, share: Share) -> list[Record]:
         with Progress(str(setup.problem), self.show and self.ranks.first) as bar:
@@ -120,3 +130,7 @@ class Scan:
         records = [job.record(self.stop) for job in jobs[self.ranks.rank :: self.ranks.size]]
         self.stop.cut_short = bool(self.ranks.largest([self.stop()])[0])
         return [record for record in records if record]
+
+
+def _is_lost(problem: Problem, record: Record) -> bool:
+    return make_results(problem.lattice, [record], [()], False)[0]["energy"].mean is None

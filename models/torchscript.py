@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import nn
 
-FORMAT = 1
+FORMAT = 2  # format 1 does not name its run
 METHODS = ("controls", "pair_values", "stray_mass")  # that it has beside `forward`
 
 
 def available() -> bool:
-    return all(hasattr(torch.jit, name) for name in ("script", "save", "export"))
+    return all(hasattr(torch.jit, name) for name in ("script", "save", "load", "export"))
 
 
 @contextmanager
@@ -34,11 +34,11 @@ def script(model: nn.Module) -> Any:
         return torch.jit.script(model.eval().requires_grad_(False))
 
 
-def to_bytes(scripted: Any) -> bytes:
+def to_bytes(scripted: Any, run: str) -> bytes:
     """The saved model, less its debugging records, which name the paths of this machine."""
     whole, lean = io.BytesIO(), io.BytesIO()
     with _quietly():
-        torch.jit.save(scripted, whole, _extra_files={"format": str(FORMAT)})
+        torch.jit.save(scripted, whole, _extra_files={"format": str(FORMAT), "run": run})
     with zipfile.ZipFile(whole) as source, zipfile.ZipFile(lean, "w") as target:
         for member in source.infolist():
             if not member.filename.endswith(".debug_pkl"):
@@ -46,3 +46,24 @@ def to_bytes(scripted: Any) -> bytes:
                     zipfile.ZipInfo(member.filename), source.read(member), member.compress_type
                 )
     return lean.getvalue()
+
+
+def from_bytes(content: io.BytesIO) -> Any:
+    """The saved model. Loading it runs its code."""
+    with _quietly():
+        return torch.jit.load(content, map_location="cpu")
+
+
+class Scripted:
+    """A loaded file as a `Model`. Shapes change at every call, so it is not optimized for any."""
+
+    def __init__(self, module: Any) -> None:
+        self.module, self.cost, self.memory = module, module.cost, module.memory
+        self.improves_pairs = module.improves_pairs
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> Any:
+            with _quietly(), torch.jit.optimized_execution(False):
+                return getattr(self.module, name)(*arguments)
+
+        return call

@@ -1,52 +1,210 @@
-"""The magnetic sites of a CIF, with their cell."""
+"""The magnetic sites of a CIF, checked against its multiplicities and its formula."""
 
+import re
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import LatticeError
 from ..lattices.lattice import Vectors
+from ..lattices.space_group import Array, SpaceGroup, orbit, separation
+from .cif_symmetry import Setting, named, settings_of
+from .cif_text import Block, column, number, read_blocks, text
 from .text import lines_of, nearest, read_file
 
+CELL = [f"_cell_length_{x}" for x in "abc"] + [
+    f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")
+]
+MULTIPLICITIES = ("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
+CLOSEST = 0.7  # angstroms between a magnetic ion and any other atom
 
-def read_cif(
-    path: Path, element: str, where: str
-) -> tuple[Vectors, list[tuple[str, tuple[float, ...]]]]:
-    """The cell's vectors in angstroms, and each site's label and position, with the
-    symmetry applied.
-    """
-    import gemmi  # not before it is needed, so that --help stays quick
 
-    text = "\n".join(lines_of(read_file(path), path.name))
-    try:
-        found = [gemmi.make_small_structure_from_block(x) for x in gemmi.cif.read_string(text)]
-    except (ValueError, RuntimeError) as error:
-        raise LatticeError(f"{where}: {path.name} is not a CIF: {error}") from error
-    structures = [x for x in found if len(x.sites) and x.cell.is_crystal()]
-    if len(structures) != 1:
+@dataclass(frozen=True)
+class Crystal:
+    cell: Vectors  # in angstroms, with a along x and b in the xy plane
+    sites: list[tuple[str, tuple[float, ...]]]  # each one's label and fractional position
+    group: SpaceGroup
+    setting: str
+    formula_units: float | None  # in the cell
+
+
+class Atom(NamedTuple):
+    label: str
+    element: str
+    position: Array | None
+    occupancy: float
+    multiplicity: float | None
+
+
+class Trial(NamedTuple):
+    """What one setting makes of the atoms."""
+
+    setting: Setting
+    sites: list[tuple[str, tuple[float, ...]]]
+    objection: str  # from the magnetic element, or none
+    agreement: int  # of the other elements with the multiplicities and the formula
+    formula_units: float | None
+
+
+def read_cif(path: Path, element: str, where: str, phase: str = "", group: str = "") -> Crystal:
+    """`phase` chooses among the file's blocks, and `group` replaces its symmetry."""
+    where, element = f"{where}: {path.name}", element.capitalize()
+    block = _phase(read_blocks(lines_of(read_file(path), path.name), where), phase, where)
+    cell, atoms = _cell(block, where), _atoms(block, element, where)
+    rivals = [named(group, cell)] if group else settings_of(block, cell, where)
+    if not rivals[0]:
         raise LatticeError(
-            f"{where}: {path.name} must hold one cell with its atoms, and has {len(structures)}."
+            f"{where}: the space group {group!r} is unknown, or does not suit the cell."
         )
-    [structure] = structures
-    if structure.spacegroup is None and not structure.symops:
+    trials = [[_trial(x, block, atoms, element, cell) for x in settings] for settings in rivals]
+    sound = next(filter(None, ([x for x in some if not x.objection] for some in trials)), None)
+    if sound is None:
+        causes = "; ".join(f"with {x.setting.name}, {x.objection}" for x in trials[0][:4])
+        raise LatticeError(f"{where} contradicts itself: {causes}. Correct the file.")
+    best = [x for x in sound if x.agreement == max(y.agreement for y in sound)]
+    if any(x.sites != best[0].sites for x in best):
+        choices = ", ".join(f'"{x.setting.name}" ({len(x.sites)} {element})' for x in best)
         raise LatticeError(
-            f"{where}: {path.name} has no space group that can be read. Add its symmetry "
-            "operations, or 'P 1'."
+            f"{where} leaves its origin or setting open. Choose one in the magnet file, as in "
+            f'space_group = "{best[-1].setting.name}". The choices are {choices}.'
         )
-    elements = sorted({site.element.name for site in structure.sites})
-    if element.capitalize() not in elements:
+    setting, sites, _, _, formula_units = best[0]
+    symmetry = SpaceGroup(setting.operations, cell, np.array([x for _, x in sites]))
+    return Crystal(tuple(map(tuple, cell.tolist())), sites, symmetry, setting.name, formula_units)
+
+
+def _phase(blocks: list[tuple[str, Block]], phase: str, where: str) -> Block:
+    phases = [(name, x) for name, x in blocks if CELL[0] in x and "_atom_site_fract_x" in x]
+    if not phases:
+        raise LatticeError(f"{where} must hold a cell with its atoms, and has none.")
+    chosen = [x for name, x in phases if name.lower() == phase.lower().removeprefix("data_")]
+    chosen = chosen or [x for k, (_, x) in enumerate(phases, 1) if phase in ("", str(k))]
+    if len(chosen) != 1:
+        listing = ", ".join(
+            f'{k} or "{name}" ({text(x, "_chemical_formula_sum") or "no formula"})'
+            for k, (name, x) in enumerate(phases, 1)
+        )
         raise LatticeError(
-            f"{where}: {path.name} has no {element}. {nearest(element, elements)} It has "
-            f"{', '.join(elements)}."
+            f"{where} holds {len(phases)} phase(s). Choose one in the magnet file, as in "
+            f"phase = 1. They are {listing}."
         )
-    sites = [
-        x for x in structure.get_all_unit_cell_sites() if x.element.name == element.capitalize()
-    ]
-    for site in sites:
-        if abs(site.occ - 1) > 1e-3:
+    return chosen[0]
+
+
+def _cell(block: Block, where: str) -> Array:
+    import gemmi
+
+    given = [number(text(block, tag) or ("90" if "angle" in tag else "")) for tag in CELL]
+    for tag, value in zip(CELL, given, strict=True):
+        if value is None or not 0.5 < value < (180 if "angle" in tag else 1e4):
+            raise LatticeError(f"{where} has no readable {tag}.")
+    cell = np.array(gemmi.UnitCell(*(x or 0.0 for x in given)).orth.mat.tolist()).T
+    if not np.linalg.det(cell) > 1e-3 * np.linalg.norm(cell, axis=1).prod():
+        raise LatticeError(f"{where} has a cell whose angles span no volume.")
+    return cell
+
+
+def _element(symbol: str) -> str:
+    import gemmi
+
+    letters = "".join(re.findall("^[A-Za-z]{1,2}", symbol))
+    known = (x.capitalize() for x in (letters, letters[:1]) if gemmi.Element(x).atomic_number)
+    return next(known, "?")
+
+
+def _atoms(block: Block, element: str, where: str) -> list[Atom]:
+    count = len(block["_atom_site_fract_x"])
+
+    def cells(*tags: str) -> list[str]:
+        return (column(block, *tags) + [""] * count)[:count]
+
+    wyckoff = cells("_atom_site_wyckoff_symbol", "_atom_site_wyckoff_label")
+    atoms = []
+    for label, symbol, occupancy, multiplicity, letter, *place in zip(
+        *map(cells, ("_atom_site_label", "_atom_site_type_symbol", "_atom_site_occupancy")),
+        cells(*MULTIPLICITIES),
+        wyckoff,
+        *(cells(f"_atom_site_fract_{x}") for x in "xyz"),
+        strict=True,
+    ):
+        numbers, share = list(map(number, place)), number(occupancy)
+        atom = Atom(
+            label or symbol,
+            _element(symbol or label),
+            None if None in numbers else np.array(numbers),
+            1.0 if share is None else share,
+            number(multiplicity) or number("".join(re.findall("^[0-9]+(?=[a-z])", letter))),
+        )
+        if atom.element == element and atom.position is None:
+            raise LatticeError(f"{where} gives no readable position for {atom.label}. Add it.")
+        if atom.element == element and abs(atom.occupancy - 1) > 1e-3:
             raise LatticeError(
-                f"{where}: the site {site.label} of {path.name} has the partial occupancy "
-                f"{site.occ:g}, "
+                f"{where}: the site {atom.label} has the partial occupancy {atom.occupancy:g}, "
                 "and disorder is not supported. Give the ideal structure."
             )
-    placed = [(x.label, tuple(round(k % 1, 6) % 1 for k in x.fract.tolist())) for x in sites]
-    cell = tuple(zip(*structure.cell.orth.mat.tolist(), strict=True))
-    return cell, sorted(placed, key=lambda site: (site[0], site[1][::-1]))
+        atoms.append(atom)
+    if element not in (elements := sorted({x.element for x in atoms})):
+        raise LatticeError(
+            f"{where} has no {element}. {nearest(element, elements)} It has {', '.join(elements)}."
+        )
+    return [x for x in atoms if x.position is not None]
+
+
+def _formula(block: Block) -> dict[str, float]:
+    """Empty if it is absent, or has brackets that would need multiplying out."""
+    given, counts = text(block, "_chemical_formula_sum"), Counter[str]()
+    if re.fullmatch(r"(\s*[A-Z][a-z]?([0-9]*\.?[0-9]+)?)+", given):
+        for symbol, count in re.findall(r"([A-Z][a-z]?)([0-9]*\.?[0-9]+)?", given):
+            counts[symbol] += float(count or 1)  # type: ignore[assignment]
+    return {symbol: count for symbol, count in counts.items() if count}
+
+
+def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell: Array) -> Trial:
+    images = [orbit(x.position, setting.operations, cell) for x in atoms if x.position is not None]
+    placed = list(zip(atoms, images, strict=True))
+    # SHELXL once wrote the order of the site's symmetry under the multiplicity's tag.
+    counted = [(x, len(y)) for x, y in placed if x.multiplicity]
+    is_order = len(counted) > 1 and all(
+        x.multiplicity == len(setting.operations) / n for x, n in counted
+    )
+    wrong = [(x, n) for x, n in counted if x.multiplicity != n and not is_order]
+    objections = [
+        f"{x.label} has {n} image(s), but the multiplicity {x.multiplicity:g}"
+        for x, n in wrong
+        if x.element == element
+    ]
+    content = {x.element: 0.0 for x in atoms}
+    for atom, own in placed:
+        content[atom.element] += atom.occupancy * len(own)
+    formula, stated = _formula(block), number(text(block, "_cell_formula_units_z"))
+    units = content[element] / formula[element] if element in formula else None
+    # Some programs write the whole cell's content as the formula, beside the Z of the reduced one.
+    if units and stated and min(abs(units / stated - 1), abs(units - 1)) > 0.02:
+        objections.append(
+            f"the cell has {content[element]:g} {element}, but its formula and Z make "
+            f"{stated * formula[element]:g}"
+        )
+    agreeing = [abs(content.get(x, 0) - (units or 0) * n) < 0.02 * n for x, n in formula.items()]
+    objections += _collisions(placed, element, cell)
+    sites = [(x.label, tuple(y)) for x, own in placed if x.element == element for y in own.tolist()]
+    return Trial(
+        setting,
+        sorted(sites, key=lambda site: (site[0], site[1][::-1])),
+        next(iter(objections), ""),
+        sum(agreeing) - len(wrong),
+        stated or (round(units) if units and abs(units - round(units)) < 0.02 else None),
+    )
+
+
+def _collisions(placed: list[tuple[Atom, Array]], element: str, cell: Array) -> list[str]:
+    return [
+        f"{atom.label} and {'its own image' if other is atom else other.label} lie at one place"
+        for atom, own in placed
+        if atom.element == element
+        for other, theirs in placed
+        if other.occupancy > 1e-3
+        and (separation(theirs, own[0], cell) < CLOSEST).sum() > (other is atom)
+    ]

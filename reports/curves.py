@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.comparison import Comparison
 from ..analysis.value import Estimate
 from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
@@ -112,34 +111,3 @@ def _frame(axes: Axes, name: str, values: list[Estimate]) -> None:
             axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
     if unresolved := len(means) - len(known):
         axes.set_title(f"withheld at {unresolved} point(s)", fontsize="small")
-
-
-def _abscissa(found: Comparison) -> str:
-    return "$B$ (T)" if found.curve.quantity == "M" else "$T$ (K)"
-
-
-def measured_panel(axes: Axes, found: Comparison) -> None:
-    curve = found.curve
-    x, y, fitted = np.array([curve.x, curve.y, found.fitted], dtype=float)[:, np.argsort(curve.x)]
-    lost = np.isnan(fitted)
-    axes.plot(x[~lost], y[~lost], "o", ms=4, mfc="none", color="k", label="measured")
-    if lost.any():
-        axes.plot(x[lost], y[lost], "x", ms=4, color="0.6", label="out of reach")
-    axes.plot(x, fitted, color="C3", label="fitted" + f", g = {found.g}" * bool(found.g))
-    axes.set(
-        xlabel=_abscissa(found),
-        ylabel=MOLAR_LABELS[CHI_T if curve.quantity == "chi T" else curve.observable],
-    )
-    axes.set_title(curve.name, fontsize="small", parse_math=False)
-    axes.legend(fontsize="small")
-
-
-def residual_panel(axes: Axes, found: Comparison) -> None:
-    axes.axhline(0, color="C3", lw=1)
-    axes.plot(found.curve.x, np.array(found.residuals, dtype=float), "o", ms=4, color="k")
-    axes.set(xlabel=_abscissa(found), ylabel="(measured - fitted) / error")
-    if found.chi_square is not None:
-        axes.set_title(
-            rf"$\chi^2$ = {found.chi_square:.4g} for {found.freedom} degrees of freedom",
-            fontsize="small",
-        )

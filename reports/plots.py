@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..storage import files
-from .curves import curve_names, curve_panel, measured_panel, residual_panel
+from .curves import curve_names, curve_panel
+from .fit_panels import measured_panel, residual_panel
 from .maps import correlation_map, structure_factor_map
 from .report import Report
 
@@ -20,9 +21,12 @@ def draw(report: Report) -> Figure:
     """One panel for each observable. The maps are of the coldest result that has them resolved."""
     lattice, results = report.lattice, sorted(report.results, key=lambda x: (x.beta, x.field))
     painters: list[Callable[[Axes], None]] = []
-    if report.comparison:
-        painters += [partial(x, found=report.comparison) for x in (measured_panel, residual_panel)]
+    for quantity in dict.fromkeys(x.curve.quantity for x in report.comparisons):
+        found = [x for x in report.comparisons if x.curve.quantity == quantity]
+        painters += [partial(x, found=found) for x in (measured_panel, residual_panel)]
     names = curve_names(lattice, results)
+    if len(report.comparisons) > 1 or (report.comparisons and len({x.field for x in results}) > 1):
+        names = []  # the fields of the grid would only crowd them
     painters += [
         partial(curve_panel, lattice=lattice, results=results, name=x, alone=len(names) == 2)
         for x in names
@@ -35,7 +39,7 @@ def draw(report: Report) -> Figure:
             x for x in results if getattr(x, name) and getattr(x, name)[0].mean is not None
         ]:
             painters.append(partial(painter, lattice=lattice, result=known[-1]))
-    columns = 2 if len(painters) in (2, 4) else 3
+    columns = 2 if len(painters) in (2, 4) or not names else 3
     rows = math.ceil(len(painters) / columns)
     figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
     for number, paint in enumerate(painters, 1):

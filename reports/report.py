@@ -1,6 +1,6 @@
 """The results of a command, as the API returns them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..analysis.alerts import Alert
 from ..analysis.comparison import Comparison
@@ -62,4 +62,11 @@ class Report:
     seed: int | None  # None after a merge
     results: list[Result]
     interrupted: bool = False  # then results may be short, or missing
-    comparison: Comparison | None = None  # with a measured curve
+    comparison: Comparison | None = None  # the first of the `comparisons`
+    comparisons: list[Comparison] = field(default_factory=list)  # one for each measured curve
+
+    def __post_init__(self) -> None:
+        if self.comparisons:
+            object.__setattr__(self, "comparison", self.comparisons[0])
+        elif self.comparison:
+            object.__setattr__(self, "comparisons", [self.comparison])

@@ -18,7 +18,7 @@ from ..storage import files
 from .record import Record
 from .report import Report, Result
 
-FORMAT = 2
+FORMAT = 3
 LISTS = ("correlation", "structure_factor")
 
 
@@ -73,12 +73,12 @@ def _estimate(entry: dict[str, Any]) -> Estimate:
     return Estimate(**entry | tuples)
 
 
-def _comparison(stored: dict[str, Any] | None) -> Comparison | None:
-    if stored is None:
-        return None
+def _comparison(stored: dict[str, Any]) -> Comparison:
     fitted: dict[str, Any] = {
         key: stored[key] and Estimate(**stored[key]) for key in ("g", "background")
     }
+    fitted["warnings"] = [Alert(**x) for x in stored.get("warnings", ())]
+    fitted["terms"] = {name: Estimate(**x) for name, x in stored.get("terms", {}).items()}
     fitted["curve"] = Curve(**stored["curve"])
     return Comparison(**stored | fitted)
 
@@ -110,6 +110,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "seed": report.seed,
         "interrupted": report.interrupted,
         "comparison": report.comparison and asdict(report.comparison),
+        "comparisons": list(map(asdict, report.comparisons)),
         "results": results,
     }
 
@@ -143,11 +144,12 @@ def load_report(path: str | PathLike[str]) -> Report:
             )
         interrupted = stored.get("interrupted", any(x.record.interrupted for x in results))
         lattice = Lattice.from_dict(stored["lattice"])
+        compared = stored.get("comparisons") or filter(None, [stored.get("comparison")])
         return Report(
             lattice,
             stored["model"],
             stored["seed"],
             results,
             interrupted,
-            _comparison(stored.get("comparison")),
+            comparisons=list(map(_comparison, compared)),
         )

@@ -2,14 +2,13 @@
 
 import textwrap
 
-from ..analysis.comparison import ASSUMED_ERROR, Comparison
 from ..analysis.reach import effective_samples
 from ..analysis.value import Estimate, with_error
-from ..lattices.curve import QUANTITIES
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
 from ..lattices.summary import summary
 from ..lattices.units import UNIT_NAMES
+from .fit_text import curves_read, fit_lines
 from .report import Report, Result
 
 MOST_LISTED = 24  # rows of correlations or of S(q); the files have them all
@@ -23,46 +22,18 @@ def format_head(report: Report) -> str:
         f"{lattice.name}: {lattice.sites} sites, {len(lattice.bonds)} bonds, "
         f"model {report.model or 'none'}, {seed}"
     )
-    return "\n  ".join([first, *summary(lattice)])
+    curves = curves_read([x.curve for x in report.comparisons])
+    return "\n  ".join([first, *summary(lattice), *curves])
 
 
 def format_report(report: Report) -> str:
     """The table that `ncv-estimate` prints."""
     lines = [format_head(report)]
+    if report.comparisons:
+        lines += ["", *fit_lines(report.comparisons)]
     for result in report.results:
         lines += ["", *_result(report.lattice, result)]
-    if report.comparison:
-        lines += ["", *_comparison(report.comparison)]
     return "\n".join(lines if report.results else [*lines, "No samples were taken."])
-
-
-def _comparison(found: Comparison) -> list[str]:
-    curve = found.curve
-    axis, unit = ("B", "T") if curve.quantity == "M" else ("T", "K")
-    lines = [
-        f"{curve.name}: {curve.quantity} in {QUANTITIES[curve.quantity][1]} against {axis}, "
-        f"{len(curve.x)} points"
-    ]
-    if lost := [x for x, fitted in zip(curve.x, found.fitted, strict=True) if fitted is None]:
-        lines.append(
-            f"  out of reach: {len(lost)} points, from {min(lost):.4g} to {max(lost):.4g} {unit}"
-        )
-    if found.chi_square is None:
-        return [*lines, "  too few points are within reach for a fit"]
-    fitted = f"g = {found.g}, " if found.g else ""
-    lines.append(
-        f"  fitted: {fitted}background {found.background} "
-        f"{'J/(mol K)' if curve.quantity == 'C' else 'cm^3/mol'}"
-    )
-    if found.g and found.g.mean is None:
-        lines.append("  g comes out far above the magnet file's. Raise it there, and run again")
-    assumed = (
-        "" if curve.errors else f", taking errors of {ASSUMED_ERROR:.0%}, since the file gives none"
-    )
-    return [
-        *lines,
-        f"  chi^2 = {found.chi_square:.4g} for {found.freedom} degrees of freedom{assumed}",
-    ]
 
 
 def _row(name: str, value: Estimate) -> list[str]:

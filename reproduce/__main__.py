@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, grid, large, paper, reach
+from . import beyond, checks, grid, large, paper, preset, reach
 from .page import write_page
 from .tables import pack
 from .workbench import Bench
@@ -16,6 +16,8 @@ PIECES = {
     piece.__name__: piece
     for piece in (
         paper.tables,
+        preset.paper_preset,
+        preset.headline,
         paper.log_weights,
         paper.mixing,
         paper.bias,

@@ -1,11 +1,15 @@
 """Independent random streams from one seed."""
 
+import hashlib
 import secrets
 import struct
 from enum import IntEnum
 
 import numpy as np
 import torch
+from torch import Tensor
+
+TWISTER_START, TWISTER_WORDS = 24, 624  # in the bytes of a CPU generator's state
 
 
 class Purpose(IntEnum):
@@ -24,6 +28,7 @@ class Purpose(IntEnum):
     PILOT = 10
     BRIDGE = 11
     TRIAL = 12
+    HANDED_OUT = 13
 
 
 def stream(
@@ -37,8 +42,25 @@ def stream(
 
 def make_generator(seed: int, device: torch.device) -> torch.Generator:
     """A generator on `device`, or on the CPU for a device that only traces shapes."""
-    real = device.type == "cuda" and torch.cuda.is_available()
-    return torch.Generator(device if real else "cpu").manual_seed(seed)
+    if device.type == "cuda":
+        return torch.Generator(device).manual_seed(seed)
+    # A CPU's Mersenne twister keeps 32 bits of its seed, so among 10^4 streams two would coincide
+    # once in a hundred job arrays. All its words are therefore set from the whole seed.
+    generator = torch.Generator().manual_seed(seed)
+    state = generator.get_state()
+    words = state[TWISTER_START:].view(torch.int64)[:TWISTER_WORDS]
+    if words[0] == seed % (1 << 32):  # which shows that they lie where they always have
+        drawn = np.random.SeedSequence(seed).generate_state(TWISTER_WORDS)
+        words.copy_(torch.from_numpy(drawn.astype(np.int64)))
+    return generator.set_state(state)
+
+
+def restore(generator: torch.Generator, state: Tensor) -> None:
+    """Go on from a stored state. That of another kind of device seeds a new stream."""
+    if len(state) != len(generator.get_state()):
+        seed = int.from_bytes(hashlib.sha256(state.numpy().tobytes()).digest()[:8])
+        state = make_generator(seed, generator.device).get_state()
+    generator.set_state(state)
 
 
 def new_seed() -> int:

@@ -92,7 +92,7 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
         limits.check(
             f"The size of {path}", path.stat().st_size, limits.RESULT_FILE_BYTES, "Is it ours?"
         )
-        return _of_known_format(json.loads(path.read_bytes()), path, newest)
+        return of_known_format(json.loads(path.read_bytes()), path, newest)
 
 
 def write_tensors(path: Path, content: dict[str, Any]) -> None:
@@ -112,10 +112,10 @@ def read_archive(path: Path) -> io.BytesIO:
 def read_tensors(path: Path, newest: int) -> dict[str, Any]:
     with reading(path):
         content = torch.load(read_archive(path), map_location="cpu", weights_only=True)
-        return _of_known_format(content, path, newest)
+        return of_known_format(content, path, newest)
 
 
-def _of_known_format(content: dict[str, Any], path: Path, newest: int) -> dict[str, Any]:
+def of_known_format(content: dict[str, Any], path: Path, newest: int) -> dict[str, Any]:
     if content["format"] > newest:
         raise StorageError(
             f"{path} has format {content['format']}, newer than the {newest} that this release "

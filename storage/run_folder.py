@@ -1,5 +1,7 @@
 """The folder that holds one training."""
 
+import hashlib
+import json
 from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
 from pathlib import Path
@@ -12,11 +14,11 @@ from ..errors import StorageError
 from ..lattices.lattice import Lattice
 from ..lattices.summary import summary
 from ..models import catalog
-from ..models.config import Config, Recipe
+from ..models.config import Config, LoopConfig, Recipe
 from . import files
 from .locks import LEASE_SUFFIX
 
-FORMAT = 2  # whose lattice may have labels and a unit, which that of format 1 never has
+FORMAT = 3  # each has more keys in its lattice: labels and a unit in 2, and a formula unit in 3
 DESCRIPTION, WEIGHTS, SCRIPT, PROGRAM = (
     "run.json",
     "weights.pt",
@@ -61,6 +63,19 @@ class Run:
             f"{self.lattice.sites} sites; {'; '.join(summary(self.lattice))}\n"
             f"{self.steps} steps in {self.seconds:.0f} s{gain} ({state})"
         )
+
+    @property
+    def fingerprint(self) -> str:
+        """What ties an export to this run. It is stored, so its recipe must never change."""
+        lattice = self.lattice
+        numbers = [float(x) for x in (*lattice.couplings, *self.betas)]
+        identity = [lattice.bonds, numbers, self.model, self.seed]
+        sizes = [getattr(self.config, x, 0) for x in ("width", "layers", "window", "order_max")]
+        return hashlib.sha256(json.dumps(identity + sizes).encode()).hexdigest()
+
+    @property
+    def takes_other_windows(self) -> bool:
+        return isinstance(self.config, LoopConfig)
 
     def describe(self) -> None:
         """Write run.json."""

@@ -22,7 +22,7 @@ SOURCES = [
     path
     for pattern in ("*.py", "[!.]*/**/*.py")
     for path in ROOT.glob(pattern)
-    if path.relative_to(ROOT).parts[0] not in ("tests", "runs")
+    if path.relative_to(ROOT).parts[0] not in ("tests", "runs", "examples")
 ]
 
 

@@ -10,23 +10,32 @@ from test_magnet_file import CLEAN
 
 import ncv_torch
 from ncv_torch import UserError
-from ncv_torch.readers.measured_file import parse_curve
+from ncv_torch.readers.measured_file import parse_curves
+from ncv_torch.readers.points import Amount
 
-from helpers import ROOT
+from helpers import CASES, ROOT
 
 TABLE = "T (K),chi (cm3/mol)\n10,0.5\n20,0.25\n"
 SQUID = """[Header]
 INFO,10,SAMPLE_MASS
 INFO,100,SAMPLE_MOLECULAR_WEIGHT
 [Data]
-Comment,Time Stamp (sec),Temperature (K),Magnetic Field (Oe),Moment (emu),M. Std. Err. (emu),DC
-Moment Free Ctr (emu) ,1,10,1000,0.05,1e-5,
+Comment,Time Stamp (sec),Temperature (K),Magnetic Field (Oe),Moment (emu),M. Std. Err. (emu),\
+DC Moment Free Ctr (emu)
+,1,10,1000,0.05,1e-5,
+"a comment, with a comma",1.5
 ,2,20,1000,0.025,1e-5,
 """
 
 
-def curve(content):
-    return parse_curve(content.encode() if isinstance(content, str) else content, "data")
+def curves(content, **masses):
+    content = content.encode() if isinstance(content, str) else content
+    return parse_curves(content, "data", Amount(**masses, ions={"Cu": 2, "ion": 2}))
+
+
+def curve(content, **masses):
+    [found] = curves(content, **masses)
+    return found
 
 
 @pytest.mark.parametrize(
@@ -40,6 +49,16 @@ def curve(content):
         "T/K,χ (cm³/mol),note\n10,5E-1,a\n15,,lost\n20,.25,\n",
         f"T (K),chi (m3/mol)\n10,{2e-6 * np.pi}\n20,{1e-6 * np.pi}\n",
         SQUID,
+        SQUID.replace("INFO,10,SAMPLE_MASS", "INFO, WEIGHT, 0.01 g"),
+        SQUID.replace("INFO,10,SAMPLE_MASS", "INFO,10 mg,MASS:Sample Mass (mg)"),
+        SQUID.replace("Moment (emu),M. Std. Err.", "M-DC (emu),M-Std.Dev."),
+        SQUID.replace(",", "\t"),
+        "T (K)  1/chi (mol/emu)\n10 2\n20 4\n",
+        "T (K),χ^-1 (10^3 mol cm^-3)\n10,0.002\n20,0.004\n",
+        "T (K),H/M (Oe mol-Cu/emu)\n10,4\n20,8\n",
+        "T (K),chi x 10^3 (emu/Oe/mol)\n10,500\n20,250\n",
+        "T (K),chi (emu/mol *10^-3),chi fit (emu/mol)\n10,500,9\n20,250,9\n",
+        "T (K),M 0.1 T (emu/mol)\n10,500\n20,250\n",
     ],
 )
 def test_a_table_as_people_save_it(content):
@@ -51,7 +70,13 @@ def test_a_table_as_people_save_it(content):
     ("content", "message"),
     [
         ("10 0.5\n20 0.25\n", "no header"),
-        (TABLE.replace("cm3/mol", "emu/g"), "unit.*unknown"),
+        (TABLE.replace("cm3/mol", "emu/g"), "a gram.*--molar-mass"),
+        (TABLE.replace("cm3/mol", "emu/mol Ni"), "mole of Ni"),
+        (TABLE.replace("cm3/mol", "emu/mol 3"), "unit.*unknown"),
+        (TABLE.replace("cm3/mol", "emu/mol x 10^3"), "unit.*unknown"),
+        (TABLE.replace("cm3/mol", "emu/mol, scaled"), "line|unit"),
+        ("T (K),B (T),M (muB)\n2,0,1\n4,0,1\n", "no field"),
+        (SQUID.replace("Moment (emu),M.", "AC Moment (emu),M."), "no DC moment"),
         (TABLE.replace("(K)", "(°C)"), "unit.*unknown"),
         (TABLE.replace("0.25", "0,25"), "line 3 has 3 cells"),
         (TABLE.replace("20", "-20"), "line 3.*positive"),
@@ -78,8 +103,91 @@ def test_the_errors_are_found_in_any_column():
 )
 def test_any_bytes_give_a_curve_or_our_own_error(start, rest):
     with contextlib.suppress(UserError):
-        found = curve(start + rest)
-        assert len(found.x) == len(found.y) > 0 and np.isfinite(found.y).all()
+        for found in curves(start + rest):
+            assert len(found.x) == len(found.y) > 0 and np.isfinite(found.y).all()
+
+
+@given(
+    st.lists(
+        st.sampled_from([("T", 2), ("T", 300), ("B", 0.01), ("B", 5)]), min_size=1, unique=True
+    ),
+    st.integers(8, 60),
+    st.randoms(),
+)
+def test_sweeps_with_jitter_are_told_apart(sweeps, count, random):
+    rows = []
+    for held, value in sweeps:
+        for x in np.linspace(3.3, 250, count) if held == "B" else np.linspace(-4, 4.1, count):
+            jittered = value * random.uniform(0.997, 1.003)
+            rows.append(f"{x},{jittered},1" if held == "B" else f"{jittered},{x},1")
+    found = curves("T (K),B (T),M (muB)\n" + "\n".join(rows))
+    assert [(x.quantity, len(x.x)) for x in found] == [
+        ("M" if held == "T" else "chi", count) for held, _ in sweeps
+    ]
+    assert [x.held for x in found] == pytest.approx([x for _, x in sweeps], rel=0.004)
+
+
+def test_cooling_and_warming_and_the_other_quantities():
+    temperatures = [2, 50, 100, 200, 300, 250, 150, 70, 5]
+    rows = "".join(f"{t},2.0\n" for t in temperatures)
+    warming, cooling = curves("T (K),mu_eff (B.M.)\n" + rows)
+    assert (warming.label, cooling.label, cooling.x) == ("warming", "cooling", temperatures[5:])
+    assert warming.quantity == "chi T" and warming.y[0] == pytest.approx(0.5002, abs=1e-4)
+    assert curve(TABLE.replace("cm3/mol", "emu/g"), molar_mass=400).y == [200, 100]
+    assert curve("T (K),Cp (mJ/g-K)\n1,2\n2,3\n", molar_mass=500).y == pytest.approx([1, 1.5])
+
+
+def compared(name, magnet="dimer.toml", **settings):
+    settings = {"samples": 4000, "estimator": "plain", "seed": 1} | settings
+    files = [CASES / x for x in name.split()]
+    return ncv_torch.measure(lattice=CASES / magnet, measured=files, **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "count"),
+    [
+        ("scaled_unit.csv", {}, 1),
+        ("strong_field.csv", {}, 1),
+        ("chi.csv", {"magnet": "two_units.toml", "size": "1x1x1"}, 1),
+        ("dc_scans.dat", {}, 1),
+        ("older_squid.dat", {"molar_mass": 400}, 1),
+        ("inverse_chi.csv per_ion.csv", {}, 2),
+        ("zfc_fc.csv", {}, 2),
+        ("zfc_fc.csv", {"curves": "fc", "temperature_range": [6, 200]}, 1),
+        ("isotherms.csv", {}, 2),
+    ],
+)
+def test_each_kind_of_file_gives_the_g_that_made_it(name, settings, count):
+    report = compared(name, **settings)
+    assert len(report.comparisons) == count and report.comparison is report.comparisons[0]
+    for found in report.comparisons:
+        assert abs(found.g.mean - 2.1) < 3 * found.g.error < 0.06
+        assert found.converged and not found.warnings and None not in found.fitted
+    if name == "dc_scans.dat":
+        assert report.comparison.curve.errors[0] == pytest.approx(0.00273417e-3, rel=0.01)
+        head = ncv_torch.format_report(report).partition("\n\n")[0]
+        assert "DC Moment Free Ctr" in head and "12.5 mg at 400 g/mol" in head
+
+
+@pytest.mark.parametrize("name", ["heat_capacity.dat", "c_over_t.csv"])
+def test_a_heat_capacity_is_the_dimers(name):
+    found = curve((CASES / name).read_bytes())
+    gap = 10 / np.array(found.x)
+    heat = 8.314463 * gap**2 * 3 * np.exp(-gap) / (1 + 3 * np.exp(-gap)) ** 2
+    assert found.quantity == "C" and found.y == pytest.approx(heat, rel=1e-4)
+
+
+def test_a_wrong_coupling_is_not_hidden_by_a_background():
+    report = compared("ring4_moment.csv", "ring4.toml", samples=2000)
+    found = report.comparison
+    assert found.chi_square > 20 * found.freedom and abs(found.background.mean) < 0.012
+    assert {x.code for x in found.warnings} >= {"bad_fit", "unphysical_background"}
+    assert ncv_torch.format_report(report).split("\n\n")[1].startswith("BAD FIT")
+
+
+def test_a_wrong_mass_is_no_good_fit():
+    found = compared("dc_scans.dat", sample_mass=50).comparison
+    assert [x.code for x in found.warnings] == ["unphysical_g"]
 
 
 def dimer_moment(temperature, field, g):

@@ -2,6 +2,8 @@ import contextlib
 import functools
 import math
 import struct
+from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ncv_torch
-from ncv_torch import UserError, make_lattice
+from ncv_torch import Lattice, UserError, exact_values, make_lattice
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.sample_file import parse_samples, read_sample_file
 from ncv_torch.samplers.warm_up import warm_up
@@ -34,16 +36,14 @@ def header(version=4, lx=3, ly=1, sites=3, bonds=3, cutoff=30, beta=3.0, flavour
     )
 
 
-def record(string, version=4):
-    loops, sign = trace(TRIANGLE, string)
+def record(string, version=4, magnet=TRIANGLE):
+    loops, sign = trace(magnet, string)
     start = {
         4: [len(string), sign < 0],
         3: [len(string), loops, sign < 0],
         2: [len(string), loops],
     }[version]
-    prefixes = [
-        trace(TRIANGLE, string[: k + 1])[1] < 0 for k in range(len(string) * (version == 2))
-    ]
+    prefixes = [trace(magnet, string[: k + 1])[1] < 0 for k in range(len(string) * (version == 2))]
     return struct.pack(
         f"<{len(start)}i{len(prefixes)}b{len(string)}i",
         *start,
@@ -143,6 +143,39 @@ def test_any_bytes_give_a_result_or_our_own_error(version, place, patch, removed
         file = parse((whole[:place] + patch + whole[place + removed :])[:length])
         for string, sign in zip(file.strings(0, len(file)).tolist(), file.sign, strict=True):
             assert trace(file.lattice, [b for b in string if b >= 0])[1] == sign
+
+
+def their_bonds(lx, ly):
+    """In the order of the authors' sampler. Its square lattice keeps both bonds of a side of 2."""
+    if ly < 0 or (lx, ly) == (3, 1):
+        return list(make_lattice(f"triangular:{lx}x{abs(ly)}").bonds)
+    sites = range(lx * ly)
+    return [(k, k - k % lx + (k + 1) % lx) for k in sites] + [
+        (k, (k + lx) % len(sites)) for k in sites
+    ]
+
+
+@pytest.mark.parametrize(
+    ("lx", "ly", "beta", "version"),
+    [(3, 1, 6, 4), (2, -2, 3, 3), (3, -3, 1, 4), (4, 3, 1, 2), (3, 2, 1, 3)],
+)
+def test_files_in_the_authors_formats_agree_with_diagonalization(lx, ly, beta, version, tmp_path):
+    bonds = their_bonds(lx, ly)
+    magnet = SimpleNamespace(sites=lx * abs(ly), bonds=bonds, couplings=[1] * len(bonds))
+    copies = Counter(tuple(sorted(bond)) for bond in bonds)
+    joined = Lattice("joined", magnet.sites, tuple(copies), tuple(map(float, copies.values())))
+    theirs = [[k for k, x in enumerate(bonds) if set(x) == set(pair)] for pair in copies]
+    drawn = ncv_torch.sample(lattice=joined, beta=beta, samples=1500, chains=1500, seed=1)
+    strings = [
+        [theirs[b][k % len(theirs[b])] for k, b in enumerate(row) if b >= 0]
+        for row in drawn.strings.tolist()
+    ]
+    head = header(version, lx, ly, magnet.sites, len(bonds), drawn.cutoff, beta)
+    (tmp_path / "a.bin").write_bytes(head + b"".join(record(x, version, magnet) for x in strings))
+    [result] = ncv_torch.measure(data=tmp_path / "a.bin").results
+    assert result.samples == 1500 and not codes(result) - {"sign_unresolved"}
+    assert_agrees(result["sign"], 0.035, exact_values(joined, beta).sign)
+    assert_agrees(result["order_sign"], 0.4, exact_values(joined, beta).order_sign)
 
 
 @needs_samples

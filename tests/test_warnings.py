@@ -97,10 +97,26 @@ def test_probability_on_strings_that_are_never_sampled_is_noticed(transformer_ru
     model = transformer_run.exported(torch.device("cpu"))
     model.priors.log_growth.data += 0.6  # it now expects far longer strings
     monkeypatch.setattr(ncv_torch.Run, "exported", lambda *arguments: model)
-    results = [measured(transformer_run, samples=5000, seed=seed) for seed in range(6)]
-    assert sum("heavy_tail" in codes(result) for result in results) >= 3
-    for result in results:  # where it goes unnoticed, the shift is too small to matter
+    for seed in range(6):
+        result = measured(transformer_run, samples=5000, seed=seed)
+        assert "heavy_tail" in codes(result)
         assert_agrees(result["sign"], 0.02)
+
+
+def test_a_sound_model_is_kept_where_the_longest_sample_is_short_by_chance(
+    transformer_run, monkeypatch
+):
+    judge = Network.diagnostics
+
+    def unlucky(network, tally, cutoff):
+        while judge(network, tally, cutoff)["stray_mass"] < 12 / 2e4:
+            tally.longest = tally.longest - 1
+        return judge(network, tally, cutoff)
+
+    monkeypatch.setattr(Network, "diagnostics", unlucky)
+    result = measured(transformer_run, samples=2e4)
+    assert result.record.diagnostics[0]["stray_bias"] == 0 and not codes(result)
+    assert_agrees(result["sign"], 3e-4)
 
 
 def test_a_transformer_far_from_its_beta_is_left_out(transformer_run):

@@ -91,6 +91,11 @@ class Graph(nn.Module):
         flips = nn.functional.pad((real & (change == 0)).long(), [1, 0])
         return Topology(pairing, change, flips.cumsum(1) % 2, self.sites + change.sum(1))
 
+    def count_loops(self, strings: Tensor) -> Tensor:
+        """The loops [S] of whole strings, a few at a time."""
+        size = max(1, (1 << 20) // ((strings.shape[1] + 1) * (self.bonds + self.sites)))
+        return torch.cat([self.forward(part).loops for part in strings.split(size)])
+
     def log_weight(self, strings: Tensor, loops: Tensor, beta: float) -> Tensor:
         """log |W| [S] in float64, for |W| = (beta / 2)^n / n! * 2^loops * prod |J|."""
         order = (strings >= 0).sum(1).double()

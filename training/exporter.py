@@ -66,6 +66,6 @@ def serve() -> None:
     sys.stdout = sys.stderr
     program = export.trace(catalog.build(run.lattice, run.config))
     if sys.stdin.readline():
-        answer.write(export.to_bytes(program, run.weights()))
+        answer.write(export.to_bytes(program, run.weights(), run.fingerprint))
         answer.flush()
     os._exit(0)  # PyTorch takes a second to end

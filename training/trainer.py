@@ -286,7 +286,8 @@ class Trainer:
                     (run.path / run_folder.SCRIPT).unlink(missing_ok=True)
             if self.scripted is not None:
                 self.scripted.load_state_dict(weights, strict=False)  # it also lists the lattice
-                files.write_bytes(run.path / run_folder.SCRIPT, torchscript.to_bytes(self.scripted))
+                content = torchscript.to_bytes(self.scripted, run.fingerprint)
+                files.write_bytes(run.path / run_folder.SCRIPT, content)
             run.describe()
 
         self.ranks.on_first(write)

@@ -52,6 +52,18 @@ class Terms(NamedTuple):
     empty: Tensor  # [3, K + 1]: log V and both mu-bar at the empty pairing, by the order
 
 
+def all_controls(window: Tensor, rho: Tensor, empty: Tensor, order: Tensor, rate: float) -> Tensor:
+    """[S, 4], from `Terms.window`, the first rho and `Terms.empty`, at rate = beta sum |J| / 2."""
+    longest = empty.shape[1] - 1
+    log_value, mean_sign, mean_winding = empty.unbind(0)
+    n = torch.arange(longest + 1, device=order.device).double()
+    share = (n * math.log(rate) - torch.lgamma(n + 1) + log_value).softmax(0)
+    target = torch.stack([mean_sign, n * mean_sign, n * n * mean_sign, mean_winding], 1)
+    level = (target - share @ target).index_select(0, order.clamp(max=longest))
+    parts = [window[0], order * window[0], order * order * window[0], window[1]]
+    return torch.stack(parts, 1) + ((order <= longest) * rho)[:, None] * level
+
+
 class WindowModel(nn.Module):
     def __init__(self, lattice: Lattice, config: LoopConfig) -> None:
         super().__init__()
@@ -183,13 +195,7 @@ class WindowModel(nn.Module):
 
     def with_length_term(self, terms: Terms, order: Tensor, beta: float, cutoff: int) -> Tensor:
         """f(n) times the window term, plus the length term g_f: [S, 4]."""
-        longest = min(self.window, cutoff)
-        log_value, mean_sign, mean_winding = terms.empty[:, : longest + 1].unbind(0)
-        n = torch.arange(longest + 1, device=order.device).double()
-        rate = math.log(beta * self.graph.total_coupling / 2)
-        share = (n * rate - torch.lgamma(n + 1) + log_value).softmax(0)
-        target = torch.stack([mean_sign, n * mean_sign, n * n * mean_sign, mean_winding], 1)
-        level = (target - share @ target).index_select(0, order.clamp(max=longest))
-        window = terms.window[0]
-        parts = [window, order * window, order * order * window, terms.window[1]]
-        return torch.stack(parts, 1) + ((order <= longest) * terms.rho[:, 0])[:, None] * level
+        rate = beta * self.graph.total_coupling / 2
+        return all_controls(
+            terms.window, terms.rho[:, 0], terms.empty[:, : cutoff + 1], order, rate
+        )

@@ -17,6 +17,20 @@ from .priors import Priors
 from .tower import Inputs, Tower
 
 
+def control_variates(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """From log(q / |W|) [S, 4] to both h [S, 2], over a scale whose log [S] follows."""
+    scale = log_ratio.amax(1).clamp(min=-1e30)
+    ratio = (log_ratio - scale[:, None]).exp()
+    return ratio[:, 0::2] - ratio[:, 1::2], scale
+
+
+def extend(strings: Tensor, log_next: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Append a bond drawn from `log_next` [S, B]. Also returns the chance [S] of going on."""
+    cumulative = log_next.exp().cumsum(1)
+    bond = (cumulative < (uniform * cumulative[:, -1])[:, None]).sum(1, keepdim=True)
+    return torch.cat([strings, bond], 1), cumulative[:, -1]
+
+
 class Transformer(nn.Module):
     def __init__(self, lattice: Lattice, config: TransformerConfig) -> None:
         super().__init__()
@@ -42,18 +56,14 @@ class Transformer(nn.Module):
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
         """h for the denominator and the numerator [S, 2], over a scale whose log [S] follows."""
-        values, scales = [], []
+        ratios = []
         chunk = max(1, (1 << 22) // self.cost if strings.is_cpu else (1 << 31) // self.memory)
         for part in strings.split(chunk):
             if part.is_cpu:
                 part = part[:, : int((part >= 0).any(0).sum())]
             log_q, topology = self.log_q(part, beta, min(cutoff, self.order_max))
-            ratio = log_q - self.graph.log_weight(part, topology.loops, beta)[:, None]
-            scale = ratio.amax(1).clamp(min=-1e30)
-            ratio = (ratio - scale[:, None]).exp()
-            values.append(ratio[:, 0::2] - ratio[:, 1::2])
-            scales.append(scale)
-        return torch.cat(values), torch.cat(scales)
+            ratios.append(log_q - self.graph.log_weight(part, topology.loops, beta)[:, None])
+        return control_variates(torch.cat(ratios))
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
         """The mass [2] that q puts on even and on odd strings of more than `longest` operators.
@@ -67,20 +77,26 @@ class Transformer(nn.Module):
         row = torch.arange(count, device=draws.device)
         strings = row.new_zeros(count, 0)
         alive = torch.ones_like(draws[0])
+        at, limit = draws.new_full((), beta), row.new_full((), order_max)
         for step in range(longest + 1):
-            log_next = self.conditionals(strings, beta, order_max, -1)[0]
-            cumulative = log_next[row % 4, :-1, row, step].exp().cumsum(1)
-            alive = alive * cumulative[:, -1]
-            bond = (cumulative < (draws[step] * cumulative[:, -1])[:, None]).sum(1, keepdim=True)
-            strings = torch.cat([strings, bond], 1)
+            log_next = self.conditionals(strings, at, limit, -1)[0]
+            strings, going_on = extend(strings, log_next[row % 4, :-1, row, step], draws[step])
+            alive = alive * going_on
         return alive.view(-1, 2, 2).mean(0).amax(0)
 
     def log_q(
         self, strings: Tensor, beta: float, order_max: int, only: int = -1
     ) -> tuple[Tensor, Topology]:
         """log q [S, 4] in float64, or [S, 1] from the one tower `only` of four."""
+        at = torch.full((), beta, dtype=torch.float64, device=strings.device)
+        return self.log_q_at(strings, at, strings.new_full((), order_max), only)
+
+    def log_q_at(
+        self, strings: Tensor, beta: Tensor, order_max: Tensor, only: int
+    ) -> tuple[Tensor, Topology]:
+        """The same, with the two settings as tensors, which a traced program leaves open."""
         order = (strings >= 0).sum(1, keepdim=True)
-        strings = strings[:, :order_max]
+        strings = strings[:, : self.order_max]
         log_next, topology = self.conditionals(strings, beta, order_max, only)
         target = nn.functional.pad(strings, [0, 1], value=-1.0) % (self.graph.bonds + 1)
         steps = log_next.gather(1, target.expand(len(log_next), 1, -1, -1))[:, 0]
@@ -88,7 +104,7 @@ class Transformer(nn.Module):
         return steps.sum(2).t().masked_fill(order > order_max, -math.inf), topology
 
     def conditionals(
-        self, strings: Tensor, beta: float, order_max: int, only: int
+        self, strings: Tensor, beta: Tensor, order_max: Tensor, only: int
     ) -> tuple[Tensor, Topology]:
         """log q of each next token [4, B + 1, S, T], EOS last, under all three masks."""
         bonds, ending, topology = self._logits(strings, beta, only)
@@ -106,7 +122,7 @@ class Transformer(nn.Module):
         bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
         return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
 
-    def _logits(self, strings: Tensor, beta: float, only: int) -> tuple[Tensor, Tensor, Topology]:
+    def _logits(self, strings: Tensor, beta: Tensor, only: int) -> tuple[Tensor, Tensor, Topology]:
         graph, count, steps = self.graph, strings.shape[0], strings.shape[1] + 1
         pairing = graph.replay(identity(graph.sites, count, strings.device), strings, steps)
         if self.priors is not None:

@@ -5,8 +5,6 @@ in the right parity. That is a series over the r operators still to come, whose 
 the look-ahead gives. The later ones are taken as geometric, and the network corrects them.
 """
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -18,7 +16,7 @@ class Priors(nn.Module):
         self.log_growth = nn.Parameter(torch.zeros(()))  # of the weight, by one operator
         self.logit_survival = nn.Parameter(torch.tensor(1.1))  # of the mean sign, likewise
 
-    def series(self, rate: float, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    def series(self, rate: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """For the bond after t operators, at rate = beta sum |J| / 2.
 
         The log weight of going on and its mean sign, [2, T] for the denominator and the
@@ -27,7 +25,7 @@ class Priors(nn.Module):
         device = self.log_growth.device
         done = torch.arange(1, steps + 1, device=device).double()[:, None]
         more = torch.arange(1, self.order_max + 1, device=device).double()
-        term = more * math.log(rate) + (more - 1) * self.log_growth
+        term = more * rate.log() + (more - 1) * self.log_growth
         term = term + torch.lgamma(done + 1) - torch.lgamma(done + more + 1)
         term = torch.stack([term, term + ((done + more) / done).log()])
         share = term.softmax(2)
@@ -45,7 +43,7 @@ class Priors(nn.Module):
         self,
         ahead: Tensor,
         parity: Tensor,
-        rate: float,
+        rate: Tensor,
         series: tuple[Tensor, Tensor, Tensor],
         bonds: Tensor,
         ending: Tensor,
@@ -73,7 +71,7 @@ class Priors(nn.Module):
         going_on = growth[:, None] + (0.5 + 0.5 * matches * lean[:, None]).log()
         logits = torch.logaddexp(going_on, (matches - 1) * 50) + log_step
         # Both sides carry their weight in the series, and the numerator its factor n.
-        step = torch.stack([(rate / (done + 1)).log(), torch.full_like(done, math.log(rate))])
+        step = torch.stack([(rate / (done + 1)).log(), rate.log().float().expand_as(done)])
         stop = torch.stack([torch.zeros_like(done), done.clamp(min=1e-3).log()])
         stop = stop[:, None] + ending.view(2, 2, -1) * (1 - wanted)
         return (logits + step[:, None, None]).flatten(0, 1), stop.flatten(0, 1)

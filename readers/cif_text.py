@@ -1,0 +1,68 @@
+"""The blocks of a CIF as tables of text, with the slips of hand-edited files mended."""
+
+import re
+
+from ..errors import LatticeError
+
+Block = dict[str, list[str]]  # by tag, in lower case and with _ for a dot. "" stands for ? and .
+TERM = r"[-+0-9xyzXYZ/.* ]*[xyzXYZ][-+0-9xyzXYZ/.*]*(?: ?[-+] ?[0-9xyzXYZ/.*]+)*"
+BARE_OPERATION = re.compile(rf"\s*([0-9]+\s+)?({TERM},{TERM},{TERM}(?:,\s*[-+]?1)?)\s*")
+
+
+def _mended(lines: list[str]) -> str:
+    mended, in_text = [], False
+    for line in lines:
+        in_text ^= line.startswith(";")
+        if in_text or line.startswith(";"):
+            pass
+        elif words := re.fullmatch(r"""\s*(_\S+)\s+([^\s'"#_][^"#]*\s[^"#]*[^\s"#])\s*""", line):
+            line = line if re.search(r"\s_", words[2]) else f'{words[1]} "{words[2]}"'
+        elif len(line) < 80 and (operation := BARE_OPERATION.fullmatch(line)):
+            line = f"{operation[1] or ''}'{operation[2].strip()}'"
+        elif line.lower().lstrip().startswith("data_"):
+            line = "_".join(line.split()) + "unnamed" * (len(line.strip()) == 5)
+        mended.append(line.encode("ascii", "replace").decode())
+    first = next((x.strip().lower() for x in mended if x.strip()[:1] not in ("", "#")), "")
+    lead = "" if first.startswith(("data_", "global_")) else "data_unnamed "
+    return lead + "\n".join(mended)  # on the first line, so that the others keep their numbers
+
+
+def read_blocks(lines: list[str], where: str) -> list[tuple[str, Block]]:
+    from gemmi import cif  # not before it is needed, so that --help stays quick
+
+    try:
+        document = cif.read_string(_mended(lines), check_level=0)
+    except (ValueError, RuntimeError) as error:
+        raise LatticeError(f"{where} is not a CIF: {error}") from error
+    blocks = []
+    for block in document:
+        columns: Block = {}
+        for item in block:
+            if item.pair:
+                columns[item.pair[0]] = [item.pair[1]]
+            elif item.loop:
+                tags, values = item.loop.tags, item.loop.values
+                columns |= {tag: values[k :: len(tags)] for k, tag in enumerate(tags)}
+        plain = {
+            tag.lower().replace(".", "_"): [cif.as_string(x).strip() for x in values]
+            for tag, values in columns.items()
+        }
+        blocks.append((block.name, plain))
+    return blocks
+
+
+def column(block: Block, *tags: str) -> list[str]:
+    """Of the first of these tags that has any value."""
+    return next((block[tag] for tag in tags if any(block.get(tag, ()))), [])
+
+
+def text(block: Block, *tags: str) -> str:
+    return next(iter(column(block, *tags)), "")
+
+
+def number(cell: str) -> float | None:
+    """Less its uncertainty, as in 8.4337(3). A fraction will do too."""
+    found = re.fullmatch(
+        r"([-+]?[0-9]*\.?[0-9]+\.?(?:[eE][-+]?[0-9])?)(?:\([0-9.]*\)|/([1-9][0-9]?))?", cell
+    )
+    return float(found[1].rstrip(".")) / int(found[2] or 1) if found else None

@@ -1,0 +1,204 @@
+"""Measured tables, however they were saved."""
+
+import logging
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import TextFileError
+from .points import Array, Points
+from .text import Row, Title, is_number, numbers, rows_of, titles_of
+from .units import EXAMPLES, POWER_OF_TEN, Unit, parse_unit
+
+log = logging.getLogger("ncv_torch")
+CHI = r"(molar|magnetic|dc|mass)?(chi|χ|x|susceptibility|susc)(m|mol|molar|g|dc)?"
+HEAT = r"c[pvm]?|cmag|(molar|specific|magnetic)?heat(capacity)?|samphc"
+# Of the magnetic quantities that one table has, which restate each other, the first is taken.
+NAMES = {
+    "T": r"t|(sample)?temp(erature)?",
+    "B": r"b|h|(mu|μ)0h|(magnetic|applied)?field",
+    "chi": rf"{CHI}|mover[hb]",
+    "chi T": rf"{CHI}x?t",
+    "M": r"m|(molar)?magneti[sz]ation|(long|magnetic|dc)?moment(freectr|fixedctr)?",
+    "1/chi": rf"(1over|inverse|inv|reciprocal){CHI}|[hb]overm",
+    "mu_eff": r"(mu|μ|u|p)eff|effective(magnetic)?moment",
+    "C": HEAT,
+    "C/T": rf"({HEAT})overt",
+    "error": r".*(err|error|sigma|σ|uncertainty|stddev)|(err|error|sigma|σ|d|δ)_?(chi|χ|m|c)t?",
+}
+FAMILIES = (("chi", "chi T", "M", "1/chi", "mu_eff"), ("C", "C/T"))
+# Ratios, which `titles_of` would take for a name and its unit.
+RATIOS = (
+    (r"\b(1)\s*/\s*(chi|χ|x)", r"\1_over_\2"),
+    (r"\b((?:chi|χ|x)_?(?:m|mol)?)\s*\^?\{?\(?-1\)?\}?", r"1_over_\1"),
+    (r"\b(m)\s*/\s*(?:μ0|mu0)?([hb])(?![a-z])|\b([hb])\s*/\s*(m)(?![a-z])", r"\1\3_over_\2\4"),
+    (r"\b(c_?(?:[pvm]|mag)?)\s*/\s*t(?![a-z])", r"\1_over_T"),
+)
+BRANCH = r"zfc|fc[cw]?|cooling|warming|heating|up|down|exp|obs|powder"
+HELD = r"(?:(?:at|@|[TBH]\s*=)[\s_]*)?([0-9]+(?:[.,][0-9]+)?)[\s_]*(m?K|m?T|k?Oe)"
+QUALIFIER = re.compile(rf"(?:^|[\s_,-]+)(?:({BRANCH})|{HELD})(?![^\W_])", re.IGNORECASE)
+GAPS = ("", "nan", "--", "na", "n/a", "#n/a")
+
+
+class Column(NamedTuple):
+    place: int
+    title: Title
+    quantity: str
+    label: str  # such as ZFC
+    held: dict[str, float]  # T or B, where the title gives it
+    factor: float  # of a title such as "chi x 10^3"
+
+
+def _column(place: int, text: str) -> Column | None:
+    bare, labels, held, factor = unicodedata.normalize("NFKC", text), [], {}, 1.0
+    bare = bare.replace("\u2212", "-")
+    for pattern, spelt in RATIOS:
+        bare = re.sub(pattern, spelt, bare, count=1, flags=re.IGNORECASE)
+    for branch, value, symbol in QUALIFIER.findall(bare):
+        labels += [branch] * bool(branch)
+        for axis in "TB" if value else "":
+            if unit := parse_unit(symbol, axis):
+                held[axis] = float(value.replace(",", ".")) * unit.factor
+    [title] = titles_of(Row(0, [QUALIFIER.sub("", bare).strip(" _")]))
+    head = re.split(r"[(\[/]", bare)[0].replace("_", " ")
+    if tens := re.search(rf"(?<![\d.]){POWER_OF_TEN}", head):
+        factor = 10.0 ** -int(tens[1])
+        title = title._replace(key=titles_of(Row(0, [head.replace(tens[0], "")]))[0].key)
+    quantity = next((x for x, names in NAMES.items() if re.fullmatch(names, title.key)), None)
+    if quantity is None:
+        return None
+    return Column(place, title._replace(text=text), quantity, " ".join(labels), held, factor)
+
+
+def _titles(row: Row) -> list[str]:
+    if not row.spaced:
+        return row.cells
+    text = " ".join(x.replace(" ", "_") for x in row.cells)
+    for pattern, spelt in RATIOS:
+        text = re.sub(pattern, spelt, text, flags=re.IGNORECASE)
+    text = re.sub(rf"(?i) ({BRANCH})\b", r"_\1", text)
+    return [x.text for x in titles_of(row._replace(cells=text.split()))]
+
+
+def _header(rows: list[Row], name: str) -> tuple[Row, int, list[Column], list[Row]]:
+    """Its row, its width, the columns that we know and that hold anything, and the data."""
+    for place, row in enumerate(rows[:200]):
+        titles = _titles(row)
+        columns = [x for k, text in enumerate(titles) if (x := _column(k, text))]
+        if not any(x.quantity in "TB" for x in columns):
+            continue
+        data = [x for x in rows[place + 1 :] if not x.commented]
+        if (
+            data
+            and not any(map(is_number, data[0].cells))
+            and not any(x.title.unit for x in columns)
+        ):
+            units = data[0]._replace(cells=[x.strip("()[]") for x in data[0].cells])
+            if any(parse_unit(x, axis) for x in units.cells for axis in "TB"):  # as Origin writes
+                columns = [
+                    x._replace(title=x.title._replace(unit=units.cell(x.place))) for x in columns
+                ]
+                data = data[1:]
+        columns = [x for x in columns if any(row.cell(x.place) for row in data)]
+        kinds = {x.quantity for x in columns}
+        if kinds & {"T", "B"} and kinds - {"T", "B", "error"}:
+            return row, len(titles), columns, data
+    raise TextFileError(
+        f"{name} has no header that names its columns. Give 'T (K)' with 'chi (cm3/mol)', "
+        "'chiT (cm3 K/mol)' or 'C (J/mol K)'; or 'B (T)' with 'M (muB)'."
+    )
+
+
+def _unit(column: Column, quantity: str, where: str) -> Unit:
+    title = column.title
+    if not title.unit and not re.fullmatch("h|.*field|.*moment.*|.*mass.*|.*g", title.key):
+        usual = re.split(", | or ", EXAMPLES[quantity])[0]
+        log.warning("%s: %s has no unit, and is read as %s.", where, title.text, usual)
+        title = title._replace(unit=usual)
+    if not title.unit or (unit := parse_unit(title.unit, quantity)) is None:
+        raise TextFileError(
+            f"{where}: the unit of {title.text!r} is unknown. Give it in brackets, as in "
+            f"{EXAMPLES[quantity]}, with any power of ten before it."
+        )
+    return unit._replace(factor=unit.factor * column.factor)
+
+
+def _error_of(column: Column, columns: list[Column]) -> Column | None:
+    """Among several quantities, an error belongs to the one before it.
+
+    That of an axis is no use.
+    """
+    values = [x for x in columns if x.quantity not in ("T", "B", "error")]
+    for error in (x for x in columns if x.quantity == "error"):
+        before = [x for x in values if x.place < error.place]
+        if (
+            not re.match("t|b|h(?!eat)|field", error.title.key)
+            and column in (before or values)[-1:]
+        ):
+            return error
+    return None
+
+
+def _axis_of(column: Column, axis: str, columns: list[Column]) -> Column | None:
+    """The nearest on its left, as in a sheet of several curves side by side; or else the first."""
+    own = [x for x in columns if x.quantity == axis]
+    before = [x for x in own if x.place < column.place]
+    if len(before) > 1 and not any(
+        before[-2].place < x.place < before[-1].place for x in columns if x.quantity != axis
+    ):
+        return before[-2]
+    return before[-1] if before else own[0] if own else None
+
+
+def read_points(lines: list[str], name: str) -> list[Points]:
+    """One entry for each column of values."""
+    header, width, columns, data = _header(rows_of(lines), name)
+    for row in data:
+        if len(row.filled) > width or (row.spaced and 1 < len(row.filled) < width):
+            raise TextFileError(
+                f"{name}, line {row.line} has {len(row.filled)} cells, and its header "
+                f"{width}. Use semicolons with decimal commas."
+            )
+    kinds = {x.quantity for x in columns}
+    taken = [next((x for x in family if x in kinds), None) for family in FAMILIES]
+    return [_points(x, columns, data, name, header.line) for x in columns if x.quantity in taken]
+
+
+def _points(column: Column, columns: list[Column], data: list[Row], name: str, top: int) -> Points:
+    where, quantity = f"{name}, line {top}", column.quantity
+    rows = [row for row in data if row.cell(column.place).lower() not in GAPS]
+    if not rows:
+        raise TextFileError(f"{name} has no values of {column.title.text}.")
+    if gaps := sorted({x.line for x in data} - {x.line for x in rows}):
+        log.warning("%s: %d row(s) have no value, from line %d.", name, len(gaps), gaps[0])
+
+    def read(own: Column, may_lack: bool = False) -> Array:
+        cells = [(row.line, row.cell(own.place)) for row in rows]
+        cells = [(k, "0" if may_lack and x.lower() in GAPS else x) for k, x in cells]
+        values = np.array(numbers(cells, own.title.text, name))
+        if abs(values).max() > 1e12:
+            raise TextFileError(f"{where}: {own.title.text} has values beyond 1e12.")
+        return values
+
+    unit, used, errors = _unit(column, quantity, where), [], None
+    axes: dict[str, Array | None] = {}
+    for axis in "TB":
+        axes[axis] = np.full(len(rows), column.held[axis]) if axis in column.held else None
+        if axes[axis] is None and (own := _axis_of(column, axis, columns)):
+            axes[axis] = read(own) * _unit(own, axis, where).factor
+            used.append(own)
+    used.append(column)
+    if error := _error_of(column, columns):
+        errors, used = read(error, may_lack=True), [*used, error]
+        if error.title.unit.strip() == "%":
+            errors *= abs(read(column)) / 100
+        elif error.title.unit:
+            if (its := _unit(error, quantity, where))[1:] != unit[1:]:
+                raise TextFileError(
+                    f"{where}: {error.title.text} is of another amount than its value."
+                )
+            errors *= its.factor / unit.factor
+    titles, lines = ", ".join(x.title.text for x in used), [row.line for row in rows]
+    return Points(quantity, unit, read(column), errors, *axes.values(), lines, titles, column.label)

@@ -1,0 +1,58 @@
+"""The panels that show measured curves of one quantity, with their fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..analysis.comparison import Comparison
+from .curves import CHI_T, MOLAR_LABELS
+
+MOST_IN_LEGEND = 8
+
+
+def _abscissa(axes: Axes, found: Sequence[Comparison]) -> None:
+    x = np.concatenate([each.curve.x for each in found])
+    if found[0].curve.quantity == "M":
+        axes.set_xlabel("$B$ (T)")
+    else:
+        axes.set(xlabel="$T$ (K)", xscale="log" if x.max() > 20 * x.min() else "linear")
+
+
+def _style(number: int, count: int) -> dict[str, object]:
+    return {"ms": 4 if count < 150 else 2, "color": f"C{number % 10}", "ls": "none"}
+
+
+def measured_panel(axes: Axes, found: Sequence[Comparison]) -> None:
+    for number, each in enumerate(found):
+        curve = each.curve
+        x, y, fitted = np.array([curve.x, curve.y, each.fitted], dtype=float)[
+            :, np.argsort(curve.x)
+        ]
+        lost, label = np.isnan(fitted), curve.title if number < MOST_IN_LEGEND else None
+        axes.plot(x[~lost], y[~lost], marker="o", mfc="none", label=label, **_style(number, len(x)))  # type: ignore[arg-type]
+        if lost.any():
+            axes.plot(
+                x[lost], y[lost], "x", ms=4, color="0.6", label=None if number else "out of reach"
+            )
+        label = "fitted" + f", g = {each.g}" * bool(each.g)
+        axes.plot(x, fitted, color="k", lw=1, zorder=3, label=None if number else label)
+    _abscissa(axes, found)
+    axes.set_ylabel(MOLAR_LABELS[CHI_T if curve.quantity == "chi T" else curve.observable])
+    names = ", ".join(dict.fromkeys(each.curve.name for each in found))
+    axes.set_title(names, fontsize="small", parse_math=False, wrap=True)
+    axes.legend(fontsize="small")
+
+
+def residual_panel(axes: Axes, found: Sequence[Comparison]) -> None:
+    axes.axhline(0, color="k", lw=1)
+    for number, each in enumerate(found):
+        residuals = np.array(each.residuals, dtype=float)
+        axes.plot(each.curve.x, residuals, marker="o", **_style(number, len(residuals)))  # type: ignore[arg-type]
+    _abscissa(axes, found)
+    axes.set_ylabel("(measured - fitted) / error")
+    if fitted := [each for each in found if each.chi_square is not None]:
+        chi_square, freedom = sum(x.chi_square or 0 for x in fitted), sum(x.freedom for x in fitted)
+        verdict = "BAD FIT: " * bool(fitted[0].warnings)
+        title = rf"{verdict}$\chi^2$ = {chi_square:.4g} for {freedom} degrees of freedom"
+        axes.set_title(title, fontsize="small")
