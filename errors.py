@@ -31,3 +31,7 @@ class BusyError(StorageError):
 
 class TextFileError(LatticeError):
     """A file that a user typed or exported cannot be read as what it should be."""
+
+
+class DeviceError(SettingError, LimitError):
+    """One process lacks a GPU, or memory on it. The others may not know."""

@@ -16,9 +16,8 @@ from typing import TYPE_CHECKING, Any
 __path__ = [str(Path(__file__).resolve().parent)]
 if __spec__ is not None:
     __package__, __spec__.submodule_search_locations = __name__, __path__
-__version__ = "0.2.0"
 
-from .commands.api import fit, measure, merge, sample
+from .commands.api import VERSION, fit, measure, merge, sample
 from .commands.settings import MeasureSettings as MeasureSettings
 from .commands.settings import TrainSettings as TrainSettings
 from .errors import UserError
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from .samplers.samples import Samples
     from .storage.run_folder import Run, load_run
 
+__version__ = VERSION
 __all__ = [
     "Estimate", "Lattice", "Report", "Result", "Run", "Samples", "UserError", "draw",
     "exact_values", "fit", "format_report", "load_report", "load_run", "make_lattice", "measure",

@@ -11,6 +11,9 @@ from .uncertainty import RESOLVED, resolved, sign_of, spread
 FEWEST_BINS, FEWEST_NEGATIVE = 20, 20
 SURPRISE = 5.0  # errors; a healthy run exceeds it about once in a million
 PARETO_LIMIT, SHARE_LIMIT = 0.7, 0.2
+# Parallel tempering is laid out for exchange rates near 50%. Below this one, the cold chain hardly
+# hears of the hot ones, and may keep the magnetization that it started with.
+LOWEST_EXCHANGE_RATE = 0.02
 DROPS_CONTROLS = ("control_mean", "heavy_tail")
 DROPPED = "So the controls are dropped, and the results are those without them."
 
@@ -24,12 +27,12 @@ class Alert:
 def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
     """What the bins show by themselves, so that a merge can judge it anew."""
     found, count, samples = [], bins.count, float(bins.count.sum())
-    if len(count) < FEWEST_BINS:
+    if bins.independent < FEWEST_BINS:
         found.append(
             Alert(
                 "too_few_bins",
-                f"The error rests on {len(count)} bin(s), and needs {FEWEST_BINS} to be reliable. "
-                "Use more --chains and --samples, or longer sample files.",
+                f"The error rests on {bins.independent:.0f} bin(s), and needs {FEWEST_BINS} to be "
+                "reliable. Use more --chains and --samples, or longer sample files.",
             )
         )
     if frustrated and "raw" in bins.sums:
@@ -125,6 +128,15 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
                 "cutoff_reached",
                 f"A string filled all {seen['cutoff']} slots, so longer strings are missing. "
                 "Use a longer --warm-up, in which the cutoff grows, or a larger --cutoff.",
+            )
+        )
+    if (lowest := min(seen.get("exchange_rates") or [1.0])) < LOWEST_EXCHANGE_RATE:
+        found.append(
+            Alert(
+                "broken_ladder",
+                f"Two neighbouring temperatures of the parallel tempering exchanged {lowest:.2%} "
+                "of their strings, so every number is withheld. Use a higher temperature, a weaker "
+                "field, or --method auto.",
             )
         )
     if seen.get("truncated"):

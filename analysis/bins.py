@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.device import moved
+from .layout import COLUMNS, Names
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,15 @@ class Bins:
     count: Tensor  # [bins], float64
     sums: dict[str, Tensor]  # each [bins, columns]
     probes: Probes | None = None
+    names: Names = COLUMNS  # of the columns before those of the pairs
+
+    def mean(self, kind: str) -> Tensor:
+        return self.sums[kind].sum(0) / self.count.sum()
+
+    @property
+    def independent(self) -> float:
+        """Their number, or fewer where a few large bins hold most samples."""
+        return min(len(self.count), 1.25 * float(self.count.sum() ** 2 / self.count.square().sum()))
 
     def add(self, index: Tensor, values: dict[str, Tensor]) -> None:
         """Add each sample's values [S, columns] to its bin `index` [S]."""
@@ -43,12 +53,12 @@ class Bins:
         used = self.count > 0
         probes = self.probes and Probes(self.probes.chance.cpu(), moved(self.probes.values, "cpu"))
         sums = {name: values[used].cpu() for name, values in self.sums.items()}
-        return Bins(self.count[used].cpu(), sums, probes)
+        return Bins(self.count[used].cpu(), sums, probes, self.names)
 
     def folded(self) -> "Bins":
         """Each two neighbours as one."""
         sums = {name: values[0::2] + values[1::2] for name, values in self.sums.items()}
-        return Bins(self.count[0::2] + self.count[1::2], sums, self.probes)
+        return Bins(self.count[0::2] + self.count[1::2], sums, self.probes, self.names)
 
     def without_controls(self) -> "Bins":
         """As if no control had been taken off."""
@@ -60,7 +70,7 @@ class Bins:
             }
 
         probes = self.probes and Probes(self.probes.chance, restored(self.probes.values))
-        return Bins(self.count, restored(self.sums), probes)
+        return Bins(self.count, restored(self.sums), probes, self.names)
 
 
 def _shared(parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -76,15 +86,16 @@ def _as_weighted(bins: Bins) -> Bins:
     probes = bins.probes and replace(
         bins.probes, values=bins.probes.values | {"weighted": bins.probes.values["raw"]}
     )
-    return Bins(bins.count, sums, probes)
+    return replace(bins, sums=sums, probes=probes)
 
 
 def pool(parts: Sequence[Bins]) -> Bins:
     """The bins of all parts, with the kinds of sums that they share."""
-    if not all("raw" in part.sums for part in parts):  # plain samples are those of weight 1
+    if any("weighted" in part.sums for part in parts):  # plain samples are those of weight 1
         parts = [_as_weighted(part) if "raw" in part.sums else part for part in parts]
     probes, probed = None, [part.probes for part in parts if part.probes]
     if probed:
         chance = torch.cat([part.chance for part in probed])
         probes = Probes(chance, _shared([part.values for part in probed]))
-    return Bins(torch.cat([x.count for x in parts]), _shared([x.sums for x in parts]), probes)
+    count, sums = torch.cat([x.count for x in parts]), _shared([x.sums for x in parts])
+    return Bins(count, sums, probes, parts[0].names)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .layout import ORDER, SIGN
+from .layout import COLUMNS, SIGN
 from .weighted import Controls
+
+ORDER = COLUMNS.index("order")  # the paper's numerator, among a network's columns and controls
 
 
 @dataclass(frozen=True)

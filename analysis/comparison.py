@@ -8,9 +8,10 @@ import numpy as np
 
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
+from ..lattices.problem import Node
 from .alerts import Alert
 from .regression import Regression, Solution, Term, Terms, covariance, independent_errors
-from .surface import FIELD_MARGIN, Array, Grid, Node, Surface
+from .surface import FIELD_MARGIN, Array, Grid, Surface
 from .value import Estimate
 
 FEWEST_POINTS = 3
@@ -99,9 +100,7 @@ def fit_curves(surfaces: Sequence[Surface], lattice: Lattice, terms: Terms) -> F
 
 
 def errors_of(regression: Regression, solution: Solution, slopes: Sequence[Array] = ()) -> Array:
-    """The covariance of the unknowns with these `slopes`, then of g's ratio, then of the linear
-    ones.
-    """
+    """The covariance of the unknowns with these `slopes`, of g's ratio, and of the linear ones."""
     of_g = [regression.slope_of_g(solution)] if regression.fits_g else []
     return covariance(regression.with_slopes(solution, [*slopes, *of_g]))
 

@@ -1,63 +1,87 @@
-"""Observables as formulas of the column means, as docs/method.md has them."""
+"""Observables as formulas of the named columns' means, as docs/method.md has them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..lattices.momenta import structure_weights
 from ..lattices.problem import Problem
+from ..lattices.symmetry import pair_orbits
 from .jackknife import Formula
-from .layout import MOMENT, ORDER, ORDER_MOMENT, ORDER_SQUARED, SIGN, WINDING
+from .layout import COLUMNS, SIGN, Names
 
 
-def ratio(means: Tensor, column: int) -> Tensor:
-    return means[..., [column]] / means[..., [SIGN]]
+class Quantity(NamedTuple):
+    formula: Formula
+    # How far one unusual sample lies from the usual ones. It has another sign, one operator more,
+    # or one quantum of spin across a gap.
+    event: float
+    is_ratio: bool = True  # over the sign
 
 
-def scalar_formulas(problem: Problem) -> dict[str, Formula]:
-    """Each maps means [..., Q] to [..., 1]. All but the first two are ratios over the sign."""
-    sites, beta, zeeman = problem.lattice.sites, problem.beta, problem.zeeman
+class Formulas:
+    """Each method maps means [..., Q] to values [..., V]."""
 
-    def magnetization(means: Tensor) -> Tensor:
-        return ratio(means, MOMENT) if zeeman else torch.zeros_like(means[..., [SIGN]])
+    def __init__(self, problem: Problem, names: Names = COLUMNS) -> None:
+        self.problem, self.names, self.lattice = problem, names, problem.lattice
+        self.sites, self.beta, self.zeeman = self.lattice.sites, problem.beta, problem.zeeman
 
-    def energy(means: Tensor) -> Tensor:
-        exchange = problem.lattice.total_coupling / 4 - ratio(means, ORDER) / beta
-        return exchange / sites - zeeman * magnetization(means)
+    def quantity(self, name: str) -> Quantity | None:
+        """None for an observable that chains do not give."""
+        per_site, beta, gap = 1 / self.sites, self.beta, self.beta * abs(self.zeeman)
+        if name == "structure_factor":
+            return Quantity(self.structure_factor(), 6 * per_site)
+        return {
+            "sign": Quantity(self.column("sign"), 2.0 * self.lattice.frustrated, False),
+            "order_sign": Quantity(self.column("order"), 1.0, False),
+            "energy": Quantity(self.energy, (1 + gap) * per_site / beta),
+            "specific_heat": Quantity(self.specific_heat, (2 + gap**2) * per_site),
+            "susceptibility": Quantity(self.susceptibility, 2 * beta * per_site),
+            "magnetization": Quantity(self.magnetization, per_site * bool(gap)),
+            "correlation": Quantity(self.correlation, 3 * per_site),
+        }.get(name)
 
-    def susceptibility(means: Tensor) -> Tensor:
-        return beta * (ratio(means, WINDING) / 4 - sites * magnetization(means) ** 2)
+    def column(self, name: str) -> Formula:
+        return lambda means: means[..., [self.names.index(name)]]
 
-    def specific_heat(means: Tensor) -> Tensor:
-        order = ratio(means, ORDER)
-        heat = (ratio(means, ORDER_SQUARED) - order**2 - order) / sites
+    def ratio(self, means: Tensor, name: str) -> Tensor:
+        return self.column(name)(means) / means[..., [SIGN]]
+
+    def magnetization(self, means: Tensor) -> Tensor:
+        return self.ratio(means, "moment") if self.zeeman else torch.zeros_like(means[..., [SIGN]])
+
+    def energy(self, means: Tensor) -> Tensor:
+        exchange = self.lattice.total_coupling / 4 - self.ratio(means, "order") / self.beta
+        return exchange / self.sites - self.zeeman * self.magnetization(means)
+
+    def susceptibility(self, means: Tensor) -> Tensor:
+        square = self.ratio(means, "moment_squared") / 4
+        return self.beta * (square - self.sites * self.magnetization(means) ** 2)
+
+    def specific_heat(self, means: Tensor) -> Tensor:
+        order, zeeman = self.ratio(means, "order"), self.zeeman
+        heat = (self.ratio(means, "order_squared") - order**2 - order) / self.sites
         if not zeeman:
             return heat
-        together = ratio(means, ORDER_MOMENT) - order * magnetization(means)
-        return heat + beta * zeeman * (2 * together + zeeman * susceptibility(means))
+        together = self.ratio(means, "order_moment") - order * self.magnetization(means)
+        return heat + self.beta * zeeman * (2 * together + zeeman * self.susceptibility(means))
 
-    return {
-        "sign": lambda means: means[..., [SIGN]],
-        "order_sign": lambda means: means[..., [ORDER]],
-        "energy": energy,
-        "specific_heat": specific_heat,
-        "susceptibility": susceptibility,
-        "magnetization": magnetization,
-    }
+    def correlation(self, means: Tensor) -> Tensor:
+        """By orbit of pairs. In a field it is that of S^z alone."""
+        orbits = int(pair_orbits(self.lattice)[1].max()) + 1
+        return means[..., -orbits:] / means[..., [SIGN]]
 
+    def structure_factor(self) -> Callable[[Tensor], Tensor]:
+        weights = structure_weights(self.lattice, *pair_orbits(self.lattice))
+        on_site = sum(k * (k + 2) for k in self.lattice.halves) / (4 * self.sites)
 
-def single_events(problem: Problem) -> dict[str, float]:
-    """How far one unusual sample lies from the usual ones, by observable.
+        def by_momentum(means: Tensor) -> Tensor:
+            if not self.problem.field:
+                return on_site + self.correlation(means) @ weights.T
+            # <(S^z)^2> is no constant, but S(0) is <M^2> / N.
+            at_zero = self.ratio(means, "moment_squared") / 4
+            return at_zero + self.correlation(means) @ (weights - weights[0]).T
 
-    It has another sign, one operator more, or one quantum of spin across a gap.
-    """
-    per_site, beta = 1 / problem.lattice.sites, problem.beta
-    gap = beta * abs(problem.zeeman)
-    return {
-        "sign": 2.0 * problem.lattice.frustrated,
-        "order_sign": 1.0,
-        "energy": (1 + gap) * per_site / beta,
-        "specific_heat": (2 + gap**2) * per_site,
-        "susceptibility": 2 * beta * per_site,
-        "magnetization": per_site * bool(gap),
-        "correlation": 3 * per_site,
-        "structure_factor": 6 * per_site,
-    }
+        return by_momentum

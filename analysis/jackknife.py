@@ -20,7 +20,7 @@ class Jackknife:
 
 
 def jackknife(formula: Formula, count: Tensor, sums: Tensor) -> Jackknife:
-    """Leave out one bin at a time. Bins may differ in size; equal ones give the usual formula."""
+    """Leave out one bin at a time. Bins may differ in size, and in their samples' variance."""
     total, samples = sums.sum(0), count.sum()
     whole = formula(total / samples)
     if len(count) < 2:
@@ -29,7 +29,7 @@ def jackknife(formula: Formula, count: Tensor, sums: Tensor) -> Jackknife:
     weight = others / count[:, None]
     excess = weight * (whole - formula((total - sums) / others))  # pseudo-value less `whole`
     shift = (count / samples) @ excess
-    pulls = (excess - shift) / (weight * len(count)).sqrt()
+    pulls = (excess - shift) * count[:, None] / (others * samples).sqrt()
     return Jackknife(whole + shift, pulls.norm(dim=0), whole, pulls)
 
 
@@ -40,4 +40,5 @@ def linear_error(formula: Formula, centre: Tensor, count: Tensor, sums: Tensor) 
     change = (formula(centre + step * deviations) - formula(centre - step * deviations)) / (
         2 * step
     )
-    return ((count / count.sum()) @ change.square() / (len(count) - 1)).sqrt()
+    share = count / count.sum()
+    return (share**2 / (1 - share) @ change.square()).sqrt()

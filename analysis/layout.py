@@ -1,8 +1,15 @@
-"""Where each quantity stands among the columns. Each is multiplied by the sign s.
+"""The names of the columns that chains record. Each is multiplied by the sign s.
 
-After these come the correlations, one column for each orbit of site pairs.
+The sign comes first. After the named columns come the correlations, one for each orbit of pairs.
 """
 
-SIGN, ORDER, ORDER_SQUARED = range(3)  # 1, n and n^2
-WINDING = 3  # 4 M^2 / N, which with no field is the squared windings over N
-MOMENT, ORDER_MOMENT = 4, 5  # M / N and n M / N, in a field alone
+SIGN = 0
+COLUMNS = (
+    "sign",  # 1
+    "order",  # n, the number of operators
+    "order_squared",
+    "moment_squared",  # 4 M^2 / N, which with no field is the squared windings over N
+    "moment",  # M / N, in a field alone
+    "order_moment",  # n M / N, likewise
+)
+Names = tuple[str, ...]

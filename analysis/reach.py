@@ -23,13 +23,18 @@ def effective_samples(bins: Bins) -> float:
     )
 
 
+def fewest_effective(tail: float) -> int:
+    """For weights whose tail has this Pareto k."""
+    return FEWEST_IF_STEEP if tail > STEEP_TAIL else FEWEST_EFFECTIVE
+
+
 def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]) -> list[Alert]:
     """The alert under which every number is withheld."""
     if "squares" not in bins.sums:
         return []
     samples, effective = float(bins.count.sum()), effective_samples(bins)
     tail = statistics.fmean(seen.get("weight_tail") or 0.0 for seen in diagnostics)
-    fewest = FEWEST_IF_STEEP if tail > STEEP_TAIL else FEWEST_EFFECTIVE
+    fewest = fewest_effective(tail)
     if effective >= min(fewest, samples / 4):
         return []
     # The samples cannot show an exponent above the log of their number, but the pilot can.

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lattices.lattice import Lattice
+from ..lattices.problem import Node
 from ..lattices.units import EMU_A_BOHR, GAS_CONSTANT
-from .surface import Array, Node, Surface
+from .surface import Array, Surface
 
 ASSUMED_ERROR = 0.01  # of each value, where a file gives no errors
 Term = tuple[str, str]  # what it is, and the file that it belongs to
@@ -37,9 +38,7 @@ class Solution(NamedTuple):
 
 
 class Regression:
-    """Each error of ours, of an estimate or of the spline, is one more unknown of mean 0 and width
-    1.
-    """
+    """Each error of an estimate or of the spline is one more unknown, of mean 0 and width 1."""
 
     def __init__(
         self,

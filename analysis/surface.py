@@ -1,6 +1,4 @@
-"""The temperatures and fields at which a measured curve needs estimates, and the spline through
-them.
-"""
+"""The temperatures and fields that a measured curve needs, and the spline through them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,11 +9,12 @@ from numpy.typing import NDArray
 
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
-from ..lattices.units import EMU_A_BOHR, MOLAR_TWINS
+from ..lattices.observables import MOLAR_TWINS
+from ..lattices.problem import Node
+from ..lattices.units import EMU_A_BOHR
 from .value import Estimate
 
 Array = NDArray[np.float64]
-Node = tuple[float, float]  # beta and the field
 FIELD_MARGIN = 1.2  # another g rescales the field, so the estimates go this far to either side
 LINEAR = 0.05  # the Zeeman energy of the largest moment over T, below which M / B is chi to 0.1%
 LOOSEST = 0.1  # an estimate whose error is a larger share of the curve's height is out of reach
@@ -57,7 +56,7 @@ def grid_for(curve: Curve, lattice: Lattice, dense: bool) -> Grid:
 
 
 def _largest_moment(lattice: Lattice) -> float:
-    """In kelvin a tesla. Ions may lock together where some J is ferromagnetic, or the spins differ."""
+    """In kelvin a tesla. Ions may lock together if some J is negative, or the spins differ."""
     assert lattice.laboratory is not None
     locking = min(lattice.couplings) < 0 or len(set(lattice.halves)) > 1
     halves = min(sum(lattice.halves), 40) if locking else max(lattice.halves)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import SettingError
 from . import coefficients
 from .bins import Bins, Probes
-from .layout import SIGN
+from .layout import COLUMNS, SIGN, Names
 from .monitor import TailMonitor
 from .weighted import Weighted, join
 
@@ -21,15 +21,21 @@ def bin_count(columns: int) -> int:
 
 
 class Tally:
-    def __init__(self, bins: int, device: torch.device) -> None:
-        self.bins = Bins(torch.zeros(bins, dtype=torch.float64, device=device), {})
+    def __init__(self, bins: int, device: torch.device, names: Names = COLUMNS) -> None:
+        self.bins = Bins(torch.zeros(bins, dtype=torch.float64, device=device), {}, None, names)
         self.tail = TailMonitor(device)
         self.coefficients: coefficients.Coefficients | None = None
         self.typical = self.bins.count.new_zeros(())  # the improved sign, before the test samples
         self.longest = self.bins.count.new_zeros(())
         self.reference = self.bins.count.new_zeros(())  # the log weight that counts as 1
 
-    def calibrate(self, pilot: Weighted, method: str, rare: Weighted, likely: Tensor) -> None:
+    def calibrate(
+        self,
+        pilot: Weighted,
+        method: str,
+        rare: Weighted | None = None,
+        likely: Tensor | None = None,
+    ) -> None:
         """Fit the coefficients, on samples that are independent of all that `add` will get.
 
         The `rare` strings together count as one sample of the pilot, or less if they are not
@@ -39,8 +45,10 @@ class Tally:
         if pilot.log_weight is not None:
             size = pilot.log_weight + pilot.columns[:, SIGN].abs().clamp(min=1e-300).log()
             self.reference = size.logsumexp(0) - math.log(usual)
-        columns, controls = join([pilot, rare]).scaled(self.reference)
-        self.coefficients = coefficients.fit(columns, controls, method, likely / len(likely))
+        columns, controls = join([pilot, rare] if rare else [pilot]).scaled(self.reference)
+        self.coefficients = coefficients.fit(
+            columns, controls, method, None if likely is None else likely / len(likely)
+        )
         self.typical = self.coefficients.improve(columns, controls)[:usual, SIGN].mean()
 
     def probe(self, rare: Weighted, chance: Tensor) -> None:
@@ -94,7 +102,7 @@ class Tally:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Its tensors must be on this tally's device already."""
         probes = state["bins"].get("probes")
-        self.bins = Bins(**state["bins"] | {"probes": Probes(**probes) if probes else None})
+        self.bins = replace(self.bins, **state["bins"] | {"probes": probes and Probes(**probes)})
         vars(self.tail).update(state["tail"])
         if state["coefficients"]:
             self.coefficients = coefficients.Coefficients(**state["coefficients"])

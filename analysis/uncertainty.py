@@ -19,7 +19,7 @@ def sign_of(means: Tensor) -> Tensor:
     return means[..., [SIGN]]
 
 
-def few_bins_factor(bins: int) -> float:
+def few_bins_factor(bins: float) -> float:
     """Student's t over the normal law, since the error is itself estimated."""
     if bins > 500:  # Fisher's expansion is then right to 1e-7, and spares a slow import
         first, second = (COVER**2 + 1) / 4, (5 * COVER**4 + 16 * COVER**2 + 3) / 96
@@ -31,8 +31,7 @@ def few_bins_factor(bins: int) -> float:
 
 def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None) -> Tensor:
     """How far [V] a few of the probes would move the result, had the run met them."""
-    samples = bins.count.sum()
-    mean = bins.sums[kind].sum(0) / samples
+    samples, mean = bins.count.sum(), bins.mean(kind)
     centre = mean if centre is None else centre
     if bins.probes is None or kind not in bins.probes.values:
         return torch.zeros_like(formula(centre))
@@ -68,7 +67,7 @@ class Spread:
 
 def spread(formula: Formula, bins: Bins, kind: str) -> Spread:
     fit = jackknife(formula, bins.count, bins.sums[kind])
-    return Spread(fit, fit.error * few_bins_factor(len(bins.count)), unseen(formula, bins, kind))
+    return Spread(fit, fit.error * few_bins_factor(bins.independent), unseen(formula, bins, kind))
 
 
 def resolved(sign: Spread) -> bool:

@@ -1,4 +1,4 @@
-"""One Monte Carlo result."""
+"""One number of a result."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Estimate:
-    """`None` stands for what is unknown, such as a ratio over an unresolved sign."""
+    """A mean with one standard error. It prints as -0.24998(12).
+
+    `None` stands for what is unknown, such as a ratio over an unresolved sign.
+    """
 
     mean: float | None = None  # with the control variate and the jackknife's bias correction
     error: float | None = None
@@ -18,10 +21,19 @@ class Estimate:
     sites: tuple[int, int] | None = None  # of a correlation
     q: tuple[float, ...] | None = None  # of a structure factor
     component: str | None = None  # of either, in a field: "zz". Otherwise they are of S_i.S_j
+    size_error: float | None = None  # one deviation of the distance to the infinite crystal
 
     def scaled(self, factor: float) -> "Estimate":
         """The same in another unit."""
-        names = ("mean", "error", "raw_mean", "raw_error", "exact", "uncorrected_mean")
+        names = (
+            "mean",
+            "error",
+            "raw_mean",
+            "raw_error",
+            "exact",
+            "uncorrected_mean",
+            "size_error",
+        )
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value * factor for name, value in known.items()})
 

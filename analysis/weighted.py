@@ -33,6 +33,7 @@ class Weighted:
     controls: Controls
     log_weight: Tensor | None = None  # [S]
     sweep_means: Tensor | None = None  # [S, 3], which plain sampling would have had
+    sign: Tensor | None = None  # [S], of the strings themselves, where the first column is not
 
     def scaled(self, reference: Tensor) -> tuple[Tensor, Controls]:
         """The columns and the controls, times their weights over exp(reference)."""

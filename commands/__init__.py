@@ -1,1 +1,1 @@
-"""The door, where flags end."""
+"""The command line and the Python API. No other part sees a flag."""

@@ -10,6 +10,7 @@ from .settings import Settings
 
 GROUPS = (
     "physics",
+    "method",
     "measured data",
     "network",
     "training",

@@ -5,6 +5,7 @@ that --help and a mistyped flag answer at once.
 """
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields
@@ -14,19 +15,14 @@ from typing import Any
 from .. import limits
 from ..errors import SettingError
 from ..lattices.lattice import Lattice
-from ..lattices.units import MOLAR_TWINS
+from ..lattices.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_PAIRS
 from ..readers.text import NUMBER
 from .flags import checked_value, dashed, flag
 
-OBSERVABLES = (
-    "specific_heat",
-    "susceptibility",
-    "magnetization",
-    "correlation",
-    "structure_factor",
-)
+SYSTEMS = ("linux", "darwin")
+OPTIONAL = tuple(name for name in OBSERVABLES if name not in ALWAYS)
 TWINS = {twin: name for name, twin in MOLAR_TWINS.items()}
-ALWAYS = ("sign", "order_sign", "energy")
+OF_CHAINS = ("run", "data", "estimator", "sampler", "chains", "warm_up", "cutoff")
 ABLATIONS = (
     "residual_head",
     "parity_embedding",
@@ -117,6 +113,11 @@ class Settings:
     quiet: bool = flag("system", bool, "show no progress", False)
 
     def __post_init__(self) -> None:
+        if sys.platform not in SYSTEMS:
+            raise SettingError(
+                f"ncv-torch runs on Linux and macOS, and this system is {sys.platform}. "
+                "On Windows, run it under WSL."
+            )
         for setting in fields(self):
             value, rule, name = getattr(self, setting.name), setting.metadata, dashed(setting.name)
             if rule["many"]:
@@ -270,10 +271,10 @@ class MeasureSettings(Settings):
     observables: str | Sequence[str] = flag(
         "physics",
         str,
-        f"beside the sign and the energy: {', '.join(OBSERVABLES)}",
+        f"beside the sign and the energy: {', '.join(OPTIONAL)}",
         (),
         many=True,
-        choices=(*OBSERVABLES, *ALWAYS, *TWINS),
+        choices=(*OBSERVABLES, *TWINS),
         name="NAME",
     )
     samples: int | None = flag(
@@ -295,9 +296,11 @@ class MeasureSettings(Settings):
         str,
         "the observable of --target-error",
         "energy",
-        choices=ALWAYS + OBSERVABLES[:3],
+        choices=[x for x in OBSERVABLES if x not in OF_PAIRS],
         name="NAME",
     )
+    method: str | None = flag("method", str, "qmc (default), or exact", name="NAME")
+    sampler: str | None = flag("sampler", str, "of qmc: rsse", name="NAME")
     warm_up: int | None = flag(
         "sampler",
         int,
@@ -441,6 +444,8 @@ class MeasureSettings(Settings):
             "field",
             "spin",
             "estimator",
+            "method",
+            "sampler",
             "measured",
         ):
             self.exclusive("merge", name)
@@ -465,6 +470,13 @@ class MeasureSettings(Settings):
             if given and not self.measured:
                 raise SettingError(f"{dashed(setting.name)} is for --measured FILE. Add that.")
         self.exclusive("data", "tilt")
+        self.exclusive("data", "sampler")
+        for name in OF_CHAINS:
+            if self.method not in (None, "qmc", "auto") and getattr(self, name):
+                given = "A run folder" if name == "run" else dashed(name)
+                raise SettingError(f"{given} is for --method qmc, not {self.method}. Leave it out.")
+        if self.target == "entropy" and self.method in (None, "qmc"):
+            raise SettingError("Chains give no entropy. Choose another --target, or --method.")
 
     @property
     def tilt_values(self) -> tuple[float, ...] | None:
@@ -485,4 +497,4 @@ class MeasureSettings(Settings):
     def wanted(self) -> tuple[str, ...]:
         names = [TWINS.get(name, name) for name in (*self.many("observables"), self.target)]
         names += ["magnetization"] * any(self.many("field"))
-        return tuple(name for name in OBSERVABLES if name in names)
+        return tuple(name for name in OPTIONAL if name in names)

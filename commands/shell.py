@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
-from ..errors import UserError
+from ..errors import DeviceError, UserError
 from ..runtime.interruption import Interruption
 from .parser import make_parser
 from .settings import MeasureSettings, Settings, TrainSettings
@@ -34,7 +34,7 @@ def run_command(
         settings = kind(**vars(make_parser(kind).parse_args(arguments)))
         text = work(settings, started, stop)
     except UserError as error:
-        if first:
+        if first or isinstance(error, DeviceError):
             print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

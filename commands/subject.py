@@ -5,9 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..analysis.surface import Node
 from ..errors import SampleFileError, SettingError
-from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
 from ..readers.names import make_lattice, with_spin
@@ -24,12 +22,10 @@ class Subject:
     betas: tuple[float, ...]
     files: tuple[SampleFile, ...] = ()
     fields: tuple[float, ...] = (0.0,)
-    curves: tuple[Curve, ...] = ()  # the measured ones that they cover
-    nodes: tuple[Node, ...] = ()  # in place of every pair of a beta and a field
 
     @property
     def problems(self) -> list[Problem]:
-        nodes = self.nodes or itertools.product(self.betas, self.fields)
+        nodes = itertools.product(self.betas, self.fields)
         return [Problem(self.lattice, *node) for node in nodes]
 
     def files_at(self, beta: float) -> list[SampleFile]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import limits
+from ..analysis.layout import COLUMNS
 from ..lattices.halves import split_spins
 from ..lattices.momenta import momenta
 from ..lattices.problem import Problem
@@ -24,8 +25,9 @@ class Columns:
         self.sites, self.beta_h = lattice.sites, problem.beta * problem.zeeman
         has_pairs = "correlation" in observables or "structure_factor" in observables
         self.needs_pairing = has_pairs or "susceptibility" in observables or bool(self.beta_h)
+        self.wanted = tuple(observables)
         self.scalars = 6 if self.beta_h else 4 if self.needs_pairing else 3
-        self.orbits = 0
+        self.names, self.orbits = COLUMNS[: self.scalars], 0
         if has_pairs:
             remedy = "Leave out correlation and structure_factor."
             limits.check("The sum of 2S", sum(lattice.halves), limits.PAIR_SITES, remedy)

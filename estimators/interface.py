@@ -1,8 +1,9 @@
 """What the measuring loop knows of an estimator."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -13,13 +14,15 @@ from ..analysis.weighted import Weighted
 from ..lattices.problem import Problem
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
-from ..samplers.sizes import affordable, sweep_bytes, sweep_seconds
-from ..samplers.streams import Purpose, make_generator, stream
+from ..samplers.sizes import affordable, most_chains, sweep_bytes, sweep_seconds
+from ..samplers.streams import Purpose, make_generator, restore, stream
 from ..samplers.tilt import LEVEL, Tilt
 from ..storage.run_folder import Run
 from .columns import Columns
 
 Choices = dict[str, Any]  # plain JSON: the "estimator" to use, its "notes", and what it tuned
+SLICE_BYTES = 1 << 32  # that one call of `weigh` may hold, by the estimator's own rough figure
+GPU_SPEED = 100  # over a core's, for many chains. It is a guess that only sizes batches
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Options:
     tilt: Tilt | None = None
     cell: float | None = None
     effort: float | None = None
+    estimator: str = "plain"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Setup:
     seed: int
     rank: int
     device: torch.device
+    most_pilots: int = 4096  # chains; fewer once the device has run out of memory
 
     def stream(self, purpose: Purpose) -> int:
         return stream(self.seed, purpose, self.rank, self.problem.beta, self.problem.field)
@@ -54,6 +59,11 @@ class Setup:
         """As many as are `wanted` for these samples. On a CPU, more take hardly more memory."""
         size = max(1.25 * sweep_bytes(self.problem), footprint) + 50 * self.columns.count
         return int(affordable(wanted, samples, size if self.device.type == "cpu" else 0))
+
+    def pilots(self, wanted: float, memory: float = 0) -> int:
+        """So many pilot chains, if the limits allow it. Weighing one takes `memory` bytes."""
+        fits = min(most_chains(self.problem), SLICE_BYTES / max(memory, 1))
+        return max(1, int(min(wanted, self.most_pilots, fits)))
 
     def sampler(self, chains: int, purpose: Purpose, tilt: Tilt = LEVEL) -> Sampler:
         """New chains, which have yet to warm up."""
@@ -75,6 +85,12 @@ class Allowance:
 
     samples: float
     seconds: float
+    target: str | None = None  # the observable whose error ends the run
+    begun: float = field(default_factory=time.monotonic)
+
+    def spent(self, share: float) -> bool:
+        """Whether this share of the seconds has gone."""
+        return time.monotonic() > self.begun + share * self.seconds
 
     def expected(self, seconds_a_sample: float) -> float:
         """The number of samples, at this cost."""
@@ -126,6 +142,11 @@ class Estimator(ABC):
         self.setup, self.choices = setup, choices
         self.generator = make_generator(setup.stream(Purpose.EVALUATION), setup.device)
 
+    @classmethod
+    def least_seconds(cls, problem: Problem) -> float:
+        """What it adds to the shortest run of plain sampling on a CPU core, roughly."""
+        return 0.0
+
     def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:  # noqa: B027
         """The chains are warm. `batch` is of those that will be dropped."""
 
@@ -147,10 +168,10 @@ class Estimator(ABC):
         seconds = sweep_seconds(problem) * self.sampling.sweeps
         seconds += 2e-9 * problem.lattice.sites**2 * bool(columns.orbits)
         seconds += self.cost
-        return seconds if self.setup.device.type == "cpu" else seconds / 100
+        return seconds if self.setup.device.type == "cpu" else seconds / GPU_SPEED
 
     def state_dict(self) -> dict[str, Any]:
         return {"random": self.generator.get_state()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.generator.set_state(state["random"])
+        restore(self.generator, state["random"])

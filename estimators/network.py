@@ -51,7 +51,7 @@ class Network(Estimator):
         window = run.config.window
         trained_here = problem.lattice.same_model(run.lattice)
         if not (trained_here and min(run.betas) <= problem.beta <= max(run.betas)):
-            sampler = setup.sampler(512, Purpose.PILOT)
+            sampler = setup.sampler(setup.pilots(512), Purpose.PILOT)
             warm_up(sampler, sweeps=4)
             if (wide := window_for(sampler.order.cpu(), window)) > window:
                 batch, options = sampler.batch(), replace(setup.options, rotations=1)

@@ -1,5 +1,10 @@
 """The estimators by name."""
 
+from dataclasses import replace
+
+import torch
+
+from ..runtime.device import halved
 from .auto import compare
 from .interface import Allowance, Choices, Estimator, Setup
 from .loopwise.estimator import Loopwise
@@ -9,11 +14,16 @@ from .plain import Plain
 ESTIMATORS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Plain, Network, Loopwise)}
 
 
-def choose(name: str, setup: Setup, allowance: Allowance | None) -> Choices:
-    """Let an estimator prepare. It may pass the work to another."""
-    if name == "auto":
-        return compare(list(ESTIMATORS.values()), setup, allowance)
-    return ESTIMATORS[name].prepare(setup, allowance)
+def choose(setup: Setup, allowance: Allowance | None) -> Choices:
+    """Let an estimator prepare, on as many pilot chains as fit. It may pass the work to another."""
+    while True:
+        try:
+            if setup.options.estimator == "auto":
+                return compare(list(ESTIMATORS.values()), setup, allowance)
+            return ESTIMATORS[setup.options.estimator].prepare(setup, allowance)
+        except torch.OutOfMemoryError as error:
+            most = halved(setup.pilots(setup.most_pilots), "pilot chains at most", error)
+            setup = replace(setup, most_pilots=most)
 
 
 def make_estimator(setup: Setup, choices: Choices) -> Estimator:

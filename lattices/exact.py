@@ -1,4 +1,4 @@
-"""Exact diagonalization by S^z sector, which judges estimates but never enters one."""
+"""Exact diagonalization by S^z sector. It may judge an estimate, but never enters one."""
 
 import math
 from dataclasses import dataclass
@@ -24,18 +24,18 @@ class Exact:
     susceptibility: float
     correlation: Tensor | None  # <S_i.S_j> as [N, N], or <S^z_i S^z_j> in a field
     magnetization: float = 0.0
+    entropy: float = 0.0
 
 
 @dataclass(frozen=True)
 class _Spectrum:
     energies: Tensor
-    unsigned_energies: Tensor  # of the Hamiltonian whose partition function is sum |W|
     magnetization: Tensor
     zz: Tensor | None  # <S^z_i S^z_j> in each level, [levels, N, N]
 
 
 def solvable(lattice: Lattice) -> bool:
-    return math.prod(k + 1 for k in lattice.halves) <= limits.EXACT_STATES
+    return lattice.states <= limits.EXACT_STATES
 
 
 def _sector(
@@ -55,55 +55,66 @@ def _sector(
     return diagonal.diag(), flips
 
 
-@lru_cache(maxsize=4)
-def _spectrum(lattice: Lattice, correlations: bool) -> _Spectrum:
+@lru_cache(maxsize=8)
+def _spectrum(lattice: Lattice, correlations: bool, unsigned: bool = False) -> _Spectrum:
+    """The `unsigned` one is of the Hamiltonian whose partition function is sum |W|."""
     levels_of = torch.tensor(lattice.halves) + 1
     stride, states = levels_of.cumprod(0) // levels_of, torch.arange(int(levels_of.prod()))
     spins = (states[:, None] // stride % levels_of).double() - (levels_of - 1) / 2
     total = spins.sum(1)
-    energies, unsigned, magnetization, zz = [], [], [], []
+    energies, magnetization, zz = [], [], []
     for value in total[total >= 0].unique().tolist():
         inside = spins[total == value]
         diagonal, flips = _sector(lattice, inside, states[total == value], stride)
+        matrix = diagonal + (-flips.abs() if unsigned else flips)
         mirrored = {value, -value}  # the sector at -S^z is its mirror image
         if correlations:
-            levels, vectors = torch.linalg.eigh(diagonal + flips)
+            levels, vectors = torch.linalg.eigh(matrix)
             products = inside[:, :, None] * inside[:, None]
             zz += len(mirrored) * [torch.einsum("sl,sij->lij", vectors**2, products)]
         else:
-            levels = torch.linalg.eigvalsh(diagonal + flips)
+            levels = torch.linalg.eigvalsh(matrix)
         energies += len(mirrored) * [levels]
-        unsigned += len(mirrored) * [torch.linalg.eigvalsh(diagonal - flips.abs())]
         magnetization += [torch.full_like(levels, moment) for moment in mirrored]
-    joined = (torch.cat(part) for part in (energies, unsigned, magnetization))
-    return _Spectrum(next(joined), next(joined), next(joined), torch.cat(zz) if zz else None)
+    return _Spectrum(torch.cat(energies), torch.cat(magnetization), torch.cat(zz) if zz else None)
 
 
-def exact_values(
-    lattice: Lattice, beta: float, correlations: bool = False, field: float = 0.0
-) -> Exact:
-    """The exact thermal averages of a magnet of up to `limits.EXACT_STATES` states."""
+def check_solvable(lattice: Lattice) -> None:
     if not solvable(lattice):
         raise LimitError(
             f"{lattice.name} has more than the limit of {limits.EXACT_STATES} states, which is "
-            f"{limits.EXACT_SITES} sites of spin 1/2. Sample it instead."
+            f"{limits.EXACT_SITES} sites of spin 1/2. Use --method auto."
         )
+
+
+def exact_values(
+    lattice: Lattice, beta: float, correlations: bool = False, field: float = 0.0, sign: bool = True
+) -> Exact:
+    """The exact thermal averages of a magnet of up to 16,384 states.
+
+    H = sum J S_i.S_j - h sum S^z_i, with beta and h in the unit of J, or in 1/K and tesla for a
+    magnet with a unit. Without `sign`, the chains' <s> and <n s> are NaN, which halves the time.
+
+        exact_values(make_lattice("triangular:3x3"), beta=2).energy
+    """
+    check_solvable(lattice)
     spectrum, zeeman = _spectrum(lattice, correlations), Problem(lattice, beta, field).zeeman
     moments = spectrum.magnetization
-    levels, unsigned = (
-        x - zeeman * moments for x in (spectrum.energies, spectrum.unsigned_energies)
-    )
+    levels = spectrum.energies - zeeman * moments
     weight = (-beta * levels).softmax(0)
     energy, moment = float(weight @ levels), float(weight @ moments) if field else 0.0
-    ratio = (-beta * levels).logsumexp(0) - (-beta * unsigned).logsumexp(0)
-    sign = float(ratio.exp()) if lattice.frustrated else 1.0
+    mean_sign = 1.0 if sign else math.nan
+    if sign and lattice.frustrated:
+        unsigned = _spectrum(lattice, False, True).energies - zeeman * moments
+        mean_sign = float(((-beta * levels).logsumexp(0) - (-beta * unsigned).logsumexp(0)).exp())
     zz = None if spectrum.zz is None else torch.einsum("l,lij->ij", weight, spectrum.zz)
     return Exact(
-        sign,
-        sign * beta * (lattice.total_coupling / 4 - energy - zeeman * moment),
+        mean_sign,
+        mean_sign * beta * (lattice.total_coupling / 4 - energy - zeeman * moment),
         energy / lattice.sites,
         beta**2 * float(weight @ (levels - energy) ** 2) / lattice.sites,
         beta * float(weight @ (moments - moment) ** 2) / lattice.sites,
         zz if zz is None or field else 3 * zz,
         moment / lattice.sites,
+        float(torch.special.entr(weight).sum()) / lattice.sites,
     )

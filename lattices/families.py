@@ -82,9 +82,10 @@ def build(
 
     cells = [cell[::-1] for cell in itertools.product(*map(range, size[::-1]))]
     first_site = {cell: place * len(family.basis) for place, cell in enumerate(cells)}
-    found: dict[frozenset[int], tuple[tuple[int, int], float]] = {}
+    found: dict[frozenset[int], tuple[tuple[int, int], int]] = {}
     repeats = [0, 0]  # of J1 and of J2
-    for shell, coupling in enumerate([1.0, float(j2)] if j2 else [1.0]):
+    couplings = [1.0, float(j2)] if j2 else [1.0]
+    for shell in range(len(couplings)):
         order = list(itertools.product(cells, links := family.links(shell)))
         if family.by_direction:
             order.sort(key=lambda item: links.index(item[1]))
@@ -94,15 +95,14 @@ def build(
             i, j = first_site[cell] + first, first_site[wrapped] + second
             if i != j and (periodic or wrapped == target):
                 repeats[shell] += frozenset((i, j)) in found
-                found.setdefault(frozenset((i, j)), ((i, j), coupling))
+                found.setdefault(frozenset((i, j)), ((i, j), shell))
     if name in CLUSTERS:
         repeats[0] = 0
     for shell, count in enumerate(repeats if notices else (), 1):
         if count:
             log.warning(
                 "%s: %d J%d bond(s) fall on a pair that has a bond already, and are left out. "
-                "Other "
-                "codes add them, and so does a magnet file.",
+                "Other codes add them, and so does a magnet file.",
                 name,
                 count,
                 shell,
@@ -113,6 +113,7 @@ def build(
         name + (f" --j2 {j2:g}" if j2 else "") + ("" if periodic else " --open"),
         sites,
         tuple(bond for bond, _ in found.values()),
-        tuple(coupling for _, coupling in found.values()),
+        tuple(couplings[shell] for _, shell in found.values()),
         Geometry(places, family.cell, size, family.zones),
+        coupling_names=tuple(f"J{shell + 1}" for _, shell in found.values()),
     )

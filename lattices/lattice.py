@@ -1,6 +1,9 @@
 """A Heisenberg model H = sum_b J_b S_i.S_j, as a list of bonds."""
 
+import itertools
 import math
+import operator
+from collections import Counter
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -18,7 +21,7 @@ class Geometry:
     """Where the sites are. It serves S(q) and the plots, and never enters the sampling."""
 
     positions: Vectors
-    cell: Vectors  # primitive vectors
+    cell: Vectors  # primitive vectors; a molecule has none
     size: tuple[int, ...]  # cells along each primitive vector
     zones: int = 1  # S(q) repeats after this many reciprocal vectors
     reciprocal_units: bool = False  # whether q is reported in them, as for a user's own cell
@@ -26,7 +29,10 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Sites and bonds count from 0, and J > 0 is antiferromagnetic."""
+    """H = sum J S_i.S_j over the `bonds`. Sites count from 0, and J > 0 is antiferromagnetic.
+
+    Lattice("triangle", 3, bonds=[(0, 1), (1, 2), (2, 0)], couplings=[1, 1, 0.5])
+    """
 
     name: str
     sites: int
@@ -38,9 +44,11 @@ class Lattice:
     laboratory: Laboratory | None = None
     # How a file was understood, line by line, for the head of the output.
     description: tuple[str, ...] = field(default=(), compare=False)
+    coupling_names: tuple[str, ...] | None = field(default=None, compare=False)  # of each bond
 
     def __post_init__(self) -> None:
         remedy = "Use a smaller lattice."
+        self._take_any_sequences()
         limits.check("The number of sites", self.sites, limits.SITES, remedy)
         if self.spins is not None:
             spins = tuple(checked_spin(spin, self.name) for spin in self.spins)
@@ -60,6 +68,42 @@ class Lattice:
             raise LatticeError(f"Each coupling of {self.name} must be finite and not zero.")
         pairs = sum(self.halves[i] * self.halves[j] for i, j in self.bonds)
         limits.check("The number of bonds, each times 4 S S'", pairs, limits.BONDS, remedy)
+
+    def _take_any_sequences(self) -> None:
+        try:
+            bonds = tuple((operator.index(i), operator.index(j)) for i, j in self.bonds)
+            couplings = tuple(x if type(x) is int else float(x) for x in self.couplings)
+            object.__setattr__(self, "sites", operator.index(self.sites))
+        except (TypeError, ValueError) as error:
+            raise LatticeError(
+                f"{self.name} needs a number of sites, pairs of whole numbers for its bonds, and "
+                "numbers for its couplings."
+            ) from error
+        object.__setattr__(self, "bonds", bonds)
+        object.__setattr__(self, "couplings", couplings)
+        for name, count in (("labels", self.sites), ("coupling_names", len(bonds))):
+            if (texts := getattr(self, name)) is not None:
+                if len(texts) != count:
+                    raise LatticeError(f"{self.name} needs {count} {name}, and has {len(texts)}.")
+                object.__setattr__(self, name, tuple(map(str, texts)))
+
+    @property
+    def states(self) -> int:
+        """The dimension of its Hilbert space."""
+        return math.prod(k + 1 for k in self.halves)
+
+    @cached_property
+    def sectors(self) -> dict[int, int]:
+        """The dimension of each sector by 2 S^z, from 0 up. Those below mirror them."""
+        sizes = {0: 1}
+        for halves in self.halves:
+            grown: Counter[int] = Counter()
+            for (total, size), step in itertools.product(
+                sizes.items(), range(-halves, halves + 1, 2)
+            ):
+                grown[total + step] += size
+            sizes = grown
+        return {total: sizes[total] for total in sorted(sizes) if total >= 0}
 
     @cached_property
     def halves(self) -> tuple[int, ...]:
@@ -120,6 +164,7 @@ class Lattice:
             "labels": self.labels and list(self.labels),
             "laboratory": self.laboratory and asdict(self.laboratory),
             "description": list(self.description),
+            "coupling_names": self.coupling_names and list(self.coupling_names),
         }
 
     @classmethod
@@ -148,6 +193,7 @@ class Lattice:
             tuple(labels) if labels else None,
             Laboratory(**units) if units else None,
             tuple(stored.get("description", ())),
+            stored.get("coupling_names"),
         )
 
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .lattice import Geometry, Lattice
 
+POWDER_POINTS = 49
+
 
 def geometry_of(lattice: Lattice) -> Geometry:
     """The lattice's geometry. A bond file has none, so its site k is put at x = k on a ring."""
@@ -26,9 +28,12 @@ def zone_lattice(lattice: Lattice) -> Tensor:
 def momenta(lattice: Lattice) -> Tensor:
     """The momenta of the torus over one period of S(q), nearest the origin: [count, dimension].
 
-    With several sites in a cell, that period is an extended Brillouin zone.
+    With several sites in a cell, that period is an extended Brillouin zone. A molecule has the
+    lengths |q| of a powder average instead.
     """
     geometry = geometry_of(lattice)
+    if not geometry.cell:
+        return _powder_momenta(geometry)
     shifts = zone_lattice(lattice)
     axes = len(geometry.size)
     period = shifts[[3 ** (axes - 1 - axis) for axis in range(axes)]]
@@ -39,11 +44,22 @@ def momenta(lattice: Lattice) -> Tensor:
     return images[torch.arange(len(images)), nearest].round(decimals=12) + 0.0
 
 
+def _powder_momenta(geometry: Geometry) -> Tensor:
+    """From 0 to two turns of the phase over the shortest distance."""
+    distances = torch.pdist(torch.tensor(geometry.positions, dtype=torch.float64))
+    shortest = float(distances[distances > 0].min()) if distances.any() else 1.0
+    return torch.linspace(0, 4 * math.pi / shortest, POWDER_POINTS, dtype=torch.float64)[:, None]
+
+
 def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
     """w [momenta, P] in S(q) = 3/4 + sum_p w_p <S_i.S_j>_p, for pairs grouped in orbits."""
     positions = torch.tensor(geometry_of(lattice).positions, dtype=torch.float64)
     apart = positions[pairs[0]] - positions[pairs[1]]
-    sums = [torch.bincount(orbit, (apart @ q).cos()) for q in momenta(lattice)]
+    if geometry_of(lattice).cell:
+        phases = ((apart @ q).cos() for q in momenta(lattice))
+    else:  # Debye's mean over the directions of q
+        phases = ((apart.norm(dim=1) * q / math.pi).sinc() for q in momenta(lattice))
+    sums = [torch.bincount(orbit, phase) for phase in phases]
     return torch.stack(sums) * 2 / lattice.sites
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from .lattice import Lattice
 
+Node = tuple[float, float]  # beta and the field
+
 
 @dataclass(frozen=True)
 class Problem:

@@ -20,7 +20,7 @@ def separation(first: Array, second: Array, cell: Array) -> Array:
 
 
 def orbit(position: Array, operations: Array, cell: Array) -> Array:
-    """The distinct images [count, 3] under `operations` [G, 3, 4], of the nearest special position."""
+    """The distinct images [count, 3] under `operations` [G, 3, 4], of its special position."""
     images = operations @ np.r_[position, 1]
     own = images[separation(images, position, cell) < SAME_PLACE] - position
     images = operations @ np.r_[position + (own - own.round()).mean(0), 1]

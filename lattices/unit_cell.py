@@ -25,6 +25,7 @@ class Link(NamedTuple):
     offset: tuple[int, ...]
     coupling: float
     line: int = 0  # of its file
+    name: str = ""  # of its coupling
 
     @property
     def either_way(self) -> tuple[int, int, tuple[int, ...]]:
@@ -57,7 +58,7 @@ class UnitCell:
 
     name: str
     cell: Vectors
-    basis: Vectors  # in cell vectors
+    basis: Vectors  # in cell vectors, or Cartesian in a molecule
     links: tuple[Link, ...]
     spins: tuple[float, ...] | None = None
     labels: tuple[str, ...] | None = None
@@ -81,6 +82,7 @@ class UnitCell:
         cells = [cell[::-1] for cell in itertools.product(*map(range, size[::-1]))]
         first_site = {cell: place * each for place, cell in enumerate(cells)}
         sums: dict[tuple[int, int], float] = {}
+        names: dict[tuple[int, int], list[str]] = {}
         added = dropped = 0
         for cell, link in itertools.product(cells, self.links):
             target = tuple(x + step for x, step in zip(cell, link.offset, strict=True))
@@ -91,6 +93,7 @@ class UnitCell:
                 added, dropped = added + (pair in sums), dropped + (i == j)
                 if i != j:
                     sums[pair] = sums.get(pair, 0.0) + link.coupling
+                    names.setdefault(pair, []).append(link.name)
         if added:
             log.warning(
                 "%s: %d bond(s) fall on a pair that has one, and are added to it.", name, added
@@ -108,11 +111,12 @@ class UnitCell:
             each * len(cells),
             tuple(sums),
             tuple(sums.values()),
-            self._geometry(cells, size) if axes else None,
+            self._geometry(cells, size) if axes else self._shape(),
             self.spins and self.spins * len(cells),
             labels,
             self.laboratory,
             self.description,
+            tuple("+".join(names[x]) for x in sums) if any(x.name for x in self.links) else None,
         )
 
     def _check_size(self, name: str, size: tuple[int, ...]) -> None:
@@ -127,6 +131,10 @@ class UnitCell:
                 "between "
                 f"them, which {most} cells reach." + f" Did you mean --size {fits}?" * bool(most)
             )
+
+    def _shape(self) -> Geometry | None:
+        """Of a molecule whose sites all have positions."""
+        return Geometry(self.basis, (), ()) if all(self.basis) and self.basis[1:] else None
 
     def _geometry(self, cells: list[tuple[int, ...]], size: tuple[int, ...]) -> Geometry:
         family = Family(self.cell, self.basis)

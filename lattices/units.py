@@ -5,19 +5,6 @@ from dataclasses import dataclass, field
 EMU_A_BOHR = 5584.94  # emu/mol, for one Bohr magneton a molecule
 CURIE = 0.1250494  # cm^3 K/mol: chi T over the square of the effective moment in Bohr magnetons
 GAS_CONSTANT = 8.314462618  # J/(mol K)
-MOLAR_TWINS = {
-    "susceptibility": "molar_susceptibility",
-    "magnetization": "molar_magnetization",
-    "specific_heat": "molar_heat",
-}
-UNIT_NAMES = {
-    "energy": "K",
-    "specific_heat": "k_B",
-    "susceptibility": "1/K",
-    "molar_susceptibility": "cm^3/mol",
-    "molar_magnetization": "mu_B",
-    "molar_heat": "J/(mol K)",
-}
 
 
 def _constant(name: str) -> float:
@@ -38,9 +25,9 @@ class Laboratory:
     unit: str  # in which the couplings were given
     g: float
     ions: float  # in one cell, molecule or formula unit, of which a mole is counted
-    mole: str = field(default="", compare=False)  # which of these it is
+    mole: str = field(default="", compare=False, repr=False)  # which of these it is
     # The ions of each element in the formula unit that measured data are of. "ion" has them all.
-    formula: dict[str, float] = field(default_factory=dict, compare=False)
+    formula: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def formula_ions(self) -> float:
@@ -53,7 +40,7 @@ class Laboratory:
 
     def molar(self, name: str) -> float:
         """The factor from an observable per site to its molar twin."""
-        if name == "specific_heat":
+        if name in ("specific_heat", "entropy"):
             return self.ions * GAS_CONSTANT
         if name == "magnetization":
             return self.ions * self.g

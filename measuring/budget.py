@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..estimators.interface import Allowance
 from ..runtime.ranks import Ranks
@@ -20,11 +20,24 @@ class Budget:
     target_error: float | None = None
     target: str = "energy"
 
-    def share(self, problems: int, ranks: Ranks) -> "Share":
-        """This rank's part of the next of so many problems."""
+    @property
+    def seconds(self) -> float:
+        """That are left."""
+        return max(self.deadline - time.monotonic(), 0.0)
+
+    def part(self, share: float) -> "Budget":
+        """With this share of the time that is left."""
+        return (
+            replace(self, deadline=time.monotonic() + share * self.seconds)
+            if self.seconds < math.inf
+            else self
+        )
+
+    def share(self, problems: int, ranks: Ranks, had: int = 0) -> "Share":
+        """This rank's part of the next of so many problems, which `had` some samples before."""
         begun, quota = time.monotonic(), math.inf
         if self.samples or not (self.deadline < math.inf or self.target_error):
-            quota = ranks.share(self.samples or DEFAULT_SAMPLES)
+            quota = ranks.share(max((self.samples or DEFAULT_SAMPLES) - had, 0))
         return Share(self, quota, begun, begun + (self.deadline - begun) / problems)
 
 
@@ -39,7 +52,8 @@ class Share:
     def allowance(self) -> Allowance:
         """Of what is left."""
         samples = min(self.quota, 1e6 if self.budget.target_error else math.inf)
-        return Allowance(samples, max(self.until - time.monotonic(), 0.1))
+        target = self.budget.target if self.budget.target_error else None
+        return Allowance(samples, max(self.until - time.monotonic(), 0.1), target)
 
     @property
     def most(self) -> float:

@@ -2,18 +2,18 @@
 
 import hashlib
 import time
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from ..errors import SettingError
-from ..reports.record import Record
-from ..reports.result_file import record_from_dict, record_to_dict
 from ..runtime.ranks import Ranks
 from ..storage import files
-from .chain_job import ChainJob
 
-FORMAT = 2  # format 1 has no "choices" in a job, and its records name no estimator
+# Formats 1 and 2 hold one stage, of chains, and their fingerprints count the processes. Format 1
+# has no "choices" in a job, and its records name no estimator.
+FORMAT = 3
 
 
 def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
@@ -24,49 +24,42 @@ def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
 
 
 class Checkpoint:
-    """With no `path` it only holds what is done. `identity` is all that must stay the same."""
+    """The state of each stage of a command, by its name. With no `path` it is only held.
 
-    def __init__(
-        self, path: Path | None, identity: tuple[Any, ...], seed: int, ranks: Ranks, seconds: float
-    ) -> None:
+    `identity` gives all that must stay the same, for the processes that older formats counted.
+    """
+
+    def __init__(self, path: Path | None, seed: int, ranks: Ranks, seconds: float) -> None:
         self.path, self.seed, self.ranks, self.seconds = path, seed, ranks, seconds
-        self.fingerprint = hashlib.sha256(repr(identity).encode()).hexdigest()
-        self.done: list[Record] = []
-        self.jobs: list[Any] = []  # each rank's state, until it is taken up
+        self.identity: Callable[[int], tuple[Any, ...]] = lambda processes: ()
+        self.stages: dict[str, dict[str, Any]] = {}
         self.saved = time.monotonic()
+
+    def _fingerprint(self, processes: int = 0) -> str:
+        return hashlib.sha256(repr(self.identity(processes)).encode()).hexdigest()
 
     @property
     def due(self) -> bool:
-        return time.monotonic() - self.saved > self.seconds
+        return self.path is not None and time.monotonic() - self.saved > self.seconds
 
-    def save(self, job: ChainJob | None = None) -> None:
+    def save(self) -> None:
         if (path := self.path) is not None:
-            state = {
-                "format": FORMAT,
-                "fingerprint": self.fingerprint,
-                "seed": self.seed,
-                "jobs": self.ranks.gather(job and job.state_dict()),
-                "done": [record_to_dict(record) for record in self.done],
-            }
-            self.ranks.on_first(lambda: files.write_tensors(path, state))
+            stamp = {"format": FORMAT, "fingerprint": self._fingerprint(), "seed": self.seed}
+            self.ranks.on_first(lambda: files.write_tensors(path, stamp | {"stages": self.stages}))
         self.saved = time.monotonic()
 
     def restore(self, same_seed: bool) -> None:
         assert self.path is not None
         state = files.read_tensors(self.path, FORMAT)
         with files.reading(self.path):
-            if state["fingerprint"] != self.fingerprint or (
-                same_seed and self.seed != state["seed"]
-            ):
+            is_old = state["format"] < 3
+            matches = state["fingerprint"] == self._fingerprint(len(state["jobs"]) if is_old else 0)
+            if not matches or (same_seed and self.seed != state["seed"]):
                 raise SettingError(
                     f"{self.path} is of another estimate. Resume with the same model, lattice, "
-                    "beta, observables, estimator, seed and number of processes."
+                    "beta, observables, method, estimator and seed."
                 )
-            self.seed, self.jobs = state["seed"], state["jobs"]
-            self.done = [record_from_dict(stored) for stored in state["done"]]
-
-
-def processes_of(path: Path) -> int:
-    """How many the stopped estimate had."""
-    with files.reading(path):
-        return len(files.read_tensors(path, FORMAT)["jobs"])
+            self.seed = state["seed"]
+            self.stages = (
+                {"": {x: state[x] for x in ("jobs", "done")}} if is_old else state["stages"]
+            )

@@ -12,20 +12,21 @@ from ..estimators.interface import Estimator
 from ..estimators.plain import Plain
 from ..reports.record import Record
 from ..runtime.interruption import Interruption
+from ..runtime.stopwatch import Stopwatch
 from ..samplers.batch import Batch
 from ..samplers.sample_file import SampleFile
 from ..samplers.streams import Purpose
 from ..samplers.warm_up import warm_up
 from ..topology.graph import Graph
 from ..topology.pairing import identity
-from .job import PROBES, Job
+from .weigher import PROBES, Weigher
 
 
-class FileJob(Job):
+class FileJob(Weigher):
     """A file is one chain. Its parts are kept apart by gaps, and its bins are long stretches."""
 
     def __init__(self, estimator: Estimator, file: SampleFile, records_used: int) -> None:
-        super().__init__(estimator)
+        super().__init__(estimator, Stopwatch(estimator.setup.device))
         self.file, self.graph = file, Graph(file.lattice).to(self.setup.device)
         series = {"order": file.order, "sign": file.sign}
         self.times = {
@@ -69,7 +70,7 @@ class FileJob(Job):
         file, device = self.file, self.setup.device
         count = len(file) - self.test_start
         bins = max(1, min(bin_count(self.setup.columns.count), count // (2 * self.gap)))
-        tally = Tally(bins, device)
+        tally = Tally(bins, device, self.setup.columns.names)
         stop.attempt(lambda: self._calibrate(tally, count))
         for first, batch in self._batches(self.test_start, len(file)):
             if (samples := self.weigh(batch, file.cutoff, stop)) is None:
@@ -85,4 +86,16 @@ class FileJob(Job):
             "truncated": file.truncated,
             "tau": self.times,
         }
-        return self.make_record(tally, file.cutoff, f"file {file.identity}", 0, seen)
+        estimator = self.estimator
+        seen |= estimator.diagnostics(tally, file.cutoff)
+        seen |= {k: x for k, x in estimator.choices.items() if k not in ("estimator", "notes")}
+        return Record(
+            file.beta,
+            estimator.bins(tally),
+            seconds=self.timed.seconds,
+            streams=[f"file {file.identity}"],
+            diagnostics=[seen],
+            notes=estimator.choices.get("notes", []),
+            training_seconds=estimator.training_seconds,
+            estimator=estimator.name,
+        )

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..analysis.bins import pool
+from ..analysis.bins import Bins, pool
 from ..analysis.observables import analyse
 from ..analysis.reach import out_of_reach
 from ..runtime.interruption import Interruption
@@ -25,7 +25,10 @@ class Verdict(NamedTuple):
 class Pacer:
     """Each rank draws rounds by itself, and they meet about once a second."""
 
-    def __init__(self, job: ChainJob, share: Share, ranks: Ranks, stop: Interruption) -> None:
+    def __init__(
+        self, job: ChainJob, share: Share, ranks: Ranks, stop: Interruption, earlier: list[Bins]
+    ) -> None:
+        self.earlier = earlier  # of jobs that other devices or processes began
         self.job, self.share, self.ranks, self.stop = job, share, ranks, stop
         self.stretch, self.pace, self.closeness = 1, 0.0, 0.0
 
@@ -55,7 +58,7 @@ class Pacer:
         if self.share.budget.target_error:
             self.closeness = self._closeness()
         job, finished = self.job, not busy or self.closeness >= 1
-        a_second = 1 / (job.estimator.seconds_a_sample * job.chains)
+        a_second = 1 / (job.source.seconds_a_sample * job.chains)
         self.stretch = 1 + int(min(a_second, job.samples / job.chains / 8))  # overshoot an eighth
         stopped = bool(signalled) and not finished
         return Verdict(finished, stopped, stopped or (bool(due) and not finished))
@@ -69,8 +72,8 @@ class Pacer:
     def _closeness(self) -> float:
         """(target / error)^2, which grows like the samples and is 1 when the target is met."""
         job, budget = self.job, self.share.budget
-        own = job.estimator.bins(job.independent()) if job.samples else None
-        parts = [bins for bins in self.ranks.gather(own) if bins]
+        own = job.source.bins(job.independent()) if job.samples else None
+        parts = self.earlier + [bins for bins in self.ranks.gather(own) if bins]
         if not parts:
             return 0.0
         problem, bins = job.setup.problem, pool(parts)

@@ -1,136 +1,169 @@
-"""The measuring loop, over the problems of one command."""
+"""The measuring loop of Markov chains, over the problems of one task."""
 
 import logging
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-
-import torch
+from typing import Any
 
 from ..estimators.columns import Columns
-from ..estimators.interface import Choices, Options, Setup
+from ..estimators.interface import Choices, Setup
 from ..estimators.network import Network
 from ..estimators.registry import choose, make_estimator
 from ..lattices.problem import Problem
 from ..reports.evaluation import make_results
 from ..reports.record import Record, join_records
-from ..runtime.interruption import Interruption
+from ..reports.result_file import record_from_dict, record_to_dict
 from ..runtime.progress import Progress
-from ..runtime.ranks import Ranks
-from ..samplers.sample_file import SampleFile
 from ..storage import files
 from .budget import Budget, Share
-from .chain_job import ChainJob, ChainPlan, warm_job
-from .checkpoint import Checkpoint
+from .chain_job import ChainJob, warm_job
+from .context import Context, Task
 from .file_job import FileJob
 from .pacer import Pacer
+from .samplers import SAMPLERS, sampler_for
 
 log = logging.getLogger("ncv_torch")
+CPU_STATE_BYTES = 1000  # a CPU generator's state is longer, and a GPU's far shorter
 
 
-@dataclass(frozen=True)
 class Scan:
-    estimator: str
-    options: Options
-    wanted: Collection[str]
-    budget: Budget
-    plan: ChainPlan
-    checkpoint: Checkpoint
-    ranks: Ranks
-    stop: Interruption
-    show: bool
-    processes: int
-    until_lost: bool = False  # whether to leave out all problems after one whose energy is unknown
-    lost: list[Problem] = field(default_factory=list)
+    """A job goes on where its device and the number of ranks are as before. Otherwise its samples
+    are kept as `earlier` ones, and new chains with streams of their own draw the rest.
+    """
 
-    def records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
-        """One for each problem, from chains or from `stored` samples, until a signal comes."""
-        with self.ranks.multiplied(self.processes, self.stop), torch.inference_mode():
-            return self._records(problems, stored)
+    def __init__(self, context: Context, task: Task, budget: Budget) -> None:
+        self.context, self.task, self.budget = context, task, budget
+        self.ranks, self.stop, state = context.ranks, context.stop, context.state
+        with files.reading(context.checkpoint.path or Path()):
+            self.done, self.earlier = (
+                list(map(record_from_dict, state.get(name, ()))) for name in ("done", "earlier")
+            )
+        self.jobs: list[Any] = state.get("jobs", [])  # each rank's state, until it is taken up
+        self.first_stream: int = state.get("first_stream", 0)
+        self.lost = [x for x in self.done if task.until_lost and self._is_lost(x)]
 
-    def _records(self, problems: Sequence[Problem], stored: Sequence[SampleFile]) -> list[Record]:
-        ranks, done = self.ranks, self.checkpoint.done
-        if self.until_lost:
-            resumed = [(replace(problems[0], beta=x.beta, field=x.field), x) for x in done]
-            self.lost.extend(x for x, record in resumed if _is_lost(x, record))
-        while left := self._left(problems, done):
-            problem, seed = left[0], self.checkpoint.seed
-            columns = Columns(problem, self.wanted, ranks.device)
-            setup = Setup(problem, columns, self.options, seed, ranks.rank, ranks.device)
-            if stored:
-                parts = self._from_files(setup, [x for x in stored if x.beta == problem.beta])
-            else:
-                parts = self._from_chains(setup, self.budget.share(len(left), ranks))
-            found = [record for part in ranks.gather(parts) for record in part]
+    def records(self) -> list[Record]:
+        """One for each problem, from chains or from stored samples, until a signal comes."""
+        while left := self._left():
+            problem = left[0]
+            parts = self._from_files(problem) if self.task.files else self._from_chains(left)
+            found = self.earlier + [record for part in self.ranks.gather(parts) for record in part]
             if self.stop.cut_short:
-                advice = " Go on with --resume." if self.checkpoint.path else ""
+                advice = " Go on with --resume." if self.context.checkpoint.path else ""
                 log.warning("Interrupted at %s.%s", problem, advice)
-                return [*done, replace(join_records(found), interrupted=True)] if found else done
-            done.append(join_records(found))
-            if self.until_lost and _is_lost(problem, done[-1]):
-                self.lost.append(problem)
-            if len(left) > 1:
-                self.checkpoint.save()
-        return done
+                return self.done + [
+                    replace(join_records(found), interrupted=True) for _ in found[:1]
+                ]
+            self.done, self.earlier = [*self.done, join_records(found)], []
+            if self.task.until_lost and self._is_lost(self.done[-1]):
+                self.lost.append(self.done[-1])
+            self._keep(None, save=len(left) > 1)
+        return self.done
 
-    def _left(self, problems: Sequence[Problem], done: Sequence[Record]) -> list[Problem]:
+    def _is_lost(self, record: Record) -> bool:
+        return make_results(self.task.lattice, [record], [()], False)[0]["energy"].mean is None
+
+    def _left(self) -> list[Problem]:
         """Those not done, less any that is colder or in a stronger field than a lost one."""
-        finished = {(x.beta, x.field) for x in done}
+        finished = {(x.beta, x.field) for x in self.done}
 
-        def is_past(x: Problem, lost: Problem) -> bool:
+        def is_past(x: Problem, lost: Record) -> bool:
             colder = x.field == lost.field and x.beta > lost.beta
             return colder or (x.beta == lost.beta and x.field > lost.field)
 
-        left = [x for x in problems if (x.beta, x.field) not in finished]
+        left = [x for x in self.task.problems if (x.beta, x.field) not in finished]
         return [x for x in left if not any(is_past(x, lost) for lost in self.lost)]
 
-    def _from_chains(self, setup: Setup, share: Share) -> list[Record]:
-        with Progress(str(setup.problem), self.show and self.ranks.first) as bar:
-            job = self._start(setup, share)
-            if self.ranks.largest([job is None])[0] or job is None:
-                self.stop.cut_short = True
-                self.checkpoint.save()  # half a warm-up is worth nothing
+    def _keep(self, job: ChainJob | None, save: bool = True) -> None:
+        if self.context.checkpoint.path is not None:
+            state = {
+                "jobs": self.ranks.gather(job and job.state_dict()),
+                "done": list(map(record_to_dict, self.done)),
+                "earlier": list(map(record_to_dict, self.earlier)),
+                "first_stream": self.first_stream,
+            }
+            self.context.keep(state, save)
+
+    def _setup(self, problem: Problem, rank: int) -> Setup:
+        context, device = self.context, self.ranks.device
+        columns = Columns(problem, self.task.wanted, device)
+        return Setup(
+            problem, columns, context.options, context.seed, self.first_stream + rank, device
+        )
+
+    def _from_chains(self, left: Sequence[Problem]) -> list[Record]:
+        problem, ranks = left[0], self.ranks
+        with Progress(str(problem), self.context.show and ranks.first) as bar:
+            choices = self._retire_foreign_jobs(problem)
+            had = sum(int(x.bins.count.sum()) for x in self.earlier)
+            share = self.budget.share(len(left), ranks, had)
+            if had and not ranks.largest([share.quota > 0])[0]:
                 return []
-            pacer = Pacer(job, share, self.ranks, self.stop)
+            job = self._start(problem, share, choices)
+            if ranks.largest([job is None])[0] or job is None:
+                self.stop.cut_short = True
+                self._keep(None)  # half a warm-up is worth nothing
+                return []
+            pacer = Pacer(job, share, ranks, self.stop, [x.bins for x in self.earlier])
             while True:
                 for wanted in pacer.rounds():
                     job.round(wanted, self.stop.overdue)
                     bar.show(pacer.progress, f"{job.samples:.3g} samples")
-                verdict = pacer.meet(self.checkpoint.due)
+                verdict = pacer.meet(self.context.checkpoint.due)
                 if verdict.save:
-                    self.checkpoint.save(job)
+                    self._keep(job)
                 if verdict.finished or verdict.stopped:
                     self.stop.cut_short = verdict.stopped
                     return [job.record()] if job.samples else []
 
-    def _start(self, setup: Setup, share: Share) -> ChainJob | None:
-        """Chains that are ready to sample, or None if a signal came first."""
-        jobs, self.checkpoint.jobs = self.checkpoint.jobs, []
-        state = jobs[self.ranks.rank] if jobs else None
-
-        def decide() -> Choices | None:
-            if state:
-                return state.get("choices") or choose(self.estimator, setup, None)
-            return self.stop.attempt(lambda: choose(self.estimator, setup, share.allowance))
-
-        if (choices := self.ranks.on_first(decide)) is None:
+    def _retire_foreign_jobs(self, problem: Problem) -> Choices | None:
+        """Keep the samples of jobs that cannot go on here. Returns what those had chosen."""
+        jobs, ranks = self.jobs, self.ranks
+        if not any(jobs) or (len(jobs), _device_of(jobs[0])) == (ranks.size, ranks.device.type):
             return None
-        estimator = make_estimator(setup, choices)
-        if not state:
-            return self.stop.attempt(lambda: warm_job(estimator, self.plan, share))
-        with files.reading(self.checkpoint.path or Path()):
-            job = ChainJob(estimator, state["chains"])
+        own = (self._restored(problem, k) for k in range(ranks.rank, len(jobs), ranks.size))
+        records = ranks.gather([job.record() for job in own if job.samples])
+        self.earlier += [record for part in records for record in part]
+        self.jobs, self.first_stream = [], self.first_stream + len(jobs)
+        return jobs[0].get("choices")  # type: ignore[no-any-return, unused-ignore]
+
+    def _restored(self, problem: Problem, rank: int) -> ChainJob:
+        setup, state = self._setup(problem, rank), self.jobs[rank]
+        kind = SAMPLERS[state.get("kind", "rsse")]
+        source = kind(setup, state.get("choices") or kind.choose(setup, None))
+        with files.reading(self.context.checkpoint.path or Path()):
+            job = ChainJob(source, state["chains"])
             job.load_state_dict(state)
         return job
 
-    def _from_files(self, setup: Setup, stored: list[SampleFile]) -> list[Record]:
-        choices, run = choose(self.estimator, setup, None), self.options.run
+    def _start(self, problem: Problem, share: Share, choices: Choices | None) -> ChainJob | None:
+        """Chains that are ready to sample, or None if a signal came first."""
+        if any(self.jobs):
+            job, self.jobs = self._restored(problem, self.ranks.rank), []
+            return job
+        setup, plan = self._setup(problem, self.ranks.rank), self.context.plan
+        kind = sampler_for(problem, setup.options, plan)
+        if self.earlier:
+            kind = SAMPLERS[self.earlier[0].diagnostics[0]["sampler"]]
+        chosen = choices or self.ranks.on_first(
+            lambda: self.stop.attempt(lambda: kind.choose(setup, share.allowance))
+        )
+        if chosen is None:
+            return None
+        return self.stop.attempt(lambda: warm_job(kind(setup, chosen), plan, share))
+
+    def _from_files(self, problem: Problem) -> list[Record]:
+        setup, ranks = self._setup(problem, self.ranks.rank), self.ranks
+        choices, run = choose(setup, None), setup.options.run
         used = run.records_used if run and choices["estimator"] == Network.name else {}
+        stored = [x for x in self.task.files if x.beta == problem.beta]
         jobs = [FileJob(make_estimator(setup, choices), x, used.get(x.identity, 0)) for x in stored]
-        records = [job.record(self.stop) for job in jobs[self.ranks.rank :: self.ranks.size]]
-        self.stop.cut_short = bool(self.ranks.largest([self.stop()])[0])
+        records = [job.record(self.stop) for job in jobs[ranks.rank :: ranks.size]]
+        self.stop.cut_short = bool(ranks.largest([self.stop()])[0])
         return [record for record in records if record]
 
 
-def _is_lost(problem: Problem, record: Record) -> bool:
-    return make_results(problem.lattice, [record], [()], False)[0]["energy"].mean is None
+def _device_of(job: dict[str, Any]) -> str:
+    """Formats 1 and 2 do not name it."""
+    return job.get("device") or ("cpu" if len(job["random"]) > CPU_STATE_BYTES else "cuda")

@@ -72,7 +72,7 @@ def _of(group: Any) -> Array:
 
 
 def named(name: str, cell: Array) -> list[Setting]:
-    """The settings that a Hermann-Mauguin symbol or a number leaves open, and that suit the cell."""
+    """The settings that a Hermann-Mauguin symbol or a number leaves open in this cell."""
     import gemmi
 
     name = re.sub(r"\s*\(?origin (?:choice )?([12]).*", r":\1", name.replace("_", ""), flags=re.I)

@@ -1,6 +1,7 @@
 """The blocks of a CIF as tables of text, with the slips of hand-edited files mended."""
 
 import re
+from typing import Any
 
 from ..errors import LatticeError
 
@@ -38,8 +39,9 @@ def read_blocks(lines: list[str], where: str) -> list[tuple[str, Block]]:
     for block in document:
         columns: Block = {}
         for item in block:
-            if item.pair:
-                columns[item.pair[0]] = [item.pair[1]]
+            pair: Any = item.pair
+            if pair:
+                columns[pair[0]] = [pair[1]]
             elif item.loop:
                 tags, values = item.loop.tags, item.loop.values
                 columns |= {tag: values[k :: len(tags)] for k, tag in enumerate(tags)}

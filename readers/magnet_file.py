@@ -36,7 +36,7 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
     groups: dict[str, list[Step]] = {}
     for bond in (x.only(*BOND_KEYS) for x in top.tables("bond")):
         (name, value), pairs = _coupling(bond, named), pairs_of(bond, structure)
-        links += [Link(*pair, factor * value, bond.line()) for pair in pairs]
+        links += [Link(*pair, factor * value, bond.line(), name) for pair in pairs]
         groups.setdefault(f"{name} = {value:g}" + f" {unit}" * bool(unit), []).extend(pairs)
     if not links:
         top.refuse("", "there is no bond. Add one under [[bond]].")

@@ -4,12 +4,13 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import TextFileError
 from ..lattices.curve import Curve
 from ..lattices.units import CURIE, EMU_A_BOHR
 from . import measured_table, quantum_design
-from .points import Amount, Array, Points
+from .points import Amount, Points
 from .sweeps import Sweep, find_sweeps
 from .text import lines_of
 
@@ -45,17 +46,17 @@ def parse_curves(content: bytes, name: str, amount: Amount) -> list[Curve]:
 def _checked(points: Points, name: str) -> Points:
     """With the typical relative error in place of one that is zero or absent."""
 
-    def refuse(wrong: Array, cause: str) -> None:
+    def refuse(wrong: NDArray[np.bool], cause: str) -> None:
         if wrong.any():
             raise TextFileError(f"{name}, line {points.lines[wrong.argmax()]}: {cause}.")
 
     if points.temperature is not None:
-        refuse(1.0 * (points.temperature < 1e-6), "a temperature must be positive, in kelvin")
+        refuse(points.temperature < 1e-6, "a temperature must be positive, in kelvin")
     if points.quantity == "1/chi":
-        refuse(1.0 * (abs(points.values) < 1e-12), "1/chi must not be zero")
+        refuse(abs(points.values) < 1e-12, "1/chi must not be zero")
     if (errors := points.errors) is None:
         return points
-    refuse(1.0 * (errors < 0), "an error must be positive")
+    refuse(errors < 0, "an error must be positive")
     size = np.maximum(abs(points.values), 0.01 * abs(points.values).max() + 1e-100)
     if not (known := errors > 0).any():
         return replace(points, errors=None)

@@ -201,4 +201,7 @@ def _points(column: Column, columns: list[Column], data: list[Row], name: str, t
                 )
             errors *= its.factor / unit.factor
     titles, lines = ", ".join(x.title.text for x in used), [row.line for row in rows]
-    return Points(quantity, unit, read(column), errors, *axes.values(), lines, titles, column.label)
+    temperature, field = axes.values()
+    return Points(
+        quantity, unit, read(column), errors, temperature, field, lines, titles, column.label
+    )

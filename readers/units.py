@@ -116,7 +116,7 @@ def _plain(text: str) -> str:
         (r"\ba[ ·*.]?m2", "am²"),
         (r"\bper\b", "/"),
     ):
-        text = re.sub(pattern, plain, text, flags=re.IGNORECASE)  # type: ignore[call-overload]
+        text = re.sub(pattern, plain, text, flags=re.IGNORECASE)
     return text
 
 

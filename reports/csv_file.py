@@ -5,7 +5,7 @@ import io
 from os import PathLike
 from pathlib import Path
 
-from ..lattices.units import UNIT_NAMES
+from ..lattices.observables import UNIT_NAMES
 from ..storage import files
 from .report import Report
 
@@ -21,6 +21,9 @@ LATER = (
     "label_i",
     "label_j",
     "q_unit",
+    "method",
+    "sites",
+    "size_error",
 )
 
 
@@ -76,6 +79,9 @@ def save_csv(report: Report, path: str | PathLike[str]) -> None:
                         else (None, None)
                     ),
                     "r.l.u." if value.q and geometry and geometry.reciprocal_units else None,
+                    result.method,
+                    result.sites,
+                    value.size_error,
                 ]
             )
     files.write_bytes(Path(path), text.getvalue().encode(errors="replace"))

@@ -6,29 +6,20 @@ from matplotlib.axes import Axes
 from ..analysis.value import Estimate
 from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
-from ..lattices.units import MOLAR_TWINS
+from ..lattices.observables import MOLAR_TWINS, OBSERVABLES
 from .markers import error_bars, numbers, raw_and_improved
 from .report import Result
 
-LABELS = {
-    "sign": r"$\langle s\rangle$",
-    "energy": "$E/N$",
-    "specific_heat": "$C/N$",
-    "susceptibility": r"$\chi/N$",
-    "magnetization": "$M/N$",
-}
 CHI_T = "chi_t"
-MOLAR_LABELS = {
-    "energy": "$E/N$ (K)",
-    "specific_heat": "$C$ (J/(mol K))",
-    "susceptibility": r"$\chi$ (cm$^3$/mol)",
-    CHI_T: r"$\chi T$ (cm$^3$ K/mol)",
-    "magnetization": r"$M$ ($\mu_B$)",
-}
+LABELS = {name: x.symbol for name, x in OBSERVABLES.items() if x.symbol}
+MOLAR_LABELS = {name: x.molar_symbol for name, x in OBSERVABLES.items() if x.molar_symbol}
+MOLAR_LABELS[CHI_T] = r"$\chi T$ (cm$^3$ K/mol)"
 
 
 def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
     names = [name for name in LABELS if results and all(name in x.observables for x in results)]
+    if any(x.method != "qmc" for x in results):
+        names.remove("sign")
     return names + [CHI_T] * bool(lattice.laboratory and "susceptibility" in names)
 
 
@@ -66,7 +57,8 @@ def curve_panel(
             )
             points = [(held, x) if by_field else (x, held) for x in grid]
             exact = [
-                getattr(exact_values(lattice, beta, field=h), source) * factor(beta)
+                getattr(exact_values(lattice, beta, field=h, sign=name == "sign"), source)
+                * factor(beta)
                 for beta, h in points
             ]
             axes.plot(

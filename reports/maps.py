@@ -47,7 +47,14 @@ def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
             order = q[:, 0].argsort()
             axes.plot(q[order, 0], numbers(values, "exact")[order], color="k", lw=1, label="exact")
         raw_and_improved(axes, q[:, 0], values)
-        axes.set(xlabel=names[0] if geometry.reciprocal_units else "$q$", ylabel="$S(q)$")
+        axes.set(
+            xlabel=names[0]
+            if geometry.reciprocal_units
+            else "$q$"
+            if geometry.cell
+            else "$|q|$ of a powder",
+            ylabel="$S(q)$",
+        )
         axes.legend(fontsize="small")
         return
     shifts = zone_lattice(lattice).numpy()
@@ -79,7 +86,8 @@ def correlation_map(axes: Axes, lattice: Lattice, result: Result) -> None:
         places = np.stack([np.cos(turn), np.sin(turn)], 1)
     else:  # bonds that wrap around are not drawn
         lengths = np.linalg.norm(places[segments[:, 0]] - places[segments[:, 1]], axis=1)
-        segments = segments[lengths <= 1.2 * lengths.min()]
+        if geometry_of(lattice).cell:
+            segments = segments[lengths <= 1.2 * lengths.min()]
         places = places @ np.array([[1, 0], [0, 1], [0.42, 0.27]])[: places.shape[1]]
     axes.add_collection(LineCollection(list(places[segments]), colors="0.75", lw=1, zorder=0))
     means = numbers(result.correlation[: lattice.sites - 1], "mean")  # the pairs (0, j) come first

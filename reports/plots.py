@@ -28,7 +28,9 @@ def draw(report: Report) -> Figure:
     if len(report.comparisons) > 1 or (report.comparisons and len({x.field for x in results}) > 1):
         names = []  # the fields of the grid would only crowd them
     painters += [
-        partial(curve_panel, lattice=lattice, results=results, name=x, alone=len(names) == 2)
+        partial(
+            curve_panel, lattice=lattice, results=results, name=x, alone=names == ["sign", "energy"]
+        )
         for x in names
     ]
     for name, painter in (
@@ -45,10 +47,12 @@ def draw(report: Report) -> Figure:
     for number, paint in enumerate(painters, 1):
         paint(figure.add_subplot(rows, columns, number))
     name = "".join(c if c.isprintable() else "?" for c in lattice.name)
-    used = " and ".join(sorted({x.estimator for x in results} - {"model"}))
+    used = " and ".join(sorted({x.estimator or "model" for x in results} - {"model"}))
     title = f"{name}, model: {report.model or 'none'}" + f", estimator: {used}" * (
         "loopwise" in used
     )
+    if (methods := sorted({x.method for x in results})) != ["qmc"]:
+        title = f"{name}, method: {' and '.join(methods)}"
     if codes := sorted({alert.code for result in results for alert in result.warnings}):
         title += f"\nwarnings: {', '.join(codes)}"
     figure.suptitle(title, parse_math=False)

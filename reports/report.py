@@ -11,7 +11,10 @@ from .record import Record
 
 @dataclass(frozen=True)
 class Result:
-    """The estimates at one beta and field."""
+    """The estimates at one beta and field: `result["energy"].mean`, and `.error`.
+
+    Energy, specific heat, susceptibility, magnetization and entropy are per site.
+    """
 
     record: Record
     observables: dict[str, Estimate]
@@ -29,8 +32,16 @@ class Result:
         return self.record.field
 
     @property
-    def estimator(self) -> str:
+    def estimator(self) -> str | None:
         return self.record.estimator
+
+    @property
+    def method(self) -> str:
+        return self.record.method
+
+    @property
+    def sites(self) -> int | None:
+        return self.record.sites
 
     @property
     def samples(self) -> int:

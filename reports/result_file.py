@@ -1,6 +1,6 @@
 """The result file: strict JSON, with the bins that a merge needs."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,16 @@ from torch import Tensor
 from ..analysis.alerts import Alert
 from ..analysis.bins import Bins, Probes
 from ..analysis.comparison import Comparison
+from ..analysis.layout import COLUMNS
 from ..analysis.value import Estimate
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
+from ..lattices.observables import OF_PAIRS
 from ..storage import files
-from .record import Record
+from .record import Record, no_bins
 from .report import Report, Result
 
 FORMAT = 3
-LISTS = ("correlation", "structure_factor")
 
 
 def record_to_dict(record: Record) -> dict[str, Any]:
@@ -27,6 +28,7 @@ def record_to_dict(record: Record) -> dict[str, Any]:
         k: v.T.tolist() for k, v in record.bins.sums.items()
     }
     stored = {item.name: getattr(record, item.name) for item in fields(Record)} | {"bins": bins}
+    stored |= {"columns": list(record.bins.names), "parts": list(map(record_to_dict, record.parts))}
     if probes := record.bins.probes:
         values = {name: x.T.tolist() for name, x in probes.values.items()}
         stored["probes"] = {"chance": probes.chance.tolist()} | values
@@ -44,19 +46,24 @@ def _columns(stored: dict[str, Any], lead: str) -> tuple[Tensor, dict[str, Tenso
     return first, {name: x.contiguous() for name, x in values.items()}
 
 
-def record_from_dict(stored: dict[str, Any]) -> Record:
-    bins = Bins(*_columns(stored["bins"], "count"))
-    if not (bins.count > 0).all():
+def _bins(stored: dict[str, Any]) -> Bins:
+    if stored.get("method", "qmc") != "qmc":
+        return no_bins()
+    count, sums = _columns(stored["bins"], "count")
+    if not (len(count) and (count > 0).all()):
         raise ValueError("a bin is empty")
-    if "probes" in stored:
-        bins = replace(bins, probes=Probes(*_columns(stored["probes"], "chance")))
+    probes = Probes(*_columns(stored["probes"], "chance")) if "probes" in stored else None
+    # Formats 1 and 2 have their columns in a fixed order, with no names.
+    known = COLUMNS if stored.get("field") else COLUMNS[: min(sums["improved"].shape[1], 4)]
+    return Bins(count, sums, probes, tuple(stored.get("columns", known)))
+
+
+def record_from_dict(stored: dict[str, Any]) -> Record:
+    values = {item.name: stored[item.name] for item in fields(Record) if item.name in stored}
     # Format 1 names no estimator, but only a model has a training.
-    stored = {
-        "estimator": "plain" if stored["training_seconds"] is None else "model",
-        "field": 0.0,
-    } | stored
-    values = {item.name: stored[item.name] for item in fields(Record)}
-    values["bins"] = bins
+    values.setdefault("estimator", "plain" if stored["training_seconds"] is None else "model")
+    values["parts"] = list(map(record_from_dict, stored.get("parts", ())))
+    values["bins"] = _bins(stored)
     return Record(**values)
 
 
@@ -91,7 +98,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         }
         observables |= {
             name: list(map(_entry, getattr(result, name)))
-            for name in LISTS
+            for name in OF_PAIRS
             if getattr(result, name)
         }
         shown = {
@@ -127,14 +134,16 @@ def load_report(path: str | PathLike[str]) -> Report:
         results = []
         for entry in stored["results"]:
             found = entry["observables"]
-            scalars = {name: _estimate(value) for name, value in found.items() if name not in LISTS}
+            scalars = {
+                name: _estimate(value) for name, value in found.items() if name not in OF_PAIRS
+            }
             correlation, structure_factor = (
-                list(map(_estimate, found.get(name, []))) for name in LISTS
+                list(map(_estimate, found.get(name, []))) for name in OF_PAIRS
             )
             warnings = [Alert(**alert) for alert in entry["warnings"]]
             results.append(
                 Result(
-                    record_from_dict(entry),
+                    record_from_dict({"sites": stored["lattice"]["sites"]} | entry),
                     scalars,
                     correlation,
                     structure_factor,

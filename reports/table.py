@@ -1,17 +1,19 @@
 """A report as text."""
 
 import textwrap
+from collections.abc import Sequence
 
 from ..analysis.reach import effective_samples
 from ..analysis.value import Estimate, with_error
 from ..lattices.lattice import Lattice
+from ..lattices.observables import MOLAR_TWINS, UNIT_NAMES
 from ..lattices.problem import Problem
 from ..lattices.summary import summary
-from ..lattices.units import UNIT_NAMES
 from .fit_text import curves_read, fit_lines
 from .report import Report, Result
 
 MOST_LISTED = 24  # rows of correlations or of S(q); the files have them all
+MOST_IN_FULL, MOST_LINES = 3, 80  # results: past the first, a whole curve has a line for each
 
 
 def format_head(report: Report) -> str:
@@ -31,9 +33,46 @@ def format_report(report: Report) -> str:
     lines = [format_head(report)]
     if report.comparisons:
         lines += ["", *fit_lines(report.comparisons)]
+    is_curve = any(x.method != "qmc" for x in report.results) and not any(
+        x.correlation or x.structure_factor for x in report.results
+    )
+    if is_curve and len(report.results) > MOST_IN_FULL:
+        return "\n".join([*lines, "", *_curve(report.lattice, report.results)])
     for result in report.results:
         lines += ["", *_result(report.lattice, result)]
     return "\n".join(lines if report.results else [*lines, "No samples were taken."])
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  " + "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in rows
+    ]
+
+
+def _remarks(results: Sequence[Result]) -> list[str]:
+    """Each once."""
+    remarks = [f"note: {note}" for x in results for note in x.record.notes]
+    remarks += [f"WARNING {y.code}: {y.message}" for x in results for y in x.warnings]
+    wrap = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)
+    return [wrap.fill(remark) for remark in dict.fromkeys(remarks)]
+
+
+def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
+    """A line for each temperature and field. With a unit, the molar values stand for their twins."""
+    units, in_field = UNIT_NAMES if lattice.laboratory else {}, any(x.field for x in results)
+    hidden = ("sign", "order_sign", *(MOLAR_TWINS if units else ()))
+    names = [name for name in results[0].observables if name not in hidden]
+    axes = ["T [K]", "B [T]"] if units else ["T", "field"]
+    rows = [[*axes[: 1 + in_field], "method", "sites"]]
+    rows[0] += [f"{name} [{units[name]}]" if name in units else name for name in names]
+    shown = results[:: -(-len(results) // MOST_LINES)]
+    for x in shown:
+        where = [f"{1 / x.beta:.5g}", f"{x.field:.5g}"][: 1 + in_field]
+        rows.append([*where, x.method, str(x.sites), *(str(x[name]) for name in names)])
+    more = [f"  ... and {len(results) - len(shown)} more rows in --json and --csv"]
+    return _aligned(rows) + more * (len(shown) < len(results)) + _remarks(results)
 
 
 def _row(name: str, value: Estimate) -> list[str]:
@@ -60,11 +99,14 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
         f"{title}: {result.samples} samples, "
         f"{record.seconds['sampling']:.1f} s sampling, {record.seconds['model']:.1f} s {spent}"
     ]
+    if result.method != "qmc":
+        lines = [f"{title}: --method {result.method} on {result.sites} sites"]
     units = UNIT_NAMES if lattice.laboratory else {}
     rows = [["observable", "raw", "improved", "exact", "gain", "sigma"]]
     rows += [
         _row(f"{name} [{units[name]}]" if name in units else name, x)
         for name, x in result.observables.items()
+        if result.method == "qmc" or name not in ("sign", "order_sign")
     ]
     names, part = lattice.labels or range(lattice.sites), "Sz" if result.field else "S"
     for value in result.correlation[:MOST_LISTED]:
@@ -73,25 +115,30 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
     for value in result.structure_factor[:MOST_LISTED]:
         q = ", ".join(f"{k:.3f}" for k in value.q or ())
         rows.append(_row(f"S{value.component or ''}({q}){in_cells}", value))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-        lines.append("  " + "  ".join([name.ljust(widths[0]), *padded]))
+    if result.method != "qmc":
+        rows = [[name, value, exact, sigma] for name, _, value, exact, _, sigma in rows]
+        rows[0][1] = "value"
+    lines += _aligned(rows)
     if hidden := sum(
         max(len(x) - MOST_LISTED, 0) for x in (result.correlation, result.structure_factor)
     ):
         lines.append(f"  ... and {hidden} more rows in --json and --csv")
 
-    seen = record.diagnostics[0]
+    seen = record.diagnostics[0] if record.diagnostics else {}
     if "acceptance" in seen:
-        rates = ", ".join(f"{name} {rate:.0%}" for name, rate in seen["acceptance"].items())
+        accepted = ", ".join(f"{name} {rate:.0%}" for name, rate in seen["acceptance"].items())
         lines.append(
-            f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; accepted: {rates}"
+            f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; accepted: {accepted}"
+        )
+    if rates := seen.get("exchange_rates"):
+        lines.append(
+            f"  parallel tempering with {len(rates) + 1} temperatures: exchange rates from "
+            f"{min(rates):.0%} to {max(rates):.0%}"
         )
     if "tau" in seen:
         times = ", ".join(f"{name} {time:.2f}" for name, time in seen["tau"].items() if time)
         lines.append(f"  autocorrelation time in samples: {times}")
-    if "tilt" in seen and "squares" in record.bins.sums:
+    if "tilt" in seen and not record.parts:
         tail = "-" if seen["weight_tail"] is None else f"{seen['weight_tail']:.2f}"
         tilt = ",".join(f"{x:g}" for x in (*seen["tilt"], *seen.get("triangle_tilt", ())))
         tilt = tilt.removesuffix(",1,1")
@@ -111,7 +158,4 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
                 f"  net gain of the {name} over no model, at equal time: "
                 f"{_rounded(gain)} ({verdict})"
             )
-    remarks = [f"note: {note}" for note in record.notes]
-    remarks += [f"WARNING {alert.code}: {alert.message}" for alert in result.warnings]
-    wrap = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)
-    return lines + [wrap.fill(remark) for remark in remarks]
+    return lines + _remarks([result])

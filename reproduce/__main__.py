@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, grid, large, paper, preset, reach
+from . import beyond, checks, edge, grid, large, paper, preset, reach
 from .page import write_page
 from .tables import pack
 from .workbench import Bench
@@ -29,6 +29,7 @@ PIECES = {
         checks.spins,
         grid.grid,
         grid.barely_resolved,
+        edge.edge,
         large.series,
         large.past_reach,
         large.exponents,

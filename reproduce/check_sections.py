@@ -45,8 +45,9 @@ def grid(sheet: Sheet) -> None:
         samples from 10³ to 10⁵. Past four spins ½, they end at 10⁴ for a network and at 3·10⁴ for
         the loop-wise estimator. The networks train at βJ = 1 and 2. The `spins` families have
         spins up to 5/2, and fields up to 12 J. An estimate gives its scalars and up to three
-        distinct correlations and values of S(q), so its values are not independent. The normal law
-        has 0.27% beyond 3σ.
+        distinct correlations and values of S(q), so its values are not independent. `merged` pools a
+        loop-wise estimate with a plain one of up to 3·10⁵ samples.
+        The normal law has 0.27% beyond 3σ.
     """)
     cases = {
         family: [
@@ -139,8 +140,8 @@ def spins(sheet: Sheet) -> None:
     sheet.text("""
         ## Strong fields (`spins`)
 
-        `triangular:3x3` at β = 2, where the chains need hotter copies. The distance from exact
-        follows each value.
+        `triangular:3x3` at β = 2, where the chains need parallel tempering. The distance from
+        exact follows each value.
     """)
     lines: list[list[object]] = []
     for (name, case), estimator in itertools.product(SPIN_CASES.items(), SAMPLES):

@@ -8,6 +8,7 @@ from functools import partial
 from ..commands import api
 from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
+from ..measuring.merging import merge_reports
 from ..readers.names import make_lattice
 from ..storage.run_folder import Run
 from .published import MAGNETS, TETRAHEDRON
@@ -31,6 +32,7 @@ FAMILIES = {
     "transformer": ("model", "transformer", 21),
     "loop": ("model", "loop", 40),
     "loopwise": ("loopwise", None, 34),
+    "merged": ("loopwise", None, 6),
     "spins-plain": ("plain", None, 9),
     "spins-loopwise": ("loopwise", None, 9),
 }
@@ -76,17 +78,15 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         if family.startswith("spins") and (index % 3 or not lattice.spins):
             field = scale * between(0.2, 12)
         pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
-        [result] = api.measure(
-            run,
-            lattice=lattice,
-            beta=beta / scale,
-            field=field,
-            samples=samples,
-            estimator=estimator,
-            observables=SCALARS[: 3 if field else 2] + pairs,
-            seed=draw.getrandbits(32),
-            quiet=True,
-        ).results
+        asked: Row = {"lattice": lattice, "beta": beta / scale, "field": field, "quiet": True}
+        asked["observables"] = SCALARS[: 3 if field else 2] + pairs
+        report = api.measure(
+            run, **asked, samples=samples, estimator=estimator, seed=draw.getrandbits(32)
+        )
+        if family == "merged":
+            plain = api.measure(**asked, samples=round(between(1e3, 10 * most)), seed=index)
+            report = merge_reports([("loopwise", report), ("plain", plain)])
+        [result] = report.results
         values = dict(result.observables)
         for kind in pairs:
             distinct = {round(x.exact, 12): x for x in getattr(result, kind)}

@@ -10,26 +10,12 @@ from ..analysis.reach import effective_samples
 from ..commands import api
 from .workbench import Bench, Row, seed_of
 
-# The magnet and beta, then E and chi of the infinite lattice with their errors. Those are Pade sums
-# of high-temperature series: to 12th order from bsbierski/Dyn-HTE, and our own to 10th for J2.
-SERIES: dict[str, tuple[dict[str, Any], tuple[float, float], tuple[float, float]]] = {
-    "kagome": ({"lattice": "kagome:17x17", "beta": 1}, (-0.285977, 5e-5), (0.102461, 3e-5)),
-    "pyrochlore": (
-        {"lattice": "pyrochlore:4x4x4", "beta": 0.75},
-        (-0.294877, 1e-5),
-        (0.076017, 1e-5),
-    ),
-    "triangular": (
-        {"lattice": "triangular:12x12", "beta": 0.9},
-        (-0.338322, 6e-5),
-        (0.079520, 4e-6),
-    ),
-    "square": (
-        {"lattice": "square:12x12", "j2": 0.1, "beta": 1.5},
-        (-0.467878, 2e-3),
-        (0.090616, 4e-5),
-    ),
-    "cold": ({"lattice": "triangular:6x6", "beta": 1.4}, (-0.411671, 4e-3), (0.085897, 3e-4)),
+LARGE: dict[str, dict[str, Any]] = {
+    "kagome": {"lattice": "kagome:17x17", "beta": 1},
+    "pyrochlore": {"lattice": "pyrochlore:4x4x4", "beta": 0.75},
+    "triangular": {"lattice": "triangular:12x12", "beta": 0.9},
+    "square": {"lattice": "square:12x12", "j2": 0.1, "beta": 1.5},
+    "cold": {"lattice": "triangular:6x6", "beta": 1.4},
 }
 SERIES_MINUTES = {"kagome": 3, "triangular": 5, "cold": 10}  # and 1.5 for the others
 PAST_REACH = (1.2, 1.5, 2.0)
@@ -38,7 +24,7 @@ SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 
 
 def series(bench: Bench) -> None:
     """Five large lattices against high-temperature series, on two cores."""
-    for name, (physics, _, _) in SERIES.items():
+    for name, physics in LARGE.items():
         budget: Row = (
             {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1.5)}
         )

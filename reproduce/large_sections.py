@@ -6,7 +6,8 @@ import statistics
 import numpy as np
 
 from ..analysis.value import with_error
-from .large import PAST_REACH, SERIES, SIDES
+from .large import LARGE, PAST_REACH, SIDES
+from .series import SERIES
 from .sheet import Sheet, value
 
 NAMES = {"plain": "plain sampling", "model": "loop network", "loopwise": "loop-wise"}
@@ -21,7 +22,8 @@ def series(sheet: Sheet) -> None:
         those of bsbierski/Dyn-HTE, to 12th order, and for J2 our own, to 10th.
     """)
     lines = []
-    for name, (physics, *truths) in SERIES.items():
+    for name, physics in LARGE.items():
+        truths = SERIES[physics["lattice"].partition(":")[0], physics.get("j2", 0), physics["beta"]]
         lines.append(
             [
                 f"`{physics['lattice']}`" + f", J2 = {physics.get('j2')}" * ("j2" in physics),
@@ -79,7 +81,7 @@ def exponents(sheet: Sheet) -> None:
             plane.set_title(
                 f"$S(q)$ of 192 sites, errors up to {error.max():.3f}", fontsize="medium"
             )
-    sheet.table(["Estimator", "Sites", "Slope, a site"], lines)
+    sheet.table(["Estimator", "Sites", "Slope per site"], lines)
 
 
 def past_reach(sheet: Sheet) -> None:

@@ -3,8 +3,22 @@
 from pathlib import Path
 
 from ..storage import files
-from . import check_sections, large_sections, network_sections, paper_sections, reach_sections
+from . import (
+    check_sections,
+    edge_sections,
+    large_sections,
+    network_sections,
+    paper_sections,
+    preset_sections,
+    reach_sections,
+)
 from .sheet import Sheet
+
+# What has changed since a version, as far as it bears on that version's figures.
+SINCE = {
+    "0.1.0": ", whose sampler was slower and whose error bars had no allowance for rare strings",
+    "0.2.0.dev": ", before the sweep and the loop walks had their present speed",
+}
 
 
 def write_page(folder: Path) -> Path:
@@ -28,10 +42,15 @@ def write_page(folder: Path) -> Path:
         *large_sections.SECTIONS,
         *reach_sections.SECTIONS,
         *check_sections.SECTIONS,
+        *edge_sections.SECTIONS,
+        *preset_sections.SECTIONS,
         *paper_sections.SECTIONS,
         *network_sections.SECTIONS,
     ):
+        sheet.versions.clear()
         section(sheet)
+        if versions := [f"{x}{SINCE.get(x, '')}" for x in sorted(sheet.versions)]:
+            sheet.text(f"*Measured with version {'; and '.join(versions)}.*")
     path = folder / "results.md"
     files.write_bytes(path, ("\n\n".join(sheet.blocks) + "\n").encode())
     return path

@@ -1,5 +1,6 @@
 """The pieces that redo the paper."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,12 @@ from ..analysis.bins import Bins
 from ..analysis.observables import analyse
 from ..commands.settings import ABLATIONS
 from ..estimators.columns import Columns
-from ..estimators.interface import Options, Setup
-from ..estimators.network import Network
+from ..estimators.interface import Allowance, Options, Setup
 from ..lattices.exact import exact_values
 from ..lattices.problem import Problem
-from ..measuring.chain_job import ChainJob, ChainPlan
+from ..measuring.chain_job import ChainJob
+from ..measuring.chains import ChainPlan
+from ..measuring.rsse_chains import RsseChains
 from ..readers.names import make_lattice
 from ..samplers.rsse import Sampler
 from ..samplers.warm_up import warm_up
@@ -134,8 +136,8 @@ def bias(bench: Bench) -> None:
         run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
         problem = Problem(run.lattice, 10)
         setup = Setup(problem, Columns(problem, (), CPU), Options(run), seed, 0, CPU)
-        job = ChainJob(Network(setup, {}), sets * chains, bins=sets * chains)
-        job.prepare(ChainPlan(), sets * samples, sets * samples)
+        job = ChainJob(RsseChains(setup, {"estimator": "model"}), sets * chains, bins=sets * chains)
+        job.prepare(ChainPlan(), Allowance(sets * samples, math.inf), sets * samples)
         for _ in range(samples // chains):
             job.round()
         bins, exact = job.tally.bins, exact_values(run.lattice, 10)

@@ -46,8 +46,7 @@ def tables(sheet: Sheet) -> None:
 
         The variance reduction of ⟨s⟩ and of ⟨n s⟩, and the error reduction of the energy. The
         transformer is the default one, trained anew for each row. One loop network serves all
-        rows of a cluster. Both use the default `--fit joint`. `--preset paper` was not trained to
-        its end, so the paper's column is as printed.
+        rows of a cluster. Both use the default `--fit joint`. The paper's column is as printed.
     """)
     lines = []
     ratios: dict[str, list[list[float]]] = {model: [] for model in MODELS}

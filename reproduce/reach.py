@@ -14,7 +14,7 @@ ATTEMPTS = 4
 PROBE, AIM = 15, 110  # the seconds of a short run, and those that a long one aims at
 NEAR = 0.05  # of beta, where the search ends
 BETA = itemgetter("beta")
-# For each family: its sizes, other settings, and about ln(1 / <s>^2) of a site at beta 1.
+# For each family: its sizes, other settings, and about ln(1 / <s>^2) per site at beta 1.
 FAMILIES: dict[str, tuple[tuple[str, ...], Row, float]] = {
     "triangular": (("6x6", "12x12", "24x24"), {}, 0.23),
     "kagome": (("4x4", "7x7", "14x14"), {}, 0.07),

@@ -8,11 +8,9 @@ from ..analysis.value import with_error
 from ..readers.names import make_lattice
 from .large_sections import NAMES
 from .reach import ESTIMATORS, FAMILIES, SPINS
+from .series import ENDS
 from .sheet import Sheet
 from .workbench import Row
-
-# The largest beta at which we know the series of `large.SERIES` to give chi within 1%.
-SERIES_HOLDS = {"triangular": 1.4, "kagome": 1.0, "pyrochlore": 0.75, "square": 1.5}
 
 
 def _coldest(sheet: Sheet, piece: str, name: str) -> Row | None:
@@ -32,8 +30,10 @@ def reach(sheet: Sheet) -> None:
 
         The lowest T/J at which one core gave χ to 1% within three minutes. A search closes in on
         it, while the other core is busy, and only a run that met the accuracy counts. So the map
-        errs on the warm side, by 5 to 10%. The square lattice has J2 = 0.1. In the shaded part, a
-        high-temperature series of the infinite lattice is known to hold to 1%. It may hold further.
+        errs on the warm side, by 5 to 10%. The square lattice has J2 = 0.1. In the shaded part, the
+        Padé sums of a 12th-order series give χ of the infinite lattice to 1%, by their own spread.
+        For the square lattice that is the series with no J2. So a series goes colder than the
+        chains do, where one exists.
     """)
     lines = []
     with sheet.figure("reach", "The lowest temperature against the size", 2, 2) as panels:
@@ -46,9 +46,9 @@ def reach(sheet: Sheet) -> None:
             for estimator, found in runs.items():
                 if points := [(n, 1 / x["beta"]) for n, x in zip(sites, found, strict=True) if x]:
                     axes.plot(*np.array(points).T, "o-", label=NAMES[estimator])
-            series = 1 / SERIES_HOLDS[family]
+            series = 1 / ENDS[family]
             if axes.has_data():
-                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="series, at least")
+                axes.axhspan(series, 2.8, color="0.92", zorder=0, label="series, to 1%")
             axes.set(xscale="log", xlabel="sites", ylabel="T / J", ylim=(0, 2.8), title=family)
             axes.set_xticks(sites, list(map(str, sites)))
             axes.minorticks_off()

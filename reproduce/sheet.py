@@ -20,9 +20,12 @@ class Sheet:
     def __init__(self, folder: Path) -> None:
         self.folder, self.pieces = folder, read_tables(folder / "data")
         self.blocks: list[str] = []
+        self.versions: set[str] = set()  # of the rows that were looked at
 
     def rows(self, piece: str) -> dict[str, Row]:
-        return self.pieces.get(piece, {})
+        rows = self.pieces.get(piece, {})
+        self.versions |= {row["version"] for row in rows.values()}
+        return rows
 
     def text(self, text: str) -> None:
         self.blocks.append("\n".join(line.strip() for line in text.strip().splitlines()))

@@ -16,7 +16,7 @@ OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility"
 NUMBERS = (*csv_file.NUMBERS, "uncorrected_mean")
 # The columns of an estimate's line, each with its place in the row, and in the row's result.
 OF_ROW = {
-    "machine": ("machine",), "seconds": ("seconds",), "seed": ("seed",),
+    "version": ("version",), "machine": ("machine",), "seconds": ("seconds",), "seed": ("seed",),
     "lattice": ("lattice", "name"), "sites": ("lattice", "sites"), "window": ("settings", "window"),
     "trained_on": ("training", "lattice"), "trained_at": ("training", "betas"),
     "trained_seconds": ("training", "seconds"), "trained_window": ("training", "config", "window"),
@@ -24,7 +24,7 @@ OF_ROW = {
 OF_RESULT = {"beta": ("beta",), "samples": ("samples",), "net_gain": ("net_gain", "sign")} | {
     f"{name}.{number}": ("observables", name, number) for name in OBSERVABLES for number in NUMBERS
 }
-TEXTS = ("machine", "lattice", "trained_on")
+TEXTS = ("version", "machine", "lattice", "trained_on")
 Rows = dict[str, dict[str, Row]]  # by piece and by name
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from ..commands import api
+from ..commands.api import VERSION
 from ..errors import BusyError
 from ..reports.result_file import report_to_dict
 from ..storage import files
@@ -44,7 +45,7 @@ class Bench:
     quick: bool = False
     options: dict[str, float] = field(default_factory=dict)
 
-    def size(self, full: float, quick: float) -> Any:
+    def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
 
     def row(self, piece: str, name: str, work: Callable[[], Row]) -> None:
@@ -61,6 +62,7 @@ class Bench:
                 )
                 stamp = {
                     "format": FORMAT,
+                    "version": VERSION,
                     "machine": machine,
                     "seconds": time.monotonic() - started,
                 }

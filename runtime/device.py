@@ -1,6 +1,8 @@
 """The device that a command computes on."""
 
 import ctypes
+import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,22 +11,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import SettingError
+from ..errors import DeviceError, SettingError
 
+log = logging.getLogger("ncv_torch")
+DEVICES = ("auto", "cpu", "cuda")
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
+    """The variable NCV_DEVICE says what `auto` means, where a GPU is there but not to be used."""
+    if name == "auto" and (name := os.environ.get("NCV_DEVICE") or name) not in DEVICES:
+        raise SettingError(f"NCV_DEVICE is {name}. Set it to one of {', '.join(DEVICES)}.")
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         keep_freed_memory()
         return torch.device("cpu")
-    if local_rank >= torch.cuda.device_count():
-        raise SettingError(
-            f"--device cuda needs a GPU for each process, and PyTorch sees "
-            f"{torch.cuda.device_count()}. Use --device cpu, or install a CUDA build of PyTorch."
+    if local_rank >= (count := torch.cuda.device_count()):
+        remedy = f"Start {count} on each node" if count else "Install a CUDA build of PyTorch"
+        raise DeviceError(
+            f"--device cuda needs a GPU for each process. PyTorch sees {count}, and none is left "
+            f"for process {local_rank} of this node. {remedy}, or use --device cpu."
         )
     torch.cuda.set_device(local_rank)
     return torch.device("cuda", local_rank)
+
+
+def halved(count: int, what: str, error: Exception) -> int:
+    """What to try after the device has run out of memory."""
+    if count < 2:
+        raise DeviceError(
+            "The device has no memory left for the smallest batch. Free it, or use --device cpu."
+        ) from error
+    log.warning("The device ran out of memory. Going on with %d %s.", count // 2, what)
+    return count // 2
 
 
 def keep_freed_memory() -> None:

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +17,8 @@ from .interruption import Interruption
 from .workers import Workers
 
 T = TypeVar("T")
+# Ranks wait for one another's pilot chains and warm-up. The launcher ends them all if one dies.
+PATIENCE = timedelta(days=7)
 
 
 class Ranks:
@@ -26,7 +29,8 @@ class Ranks:
         launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
         self._owner = launched and not distributed.is_initialized()
         if self._owner:
-            distributed.init_process_group("nccl" if self.device.type == "cuda" else "gloo")
+            backend = "nccl" if self.device.type == "cuda" else "gloo"
+            distributed.init_process_group(backend, timeout=PATIENCE)
         self.rank = distributed.get_rank() if launched else 0
         self.size = distributed.get_world_size() if launched else 1
         self.first = self.rank == 0

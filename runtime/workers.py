@@ -1,5 +1,6 @@
 """Copies of this process on its other cores."""
 
+import ctypes
 import logging
 import os
 import pickle
@@ -14,12 +15,21 @@ import torch
 
 from ..errors import LimitError
 
+PR_SET_PDEATHSIG = 1  # of linux/prctl.h
+
 
 def cores() -> int:
     """How many this process was given. Only Linux forks safely beneath PyTorch."""
     return (
         min(torch.get_num_threads(), len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
     )
+
+
+def _die_with(parent: int) -> None:
+    """A worker in a long warm-up would not notice that the first process was killed."""
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    if os.getppid() != parent:
+        os._exit(0)
 
 
 class Workers:
@@ -30,11 +40,13 @@ class Workers:
         self.pids: list[int] = []
         self.lines: list[Connection] = []  # from the first to all others, or from another to it
         torch.set_num_threads(1)
+        parent = os.getpid()
         for rank in range(1, count):
             ours, theirs = Pipe()
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 pid = os.fork()  # idle threads of OpenMP, which a copy never wakes, draw a warning
             if not pid:
+                _die_with(parent)
                 for line in (ours, *self.lines):
                     line.close()
                 self.rank, self.pids, self.lines = rank, [], [theirs]

@@ -13,18 +13,20 @@ from .batch import Batch, trim
 from .channels import ChannelFinder, blocks_of
 from .field import FieldHalving
 from .halving import Halving
+from .metropolis import Rule, rule_for
 from .pairings import pairing_of
 from .proposals import Proposals
 from .sizes import check_size, cutoff_for
-from .streams import make_generator
+from .streams import make_generator, restore
 from .sweep_record import SweepRecord
 from .tables import Tables, lookup_for
-from .tempering import exchange, ladder_for
+from .tempering import FEWEST_EXCHANGES, exchange, ladder_for
 from .tilt import LEVEL, Tilt
 from .triangles import TriangleBias
 from .wiring import Wiring
 
 log = logging.getLogger("ncv_torch")
+SWEEPS_BEFORE_CAPTURE = 2  # a graph costs a sweep to record, and goes with the tilt or the cutoff
 
 
 class Sampler:
@@ -64,14 +66,18 @@ class Sampler:
         slots = torch.full((cutoff, chains), self.empty, device=self.device)
         # The permutations that make each ion's spins 1/2 symmetric. They come before the slots.
         self.turns = self.slots = slots.new_full((len(self.wiring.turns), chains), self.empty).int()
-        self.tilt = tilt
+        self.tilt, self._may_capture = tilt, self.device.type == "cuda"
         self.boost: Tensor | None = None  # [C], a further factor of beta for each chain
         self._adopt(slots, torch.ones(chains, device=self.device))
 
     def bias(self, tilt: Tilt, boost: Tensor | None = None) -> None:
         """Sample with this bias from now on."""
         self.tilt, self.boost = tilt, boost
+        self._forget_graph()
+
+    def _forget_graph(self) -> None:
         self._captured: torch.cuda.CUDAGraph | None = None
+        self._eager_sweeps = 0
 
     def _adopt(self, slots: Tensor, sign: Tensor) -> None:
         """Take over a state of any shape. A sweep then works in place, as a CUDA graph needs."""
@@ -89,8 +95,9 @@ class Sampler:
             self._finder = FieldHalving(self.wiring, len(self._proposals.bonds), columns, beta_h)
         else:
             self._finder = Halving(self.wiring, columns)
-        self._captured = None
-        self._may_capture = self.device.type == "cuda" and torch.cuda.is_available()
+        self._forget_graph()
+        # Between each rung and the next hotter one: the exchanges that were tried, and accepted.
+        self._exchanged = self._free.new_zeros(2, self.rungs - 1, dtype=torch.long)
 
     @property
     def order(self) -> Tensor:
@@ -112,8 +119,9 @@ class Sampler:
                 self._captured.replay()
             else:
                 self._update()
-            if self._may_capture:
-                self._capture()
+                self._eager_sweeps += 1
+                if self._may_capture and self._eager_sweeps == SWEEPS_BEFORE_CAPTURE:
+                    self._capture()
             if self.rungs > 1:
                 self._propose_exchange()
 
@@ -126,6 +134,14 @@ class Sampler:
         self._source = exchange(
             self._pairing(), order, self._factors, beta_h, self._exchanges % 2, uniform
         )
+        own = torch.arange(len(self._source), device=self.device)
+        self._exchanged[0, self._exchanges % 2 :: 2] += self.chains
+        self._exchanged[1] += (self._source > own).view(self.rungs, -1)[:-1].sum(1)
+
+    def exchange_rates(self) -> list[float]:
+        """Of parallel tempering since the warm-up, coldest first, where enough were tried."""
+        tried, accepted = self._exchanged.tolist()
+        return [a / t for t, a in zip(tried, accepted, strict=True) if t >= FEWEST_EXCHANGES]
 
     def _exchange(self) -> None:
         """This waits for the next change of the chains, so that a sweep's records stay whole."""
@@ -136,13 +152,13 @@ class Sampler:
 
     def _capture(self) -> None:
         """Record `_update` without running it. Its random numbers are drawn outside the graph."""
-        self._may_capture = False
         try:
             captured = torch.cuda.CUDAGraph()
             with torch.cuda.device(self.device), torch.cuda.graph(captured):
                 self._update()
             self._captured = captured
         except RuntimeError as error:
+            self._may_capture = False
             log.warning("The sweep runs without a CUDA graph, since capture failed: %s", error)
 
     def _weight(self, ratio: Tensor) -> Tensor:
@@ -191,36 +207,27 @@ class Sampler:
             self._record.add(signs, free)
 
     def _decide(self, block: slice, rate: Tensor, triangles: TriangleBias | None) -> Tensor:
-        """The Metropolis rule, the paper's P_ins and P_rem, with sum |J| in place of N_b.
+        """Visit each slot of a block: find the channel, accept or reject, and carry out the move.
 
         Returns [3, V, C]: each slot's ratio, whether its move was accepted, and the free slots
-        after it. Arithmetic stands in for `where`, and floats for truth values: on a CPU each is
-        several times faster.
+        after it.
         """
         finder, slots, turns = self._finder, self.slots[block], len(self.turns)
         bonds, drawn = self._proposals.bonds[turns:][block], self._proposals.uniform[turns:][block]
-        free, records = self._free, drawn.new_empty(3, *drawn.shape)
-        full = slots.float()
-        full, zero, one = (
-            torch.lt(full, self.empty, out=full),
-            free.new_zeros(()),
-            free.new_ones(()),
-        )
-        # An insertion needs rate ratio - u free > 0, and a removal 1 - u rate ratio + free > 0.
-        less = -drawn
-        factors = one.lerp(less, full).mul_(rate), less.lerp_(one, full), one.add(full, alpha=-2)
-        moves = slots, bonds, bonds.add(slots, alpha=-2).add_(self.empty), full
-        rows = zip(*(x.unbind(0) for x in (*moves, *factors, *records.unbind(0))), strict=True)
-        for slot, bond, change, removes, of_ratio, of_free, adds, ratio, accepted, after in rows:
+        rules = map(Rule, *(x.unbind(0) for x in rule_for(slots, bonds, drawn, rate, self.empty)))
+        free, zero, records = self._free, drawn.new_zeros(()), drawn.new_empty(3, *drawn.shape)
+        rows = (x.unbind(0) for x in (slots, bonds, *records.unbind(0)))
+        for rule, slot, bond, ratio, accepted, free_after in zip(rules, *rows, strict=True):
             weight = self._weight(ratio.copy_(finder.ratio(bond)))
             if triangles:
-                weight = weight * triangles.factor(bond, removes)
-            margin = torch.addcmul(removes, of_ratio, weight).addcmul_(of_free, free)
-            toggled = torch.gt(margin, zero, out=accepted).int()
-            free = torch.addcmul(free, accepted, adds, value=-1, out=after)
-            finder.advance(slot.addcmul_(change, toggled), toggled)
+                weight = weight * triangles.factor(bond, rule.removes)
+
+            toggled = torch.gt(rule.margin(weight, free), zero, out=accepted).int()
+
+            free = torch.addcmul(free, accepted, rule.added, value=-1, out=free_after)
+            finder.advance(slot.addcmul_(rule.change, toggled), toggled)
             if triangles:
-                triangles.advance(accepted * adds)
+                triangles.advance(accepted * rule.added)
         return records
 
     def strings(self) -> Tensor:
@@ -311,11 +318,13 @@ class Sampler:
             "random": self.generator.get_state(),
             "sweeps": self.sweeps,
             "exchanges": self._exchanges,
+            "exchanged": self._exchanged.cpu(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state_dict`."""
         self.turns = state.get("turns", state["slots"][:0]).to(self.device, torch.int32)
         self._adopt(state["slots"].to(self.device), state["sign"].to(self.device).float())
-        self.generator.set_state(state["random"])
+        restore(self.generator, state["random"])
         self.sweeps, self._exchanges = state["sweeps"], state.get("exchanges", 0)
+        self._exchanged = state.get("exchanged", self._exchanged).to(self.device)

@@ -39,7 +39,7 @@ def slots_per_chain(lattice: Lattice, beta: float) -> int:
 
 
 def slots_of(problem: Problem) -> int:
-    """As `slots_per_chain`, with the hotter copies that a field may need."""
+    """As `slots_per_chain`, with the replicas that a field may need."""
     rungs = len(ladder_for(problem.lattice, problem.beta, problem.zeeman).factors)
     return rungs * slots_per_chain(problem.lattice, problem.beta)
 
@@ -67,3 +67,17 @@ def affordable(wanted: Callable[[float], float], samples: float, size: float) ->
 def sweep_seconds(problem: Problem) -> float:
     """Of one chain on a CPU core, by a rough figure that does not depend on the machine."""
     return 1e-7 * slots_of(problem) * (2.5 if problem.field else 1)
+
+
+def launch_seconds(problem: Problem) -> float:
+    """What a sweep takes however few its chains are, likewise."""
+    lattice = problem.lattice
+    slots = slots_per_chain(lattice, problem.beta) - 4 * sum(lattice.halves)
+    if not problem.field and lookup_for(lattice):
+        return 8e-5 * slots
+    return 1.8e-5 * (2 + math.log2(slots)) * slots * (4 if problem.field else 1)
+
+
+def most_chains(problem: Problem) -> int:
+    """Of one sampler, with room for its cutoff to grow."""
+    return max(1, limits.SLOTS // 8 // slots_of(problem))

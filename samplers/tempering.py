@@ -1,4 +1,4 @@
-"""Hotter copies of each chain, which carry it over the barriers of a strong field.
+"""Parallel tempering, which carries each chain over the barriers of a strong field.
 
 Turning one spin against the field takes a first operator that costs exp(-beta h), however much
 the later ones gain. Cold chains would keep the magnetization that they started with.
@@ -16,14 +16,17 @@ from ..lattices.lattice import Lattice
 from ..topology.loops import loop_sums, trace_loops
 from .field import log_cosh
 
-PATIENCE = 12.0  # sweeps for turning a spin, up to which a chain needs no copies
-SPACING = 1.2  # between neighbouring copies, in deviations of their log weight
+PATIENCE = 12.0  # sweeps for turning a spin, up to which a chain needs no replicas
+SPACING = 1.2  # between neighbouring replicas, in deviations of their log weight
 FROZEN = 25.0  # beta times the field past saturation, beyond which no spin ever turns
 MOST_RUNGS = 40
+FEWEST_EXCHANGES = 200  # tries, for a rate that can tell a broken ladder from bad luck
 
 
 class Ladder(NamedTuple):
-    factors: tuple[float, ...] = (1.0,)  # of beta, from the chain's own down to the hottest copy's
+    factors: tuple[float, ...] = (
+        1.0,
+    )  # of beta, from the chain's own down to the hottest replica's
     least_sweeps: int = 0  # of a warm-up, whose own measurements cannot see a barrier
 
 
@@ -49,7 +52,7 @@ def ladder_for(lattice: Lattice, beta: float, zeeman: float) -> Ladder:
         variance = 0.35 * factors[-1] * beta * lattice.total_coupling + 0.5 * lattice.sites
         factors.append(factors[-1] * math.exp(-SPACING / math.sqrt(variance)))
         limits.check(
-            "The number of hotter copies that this field needs",
+            "The number of temperatures that parallel tempering needs in this field",
             len(factors),
             MOST_RUNGS,
             "Use a higher temperature, a weaker field or a smaller magnet.",

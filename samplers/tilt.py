@@ -30,12 +30,12 @@ class Tilt:
 
     @property
     def logs(self) -> list[float]:
-        """The log of the bias is the sum of these times the `traits`."""
+        """The log of the bias is the sum of these times the `counts`."""
         return [math.log(x) for x in (self.y / 2, self.z, self.two, self.three)]
 
-    def log_weight(self, traits: Tensor) -> Tensor:
+    def log_weight(self, counts: Tensor) -> Tensor:
         """What a sample counts for in the untilted sum."""
-        return -torch.stack([x * log for x, log in zip(traits, self.logs, strict=True)]).sum(0)
+        return -torch.stack([x * log for x, log in zip(counts, self.logs, strict=True)]).sum(0)
 
     def halfway(self) -> "Tilt":
         return Tilt.of([x / 2 for x in self.logs])
@@ -44,7 +44,7 @@ class Tilt:
 LEVEL = Tilt()
 
 
-def traits_of(batch: Batch, loops: Tensor, triangles: Triangles) -> Tensor:
+def counts_of(batch: Batch, loops: Tensor, triangles: Triangles) -> Tensor:
     """[4, S]: the loops, the order, and the triangles with two and with three bonds taken."""
     assert batch.strings is not None
     counts = triangles.count(batch.strings) if len(triangles) else loops.new_zeros(2, len(loops))

@@ -15,7 +15,9 @@ from .rsse import Sampler
 from .sizes import cutoff_for
 
 FEWEST_SWEEPS, MOST_SWEEPS = 12, 4000
-FEWEST_OBSERVATIONS = 4000  # chains times sweeps behind a measured relaxation time
+# Chains times sweeps behind a measured relaxation time. They show a correlation of 0.06, and those
+# of a hurried warm-up one of 0.15.
+OBSERVATIONS, HURRIED_OBSERVATIONS = 4000, 750
 WATCHED_CHAINS = 1024
 
 
@@ -43,11 +45,18 @@ def relaxation_time(series: Tensor) -> float:
     return max(slowest, 0.5)
 
 
+def least_sweeps(chains: int, hurried: bool) -> int:
+    """The relaxation is measured on the later half of these."""
+    observations = HURRIED_OBSERVATIONS if hurried else OBSERVATIONS
+    return max(FEWEST_SWEEPS, min(2 * observations // chains, 400))
+
+
 def warm_up(
     sampler: Sampler,
     samples: float = 1e6,
     sweeps: int | None = None,
     stop: Callable[[], bool] = lambda: False,
+    hurried: bool = False,
 ) -> WarmUp:
     """Sweep until the start's bias is a small part of the error of any run that follows.
 
@@ -56,8 +65,7 @@ def warm_up(
     """
     history: list[Tensor] = []
     done, grown, relaxation, needed = 0, 0, 0.0, math.inf
-    next_look = max(FEWEST_SWEEPS, min(2 * FEWEST_OBSERVATIONS // sampler.chains, 400))
-    next_look = max(next_look, sampler.ladder.least_sweeps)
+    next_look = max(least_sweeps(sampler.chains, hurried), sampler.ladder.least_sweeps)
     last = MOST_SWEEPS if sweeps is None else sweeps
     while done < last and not (stop() or (sweeps is None and done >= needed)):
         sampler.sweep()

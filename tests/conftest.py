@@ -1,3 +1,4 @@
+import os
 from unittest import mock
 
 import hypothesis
@@ -7,6 +8,7 @@ import torch
 import ncv_torch
 from ncv_torch.training.exporter import Exporter
 
+os.environ["NCV_DEVICE"] = "cpu"  # where there is a GPU, test_devices.py uses it
 torch.set_num_threads(1)  # the tensors are small, and one thread gives the same bits everywhere
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60

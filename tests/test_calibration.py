@@ -8,7 +8,8 @@ import torch
 
 import ncv_torch
 from ncv_torch.analysis.bins import Bins
-from ncv_torch.analysis.observables import estimates
+from ncv_torch.analysis.estimates import estimates
+from ncv_torch.analysis.formulas import Quantity
 from ncv_torch.reproduce import grid
 
 from helpers import CASES, assert_agrees, codes
@@ -78,7 +79,7 @@ def test_a_ratio_over_a_barely_resolved_sign_covers():
         sign = clearness / 20 + noise[:, :1]
         sums = torch.cat([sign, 10 * sign + 3 * noise[:, :1] + 2 * noise[:, 1:]], 1)
         bins = Bins(torch.ones(400, dtype=torch.float64), {"raw": sums, "improved": sums})
-        [found] = estimates(lambda means: means[..., [1]] / means[..., [0]], bins, 0.0)
+        [found] = estimates(Quantity(lambda means: means[..., [1]] / means[..., [0]], 0.0), bins)
         printed += [] if found.mean is None else [(found.mean - 10) / found.error]
     assert len(printed) > 400 and abs(statistics.fmean(printed)) < 0.3
     assert sum(abs(z) > 3 for z in printed) <= 3 and statistics.stdev(printed) > 0.4

@@ -1,147 +1,143 @@
-"""What can be shown of the GPU path without a GPU, and the same on one where there is."""
+"""Whole commands on a simulated GPU, and on a real one where there is one."""
 
-from unittest import mock
+import contextlib
+import signal
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 import ncv_torch
 from ncv_torch import make_lattice
-from ncv_torch.analysis.tally import Tally
-from ncv_torch.benchmarks.launches import count_launches
 from ncv_torch.estimators.columns import Columns
-from ncv_torch.estimators.interface import Options, Setup
-from ncv_torch.estimators.network import Network
+from ncv_torch.estimators.interface import Allowance, Options, Setup
+from ncv_torch.estimators.loopwise.tuning import Pilot
 from ncv_torch.lattices.problem import Problem
-from ncv_torch.models import catalog
-from ncv_torch.models.config import LoopConfig, Recipe, TransformerConfig
-from ncv_torch.samplers.augmentation import augment
+from ncv_torch.measuring.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
-from ncv_torch.samplers.streams import make_generator
-from ncv_torch.samplers.tables import lookup_for
 from ncv_torch.samplers.tilt import Tilt
 from ncv_torch.training.learner import Learner
 
-from fake_cuda import fake_cuda
-from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees
+from helpers import MIXED_FIVE, assert_agrees, at_call
+from simulated_cuda import GPU, simulated_cuda
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
-CONFIGS = {
-    "loop": LoopConfig(4, 16, 1, True),
-    "transformer": TransformerConfig((0.2,), 0, 24),
-    "paper": TransformerConfig((0.2,), 1, 24, dropout=0.1, separate=True, priors=False),
-}
+TRIANGLE = {"lattice": "triangular:3x1", "beta": 2, "seed": 1}
+ALL = ["specific_heat", "susceptibility", "correlation", "structure_factor"]
 
 
-@pytest.fixture(params=["meta", "fake cuda", pytest.param("cuda", marks=needs_cuda)])
-def device(request, monkeypatch):
-    """`meta` raises on any read-back, and fake tensors on any mix of devices."""
-    if request.param != "fake cuda":
-        yield torch.device(request.param)
-        return
-    for lattice in (MIXED_TRIANGLE, MIXED_FIVE):
-        lookup_for(lattice)  # which is made on the host, and kept
-    with fake_cuda():
-        yield torch.device("cuda:0")
-
-
-@pytest.mark.parametrize("mix", [torch.add, lambda ours, other: ours[other.long()]])
-def test_fake_tensors_catch_a_mix_of_devices(mix):
-    with fake_cuda(), pytest.raises(RuntimeError, match="device"):
-        mix(torch.zeros(3, device="cuda"), torch.zeros(3))
+@pytest.fixture(params=["simulated", pytest.param("real", marks=needs_cuda)])
+def gpu(request):
+    return simulated_cuda if request.param == "simulated" else contextlib.nullcontext
 
 
 @pytest.mark.parametrize(
-    "lattice", [MIXED_TRIANGLE, MIXED_FIVE, make_lattice("triangular:6x3")], ids=lambda x: x.name
+    "fault",
+    [
+        lambda x: x + torch.zeros(3),
+        lambda x: torch.zeros(3)[x.long()],
+        lambda x: torch.cat([x, torch.zeros(3)]),
+        lambda x: x.uniform_(generator=torch.Generator()),
+        lambda x: x.numpy(),
+        lambda x: x.long() @ x.long(),
+    ],
 )
-def test_a_sweep_stays_on_its_device(device, lattice):
-    sampler = Sampler(lattice, 0.01, 8, 1, device, tilt=Tilt(2.1, 0.9, 0.8, 0.7))
-    sampler.sweep()
-    batch = sampler.batch(strings=True, pairing=True, means=True)
-    assert {x.device.type for x in vars(batch).values() if x is not None} == {device.type}
-    assert batch.strings.shape == (8, sampler.cutoff)
+def test_what_a_gpu_refuses(gpu, fault):
+    with gpu(), pytest.raises((RuntimeError, TypeError)):
+        fault(torch.zeros(3, device="cuda"))
 
 
-@pytest.mark.parametrize("name", CONFIGS)
-def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name, monkeypatch):
-    sampler, generator = Sampler(MIXED_TRIANGLE, 0.2, 8, 1, device), make_generator(1, device)
-    sampler.sweep()
-    with unset_fake_temporarily():
-        model = catalog.build(MIXED_TRIANGLE, CONFIGS[name])
-        columns = Columns(
-            Problem(MIXED_TRIANGLE, 0.2), ["susceptibility", "correlation"], torch.device("cpu")
-        )
-    model.to(device)
-
-    def zero_gradients(loss):
-        for parameter in model.parameters():
-            parameter.grad = torch.zeros_like(parameter)
-
-    if not torch.is_grad_enabled():  # with fake tensors; `meta` runs the true backward pass
-        monkeypatch.setattr(torch.Tensor, "backward", zero_gradients)
-    recipe = Recipe(8, 1e-3, alpha=0.9)
-    objective = catalog.objective_for(model, recipe)
-    strings = augment(sampler.strings(), torch.arange(3, device=device)[None], generator)
-    [batch] = objective.batches(strings, sampler.sign, 8)
-    losses = Learner(objective, recipe).step(batch, 0.2, 0.5, lambda gradients: None)
-    assert losses["total"].device.type == device.type
-
-    vars(columns).update({k: x.to(device) for k, x in vars(columns).items() if torch.is_tensor(x)})
-    run = mock.Mock(exported=lambda *_: model.eval(), seconds=0, inherited_seconds=0)
-    run.config = CONFIGS[name]
-    setup = Setup(Problem(MIXED_TRIANGLE, 0.2), columns, Options(run, rotations=2), 1, 0, device)
-    network, tally = Network(setup, {}), Tally(8, device)
-    samples = network.weigh(network.sampling.look(sampler), sampler.cutoff)
-    tally.calibrate(samples, "joint", samples, sampler.order)
-    improved = tally.add(samples, sampler.order, torch.arange(8, device=device))
-    assert improved.shape == (8, columns.count) and improved.device.type == device.type
+def test_a_deliberate_mix_of_devices_fails_a_command(gpu, monkeypatch):
+    right = Columns.__call__
+    monkeypatch.setattr(Columns, "__call__", lambda *arguments: right(*arguments).cpu())
+    with gpu(), pytest.raises(RuntimeError, match="device"):
+        ncv_torch.measure(**TRIANGLE, samples=500, device="cuda")
 
 
-@pytest.mark.parametrize("name", ["triangular:3x1", "triangular:6x3"])
-def test_launches_do_not_depend_on_the_number_of_chains(name):
-    few, many = (
-        count_launches(Sampler(make_lattice(name), 0.01, chains, 1, "meta").sweep)
-        for chains in (4, 50_000)
-    )
-    assert few == many > 100
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"estimator": "plain", "observables": ALL},
+        {"estimator": "loopwise", "observables": ALL, "lattice": "triangular:3x3", "beta": 0.6},
+        {"estimator": "auto", "observables": "susceptibility", "target_error": 1e-4},
+        {"estimator": "plain", "field": 5, "beta": 1},
+        {"estimator": "loopwise", "field": 1, "spin": 1, "beta": 0.5, "observables": ALL},
+    ],
+    ids=str,
+)
+def test_each_kind_of_estimate(gpu, settings):
+    with gpu():
+        report = ncv_torch.measure(**TRIANGLE | settings, samples=4000, device="cuda")
+    [result] = report.results
+    assert ("exchange_rates" in result.record.diagnostics[0]) == (settings.get("field") == 5)
+    for value in (*result.observables.values(), *result.correlation[:2]):
+        assert_agrees(value, 0.2)
 
 
-def test_a_failed_capture_falls_back_to_eager_sweeps(monkeypatch, caplog):
-    def refuse():
-        raise RuntimeError("no graphs here")
-
-    monkeypatch.setattr(torch.cuda, "CUDAGraph", refuse)
-    tried, eager = (Sampler(MIXED_FIVE, 2, 32, 1) for _ in range(2))
-    tried._may_capture = True
-    for sampler in (tried, eager):
-        sampler.sweep(3)
-    assert tried.slots.equal(eager.slots) and caplog.text.count("no graphs here") == 1
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", ["triangular:2x2", "triangular:6x6"])
-def test_the_cuda_graph_replays_the_eager_sweep(name):
-    captured, eager = (Sampler(make_lattice(name), 1, 256, 1, "cuda") for _ in range(2))
-    eager._may_capture = False
-    for sampler in (captured, eager):
-        sampler.sweep(6)
-    assert captured._captured is not None
-    assert captured.slots.equal(eager.slots) and captured.pairing().equal(eager.pairing())
+@pytest.mark.parametrize("settings", [{}, {"model": "loop"}, {"train_samples": 300}], ids=str)
+def test_a_training_moves_between_devices_and_then_estimates(gpu, settings, tmp_path, monkeypatch):
+    for step in (3, 6):
+        at_call(monkeypatch, Learner, "step", step, lambda _: signal.raise_signal(signal.SIGINT))
+    with gpu(), pytest.raises(KeyboardInterrupt):
+        ncv_torch.fit(**TRIANGLE, **settings, steps=9, out=tmp_path, device="cuda")
+    with pytest.raises(KeyboardInterrupt):
+        ncv_torch.fit(out=tmp_path, resume=True, device="cpu")
+    with gpu():
+        run = ncv_torch.fit(out=tmp_path, resume=True, device="cuda")
+        report = ncv_torch.measure(run, samples=3000, observables=ALL, seed=1, device="cuda")
+    assert (run.steps, run.finished, report.results[0].estimator) == (9, True, "model")
+    assert_agrees(report.results[0]["energy"], 0.02)
 
 
-@needs_cuda
-@pytest.mark.parametrize("model", ["transformer", "loop"])
-def test_both_commands_on_a_gpu(model, tmp_path):
-    run = ncv_torch.fit(
-        lattice="triangular:3x3",
-        beta=1,
-        model=model,
-        steps=200,
-        seed=1,
-        device="cuda",
-        out=tmp_path,
-    )
-    [result] = ncv_torch.measure(run, samples=1e5, seed=1, device="cuda").results
-    assert_agrees(result["sign"], 2e-3)
-    assert_agrees(result["energy"], 1e-2)
+@pytest.mark.parametrize("estimator", ["plain", "loopwise"])
+def test_an_estimate_moves_between_devices_and_processes(gpu, estimator, tmp_path, monkeypatch):
+    settings = TRIANGLE | {"samples": 6000, "chains": 200, "estimator": estimator}
+    settings |= {"json": tmp_path / "a.json", "pick_up": True}
+    sums = []
+    for where in ({"device": "cuda"}, {"device": "cuda"}, {"processes": 2}, {}):
+        with (
+            monkeypatch.context() as patch,
+            (gpu if "device" in where else contextlib.nullcontext)(),
+        ):
+            at_call(patch, ChainJob, "round", 3, lambda _: signal.raise_signal(signal.SIGINT))
+            with pytest.raises(KeyboardInterrupt):
+                ncv_torch.measure(**settings, **where)
+        [result] = ncv_torch.load_report(settings["json"]).results
+        sums.append(result.record.bins.sums["improved"])
+    with gpu():
+        [result] = ncv_torch.measure(**settings, device="cuda").results
+    assert result.samples == 6000
+    assert result.record.streams == [f"seed 1, rank {k}" for k in range(5)]
+    for earlier in sums[1:]:  # the first went on as the same job
+        kept = result.record.bins.sums["improved"][: len(earlier)]
+        torch.testing.assert_close(kept, earlier)
+    assert_agrees(result["energy"], 0.01)
+
+
+def test_a_graph_replays_the_eager_sweep_and_is_captured_again_after_a_tilt(gpu):
+    with gpu():
+        captured, eager = (Sampler(MIXED_FIVE, 1, 64, 1, GPU, tables=False) for _ in range(2))
+        eager._may_capture = False
+        for tilt in (Tilt(), Tilt(2.4, 0.8, 0.7, 0.6)):
+            for sampler in (captured, eager):
+                sampler.bias(tilt)
+                sampler.sweep(5)
+            assert captured._captured is not None and captured.slots.equal(eager.slots)
+            assert captured.batch(means=True).sweep_means.equal(eager.batch(means=True).sweep_means)
+
+
+@pytest.mark.parametrize("estimator", ["loopwise", "auto"])
+def test_pilots_that_run_out_of_memory_shrink(estimator, caplog):
+    with simulated_cuda(largest=150_000):
+        [result] = ncv_torch.measure(
+            **TRIANGLE, samples=1e6, target_error=0.004, estimator=estimator, device="cuda"
+        ).results
+    assert "pilot chains at most" in caplog.text
+    assert_agrees(result["energy"], 0.005)
+
+
+def test_the_pilots_of_a_large_lattice_stay_within_the_limits(monkeypatch):
+    monkeypatch.setattr("ncv_torch.estimators.loopwise.tuning.warm_up", lambda *_, **__: None)
+    problem = Problem(make_lattice("kagome:50x50"), 0.5)
+    with simulated_cuda():
+        setup = Setup(problem, Columns(problem, (), GPU), Options(), 1, 0, GPU)
+        assert 10 < Pilot(setup, Allowance(1e9, 3600)).sampler.chains < 500

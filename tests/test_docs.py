@@ -76,4 +76,4 @@ def test_the_results_page_is_what_its_data_give(tmp_path):
 
 def test_a_piece_that_did_not_run_is_shown_as_not_run(tmp_path):
     _, *sections = write_page(tmp_path).read_text("utf-8").split("\n## ")
-    assert all("not run" in section for section in sections) and len(sections) == 18
+    assert all("not run" in section for section in sections) and len(sections) >= 21

@@ -1,5 +1,6 @@
 import math
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -7,8 +8,9 @@ import torch
 import ncv_torch
 from ncv_torch import UserError, estimate
 from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.samplers.streams import make_generator
 
-from helpers import assert_agrees, at_call, finish, start
+from helpers import assert_agrees, at_call, finish, start, wait_for
 
 TRIANGLE = {"lattice": "triangular:3x1", "beta": 4}
 
@@ -45,6 +47,7 @@ def test_both_commands_under_torchrun(tmp_path):
     ]
     assert len(result.record.bins.sums["improved"].unique(dim=0)) == len(result.record.bins.count)
     assert_agrees(result["sign"], 0.002)
+    assert ncv_torch.fit(out=run, resume=True, steps=70).steps == 70  # as one process
 
 
 def test_a_rank_with_no_samples_does_no_harm():
@@ -110,3 +113,30 @@ def test_what_a_merge_refuses(tmp_path, seed, settings, cause):
     stored(tmp_path / "b.json", seed, samples=700, **settings)
     with pytest.raises(UserError, match=cause):
         ncv_torch.merge(tmp_path / "a.json", tmp_path / "b.json")
+
+
+def test_a_kill_during_the_warm_up_leaves_no_worker():
+    words = "estimate.py --lattice kagome:6x6 --beta 1 --processes 2 --warm-up 1e6"
+    with start(*words.split()) as process:
+        children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+        wait_for(children.read_text, process)
+        process.kill()
+        process.communicate(timeout=20)  # a worker that lived on would hold the pipes open
+
+
+def test_every_rank_without_a_gpu_says_so(monkeypatch, capsys):
+    monkeypatch.setenv("RANK", "9")
+    monkeypatch.setenv("LOCAL_RANK", "99")
+    assert estimate.main(["--lattice", "chain:4", "--beta", "1", "--device", "cuda"]) == 2
+    assert "none is left for process 99" in capsys.readouterr().err
+
+
+def test_another_system_is_refused(monkeypatch):
+    monkeypatch.setattr("sys.platform", "win32")
+    with pytest.raises(UserError, match="WSL"):
+        ncv_torch.measure(**TRIANGLE)
+
+
+def test_seeds_that_share_their_low_bits_give_other_streams():
+    one, other = (make_generator(5 + (k << 32), torch.device("cpu")) for k in (1, 2))
+    assert not torch.rand(4, generator=one).equal(torch.rand(4, generator=other))

@@ -14,10 +14,11 @@ from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Options, Setup
 from ncv_torch.estimators.network import Network
 from ncv_torch.lattices.problem import Problem
-from ncv_torch.measuring.chain_job import chains_for
-from ncv_torch.measuring.job import Job
+from ncv_torch.measuring.rsse_plan import chains_for
+from ncv_torch.measuring.weigher import Weigher
 from ncv_torch.models import catalog
 from ncv_torch.models.wishes import Pilot, Wishes
+from ncv_torch.runtime.stopwatch import Stopwatch
 from ncv_torch.samplers.batch import Batch
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.sizes import IDLE_BYTES, affordable
@@ -53,7 +54,10 @@ def evaluation_peak(size, beta, kind):
     model = catalog.build(lattice, config).eval().to(meta)
     run = mock.Mock(exported=lambda *_: model, config=config, seconds=0, inherited_seconds=0)
     columns = Columns(Problem(lattice, beta), ["susceptibility"], meta)
-    job = Job(Network(Setup(Problem(lattice, beta), columns, Options(run), 1, 0, meta), {}))
+    job = Weigher(
+        Network(Setup(Problem(lattice, beta), columns, Options(run), 1, 0, meta), {}),
+        Stopwatch(meta),
+    )
     count = min(job.slice, chains_for(job.estimator, 1e9))
     with Peak() as peak:
         numbers = torch.zeros(count, dtype=torch.float64, device=meta)

@@ -24,4 +24,4 @@ def test_the_search_ends_just_warm_of_the_edge(monkeypatch, estimator, start):
     monkeypatch.setattr(reach, "_run", made_up_run)
     edge = (math.log(reach.SECONDS / 5) / 2) ** (1 / 3)
     found = reach.search("made-up", {"estimator": estimator}, start, 1)
-    assert 0.85 * edge < found["coldest"]["beta"] < edge
+    assert 0.88 * edge < found["coldest"]["beta"] < edge

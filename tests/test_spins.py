@@ -165,7 +165,7 @@ def test_the_field_holds_up_to_saturation(estimator):
 
 @pytest.mark.parametrize("field", [0.95, 1.1])
 def test_a_cold_dimer_finds_its_magnetization_on_both_sides_of_the_level_crossing(field):
-    """With no hotter copies, every chain would stay saturated, with an error near zero."""
+    """With no tempering, every chain would stay saturated, with an error near zero."""
     [result] = ncv_torch.measure(
         lattice="chain:2", beta=20, field=field, samples=5000, seed=1
     ).results

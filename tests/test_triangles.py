@@ -9,7 +9,7 @@ import torch
 import ncv_torch
 from ncv_torch import Lattice, make_lattice
 from ncv_torch.samplers.rsse import Sampler
-from ncv_torch.samplers.tilt import Tilt, traits_of
+from ncv_torch.samplers.tilt import Tilt, counts_of
 from ncv_torch.samplers.triangles import Triangles
 
 from helpers import assert_agrees
@@ -46,10 +46,10 @@ def test_tilted_chains_with_their_weights_have_the_triangles_of_level_ones(latti
         sampler = Sampler(lattice, 1.5, 10_000, 1, tilt=tilt)
         sampler.grow(40)
         sampler.sweep(10)
-        traits = traits_of(sampler.batch(), torch.zeros(10_000), sampler.wiring.triangles)
-        weight = tilt.log_weight(traits).softmax(0)
-        means.append(traits[1:] @ weight)
-        variances.append((traits[1:] - means[-1][:, None]).square() @ weight.square())
+        counts = counts_of(sampler.batch(), torch.zeros(10_000), sampler.wiring.triangles)
+        weight = tilt.log_weight(counts).softmax(0)
+        means.append(counts[1:] @ weight)
+        variances.append((counts[1:] - means[-1][:, None]).square() @ weight.square())
     error = sum(variances).sqrt()
     assert ((means[1] - means[0]).abs() < 4 * error).all() and (error < 0.06 * means[0]).all()
 

@@ -8,6 +8,7 @@ from ncv_torch.analysis.alerts import from_diagnostics
 from ncv_torch.analysis.monitor import ChainMonitor
 from ncv_torch.estimators.network import Network
 from ncv_torch.samplers.rsse import Sampler
+from ncv_torch.samplers.tempering import Ladder
 
 from helpers import assert_agrees, codes
 
@@ -137,3 +138,15 @@ def test_a_sign_that_was_never_negative_does_not_get_a_zero_error():
     result = measured(beta=0.05, samples=2000)
     assert "rare_sign" in codes(result)
     assert_agrees(result["sign"], 0.01)
+
+
+def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
+    settings = {"lattice": "chain:8", "beta": 3, "field": 1.5, "samples": 3000}
+    sound = measured(**settings)
+    assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2 and not codes(sound)
+    assert "exchange rates from" in ncv_torch.format_report(
+        ncv_torch.Report(ncv_torch.make_lattice("chain:8"), None, 1, [sound])
+    )
+    monkeypatch.setattr("ncv_torch.samplers.rsse.ladder_for", lambda *_: Ladder((1.0, 0.02), 20))
+    broken = measured(**settings)
+    assert "broken_ladder" in codes(broken) and broken["magnetization"].mean is None

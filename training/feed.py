@@ -11,6 +11,7 @@ from ..models.config import Recipe
 from ..models.interface import Objective, Strings
 from ..samplers.augmentation import augment
 from ..samplers.rsse import Sampler
+from ..samplers.streams import restore
 from .sources import POOL, Source, alternate, draw
 
 
@@ -94,7 +95,7 @@ class Feed:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.generator.set_state(state["random"])
+        restore(self.generator, state["random"])
         self.shuffle_seed, self.place, self.epochs, served = state["counters"]
         training, device = self.source.training, self.generator.device
         if isinstance(training, Sampler):

@@ -23,7 +23,7 @@ class Learner:
         ]
         others = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
         betas = (0.9, 0.99 if recipe.muon else 0.999)
-        fused = others[0].device.type == "cpu" or torch.cuda.is_available()
+        fused = not others[0].is_meta
         self.optimizers: list[torch.optim.Optimizer] = [
             torch.optim.Adam(others, betas=betas, fused=fused)
         ]

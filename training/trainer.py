@@ -12,12 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import SettingError
 from ..models import catalog, torchscript
 from ..runtime.interruption import Interruption
 from ..runtime.progress import Progress
 from ..runtime.ranks import Ranks
-from ..samplers.streams import Purpose, make_generator, stream
+from ..samplers.streams import Purpose, make_generator, restore, stream
 from ..storage import files, run_folder
 from ..storage.run_folder import Run
 from .board import Board
@@ -249,9 +248,7 @@ class Trainer:
         """Write the checkpoint, then the best weights, their export and the description."""
         standing, device = self.standing, self.ranks.device
         seconds = standing.seconds + time.monotonic() - self.started
-        random = (
-            torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
-        )
+        random = _dropout_generator(device).get_state()
         by_rank = self.ranks.gather(
             {"feeds": [feed.state_dict() for feed in self.feeds], "random": random}
         )
@@ -298,18 +295,16 @@ class Trainer:
         path = self.run.path / run_folder.CHECKPOINT
         state = files.read_tensors(path, run_folder.FORMAT)
         with files.reading(path):
-            if len(state["ranks"]) != self.ranks.size:
-                raise SettingError(
-                    f"{self.run.path} was trained by {len(state['ranks'])} process(es). "
-                    "Resume with as many."
-                )
             self.standing = Standing(**state["standing"])
             self.learner.load_state_dict(state["learner"])
-            own = state["ranks"][self.ranks.rank]
-            for feed, saved in zip(self.feeds, own["feeds"], strict=True):
-                feed.load_state_dict(saved)
-            if self.ranks.device.type == "cuda":
-                torch.cuda.set_rng_state(own["random"], self.ranks.device)
-            else:
-                torch.set_rng_state(own["random"])
+            for own in state["ranks"][self.ranks.rank :][:1]:  # a new rank keeps its fresh chains
+                for feed, saved in zip(self.feeds, own["feeds"], strict=True):
+                    feed.load_state_dict(saved)
+                restore(_dropout_generator(self.ranks.device), own["random"])
         self.resumed = math.isfinite(self.standing.best_loss[0])
+
+
+def _dropout_generator(device: torch.device) -> torch.Generator:
+    if device.type != "cuda":
+        return torch.default_generator
+    return torch.cuda.default_generators[device.index]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...samplers.batch import Batch
 from ...samplers.streams import Purpose
-from ...samplers.tilt import Tilt, traits_of
+from ...samplers.tilt import Tilt, counts_of
 from ..interface import Setup
 from .tracks import trace_batch
 
@@ -41,7 +41,7 @@ class Bridge:
             sampler.sweep()
             strings = sampler.batch()
             loops = trace_batch(sampler.wiring, strings, sampler.generator).loops
-            root = self.tilt.log_weight(traits_of(strings, loops, sampler.wiring.triangles)) / 2
+            root = self.tilt.log_weight(counts_of(strings, loops, sampler.wiring.triangles)) / 2
             self.log_sums = self.log_sums.logaddexp(torch.stack([-root, root]))
 
     def ratio(self) -> tuple[float, Tensor]:

@@ -34,13 +34,68 @@ def unpack(chords: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return chords & rank, chords >> RANK_BITS & rank, rest & 7, rest >> 3
 
 
-def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Diagrams:
-    """For a time `at` [S, P] in each cell, which an empty cell takes for its point.
+class Points(NamedTuple):
+    """At most one in each cell. No twist changes which cells have one, or where."""
 
-    A cell whose only operator has one loop above and below it has that point, switched on.
-    Other cells have none. No twist changes which cells have a point, or where.
-    """
+    on: Tensor  # for each that holds an operator, the segment above it on its first site
+    column: Tensor  # for each other one whose sites lie on one loop: its cell,
+    time: Tensor  # its time,
+    first: Tensor  # and the segments of both its sites
+    second: Tensor
+    between: Tensor  # as in `Diagrams`
+
+
+class Ruler:
+    """Positions along the loops: a segment's place, then a fraction that follows the time."""
+
+    def __init__(self, tracks: Tracks) -> None:
+        narrow = len(tracks.place) <= 1 << 15
+        self.unit, self.way = 1 << (16 if narrow else 23), tracks.direction
+        base = tracks.place * self.unit + (self.way > 0) * (self.unit - 1)
+        self.base, self.offset = base.to(torch.int32 if narrow else torch.int64), tracks.offset
+
+    def _at(self, segment: Tensor, fraction: Tensor | int) -> Tensor:
+        return pick(self.base, segment) - pick(self.way, segment) * fraction
+
+    def start_of(self, loop: Tensor) -> Tensor:
+        return (pick(self.offset, loop) * self.unit).to(self.base.dtype)
+
+    def bottom(self, segment: Tensor) -> Tensor:
+        return self._at(segment, 1)
+
+    def top(self, segment: Tensor) -> Tensor:
+        return self._at(segment, self.unit - 2)
+
+    def within(self, segments: list[Tensor], time: Tensor) -> list[Tensor]:
+        fraction = (time * (self.unit - 5)).int().add_(2)
+        return [self._at(segment, fraction) for segment in segments]
+
+
+class Chords(NamedTuple):
+    """Of one kind, in no order."""
+
+    one_end: Tensor
+    other_end: Tensor
+    tag: Tensor  # 8 site + 2 kind + 1 for a twist
+    loop: Tensor
+
+
+def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Diagrams:
+    """For a time `at` [S, P] in each cell, which an empty cell takes for its point."""
+    points, ruler = _points(wiring, tracks, cells, at), Ruler(tracks)
+    marks = _marks(tracks, ruler)
+    kinds = marks, _switched_on(points, tracks, ruler), _switched_off(points, tracks, ruler, cells)
+    one, other, tag, loop = map(torch.cat, zip(*kinds, strict=True))
+    chords, census = _in_order([one, other], tag.long(), loop.long(), len(tracks.owner))
+    site_loop = marks.loop.view(tracks.count, -1).long()
+    site_direction = pick(tracks.direction, tracks.first).view(tracks.count, -1).float()
+    return Diagrams(chords, census, tracks.owner, site_loop, site_direction, points.between)
+
+
+def _points(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Points:
     count, columns = at.shape
+
+    # A cell whose only operator has one loop above and below it has that point, switched on.
     real = (tracks.bond < wiring.real).float()  # not a swap within an ion
     cell = tracks.sample * columns + cells.of(tracks.bond.clamp(max=wiring.real - 1), tracks.time)
     held = at.new_zeros(at.numel()).scatter_add_(0, cell, real)
@@ -49,55 +104,47 @@ def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Dia
     alone = (pick(held, cell) == 1) * real
     on = pick(above, (inner * alone).nonzero().view(-1))
 
-    free = held.view_as(at).sign_().neg_().add_(1)
+    # An empty cell has the point that it drew. That is a chord if both sites lie on one loop.
+    empty = held.view_as(at).sign_().neg_().add_(1)
     if cells.jut:
-        free *= torch.lt(at, 1, out=torch.empty_like(at))
+        empty *= torch.lt(at, 1, out=torch.empty_like(at))
     at = at.clamp(max=1 - 2**-24)
     segments = tracks.segments_at(cells.sites, at).view(2, -1)
     loops = pick(tracks.loop, segments)
-    touching = torch.eq(loops[0], loops[1], out=loops[0]).view_as(at) * free
+    touching = torch.eq(loops[0], loops[1], out=loops[0]).view_as(at) * empty
     point = touching.view(-1).nonzero().view(-1)
-    column = point % columns
-    i, j = pick(segments[0], point), pick(segments[1], point)
 
-    # A position along a loop is the segment's place, then a fraction that follows the time.
-    narrow = len(tracks.place) <= 1 << 15
-    unit = 1 << (16 if narrow else 23)
-    way = tracks.direction
-    base = (tracks.place * unit + (way > 0) * (unit - 1)).to(torch.int32 if narrow else torch.int64)
-
-    def position(segment: Tensor, fraction: Tensor | int) -> Tensor:
-        return pick(base, segment) - pick(way, segment) * fraction
-
-    fraction = (pick(at.view(-1), point) * (unit - 5)).int().add_(2)
-    site_loop, site_way = pick(tracks.loop, tracks.first), pick(way, tracks.first)
-    parallel = (pick(way, i) * pick(way, j)).relu_()
-    ends = [
-        torch.cat(
-            [
-                (pick(tracks.offset, site_loop) * unit).to(base.dtype),
-                position(on, 1),
-                position(i, fraction),
-            ]
-        ),
-        torch.cat([position(tracks.first, 1), position(on - 1, unit - 2), position(j, fraction)]),
-    ]
-    site = torch.arange(wiring.sites, dtype=torch.int32, device=at.device).repeat(count)
-    tags = [
-        8 * site + 2 * MARK + (site_way < 0),
-        2 * ON + (pick(way, on) != pick(way, on - 1)).int(),
-        pick(2 * MARKER * cells.is_marker + cells.swap, column) ^ parallel,
-    ]
-    loop = torch.cat([site_loop, pick(tracks.loop, on), pick(tracks.loop, i)]).long()
-    chords, census = _in_order(ends, torch.cat(tags).long(), loop, len(tracks.owner))
-
+    # What lies between two loops is only counted, for the energy's controls.
     outer = torch.stack([real, alone]) * (1 - inner)
     outer = outer.new_zeros(2, count).scatter_add_(1, tracks.sample.expand(2, -1), outer)
-    apart = (free - touching)[:, : cells.toggled].sum(1)
-    by_site = site_loop.view(count, -1).long(), site_way.view(count, -1).float()
-    return Diagrams(
-        chords, census, tracks.owner, *by_site, torch.cat([outer, apart[None]]).double()
-    )
+    apart = (empty - touching)[:, : cells.toggled].sum(1)
+    first, second = pick(segments[0], point), pick(segments[1], point)
+    between = torch.cat([outer, apart[None]]).double()
+    return Points(on, point % columns, pick(at.view(-1), point), first, second, between)
+
+
+def _marks(tracks: Tracks, ruler: Ruler) -> Chords:
+    loop, downward = pick(tracks.loop, tracks.first), pick(tracks.direction, tracks.first) < 0
+    site = torch.arange(tracks.sites, dtype=torch.int32, device=loop.device).repeat(tracks.count)
+    tag = 8 * site + 2 * MARK + downward
+    return Chords(ruler.start_of(loop), ruler.bottom(tracks.first), tag, loop)
+
+
+def _switched_on(points: Points, tracks: Tracks, ruler: Ruler) -> Chords:
+    """Each runs from just above its operator to just below."""
+    above, below = points.on, points.on - 1
+    twist = pick(tracks.direction, above) != pick(tracks.direction, below)
+    tag = 2 * ON + twist.int()
+    return Chords(ruler.bottom(above), ruler.top(below), tag, pick(tracks.loop, above))
+
+
+def _switched_off(points: Points, tracks: Tracks, ruler: Ruler, cells: Cells) -> Chords:
+    """And the markers. With J > 0 parallel lines make a twist, and with J < 0 opposite ones."""
+    first, second = points.first, points.second
+    parallel = (pick(tracks.direction, first) * pick(tracks.direction, second)).relu_()
+    tag = pick(2 * MARKER * cells.is_marker + cells.swap, points.column) ^ parallel
+    one, other = ruler.within([first, second], points.time)
+    return Chords(one, other, tag, pick(tracks.loop, first))
 
 
 def _in_order(ends: list[Tensor], tag: Tensor, loop: Tensor, loops: int) -> tuple[Tensor, Tensor]:

@@ -12,16 +12,18 @@ from ...analysis.tally import Tally
 from ...analysis.weighted import Weighted
 from ...lattices.problem import Problem
 from ...samplers.batch import Batch
+from ...samplers.sizes import launch_seconds, sweep_seconds
+from ...samplers.tempering import ladder_for
 from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.wiring import Wiring
 from ..interface import Allowance, Choices, Estimator, Sampling, Setup
 from ..plain import Plain
 from .bridge import Bridge
 from .cells import Cells
-from .product import footprint, multiply
+from .product import footprint, memory, multiply
 from .tuning import tune
 
-CLEAR_SIGN = 0.7  # at which that is a factor of 2, about what a sample costs more
+CLEAR_SIGN = 0.7  # above it there is less than a factor of 2 to win, which a sample costs more
 
 
 class Loopwise(Estimator):
@@ -43,7 +45,7 @@ class Loopwise(Estimator):
         self.cells = Cells(self.wiring, problem.beta, choices["cell"], not problem.field)
         self.sampling = Sampling(setup.options.thin, strings=True, means=False, tilt=self.tilt)
         self.cost = choices["cost"]
-        self.memory = 300 * (len(self.cells) + 10 * self.wiring.sites) + 64 * setup.columns.count
+        self.memory = memory(self.cells, problem) + 64 * setup.columns.count
         self.footprint = footprint(self.cells)
         self.bridge = None
         if self.tilt != LEVEL:
@@ -54,24 +56,29 @@ class Loopwise(Estimator):
         """In a field the energy has no controls, so only the sign's own variance can be won."""
         return not problem.field or sign < CLEAR_SIGN
 
+    @classmethod
+    def least_seconds(cls, problem: Problem) -> float:
+        """For the pilot, the bridge, and the weights of the fit and of one round."""
+        launches = 24 + 2 * ladder_for(problem.lattice, problem.beta, problem.zeeman).least_sweeps
+        seconds = launches * (launch_seconds(problem) + 48 * sweep_seconds(problem))
+        return (seconds + 500 * 6 * sweep_seconds(problem)) * problem.lattice.frustrated
+
     def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:
         if self.bridge:
             self.bridge.start(batch, cutoff, relaxation)
 
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         effort, columns = self.choices["effort"], self.setup.columns
-        samples, traits, _, _ = multiply(
+        samples, counts, _, _ = multiply(
             self.wiring, batch, self.cells, effort, self.tilt, columns, self.generator
         )
         if self.bridge and self.bridge.sampler.sweeps:  # a trial never starts it
             self.bridge.keep_up(len(batch.order))
         assert samples.log_weight is not None
-        return replace(samples, log_weight=samples.log_weight + self.tilt.log_weight(traits))
+        return replace(samples, log_weight=samples.log_weight + self.tilt.log_weight(counts))
 
     def bins(self, tally: Tally) -> Bins:
-        """The bridge's error joins the bins as a common factor of the columns, which
-        ratios lose.
-        """
+        """The bridge's error joins the bins as a factor of all columns, which ratios lose."""
         bins = tally.result()
         log_ratio, pulls = self.bridge.ratio() if self.bridge else (0.0, bins.count.new_zeros(1))
         scale = math.exp(float(tally.reference) + log_ratio)
@@ -82,7 +89,7 @@ class Loopwise(Estimator):
         probes = bins.probes and replace(
             bins.probes, values={k: scale * x for k, x in bins.probes.values.items()}
         )
-        return Bins(bins.count, sums, probes)
+        return replace(bins, sums=sums, probes=probes)
 
     def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
         tail = tally.tail.summary()

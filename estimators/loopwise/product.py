@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ...analysis.weighted import Controls, Weighted
+from ...lattices.problem import Problem
 from ...samplers.batch import Batch
-from ...samplers.tilt import Tilt, traits_of
+from ...samplers.tilt import Tilt, counts_of
 from ...samplers.wiring import Wiring
 from ..columns import Columns
 from .cells import Cells
@@ -23,7 +24,7 @@ class Product(NamedTuple):
     """Of S strings, with no tilt."""
 
     samples: Weighted
-    traits: Tensor  # [4, S], which a tilt weighs
+    counts: Tensor  # [4, S], which a tilt weighs
     soft_size: Tensor  # [S], the log of the weight with no mean much below 0.01, for tuning
     seconds: float  # a sample, by a rough figure that does not depend on the machine
 
@@ -31,6 +32,11 @@ class Product(NamedTuple):
 def footprint(cells: Cells) -> int:
     """The bytes that a sample holds on a CPU, roughly: for its points, and for its loops."""
     return int(16 * len(cells) + 260 * cells.rate)
+
+
+def memory(cells: Cells, problem: Problem) -> int:
+    """The same on a GPU, which takes a batch whole."""
+    return 300 * (len(cells) + 10 * sum(problem.lattice.halves))
 
 
 def _diagrams(wiring: Wiring, batch: Batch, cells: Cells, generator: torch.Generator) -> Diagrams:
@@ -57,13 +63,13 @@ def multiply(
     """The `tilt` of the chains only steers the walks' time."""
     diagrams = _diagrams(wiring, batch, cells, generator)
     means = LoopMeans(diagrams, cells.weight, columns)
-    traits = traits_of(batch, means.total(torch.ones_like(means.mean)), wiring.triangles)
-    means.walk(effort, tilt.log_weight(traits), generator)
+    counts = counts_of(batch, means.total(torch.ones_like(means.mean)), wiring.triangles)
+    means.walk(effort, tilt.log_weight(counts), generator)
     mean, sums, within = means.mean, means.sums, means.covariances
     by_loop = [mean.abs().log(), (mean < 0).double(), (mean**2 + 1e-4).log() / 2]
     log_size, negative, soft_size = means.total(torch.stack(by_loop))
-    counts = means.total(diagrams.census.sum(2).T.double())
-    order = batch.order - counts[ON] + sums.operators
+    kinds = means.total(diagrams.census.sum(2).T.double())
+    order = batch.order - kinds[ON] + sums.operators
     squared = order**2 + within[0]
     magnetic = [
         sums.spread + 4 * (sums.moment**2 + within[3]),
@@ -80,9 +86,9 @@ def multiply(
     # Each control says that operators of a kind are as many as their rate of insertion. The
     # signed ratio of weights is 2 for a split, 1/2 for a merge and -1 for a twist, with no field.
     outer, outer_alone, apart = diagrams.between
-    marked_splits = cells.marker_weight * (counts[MARKER] - sums.twisted_markers)
+    marked_splits = cells.marker_weight * (kinds[MARKER] - sums.twisted_markers)
     insertions = cells.rate / 2 + 1.5 * (marked_splits - cells.marker_weight * sums.twisted_markers)
-    switched_off = cells.weight * (counts[OFF] + counts[ON] - sums.operators)
+    switched_off = cells.weight * (kinds[OFF] + kinds[ON] - sums.operators)
     controls = [
         insertions - order,
         2 * marked_splits - outer,
@@ -96,4 +102,4 @@ def multiply(
     samples = Weighted(values.T * sign, Controls(kept, torch.zeros_like(order)), log_size)
     seconds = (means.seconds + SECONDS_A_CHORD * len(diagrams.chords)) / len(order)
     seconds += SECONDS_A_POINT * len(cells) + SECONDS_A_SEGMENT * (wiring.sites + 1.4 * cells.rate)
-    return Product(samples, traits, soft_size, seconds)
+    return Product(samples, counts, soft_size, seconds)

@@ -2,9 +2,7 @@
 
 import math
 from dataclasses import astuple
-
-import torch
-from torch import Tensor
+from typing import NamedTuple
 
 from ...analysis.reach import FEWEST_EFFECTIVE
 from ...samplers.sizes import sweep_seconds
@@ -13,120 +11,131 @@ from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.warm_up import warm_up
 from ...samplers.wiring import Wiring
 from ..columns import Columns
-from ..interface import Allowance, Choices, Setup
+from ..interface import GPU_SPEED, Allowance, Choices, Setup
 from .cells import Cells
-from .product import Product, footprint, multiply
+from .newton import LOOPS_AND_ORDER, counts_that_pay, tilt_toward
+from .product import Product, footprint, memory, multiply
 
-# The weight of a cell and the effort, from the cheapest to the finest.
-LADDER = ((0.25, 0.35), (0.125, 0.3), (0.08, 0.4), (0.05, 0.5), (0.03, 0.7))
-FIRST_RUNG = 1
-TILT_STEPS, SWEEPS_A_STEP = 3, 3
-CLEARLY = 0.1  # the optimum is flat, and a pilot is noisy
+
+class Resolution(NamedTuple):
+    """Smaller cells and longer walks cost more, and leave less noise."""
+
+    cell: float
+    effort: float
+
+
+RESOLUTIONS = (
+    Resolution(0.25, 0.35),
+    Resolution(0.125, 0.3),
+    Resolution(0.08, 0.4),
+    Resolution(0.05, 0.5),
+    Resolution(0.03, 0.7),
+)
+USUAL = 1  # the resolution at which the search begins
+NEWTON_STEPS, SWEEPS_A_STEP = 2, 3  # more would bring the tilt nearer a flat optimum
+MIN_TIME_GAIN = 0.1  # of ln of the time to an error. A smaller one is the pilot's noise
 PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed about ten times
-LOWEST, HIGHEST = Tilt(1.95, 0.7, 0.55, 0.4), Tilt(3.2, 1.03, 1.05, 1.05)  # of a tuned tilt
-WORTH = 0.03  # the variance of the log weight that the triangles must remove, to pay for their time
-
-
-def _step(traits: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The change of a tilt's logs that moves the `traits` as `weight` does, and its size."""
-    centred = traits - traits.mean(1, keepdim=True)
-    ridge = 0.05 * torch.eye(len(traits), device=traits.device)
-    step = torch.linalg.solve(centred @ centred.T / len(weight) + ridge, centred @ weight)
-    return step, float(step @ centred @ weight)
-
-
-def traits_that_pay(product: Product) -> int:
-    """4 if the triangles explain enough of the weights, and else 2."""
-    weight = product.soft_size / len(product.soft_size)
-    gain = _step(product.traits, weight)[1] - _step(product.traits[:2], weight)[1]
-    return 4 if gain > WORTH else 2
-
-
-def tilt_toward(tilt: Tilt, product: Product, count: int) -> tuple[Tilt, float]:
-    """A Newton step to the tilt whose first `count` traits have the means that the squared weights
-    give them.
-
-    That tilt has the least variance. Weights that rest on few samples are tempered, which in the
-    limit is a regression of their logs. Also returns ln of their relative variance under `tilt`.
-    """
-    log_weight = product.soft_size + tilt.log_weight(product.traits)
-    power, fewest = 2.0, max(25, len(log_weight) / 20)
-    while (weight := (power * log_weight).softmax(0)).square().sum() * fewest > 1:
-        power *= 0.8
-    steps = [*_step(product.traits[:count], weight / power)[0].tolist(), 0.0, 0.0]
-    bounded = zip(tilt.logs, steps, LOWEST.logs, HIGHEST.logs, strict=False)
-    exponent = math.log(float(weight.square().sum()) * len(weight)) / power**2
-    return Tilt.of([min(max(x + step, low), high) for x, step, low, high in bounded]), exponent
+SEARCH_SHARE = 0.2  # of a run's time, after which no further resolution is tried
 
 
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     """The tilt, the cell and the effort. Stored samples cannot be tilted."""
-    problem, options = setup.problem, setup.options
-    sweep = sweep_seconds(problem)
-    guess = 6 * sweep / (1 if setup.device.type == "cpu" else 100)
-    samples = allowance.expected(guess) if allowance else 1e4
-    tilt = options.tilt or LEVEL
-    fewest = min(max(0.01 / sweep, 128), 400, max(samples / 25, 128))  # which cost about a launch
-    size = footprint(Cells(Wiring(problem.lattice, setup.device), problem.beta, 0.08, True))
-    chains = setup.chains(lambda x: min(max(PILOT_SHARE * x, fewest), 2048), samples, size)
-    sampler = setup.sampler(chains, Purpose.PILOT, tilt)
-    columns = Columns(problem, (), setup.device)
-
-    def rung(number: int) -> tuple[float, float]:
-        return options.cell or LADDER[number][0], options.effort or LADDER[number][1]
-
-    def weighed(number: int) -> Product:
-        cell, effort = rung(number)
-        cells = Cells(sampler.wiring, problem.beta, cell, not problem.field)
-        return multiply(
-            sampler.wiring, sampler.batch(), cells, effort, tilt, columns, sampler.generator
-        )
-
-    def badness(number: int, first: Product) -> float:
-        """ln of the time to an error, up to a constant.
-
-        Two weighings differ by their noise alone.
-        """
-        weight = first.soft_size + tilt.log_weight(first.traits)
-        again = weighed(number).soft_size - first.soft_size
-        weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)
-        noise = 0.35 * float(weight @ again.square())  # a half, less what heavy samples lack of it
-        # The walk's noise multiplies the weights, and adds to the energy that they multiply.
-        return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + sweep)
-
-    warm_up(sampler, sweeps=4 + sampler.ladder.least_sweeps // 2)
-    count = 0
-    for _ in range(TILT_STEPS - 1 if allowance and not options.tilt else 0):
-        product = weighed(FIRST_RUNG)
-        count = count or traits_that_pay(product)
-        tilt, _ = tilt_toward(tilt, product, count)
-        sampler.bias(tilt)
-        sampler.sweep(SWEEPS_A_STEP)
-
-    best, products = FIRST_RUNG, {FIRST_RUNG: weighed(FIRST_RUNG)}
-    directions = () if options.cell and options.effort else (1,) if samples < 2e5 else (1, -1)
-    # The finest rung about halves the exponent. If that is too little, a search only wastes time.
-    if tilt_toward(tilt, products[best], 2)[1] / 2 > math.log(max(samples / FEWEST_EFFECTIVE, 8)):
-        directions = ()
-    least = badness(best, products[best]) if directions else math.inf
-    for direction in directions:
-        while 0 <= (number := best + direction) < len(LADDER) and number not in products:
-            products[number] = weighed(number)
-            if (found := badness(number, products[number])) < least - CLEARLY:
-                best, least = number, found
-
-    product = products[best]
-    last, exponent = tilt_toward(tilt, product, count or 2)
-    if count:
+    pilot = Pilot(setup, allowance)
+    used = pilot.find_tilt() if allowance and not setup.options.tilt else 0
+    level, product = pilot.find_resolution()
+    tilt, (last, exponent) = pilot.tilt, tilt_toward(pilot.tilt, product, used or LOOPS_AND_ORDER)
+    if used:  # half of one more step, which averages the noise of the last two
         between = Tilt.of([(a + b) / 2 for a, b in zip(tilt.logs, last.logs, strict=True)])
         tilt = Tilt(*(round(x, 4) for x in astuple(between)))
-    cell, effort = rung(best)
-    return {
+    fewest = 192 if allowance is None or allowance.seconds == math.inf else pilot.fewest
+    wanted = setup.chains(
+        lambda x: min(max(x / 100, fewest), 2048), pilot.samples, 2 * pilot.footprint
+    )
+    return pilot.resolution(level)._asdict() | {
         "tilt": [tilt.y, tilt.z],
         "triangle_tilt": [tilt.two, tilt.three],
-        "cell": cell,
-        "effort": effort,
         "exponent": exponent,
         "cost": product.seconds,
-        "bridge_chains": setup.chains(lambda x: min(max(x / 100, 192), 2048), samples, 2 * size),
+        "bridge_chains": setup.pilots(wanted),
     }
+
+
+class Pilot:
+    """Chains that are dropped once the settings are found."""
+
+    def __init__(self, setup: Setup, allowance: Allowance | None) -> None:
+        problem = setup.problem
+        self.problem, self.options, self.allowance = problem, setup.options, allowance
+        self.tilt, self.sweep = setup.options.tilt or LEVEL, sweep_seconds(problem)
+        guess = 6 * self.sweep / (1 if setup.device.type == "cpu" else GPU_SPEED)
+        self.samples = allowance.expected(guess) if allowance else 1e4
+        # Fewer than these would cost no less, since launching a sweep then takes the time.
+        self.fewest = min(max(0.01 / self.sweep, 128), 400, max(self.samples / 25, 128))
+        if allowance:  # three weighings must leave most of the time to the run
+            self.fewest = min(self.fewest, max(allowance.seconds / guess / 60, 48))
+        cells = Cells(Wiring(problem.lattice, setup.device), problem.beta, 0.08, True)
+        self.footprint = footprint(cells)
+        wanted = setup.chains(
+            lambda x: min(max(PILOT_SHARE * x, self.fewest), 2048), self.samples, self.footprint
+        )
+        count = setup.pilots(
+            wanted, 0 if setup.device.type == "cpu" else 3 * memory(cells, problem)
+        )
+        self.sampler = setup.sampler(count, Purpose.PILOT, self.tilt)
+        self.columns = Columns(problem, (), setup.device)
+        warm_up(self.sampler, sweeps=4 + self.sampler.ladder.least_sweeps // 2)
+
+    def resolution(self, level: int) -> Resolution:
+        cell, effort = RESOLUTIONS[level]
+        return Resolution(self.options.cell or cell, self.options.effort or effort)
+
+    def weigh(self, level: int) -> Product:
+        (cell, effort), sampler = self.resolution(level), self.sampler
+        cells = Cells(sampler.wiring, self.problem.beta, cell, not self.problem.field)
+        batch = sampler.batch()
+        return multiply(
+            sampler.wiring, batch, cells, effort, self.tilt, self.columns, sampler.generator
+        )
+
+    def find_tilt(self) -> int:
+        """Move the chains to a better tilt. Returns how many counts it weighs."""
+        used = 0
+        for _ in range(NEWTON_STEPS):
+            product = self.weigh(USUAL)
+            used = used or counts_that_pay(product)
+            self.tilt, _ = tilt_toward(self.tilt, product, used)
+            self.sampler.bias(self.tilt)
+            self.sampler.sweep(SWEEPS_A_STEP)
+        return used
+
+    def find_resolution(self) -> tuple[int, Product]:
+        """Go finer, and in a long run also coarser, for as long as that saves time."""
+        best, products = USUAL, {USUAL: self.weigh(USUAL)}
+        if (self.options.cell and self.options.effort) or self._hopeless(products[best]):
+            return best, products[best]
+        least = self._log_time(best, products[best]) if self._has_time() else -math.inf
+        for way in (1,) if self.samples < 2e5 else (1, -1):
+            while 0 <= (level := best + way) < len(RESOLUTIONS) and level not in products:
+                if not self._has_time():
+                    break
+                products[level] = self.weigh(level)
+                if (found := self._log_time(level, products[level])) < least - MIN_TIME_GAIN:
+                    best, least = level, found
+        return best, products[best]
+
+    def _has_time(self) -> bool:
+        return not (self.allowance and self.allowance.spent(SEARCH_SHARE))
+
+    def _hopeless(self, product: Product) -> bool:
+        """The finest resolution about halves the exponent, which may be too little."""
+        exponent = tilt_toward(self.tilt, product, LOOPS_AND_ORDER)[1]
+        return exponent / 2 > math.log(max(self.samples / FEWEST_EFFECTIVE, 8))
+
+    def _log_time(self, level: int, first: Product) -> float:
+        """To an error, up to a constant. A second weighing differs by the walks' noise alone."""
+        weight = first.soft_size + self.tilt.log_weight(first.counts)
+        again = self.weigh(level).soft_size - first.soft_size
+        weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)
+        noise = 0.35 * float(weight @ again.square())  # a half, less what heavy samples lack of it
+        # That noise multiplies the weights, and adds to the energy that they multiply.
+        return noise + math.log(1 + 3 * min(noise, 0.5)) + math.log(first.seconds + self.sweep)

@@ -41,56 +41,118 @@ class BondOutputs(NamedTuple):
     unwound_slope: Tensor
 
 
+class Horizon(NamedTuple):
+    """How many operators are left after the bond, and what they remember of it. Each is [Z]."""
+
+    left: Tensor
+    any_left: Tensor  # 1 if there is one at least, and else 0
+    two_left: Tensor  # likewise. From here on the network has a say
+    beyond_two: Tensor  # how many more than two
+    echo: Tensor  # the bond's effect on those after the first, in units of that on the second
+    memory: Tensor  # its effect on them all, in units of that on the first
+    forgotten: Tensor  # how far, from 0 to 1, their mean weight is that of any other pairing
+    reach: Tensor  # the scale of a correction, which fades on a large lattice
+
+
+class Envelope(NamedTuple):
+    """The size of the signed weight, each [Z]."""
+
+    one_left: Tensor  # 1 if exactly one operator is left, where the look-ahead is exact
+    later: Tensor  # the decay with two or more
+
+
 def extrapolate(
     seen: Features, left: Tensor, state: StateOutputs, bond: BondOutputs, exact: bool
 ) -> Values:
     """Carry the look-ahead over `left` operators, with corrections by state [Z] and bond [B, Z].
 
     With no operator left or one the values are exact, and with `exact` the signed weight of two.
-    The number before an output is its scale. Corrections scale with the softness too, so they
-    fade on a large lattice.
+    The number before an output is its scale: a larger one learns faster, and is noisier.
     """
-    ahead, soft, sites = seen.outlook, seen.softness, seen.site.shape[1]
-    weight_drift, signed_drift, winding_drift = seen.drift.unbind(0)
-    # Rough fits, which only set where training starts.
-    forgetting, first_growth, first_survival, signed_drift_share = 3.5, 0.15, 0.82, 0.6
-    some, learned, more = left.clamp(max=1), (left - 1).clamp(0, 1), (left - 2).clamp(min=0)
-    # Each operator erases a share of what the pairing remembers of the bond.
+    horizon = _horizon(left, seen.softness, state.log_rate)
+    envelope = _envelope(seen, horizon, state)
+    signed = _signed_weight(seen, horizon, envelope, state, bond, exact)
+    winding = _winding(seen, horizon, envelope, signed, state, bond, exact)
+    return Values(_log_weight(seen, horizon, state, bond), signed, winding)
+
+
+def _horizon(left: Tensor, softness: Tensor, log_rate: Tensor) -> Horizon:
+    """Each operator erases a share of what the pairing remembers of the bond."""
+    first_rate, any_left = (
+        3.5,
+        left.clamp(max=1),
+    )  # a rough fit, which only sets where training starts
     # Where the rate has no effect, nothing holds its output, and unbounded it would reach 0 / 0.
-    rate = forgetting * soft * (0.3 * state.log_rate).clamp(-6, 6).exp()
-    echo = torch.expm1(-rate * (left - some)) / torch.expm1(-rate)
-    memory = some + echo * torch.exp(-rate)
+    rate = first_rate * softness * (0.3 * log_rate).clamp(-6, 6).exp()
+    echo = torch.expm1(-rate * (left - any_left)) / torch.expm1(-rate)
+    memory = any_left + echo * torch.exp(-rate)
     forgotten = -torch.expm1(-(rate * left).square() / 4)
-    size = 0.15 * soft * echo
+    two_left, beyond_two = (left - 1).clamp(0, 1), (left - 2).clamp(min=0)
+    reach = 0.15 * softness * echo
+    return Horizon(left, any_left, two_left, beyond_two, echo, memory, forgotten, reach)
 
-    log_now = ahead.total_now.log()
-    level = (log_now + (left + 1) / 2 * weight_drift).lerp(
-        first_growth + 0.1 * state.far_growth, forgotten
-    )
-    base = (left - more) * log_now + learned * weight_drift + more * level + size * state.log_weight
-    slope = memory.addcmul(bond.gained_slope, 0.2 * echo)
-    log_weight = base.addcmul(seen.gained, slope).addcmul(bond.log_weight, size)
 
-    # The signed weight is learned as such: its errors are what the variance consists of.
-    signed_now, kept = ahead.signed_now, 1 - forgotten
-    level = (signed_now + (left + 1) * signed_drift_share * signed_drift).lerp(
-        first_survival + 0.05 * state.far_survival, forgotten
-    )
-    envelope = learned * (more * level.clamp(0.05, 1.5).log()).exp()
-    one_left, free = some - learned, envelope * more.clamp(max=1) if exact else envelope
-    size, pairs = size * free, envelope * (1 + (left * (left - 1) / 2 - 1) * kept.square())
-    base = (1 - some) + one_left * signed_now + envelope * (signed_now.square() + signed_drift)
-    slope = (one_left + envelope * signed_now * (2 + more * kept)).addcmul(seen.shifted, pairs)
-    slope = slope.addcmul(bond.shifted_slope, 0.2 * echo * free)
-    signed = (base + size * state.signed).addcmul(seen.shifted, slope).addcmul(bond.signed, size)
-    signed = signed.addcmul(seen.coupled, pairs.addcmul(bond.coupled_slope, 0.3 * echo * free))
+def _log_weight(seen: Features, ahead: Horizon, state: StateOutputs, bond: BondOutputs) -> Tensor:
+    """a: two operators weigh what the look-ahead says, and later ones tend to a far growth."""
+    first_growth, drift, log_now = 0.15, seen.drift[0], seen.outlook.total_now.log()
+    near, far = log_now + (ahead.left + 1) / 2 * drift, first_growth + 0.1 * state.far_growth
+    first_two = (ahead.left - ahead.beyond_two) * log_now + ahead.two_left * drift
+    later = ahead.beyond_two * near.lerp(far, ahead.forgotten)
+    shared = first_two + later + ahead.reach * state.log_weight
+    slope = ahead.memory.addcmul(bond.gained_slope, 0.2 * ahead.echo)
+    return shared.addcmul(seen.gained, slope).addcmul(bond.log_weight, ahead.reach)
 
-    size = (one_left + 0.8 * memory * envelope) / sites
-    free = size * learned if exact else size
-    base = size * winding_drift + free * (
-        state.winding + 0.2 * state.winding_slope * ahead.winding_now
+
+def _envelope(seen: Features, ahead: Horizon, state: StateOutputs) -> Envelope:
+    """Each operator past the second keeps a share of the signed weight."""
+    first_survival, drift_share = 0.82, 0.6
+    near = seen.outlook.signed_now + (ahead.left + 1) * drift_share * seen.drift[1]
+    survival = near.lerp(first_survival + 0.05 * state.far_survival, ahead.forgotten)
+    later = ahead.two_left * (ahead.beyond_two * survival.clamp(0.05, 1.5).log()).exp()
+    return Envelope(ahead.any_left - ahead.two_left, later)
+
+
+def _signed_weight(
+    seen: Features,
+    ahead: Horizon,
+    envelope: Envelope,
+    state: StateOutputs,
+    bond: BondOutputs,
+    exact: bool,
+) -> Tensor:
+    """m exp(a), learned as such: its errors are what the variance consists of."""
+    now, kept, later = seen.outlook.signed_now, 1 - ahead.forgotten, envelope.later
+    learned = later * ahead.beyond_two.clamp(max=1) if exact else later
+    reach = ahead.reach * learned
+    pairs = later * (1 + (ahead.left * (ahead.left - 1) / 2 - 1) * kept.square())  # of operators
+
+    shared = (1 - ahead.any_left) + envelope.one_left * now + later * (now.square() + seen.drift[1])
+    slope = envelope.one_left + later * now * (2 + ahead.beyond_two * kept)
+    slope = slope.addcmul(seen.shifted, pairs).addcmul(
+        bond.shifted_slope, 0.2 * ahead.echo * learned
     )
-    winding = base.addcmul(signed, ahead.winding / sites).addcmul(bond.winding, free)
-    winding = winding.addcmul(ahead.winding - ahead.winding_now, bond.rewound_slope * (0.3 * free))
-    winding = winding.addcmul(seen.unwound, size.addcmul(bond.unwound_slope, 0.5 * free))
-    return Values(log_weight, signed, winding)
+    signed = (
+        (shared + reach * state.signed).addcmul(seen.shifted, slope).addcmul(bond.signed, reach)
+    )
+    return signed.addcmul(
+        seen.coupled, pairs.addcmul(bond.coupled_slope, 0.3 * ahead.echo * learned)
+    )
+
+
+def _winding(
+    seen: Features,
+    ahead: Horizon,
+    envelope: Envelope,
+    signed: Tensor,
+    state: StateOutputs,
+    bond: BondOutputs,
+    exact: bool,
+) -> Tensor:
+    """The signed weight times the windings after the bond, plus what later operators change."""
+    after, now, sites = seen.outlook.winding, seen.outlook.winding_now, seen.site.shape[1]
+    size = (envelope.one_left + 0.8 * ahead.memory * envelope.later) / sites
+    learned = size * ahead.two_left if exact else size
+    shared = size * seen.drift[2] + learned * (state.winding + 0.2 * state.winding_slope * now)
+    winding = shared.addcmul(signed, after / sites).addcmul(bond.winding, learned)
+    winding = winding.addcmul(after - now, bond.rewound_slope * (0.3 * learned))
+    return winding.addcmul(seen.unwound, size.addcmul(bond.unwound_slope, 0.5 * learned))

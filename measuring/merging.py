@@ -1,14 +1,9 @@
 """Pooling the results of separate commands, as from a job array."""
 
-from dataclasses import replace
-
-from ..analysis import alerts
 from ..errors import SettingError
-from ..lattices.exact import solvable
 from ..lattices.problem import Problem
-from .evaluation import make_results
-from .record import Record, join_records
-from .report import Report, Result
+from ..reports.report import Report, Result
+from .methods.registry import METHODS
 
 
 def merge_reports(reports: list[tuple[str, Report]]) -> Report:
@@ -24,8 +19,7 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
         ):
             raise SettingError(
                 f"{name} is of {report.lattice.name}, whose bonds, spins or units differ from "
-                "those of "
-                f"{lattice.name} in {first_name}. Merge the results of one lattice."
+                f"those of {lattice.name} in {first_name}. Merge the results of one lattice."
             )
         for result in report.results:
             problem = Problem(lattice, result.beta, result.field)
@@ -37,26 +31,21 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
                         f"{problem}, which would count twice. Give each job its own --seed."
                     )
                 owner[problem, stream] = name
-    records, wanted = [], []
-    for problem in sorted(groups, key=lambda x: (x.beta, x.field)):
-        results = groups[problem]
+    by_method: dict[str, list[list[Result]]] = {}
+    for problem, results in groups.items():
         if len({tuple(result.wanted) for result in results}) > 1:
             raise SettingError(
                 f"The results at {problem} hold different observables. "
                 "Merge those with the same --observables."
             )
-        records.append(join_records([_sound(result) for result in results]))
-        wanted.append(results[0].wanted)
-    with_exact = solvable(lattice) and any(x["sign"].exact is not None for x in first.results)
+        if len(methods := sorted({x.method for x in results})) > 1 or methods[0] not in METHODS:
+            raise SettingError(
+                f"The results at {problem} are by {' and '.join(methods)}, which cannot be pooled. "
+                "Merge those of one --method."
+            )
+        by_method.setdefault(methods[0], []).append(results)
+    merged = [x for name, own in by_method.items() for x in METHODS[name].merge(lattice, own)]
+    merged.sort(key=lambda x: (x.beta, x.field))
     models = {report.model for _, report in reports}
-    merged = make_results(lattice, records, wanted, with_exact)
     model = models.pop() if len(models) == 1 else "mixed"
     return Report(lattice, model, None, merged, any(x.interrupted for _, x in reports))
-
-
-def _sound(result: Result) -> Record:
-    """Its record, less any controls that have failed their test."""
-    record = result.record
-    if any(alert.code in alerts.DROPS_CONTROLS for alert in result.warnings):
-        return replace(record, bins=record.bins.without_controls())
-    return record

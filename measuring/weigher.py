@@ -1,44 +1,30 @@
-"""What an estimate from chains shares with one from a file."""
+"""An estimator at work on strings, be they from chains or from a file."""
 
-import logging
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from ..analysis.tally import Tally
 from ..analysis.weighted import Weighted, join
-from ..errors import LimitError
-from ..estimators.interface import Estimator
-from ..reports.record import Record
-from ..runtime.device import synchronize
+from ..estimators.interface import SLICE_BYTES, Estimator
+from ..runtime.device import halved
+from ..runtime.stopwatch import Stopwatch
 from ..samplers.batch import Batch
 from ..samplers.rare import stray
 from ..samplers.rsse import Sampler
 from ..samplers.streams import Purpose
 
-log = logging.getLogger("ncv_torch")
 PROBES, HOT_ORDER = 128, 1.0
-SLICE_SECONDS, SLICE_BYTES = 2.0, 1 << 32  # by the estimator's own rough figures
+SLICE_SECONDS = 2.0  # by the estimator's own rough figure. A signal waits for a slice
 
 
-class Job:
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator, self.setup = estimator, estimator.setup
-        self.seconds = {"sampling": 0.0, "model": 0.0}
+class Weigher:
+    def __init__(self, estimator: Estimator, timed: Stopwatch) -> None:
+        self.estimator, self.setup, self.timed = estimator, estimator.setup, timed
         prompt = SLICE_SECONDS / estimator.seconds_a_sample
         self.slice = max(1, int(min(prompt, SLICE_BYTES / max(estimator.memory, 1))))
-
-    @contextmanager
-    def timed(self, name: str) -> Iterator[None]:
-        start = time.monotonic()
-        yield
-        synchronize(self.setup.device)
-        self.seconds[name] += time.monotonic() - start
 
     def weigh(
         self, batch: Batch, cutoff: int, overdue: Callable[[], bool] = lambda: False
@@ -69,7 +55,7 @@ class Job:
             order, columns = torch.cat(orders), self.setup.columns.count
             count = PROBES if columns < 256 else PROBES // 4
             if order.mean() < HOT_ORDER:  # where a control can be exact on all strings but one kind
-                spare = self.setup.sampler(8 * count, Purpose.PROBES, spare.tilt)
+                spare = self.setup.sampler(self.setup.pilots(8 * count), Purpose.PROBES, spare.tilt)
                 spare.grow(max(cutoff, spare.cutoff))
             elif spare.chains > count:
                 spare = spare.detach(count, self.setup.stream(Purpose.PROBES))
@@ -81,34 +67,3 @@ class Job:
         assert rare is not None
         tally.calibrate(pilot, self.estimator.fit, rare, (samples * chance).clamp(max=1))
         tally.probe(rare, chance)
-
-    def make_record(
-        self, tally: Tally, cutoff: int, name: str, sweeps: int, seen: dict[str, Any]
-    ) -> Record:
-        """`name` tells this stream of samples from every other."""
-        estimator = self.estimator
-        with self.timed(estimator.clock):
-            bins, own = estimator.bins(tally), estimator.diagnostics(tally, cutoff)
-        tuned = {k: x for k, x in estimator.choices.items() if k not in ("estimator", "notes")}
-        return Record(
-            self.setup.problem.beta,
-            bins,
-            sweeps,
-            dict(self.seconds),
-            [name],
-            [seen | own | tuned],
-            estimator.choices.get("notes", []),
-            estimator.training_seconds,
-            estimator=estimator.name,
-            field=self.setup.problem.field,
-        )
-
-
-def halved(count: int, what: str, error: Exception) -> int:
-    """What to try after the device has run out of memory."""
-    if count < 2:
-        raise LimitError(
-            "The device has no memory left for one sample. Free it, or use --device cpu."
-        ) from error
-    log.warning("The device ran out of memory. Going on with %d %s.", count // 2, what)
-    return count // 2

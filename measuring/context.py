@@ -1,0 +1,77 @@
+"""What a method is asked, and what it works with."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ..estimators.interface import Options
+from ..lattices.lattice import Lattice
+from ..lattices.problem import Node, Problem
+from ..runtime.interruption import Interruption
+from ..runtime.ranks import Ranks
+from ..samplers.sample_file import SampleFile
+from .chains import ChainPlan
+from .checkpoint import Checkpoint
+
+WORTH_A_PROCESS = 2.0  # seconds of work
+
+
+@dataclass(frozen=True)
+class Task:
+    """A magnet with all its temperatures and fields."""
+
+    lattice: Lattice
+    nodes: tuple[Node, ...]
+    wanted: tuple[str, ...] = ()  # beside the energy
+    until_lost: bool = False  # whether all that lies past a withheld result may be left out
+    files: tuple[SampleFile, ...] = ()  # samples to use, in place of new ones
+
+    @property
+    def problems(self) -> list[Problem]:
+        return [Problem(self.lattice, *node) for node in self.nodes]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all methods of one command share."""
+
+    ranks: Ranks
+    stop: Interruption
+    checkpoint: Checkpoint
+    options: Options = Options()
+    plan: ChainPlan = ChainPlan()
+    show: bool = False  # a progress bar
+    with_exact: bool = False  # whether exact values stand beside the estimates of a small magnet
+    processes: int | None = None  # as the user said
+    cores: int = 1  # that may be used otherwise
+    stage: str = ""  # its name in the checkpoint
+
+    @property
+    def seed(self) -> int:
+        return self.checkpoint.seed
+
+    def within(self, stage: str) -> "Context":
+        """For a method that another one runs."""
+        return replace(self, stage=f"{self.stage}/{stage}")
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What this stage has kept, perhaps in a command that was stopped."""
+        return self.checkpoint.stages.get(self.stage, {})
+
+    def keep(self, state: dict[str, Any], save: bool = True) -> None:
+        """All ranks call this, with one state of plain values and tensors on the CPU."""
+        self.checkpoint.stages[self.stage] = state
+        if save:
+            self.checkpoint.save()
+
+    @contextmanager
+    def shared_out(self, seconds: float) -> Iterator[None]:
+        """Within this there is a rank on each core, if so much work keeps them all busy."""
+        count = self.processes or max(1, int(min(self.cores, seconds / WORTH_A_PROCESS)))
+        count = self.ranks.size if self.ranks.size > 1 else count
+        with self.ranks.multiplied(count, self.stop), torch.inference_mode():
+            yield

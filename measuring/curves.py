@@ -1,0 +1,42 @@
+"""Measured curves against the results of any method."""
+
+from collections.abc import Sequence
+
+from ..analysis.comparison import Comparison, comparisons, fit_curves, surfaces_for
+from ..analysis.regression import Terms
+from ..analysis.surface import Grid, grid_for
+from ..lattices.curve import Curve
+from ..lattices.lattice import Lattice
+from ..lattices.observables import OBSERVABLES
+from ..reports.report import Result
+from .context import Task
+from .methods.interface import Method
+
+
+def _grids(curves: Sequence[Curve], method: Method, lattice: Lattice) -> list[Grid]:
+    return [grid_for(x, lattice, method.serves_all(lattice)) for x in curves]
+
+
+def task_for(
+    curves: Sequence[Curve], method: Method, lattice: Lattice, wanted: Sequence[str]
+) -> Task:
+    """What the curves need, less any temperature or field that is past the method's limits."""
+    grids = _grids(curves, method, lattice)
+    nodes = sorted({node for grid in grids for node in grid.nodes})
+    if not method.serves_all(lattice):
+        nodes = [x for x in nodes if method.applies(Task(lattice, (x,)))] or nodes[:1]
+    needed = {*wanted, *(x.observable for x in grids)}
+    needed |= {"magnetization"} if any(field for _, field in nodes) else set()
+    return Task(lattice, tuple(nodes), tuple(x for x in OBSERVABLES if x in needed), True)
+
+
+def compare(
+    curves: Sequence[Curve],
+    method: Method,
+    lattice: Lattice,
+    results: Sequence[Result],
+    terms: Terms,
+) -> list[Comparison]:
+    found = {(x.beta, x.field): x.observables for x in results}
+    surfaces = surfaces_for(curves, _grids(curves, method, lattice), lattice, found)
+    return comparisons(surfaces, fit_curves(surfaces, lattice, terms))

@@ -1,0 +1,1 @@
+"""The ways from a magnet to its results."""

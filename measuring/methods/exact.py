@@ -1,0 +1,54 @@
+"""Exact diagonalization, as a method."""
+
+import time
+
+from ...analysis.observables import assemble, exact_numbers
+from ...analysis.value import Estimate
+from ...lattices.exact import check_solvable
+from ...lattices.observables import OF_PAIRS
+from ...lattices.problem import Problem
+from ...reports.evaluation import exact_for
+from ...reports.record import Record
+from ...reports.report import Result
+from ..budget import Budget
+from ..context import Task
+from .interface import Method
+
+
+class Diagonalization(Method):
+    name = "exact"
+
+    def check(self, task: Task) -> None:
+        check_solvable(task.lattice)
+
+    def seconds(self, task: Task) -> float:
+        with_vectors = any(name in task.wanted for name in OF_PAIRS)
+        return 8e-11 * (1 + with_vectors) * sum(x**3 for x in task.lattice.sectors.values())
+
+    def run(self, task: Task, budget: Budget) -> list[Result]:
+        stop, ranks = self.context.stop, self.context.ranks
+        results = ranks.on_first(
+            lambda: stop.attempt(lambda: [self._result(x, task.wanted) for x in task.problems])
+        )
+        stop.cut_short = results is None
+        return results or []
+
+    def _result(self, problem: Problem, wanted: tuple[str, ...]) -> Result:
+        begun, exact = time.monotonic(), exact_for(problem, wanted, sign=False)
+
+        def source(name: str) -> list[Estimate]:
+            values = exact_numbers(problem, exact, name)
+            return [
+                Estimate() if x is None else Estimate(x, 0.0, uncorrected_mean=x) for x in values
+            ]
+
+        found = assemble(problem, wanted, source, exact)
+        record = Record(
+            problem.beta,
+            seconds={"sampling": time.monotonic() - begun, "model": 0.0},
+            estimator=None,
+            field=problem.field,
+            method=self.name,
+            sites=problem.lattice.sites,
+        )
+        return Result(record, found.scalars, found.correlation, found.structure_factor, [], {})

@@ -1,0 +1,72 @@
+"""Quantum Monte Carlo, as a method."""
+
+import math
+from collections.abc import Sequence
+
+from ...estimators.columns import Columns
+from ...lattices.exact import solvable
+from ...lattices.lattice import Lattice
+from ...lattices.problem import Problem
+from ...models import catalog
+from ...reports.evaluation import exact_for, make_results, own_warnings
+from ...reports.record import merge_records
+from ...reports.report import Result
+from ...samplers.sizes import sweep_seconds
+from ..budget import DEFAULT_SAMPLES, Budget
+from ..context import WORTH_A_PROCESS, Task
+from ..samplers import sampler_for
+from ..scan import Scan
+from .interface import Method
+
+FEWEST_A_PROCESS = 2000  # samples
+
+
+class MonteCarlo(Method):
+    name = "qmc"
+
+    def check(self, task: Task) -> None:
+        options, plan, device = self.context.options, self.context.plan, self.context.ranks.device
+        for problem in task.problems:
+            sampler_for(problem, options, plan).check(problem, options, plan)
+        if options.run and options.estimator in ("model", "auto"):
+            options.run.exported(device, task.lattice, options.window)  # it may be damaged
+        if options.estimator == "model":
+            catalog.check_takes(task.problems)
+        Columns(task.problems[0], task.wanted, device)  # which checks its limits
+
+    def seconds(self, task: Task) -> float:
+        options, plan = self.context.options, self.context.plan
+        return sum(sampler_for(x, options, plan).least_seconds(x, options) for x in task.problems)
+
+    def serves_all(self, lattice: Lattice) -> bool:
+        return False
+
+    def run(self, task: Task, budget: Budget) -> list[Result]:
+        context, first = self.context, task.problems[0]
+        # The diagonalization comes first, so that its time counts toward the budget.
+        exact = context.with_exact and solvable(task.lattice)
+        exact = exact and context.stop.attempt(lambda: exact_for(first, task.wanted)) is not None
+        with context.shared_out(self._work(task, budget)):
+            records = Scan(context, task, budget).records()
+        return make_results(task.lattice, records, [task.wanted] * len(records), exact)
+
+    def _work(self, task: Task, budget: Budget) -> float:
+        """The seconds of it that more processes could share."""
+        if self.context.plan.chains or task.files:
+            return 0.0
+        if not budget.samples and (budget.deadline < math.inf or budget.target_error):
+            return math.inf
+        samples, options = budget.samples or DEFAULT_SAMPLES, self.context.options
+        heavy = options.run or options.estimator != "plain"
+        seconds = samples * max(map(sweep_seconds, task.problems)) * (5 if heavy else 1)
+        return min(seconds, WORTH_A_PROCESS * (samples // FEWEST_A_PROCESS))
+
+    @classmethod
+    def merge(cls, lattice: Lattice, groups: Sequence[Sequence[Result]]) -> list[Result]:
+        records = []
+        for group in groups:
+            problem = Problem(lattice, group[0].beta, group[0].field)
+            parts = [part for x in group for part in x.record.parts or [x.record]]
+            records.append(merge_records([(x, own_warnings(problem, x)) for x in parts]))
+        exact = solvable(lattice) and any(x[0]["sign"].exact is not None for x in groups)
+        return make_results(lattice, records, [x[0].wanted for x in groups], exact)

@@ -1,0 +1,7 @@
+"""The methods by name."""
+
+from .exact import Diagonalization
+from .interface import Method
+from .qmc import MonteCarlo
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MonteCarlo, Diagonalization)}

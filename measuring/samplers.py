@@ -1,0 +1,15 @@
+"""The samplers by name."""
+
+from ..estimators.interface import Options
+from ..lattices.problem import Problem
+from .chains import ChainPlan, Chains
+from .rsse_chains import RsseChains
+
+SAMPLERS: dict[str, type[Chains]] = {kind.name: kind for kind in (RsseChains,)}
+
+
+def sampler_for(problem: Problem, options: Options, plan: ChainPlan) -> type[Chains]:
+    """The one that the user named, or one that wins on this problem, or else RSSE."""
+    if plan.sampler:
+        return SAMPLERS[plan.sampler]
+    return next((x for x in SAMPLERS.values() if x.preferred(problem, options, plan)), RsseChains)
