@@ -41,7 +41,7 @@ def context_of(
                 "--processes is for CPUs under Linux, without torchrun. Leave it out."
             )
         cores = 1
-    by_trial = settings.measured or settings.method == "auto"
+    by_trial = settings.measured or settings.method_name == "auto"
     estimator = settings.estimator or ("auto" if by_trial else "model" if run else "plain")
     check_choice("--estimator", estimator, [*ESTIMATORS, "auto"])
     check_choice("--sampler", settings.sampler or "rsse", list(SAMPLERS))
@@ -68,6 +68,8 @@ def context_of(
         with_exact=not settings.no_exact,
         processes=settings.processes,
         cores=cores,
+        vectors=settings.vectors,
+        steps=settings.lanczos_steps,
     )
 
 

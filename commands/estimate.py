@@ -53,7 +53,7 @@ def measure(
 
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
-        check_choice("--method", name := settings.method or "qmc", list(METHODS))
+        check_choice("--method", name := settings.method_name, list(METHODS))
         method, checkpoint = METHODS[name](context), context.checkpoint
         task, curves = _task(settings, method)
         method.check(task)

@@ -299,7 +299,18 @@ class MeasureSettings(Settings):
         choices=[x for x in OBSERVABLES if x not in OF_PAIRS],
         name="NAME",
     )
-    method: str | None = flag("method", str, "qmc (default), or exact", name="NAME")
+    method: str | None = flag(
+        "method",
+        str,
+        "qmc (default), lanczos, exact, or auto for the best at each temperature",
+        name="NAME",
+    )
+    vectors: int | None = flag(
+        "method", int, "lanczos: random vectors (default: by the budget)", most=10**7, name="R"
+    )
+    lanczos_steps: int | None = flag(
+        "method", int, "lanczos: steps (default: until converged)", least=4, most=1000, name="M"
+    )
     sampler: str | None = flag("sampler", str, "of qmc: rsse", name="NAME")
     warm_up: int | None = flag(
         "sampler",
@@ -475,8 +486,20 @@ class MeasureSettings(Settings):
             if self.method not in (None, "qmc", "auto") and getattr(self, name):
                 given = "A run folder" if name == "run" else dashed(name)
                 raise SettingError(f"{given} is for --method qmc, not {self.method}. Leave it out.")
-        if self.target == "entropy" and self.method in (None, "qmc"):
+        if self.method == "lanczos" and self.samples:
+            raise SettingError("Lanczos counts --vectors, in place of --samples.")
+        if (self.vectors or self.lanczos_steps) and self.method_name in ("qmc", "exact"):
+            raise SettingError("--vectors and --lanczos-steps are for --method lanczos. Add that.")
+        if self.target == "entropy" and self.method_name == "qmc":
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
+
+    @property
+    def is_bulk(self) -> bool:
+        return isinstance(self.size, str) and self.size.strip().lower() == "bulk"
+
+    @property
+    def method_name(self) -> str:
+        return self.method or ("auto" if self.is_bulk else "qmc")
 
     @property
     def tilt_values(self) -> tuple[float, ...] | None:

@@ -11,6 +11,7 @@ from .. import limits
 from ..errors import LimitError
 from .lattice import Lattice
 from .problem import Problem
+from .sectors import dense_sector, raised_in
 
 
 @dataclass(frozen=True)
@@ -38,36 +39,15 @@ def solvable(lattice: Lattice) -> bool:
     return lattice.states <= limits.EXACT_STATES
 
 
-def _sector(
-    lattice: Lattice, spins: Tensor, states: Tensor, stride: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The diagonal and the off-diagonal part of H among basis `states` with S^z `spins`."""
-    square = torch.tensor([k * (k + 2) / 4 for k in lattice.halves], dtype=torch.float64)
-    raised, lowered = ((square - spins * (spins + step)).sqrt() for step in (1, -1))
-    diagonal = torch.zeros(len(states), dtype=torch.float64)
-    flips = torch.zeros(len(states), len(states), dtype=torch.float64)
-    for (i, j), coupling in zip(lattice.bonds, lattice.couplings, strict=True):
-        diagonal += coupling * spins[:, i] * spins[:, j]
-        element = coupling / 2 * raised[:, i] * lowered[:, j]
-        source = element.nonzero()[:, 0]
-        target = torch.searchsorted(states, states[source] + stride[i] - stride[j])
-        flips[source, target] = flips[target, source] = element[source]
-    return diagonal.diag(), flips
-
-
 @lru_cache(maxsize=8)
 def _spectrum(lattice: Lattice, correlations: bool, unsigned: bool = False) -> _Spectrum:
     """The `unsigned` one is of the Hamiltonian whose partition function is sum |W|."""
-    levels_of = torch.tensor(lattice.halves) + 1
-    stride, states = levels_of.cumprod(0) // levels_of, torch.arange(int(levels_of.prod()))
-    spins = (states[:, None] // stride % levels_of).double() - (levels_of - 1) / 2
-    total = spins.sum(1)
     energies, magnetization, zz = [], [], []
-    for value in total[total >= 0].unique().tolist():
-        inside = spins[total == value]
-        diagonal, flips = _sector(lattice, inside, states[total == value], stride)
-        matrix = diagonal + (-flips.abs() if unsigned else flips)
-        mirrored = {value, -value}  # the sector at -S^z is its mirror image
+    for twice_moment in lattice.sectors:
+        matrix, inside = dense_sector(lattice, raised_in(lattice, twice_moment))
+        if unsigned:
+            matrix = (-matrix.abs()).diagonal_scatter(matrix.diagonal())
+        mirrored = {twice_moment / 2, -twice_moment / 2}
         if correlations:
             levels, vectors = torch.linalg.eigh(matrix)
             products = inside[:, :, None] * inside[:, None]

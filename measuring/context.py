@@ -47,6 +47,8 @@ class Context:
     with_exact: bool = False  # whether exact values stand beside the estimates of a small magnet
     processes: int | None = None  # as the user said
     cores: int = 1  # that may be used otherwise
+    vectors: int | None = None  # of Lanczos, as the user said
+    steps: int | None = None
     stage: str = ""  # its name in the checkpoint
 
     @property

@@ -85,7 +85,7 @@ class RsseChains(Chains):
         with self.timed(self.clock):
             self.estimator.start(first, apart.cutoff, warmed.relaxation)
         batches = itertools.chain([first], batches)
-        self.weigher.calibrate(tally, batches, apart, apart.cutoff, samples)
+        self.weigher.calibrate(tally, batches, apart, apart.cutoff, samples, hurried)
         return warmed
 
     def _draws(self, apart: Sampler, rounds: int, allowance: Allowance) -> Iterator[Batch]:

@@ -42,7 +42,7 @@ def fit_for(columns: int, chains: int, samples: float, hurried: bool) -> tuple[i
     wanted = int(min(wanted, max(samples / 4, 500), 2e7 / columns))
     if hurried:
         extra = max(chains // 2, 32)
-        return extra, min(-(-wanted // extra), 3)
+        return extra, min(-(-wanted // extra), 2)
     extra = min(max(wanted // 3, 64), max(chains // 4, 128))
     return extra, -(-wanted // extra)
 
@@ -53,7 +53,7 @@ def _start_seconds(problem: Problem, chains: int, hurried: bool, speed: float = 
     ladder = ladder_for(problem.lattice, problem.beta, problem.zeeman)
     warm_up = max(least_sweeps(chains + extra, hurried), ladder.least_sweeps) + 1
     launch, sweep = launch_seconds(problem), sweep_seconds(problem) / speed
-    fit = (rounds + rare.SWEEPS) * (launch + extra * sweep)
+    fit = (rounds + (rare.HURRIED_SWEEPS if hurried else rare.SWEEPS)) * (launch + extra * sweep)
     return warm_up * (launch + (chains + extra) * sweep) + fit
 
 

@@ -12,7 +12,7 @@ from ..estimators.interface import SLICE_BYTES, Estimator
 from ..runtime.device import halved
 from ..runtime.stopwatch import Stopwatch
 from ..samplers.batch import Batch
-from ..samplers.rare import stray
+from ..samplers.rare import HURRIED_SWEEPS, SWEEPS, stray
 from ..samplers.rsse import Sampler
 from ..samplers.streams import Purpose
 
@@ -46,7 +46,13 @@ class Weigher:
             return join(parts)
 
     def calibrate(
-        self, tally: Tally, batches: Iterable[Batch], spare: Sampler, cutoff: int, samples: float
+        self,
+        tally: Tally,
+        batches: Iterable[Batch],
+        spare: Sampler,
+        cutoff: int,
+        samples: float,
+        hurried: bool = False,
     ) -> None:
         """Fit on `batches`, and probe with the `spare` chains what so many `samples` may miss."""
         orders, parts = zip(*((x.order, self.weigh(x, cutoff)) for x in batches), strict=True)
@@ -59,7 +65,7 @@ class Weigher:
                 spare.grow(max(cutoff, spare.cutoff))
             elif spare.chains > count:
                 spare = spare.detach(count, self.setup.stream(Purpose.PROBES))
-            chance = stray(spare, order, samples)
+            chance = stray(spare, order, samples, HURRIED_SWEEPS if hurried else SWEEPS)
             probes = self.estimator.sampling.look(spare)
         if pilot.sweep_means is None:
             probes = replace(probes, sweep_means=None)

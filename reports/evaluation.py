@@ -101,7 +101,7 @@ def _result(
     else:
         found = found.withheld()
     if "entropy" in wanted:
-        note = "Chains give no entropy. --method exact does."
+        note = "Chains give no entropy. --method auto does."
         record = replace(record, notes=list(dict.fromkeys([*record.notes, note])))
     warnings += [INTERRUPTED] * record.interrupted
     once = list({alert.code: alert for alert in reversed(warnings)}.values())[::-1]

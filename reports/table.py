@@ -59,8 +59,17 @@ def _remarks(results: Sequence[Result]) -> list[str]:
     return [wrap.fill(remark) for remark in dict.fromkeys(remarks)]
 
 
+def _lanczos(results: Sequence[Result]) -> list[str]:
+    records = {x.sites: x.record for x in results if x.record.own.get("vectors")}
+    return [
+        f"  Lanczos on {sites} sites: {x.own['vectors']} vectors, up to "
+        f"{max(seen['steps'] for seen in x.diagnostics)} steps, {x.seconds['sampling']:.1f} s"
+        for sites, x in records.items()
+    ]
+
+
 def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
-    """A line for each temperature and field. With a unit, the molar values stand for their twins."""
+    """A line for each temperature and field. With a unit, molar values replace their twins."""
     units, in_field = UNIT_NAMES if lattice.laboratory else {}, any(x.field for x in results)
     hidden = ("sign", "order_sign", *(MOLAR_TWINS if units else ()))
     names = [name for name in results[0].observables if name not in hidden]
@@ -72,7 +81,9 @@ def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
         where = [f"{1 / x.beta:.5g}", f"{x.field:.5g}"][: 1 + in_field]
         rows.append([*where, x.method, str(x.sites), *(str(x[name]) for name in names)])
     more = [f"  ... and {len(results) - len(shown)} more rows in --json and --csv"]
-    return _aligned(rows) + more * (len(shown) < len(results)) + _remarks(results)
+    return (
+        _aligned(rows) + more * (len(shown) < len(results)) + _lanczos(results) + _remarks(results)
+    )
 
 
 def _row(name: str, value: Estimate) -> list[str]:
@@ -125,6 +136,7 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
         lines.append(f"  ... and {hidden} more rows in --json and --csv")
 
     seen = record.diagnostics[0] if record.diagnostics else {}
+    lines += _lanczos([result])
     if "acceptance" in seen:
         accepted = ", ".join(f"{name} {rate:.0%}" for name, rate in seen["acceptance"].items())
         lines.append(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, edge, grid, large, paper, preset, reach
+from . import beyond, checks, edge, grid, lanczos_grid, large, paper, preset, reach
 from .page import write_page
 from .tables import pack
 from .workbench import Bench
@@ -30,6 +30,7 @@ PIECES = {
         grid.grid,
         grid.barely_resolved,
         edge.edge,
+        lanczos_grid.lanczos_grid,
         large.series,
         large.past_reach,
         large.exponents,

@@ -45,8 +45,8 @@ def grid(sheet: Sheet) -> None:
         samples from 10³ to 10⁵. Past four spins ½, they end at 10⁴ for a network and at 3·10⁴ for
         the loop-wise estimator. The networks train at βJ = 1 and 2. The `spins` families have
         spins up to 5/2, and fields up to 12 J. An estimate gives its scalars and up to three
-        distinct correlations and values of S(q), so its values are not independent. `merged` pools a
-        loop-wise estimate with a plain one of up to 3·10⁵ samples.
+        distinct correlations and values of S(q), so its values are not independent. `merged`
+        pools a loop-wise estimate with a plain one of up to 3·10⁵ samples.
         The normal law has 0.27% beyond 3σ.
     """)
     cases = {

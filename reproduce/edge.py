@@ -1,50 +1,79 @@
 """Error bars at the edge of the reach, on lattices whose weights have a heavy tail."""
 
+import copy
+import math
 import random
 from functools import partial
+
+import torch
 
 from ..analysis.bins import pool
 from ..analysis.observables import analyse
 from ..analysis.reach import effective_samples
-from ..commands import api
+from ..estimators.columns import Columns
+from ..estimators.interface import Allowance, Options, Setup
 from ..lattices.problem import Problem
+from ..measuring.budget import Budget
+from ..measuring.chain_job import ChainJob
+from ..measuring.chains import ChainPlan
+from ..measuring.pacer import Pacer
+from ..measuring.rsse_chains import RsseChains
+from ..readers.names import make_lattice
+from ..reports.evaluation import make_results
+from ..reports.record import Record
+from ..runtime.interruption import Interruption
+from ..runtime.ranks import Ranks
 from .workbench import Bench, Row, seed_of
 
 NAMES = ("energy", "susceptibility", "specific_heat")
-# The magnet, its J2 and beta, the fewest and the most samples, and how many runs.
+# The magnet, its J2 and beta, the fewest and the most samples, and the runs of each kind of budget.
 CASES = {
-    "triangular-36": ("triangular:6x6", 0, 1.0, 300, 6000, 70),
-    "triangular-64": ("triangular:8x8", 0, 0.9, 300, 6000, 60),
-    "kagome-75": ("kagome:5x5", 0, 1.5, 300, 6000, 50),
-    "pyrochlore-108": ("pyrochlore:3x3x3", 0, 0.75, 300, 4000, 40),
-    "square-100": ("square:10x10", 0.1, 1.5, 300, 4000, 40),
-    "kagome-192": ("kagome:8x8", 0, 1.25, 300, 4000, 40),
+    "triangular-36": ("triangular:6x6", 0, 1.2, 600, 12_000, 60),
+    "triangular-64": ("triangular:8x8", 0, 1.0, 400, 8000, 35),
+    "kagome-75": ("kagome:5x5", 0, 1.5, 600, 12_000, 25),
+    "square-64": ("square:8x8", 0.5, 0.8, 400, 8000, 25),
+    "kagome-192": ("kagome:8x8", 0, 1.25, 400, 8000, 20),
 }
-PARTS = 2  # of each case, as rows: one with --samples, and one with --target-error
+CHAINS, GAP = 384, 2  # and the sweeps between one run and the next
+
+
+def _run(prepared: ChainJob, budget: Budget, ranks: Ranks) -> Record:
+    """A new estimate on warm chains, with the fit that they came with."""
+    job = ChainJob(prepared.source, prepared.chains)
+    job.tally, job.warm = copy.deepcopy(prepared.tally), prepared.warm
+    for _ in range(GAP):
+        job.source.sweep()
+    pacer = Pacer(job, budget.share(1, ranks), ranks, Interruption(), [])
+    while not (job.samples and pacer.meet(False).finished):
+        for wanted in pacer.rounds():
+            job.round(wanted)
+    return job.record()
 
 
 def edge(bench: Bench) -> None:
     """Short loop-wise runs of 36 to 192 sites, from past the reach to well inside it."""
 
-    def row(name: str, by_target: bool) -> Row:
-        lattice, j2, beta, fewest, most, count = CASES[name]
-        draw, runs, bins = random.Random(seed_of(f"edge-{name}-{by_target}")), list[Row](), []
-        for _ in range(bench.size(count // PARTS, 2)):
-            samples = round(fewest * (most / fewest) ** draw.random())
-            # A target that the first printed error may meet lets the gate itself end the run.
-            target: Row = {"target_error": 0.002 * 10 ** draw.random(), "samples": most}
-            budget: Row = target if by_target else {"samples": samples}
-            report = api.measure(
-                lattice=lattice, j2=j2, beta=beta, estimator="loopwise", observables=NAMES[1:],
-                seed=draw.getrandbits(32), quiet=True, **budget,
-            )  # fmt: skip
-            [result] = report.results
-            bins.append(result.record.bins)
-            runs.append(
-                {"samples": result.samples, "effective": round(effective_samples(bins[-1]))}
-                | {"values": [[result[x].mean, result[x].error] for x in NAMES]}
+    @torch.inference_mode()
+    def row(name: str, case: str, by_target: bool) -> Row:
+        lattice, j2, beta, fewest, most, count = CASES[case]
+        problem, ranks = Problem(make_lattice(lattice, j2), beta), Ranks("cpu")
+        columns, options = Columns(problem, NAMES, ranks.device), Options(estimator="loopwise")
+        setup = Setup(problem, columns, options, seed_of(f"edge-{name}"), 0, ranks.device)
+        allowance, draw = Allowance(most, math.inf), random.Random(setup.seed)
+        prepared = ChainJob(RsseChains(setup, RsseChains.choose(setup, allowance)), CHAINS)
+        prepared.prepare(ChainPlan(), allowance, most * count)
+        runs, bins = list[Row](), []
+        for _ in range(bench.size(count, 2)):
+            budget = Budget(round(fewest * (most / fewest) ** draw.random()))
+            if by_target:  # often so loose that the gate itself ends the run
+                budget = Budget(most, target_error=0.003 * 10 ** draw.random())
+            [result] = make_results(
+                problem.lattice, [_run(prepared, budget, ranks)], [NAMES], False
             )
-        whole = analyse(Problem(report.lattice, beta), NAMES, pool(bins), None).scalars
+            bins.append(result.record.bins)
+            values = [[result[x].mean, result[x].error] for x in NAMES]
+            runs.append({"samples": result.samples, "values": values})
+        whole = analyse(problem, NAMES, pool(bins), None).scalars
         share = effective_samples(pool(bins)) / sum(x["samples"] for x in runs)
         return {
             "runs": runs,
@@ -52,10 +81,7 @@ def edge(bench: Bench) -> None:
             "long": [[whole[x].mean, whole[x].error] for x in NAMES],
         }
 
-    for name in list(CASES)[: bench.size(len(CASES), 1)]:
-        for by_target in (False, True):
-            bench.row(
-                "edge",
-                f"{name}-{'target' if by_target else 'samples'}",
-                partial(row, name, by_target),
-            )
+    for case in list(CASES)[: bench.size(len(CASES), 1)]:
+        for budget in ("samples", "target"):
+            name = f"{case}-{budget}"
+            bench.row("edge", name, partial(row, name, case, budget == "target"))

@@ -55,12 +55,13 @@ def edge(sheet: Sheet) -> None:
     sheet.text(f"""
         ## Error bars at the edge of the reach (`edge`)
 
-        Whole loop-wise commands of 300 to 6,000 samples, on lattices whose weights have a heavy
-        tail. Half have `--samples`. The others have a loose `--target-error`, so that many end at
-        the first moment that the gate lets them print. z is of the printed E and χ against the
-        series, and of C against the long run that all samples of a lattice make. It counts their
-        errors too. A run is inside the reach if that long run promises it {2 * FEWEST_IF_STEEP}
-        effective samples, and past it below 100.
+        Loop-wise estimates of 400 to 12,000 samples, on lattices whose weights have a heavy tail.
+        Those of one lattice and kind of budget follow each other on the same warm chains, with one
+        tuning and one fit. Half have `--samples`. The others have a loose `--target-error`, so that
+        many end at the first moment that the gate lets them print. z is of the printed E and χ
+        against the series, and of C against the long run that all samples of a lattice make. It
+        counts their errors too. A run is inside the reach if that long run promises it
+        {FEWEST_IF_STEEP} effective samples, and past it below 100.
     """)
     runs = list(runs_of(sheet.rows("edge")))
     groups = {f"`{x[0]}`, β = {x[2]:g}": [y for y in runs if y.case == k] for k, x in CASES.items()}
@@ -68,8 +69,8 @@ def edge(sheet: Sheet) -> None:
         "With `--samples`": [x for x in runs if x.budget == "samples"],
         "With `--target-error`": [x for x in runs if x.budget == "target"],
         "Past the reach": [x for x in runs if x.expected < 100],
-        "At its edge": [x for x in runs if 100 <= x.expected < 2 * FEWEST_IF_STEEP],
-        "Inside it": [x for x in runs if x.expected >= 2 * FEWEST_IF_STEEP],
+        "At its edge": [x for x in runs if 100 <= x.expected < FEWEST_IF_STEEP],
+        "Inside it": [x for x in runs if x.expected >= FEWEST_IF_STEEP],
         "All": runs,
     }
     head = ["", "Runs", "Withheld", "Values printed", "Mean z", "Spread", "Beyond 3σ", "Largest σ"]

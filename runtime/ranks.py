@@ -34,6 +34,7 @@ class Ranks:
         self.rank = distributed.get_rank() if launched else 0
         self.size = distributed.get_world_size() if launched else 1
         self.first = self.rank == 0
+        self.on_this_node = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if launched else 1
         self._workers: Workers | None = None
 
     @contextmanager

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .rsse import Sampler
 
-SWEEPS = 5
+SWEEPS, HURRIED_SWEEPS = 5, 2  # a hurried start is of a large lattice, where no string stands out
 
 
 def _surprise(factor: Tensor, mean: float) -> Tensor:
@@ -15,7 +15,7 @@ def _surprise(factor: Tensor, mean: float) -> Tensor:
     return mean * (torch.xlogy(factor, factor) - factor + 1)
 
 
-def stray(sampler: Sampler, order: Tensor, samples: float) -> Tensor:
+def stray(sampler: Sampler, order: Tensor, samples: float, sweeps: int = SWEEPS) -> Tensor:
     """Drive the chains to lengths that come about once in `samples`. Returns each one's chance.
 
     `order` has the lengths of ordinary samples. The chains are of no use afterwards.
@@ -31,7 +31,7 @@ def stray(sampler: Sampler, order: Tensor, samples: float) -> Tensor:
     is_long = torch.arange(sampler.chains) % 2 == 0
     boost = torch.where(is_long, longer, shorter)
     wanted = mean * float(boost[is_long].mean())
-    for _ in range(SWEEPS):
+    for _ in range(sweeps):
         sampler.bias(sampler.tilt, boost.to(sampler.device, torch.float32))
         sampler.sweep()
         # Operators attract each other, so long strings overshoot, most of all when they are hot.

@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     BRIDGE = 11
     TRIAL = 12
     HANDED_OUT = 13
+    LANCZOS = 14
 
 
 def stream(

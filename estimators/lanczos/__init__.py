@@ -1,0 +1,1 @@
+"""Finite-temperature Lanczos (docs/lanczos.md)."""
