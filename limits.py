@@ -2,13 +2,15 @@
 
 from .errors import LimitError
 
-SITES = 8192  # an ion of spin S counts as 2S sites, here and in the bonds
-BONDS = 400_000
+SITES = 1 << 20  # an ion of spin S counts as 2S sites, here and in the bonds
+BONDS = 4_000_000
+RSSE_SITES, RSSE_BONDS = 8192, 400_000
 PAIR_SITES = 2048  # for what holds all pairs: the networks, correlations and S(q)
 NETWORK_BONDS = 32_000
 SPIN = 3.5
 CELLS = 1 << 23  # of the loop-wise estimator, in one sample
 ORDER = 200_000  # beta * sum |J|, which bounds the mean length of a string
+LOOP_ORDER = 30_000_000  # the same for the loop sampler
 CHAINS = 1 << 20
 SLOTS = 1 << 26  # chains * (cutoff + 4 * sites), the sampler's working set
 SAMPLES = 10**13

@@ -10,7 +10,7 @@ from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Node
 from .alerts import Alert
-from .regression import Regression, Solution, Term, Terms, covariance, independent_errors
+from .regression import Regression, Solution, Term, Terms, covariance
 from .surface import FIELD_MARGIN, Array, Grid, Surface
 from .value import Estimate
 
@@ -84,12 +84,12 @@ def fit_curves(surfaces: Sequence[Surface], lattice: Lattice, terms: Terms) -> F
     usable = [x for x in surfaces if len(x.x)]
     if sum(len(x.x) for x in usable) < FEWEST_POINTS:
         return None
-    regression = Regression(usable, lattice, terms, independent_errors)
+    regression = Regression(usable, lattice, terms)
     solution, converged = best_solution(regression)
     warnings = []
     if wild := _wild_backgrounds(regression, solution):
         held = replace(terms, no_background=terms.no_background | wild.keys())
-        regression = Regression(usable, lattice, held, independent_errors)
+        regression = Regression(usable, lattice, held)
         solution, converged = best_solution(regression)
         listed = ", ".join(f"{x:.3g} cm^3/mol for {name}" for (_, name), x in wild.items())
         message = (

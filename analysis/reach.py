@@ -13,6 +13,7 @@ from .layout import SIGN
 FEWEST_EFFECTIVE = 100  # samples
 STEEP_TAIL, FEWEST_IF_STEEP = 0.7, 500
 GROWTH = 3.5  # the power of beta with which the exponent grows, at the least
+COLDER = "--method auto goes colder on a small magnet, and --size bulk on a crystal."
 USEFUL = 2000  # effective samples that the advice aims at
 
 
@@ -21,6 +22,13 @@ def effective_samples(bins: Bins) -> float:
     return float(
         bins.sums["weighted"][:, SIGN].sum().clamp(min=0) ** 2 / bins.sums["squares"].sum()
     )
+
+
+def exponent(bins: Bins) -> float:
+    """ln of the samples that one effective sample takes."""
+    if "squares" in bins.sums:
+        return math.log(float(bins.count.sum()) / max(effective_samples(bins), 1))
+    return -2 * math.log(max(float(bins.mean("improved")[SIGN]), 1e-3))
 
 
 def fewest_effective(tail: float) -> int:
@@ -38,17 +46,16 @@ def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]
     if effective >= min(fewest, samples / 4):
         return []
     # The samples cannot show an exponent above the log of their number, but the pilot can.
-    exponent = max(
-        math.log(samples / max(effective, 1)), *(x.get("exponent", 0.0) for x in diagnostics)
-    )
-    share = max(math.log(samples / USEFUL), 0.5) / exponent
-    advice = f"Take at least {USEFUL * math.exp(min(exponent, 600)):.0e} samples"
+    largest = max(exponent(bins), *(x.get("exponent", 0.0) for x in diagnostics))
+    share = max(math.log(samples / USEFUL), 0.5) / largest
+    advice = f"Take at least {USEFUL * math.exp(min(largest, 600)):.0e} samples"
     if share < 1:
         hotter = replace(problem, beta=float(f"{problem.beta * share ** (1 / GROWTH):.2g}"))
         sites = max(1, int(share * problem.lattice.sites))
         advice += f". These would do at about {hotter}, or on {sites} sites"
     message = (
         f"The weights amount to {effective:.0f} effective samples, where {fewest} are needed, and "
-        f"their tail has Pareto k {tail:.2f}. So every number is withheld. {advice}."
+        f"their tail has Pareto k {tail:.2f}. So every number is withheld. {advice}. "
+        f"{COLDER}"
     )
     return [Alert("out_of_reach", message)]

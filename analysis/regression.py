@@ -1,17 +1,17 @@
 """Measured curves as the magnet's own part, plus terms that are linear in their unknowns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..lattices.lattice import Lattice
-from ..lattices.problem import Node
 from ..lattices.units import EMU_A_BOHR, GAS_CONSTANT
 from .surface import Array, Surface
 
 ASSUMED_ERROR = 0.01  # of each value, where a file gives no errors
+SHARED_OVER = 0.5  # in ln T, the width of a smooth error
 Term = tuple[str, str]  # what it is, and the file that it belongs to
 
 
@@ -40,14 +40,7 @@ class Solution(NamedTuple):
 class Regression:
     """Each error of an estimate or of the spline is one more unknown, of mean 0 and width 1."""
 
-    def __init__(
-        self,
-        surfaces: Sequence[Surface],
-        lattice: Lattice,
-        terms: Terms,
-        modes: Callable[[Surface], dict[object, Array]],
-    ) -> None:
-        """`modes` gives the independent errors [nodes] of a surface's estimates, each by a key."""
+    def __init__(self, surfaces: Sequence[Surface], lattice: Lattice, terms: Terms) -> None:
         self.surfaces, self.lattice, self.terms = surfaces, lattice, terms
         ends = np.cumsum([0, *(len(x.x) for x in surfaces)])
         self.rows = list(map(slice, ends[:-1], ends[1:]))
@@ -56,7 +49,7 @@ class Regression:
         own: dict[object, Array] = {}
         for surface, rows in zip(surfaces, self.rows, strict=True):
             weights = surface.weights(1.0)
-            columns = {key: weights @ mode for key, mode in modes(surface).items()}
+            columns = {key: weights @ mode for key, mode in error_modes(surface).items()}
             columns[surface] = (surface.weights(1.0, degree=5) - weights) @ surface.means
             for key, column in columns.items():
                 own.setdefault(key, np.zeros(len(self.y)))[rows] = column
@@ -121,10 +114,26 @@ def covariance(design: Array) -> Array:
     return np.asarray(np.linalg.inv(gram / scale + 1e-13 * np.eye(len(size))) / scale)
 
 
-def independent_errors(surface: Surface) -> dict[object, Array]:
-    errors = np.diag([x.error or 0.0 for x in surface.values])
-    nodes: list[Node] = surface.nodes
-    return {(x, surface.grid.observable): e for x, e in zip(nodes, errors, strict=True) if e.any()}
+def error_modes(surface: Surface) -> dict[object, Array]:
+    """Independent errors [nodes] of a surface's estimates, each by a key that surfaces may share.
+
+    Chains have one for each node. Size errors, and all errors of one run for a whole curve, are
+    smooth: they are overlapping bumps, whose squares add up to the squared error.
+    """
+    name, dense = surface.grid.observable, surface.grid.dense
+    error, size_error = np.array([(x.error or 0, x.size_error or 0) for x in surface.values]).T
+    modes: dict[object, Array] = {}
+    if not dense:
+        modes = {(x, name): mode for x, mode in zip(surface.nodes, np.diag(error), strict=True)}
+    beta, field = np.array(surface.nodes).T
+    is_isotherm = surface.curve.quantity == "M"
+    along = 6 * field / field.max() if is_isotherm else np.log(beta) / SHARED_OVER
+    centres = np.arange(np.floor(along.min()) - 1, along.max() + 2)
+    bumps = np.exp(-((along - centres[:, None]) ** 2))
+    bumps *= np.hypot(error * dense, size_error) / np.linalg.norm(bumps, axis=0)
+    group = (name, beta[0]) if is_isotherm else name
+    modes |= {(group, x): bump for x, bump in zip(centres.tolist(), bumps, strict=True)}
+    return {key: mode for key, mode in modes.items() if mode.any()}
 
 
 def _noise(surface: Surface) -> Array:

@@ -30,6 +30,7 @@ class Grid:
     observable: str
     temperatures: tuple[float, ...]  # from hot to cold
     fields: tuple[float, ...]
+    dense: bool = False  # whether one run gives it all, so that neighbours share their errors
 
     @property
     def nodes(self) -> list[Node]:
@@ -40,7 +41,7 @@ def grid_for(curve: Curve, lattice: Lattice, dense: bool) -> Grid:
     """A `dense` grid is for a method whose one run serves every temperature and field."""
     if curve.quantity == "M":
         fields = np.linspace(0, FIELD_MARGIN * max(map(abs, curve.x)), 49 if dense else 12)
-        return Grid("magnetization", (curve.held or math.nan,), tuple(fields.tolist()))
+        return Grid("magnetization", (curve.held or math.nan,), tuple(fields.tolist()), dense)
     step, most = (1.12, 64) if dense else (1.25, 24)
     hot, cold, field = max(curve.x), min(curve.x), float(f"{curve.held or 0:.4g}")
     count = min(max(1 + math.ceil(math.log(hot / cold) / math.log(step)), 5), most)
@@ -49,10 +50,10 @@ def grid_for(curve: Curve, lattice: Lattice, dense: bool) -> Grid:
         distinct if len(distinct) <= count else np.geomspace(hot, cold, count).tolist()
     )
     if _largest_moment(lattice) * field / cold < LINEAR:
-        return Grid(curve.observable, temperatures, (0.0,))
+        return Grid(curve.observable, temperatures, (0.0,), dense)
     factors = FIELD_MARGIN ** np.linspace(-1, 1, 7 if dense else 3)
     observable = "specific_heat" if curve.quantity == "C" else "magnetization"
-    return Grid(observable, temperatures, tuple((field * factors).tolist()))
+    return Grid(observable, temperatures, tuple((field * factors).tolist()), dense)
 
 
 def _largest_moment(lattice: Lattice) -> float:
@@ -126,6 +127,7 @@ class Surface:
 def _leading_sound(values: Sequence[Estimate]) -> int:
     height = max((abs(x.mean or 0) for x in values), default=0)
     sound = [
-        x.mean is not None and x.error is not None and x.error <= LOOSEST * height for x in values
+        x.mean is not None and (x.error is not None and (x.total_error or 0) <= LOOSEST * height)
+        for x in values
     ]
     return [*sound, False].index(False)

@@ -48,7 +48,18 @@ class Estimate:
         return (self.mean - self.exact) / self.error
 
     def __str__(self) -> str:
-        return with_error(self.mean, self.error)
+        if self.mean is None or self.error is None or self.size_error is None:
+            return with_error(self.mean, self.error)
+        if not (larger := max(self.error, self.size_error)):
+            return f"{self.mean:.8g}(0)[0]"
+        decimals = min(max(1 - int(f"{larger:.1e}".partition("e")[2]), 0), 14)
+        error, size_error = (round(x * 10**decimals) for x in (self.error, self.size_error))
+        return f"{self.mean:.{decimals}f}({error})[{size_error}]"
+
+    @property
+    def total_error(self) -> float | None:
+        """With the size error, if there is one."""
+        return None if self.error is None else math.hypot(self.error, self.size_error or 0)
 
 
 def with_error(mean: float | None, error: float | None) -> str:

@@ -70,6 +70,7 @@ def context_of(
         cores=cores,
         vectors=settings.vectors,
         steps=settings.lanczos_steps,
+        chains_above=settings.chains_above,
     )
 
 

@@ -10,9 +10,11 @@ from ..analysis.comparison import Comparison
 from ..errors import StorageError
 from ..lattices.curve import Curve
 from ..measuring.budget import Budget
-from ..measuring.context import Task
+from ..measuring.context import Context, Task
 from ..measuring.curves import compare, task_for
 from ..measuring.merging import merge_reports
+from ..measuring.methods.auto import Auto
+from ..measuring.methods.bulk import Bulk
 from ..measuring.methods.interface import Method
 from ..measuring.methods.registry import METHODS
 from ..reports.report import Report
@@ -29,7 +31,7 @@ from .flags import check_choice
 from .measured import read_curves, terms_of
 from .outputs import Name, Outputs
 from .settings import MeasureSettings
-from .subject import state_lattice, state_subject
+from .subject import state_crystal, state_lattice, state_subject
 
 log = logging.getLogger("ncv_torch")
 
@@ -53,11 +55,17 @@ def measure(
 
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
-        check_choice("--method", name := settings.method_name, list(METHODS))
-        method, checkpoint = METHODS[name](context), context.checkpoint
+        method, checkpoint, name = (
+            _method(settings, context),
+            context.checkpoint,
+            settings.method_name,
+        )
         task, curves = _task(settings, method)
         method.check(task)
-        checkpoint.identity, path = identity_of(task, name, context), checkpoint.path
+        checkpoint.identity, path = (
+            identity_of(task, name + " bulk" * settings.is_bulk, context),
+            checkpoint.path,
+        )
 
         def claim() -> bool:
             outputs.check(_inputs(settings))
@@ -81,7 +89,9 @@ def measure(
 
         model = run.model if run and context.options.estimator in ("model", "auto") else None
         listed = [Comparison(x, [], []) for x in curves]
-        report = Report(task.lattice, model, checkpoint.seed, [], comparisons=listed)
+        report = Report(
+            task.lattice, model, checkpoint.seed, [], comparisons=listed, bulk=settings.is_bulk
+        )
         announce(report)
         budget = budget_of(settings, started)
         if settings.minutes and not checkpoint.stages:
@@ -96,6 +106,13 @@ def measure(
         if ranks.first and path is not None and not report.interrupted:
             path.unlink(missing_ok=True)
         return report
+
+
+def _method(settings: MeasureSettings, context: Context) -> Method:
+    check_choice("--method", name := settings.method_name, [*METHODS, Auto.name])
+    if settings.is_bulk:
+        return Bulk(context, state_crystal(settings), name)
+    return Auto(context) if name == Auto.name else METHODS[name](context)
 
 
 def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Sequence[Curve]]:
@@ -138,6 +155,7 @@ def _finished(settings: MeasureSettings, task: Task, method: str) -> Report | No
     sampled = [x for x in report.results if x.method == "qmc"]
     same = (
         report.lattice.same_model(task.lattice)
+        and report.bulk == settings.is_bulk
         and (stored <= asked if task.until_lost else stored == asked)
         and settings.seed in (None, report.seed)
         and all(method in (x.method, "auto") for x in report.results)

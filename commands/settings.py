@@ -41,15 +41,16 @@ class Settings:
     lattice: PathLike | Lattice | None = flag(
         "physics",
         str,
-        "name:LXxLY (triangular, square, kagome, honeycomb, chain, pyrochlore), "
+        "name:LXxLY (triangular, square, kagome, honeycomb, chain, cubic, pyrochlore), "
         "or the path of a bond file or a magnet file",
         name="L",
     )
     j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
     open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
     size: str | Sequence[int] | None = flag(
-        "physics", str, "how many of a file's unit cells", name="LXxLYxLZ"
+        "physics", str, "how many unit cells, or bulk for the infinite crystal", name="LXxLYxLZ"
     )
+    sites: int | None = flag("physics", int, "the most compact torus of this many sites", name="N")
     set: str | Sequence[str] | Mapping[str, float] = flag(
         "physics",
         str,
@@ -133,11 +134,12 @@ class Settings:
                 value = checked_value(name, value, rule)
             object.__setattr__(self, setting.name, value)
         self.exclusive("beta", "temperature")
+        self.exclusive("size", "sites")
         for name in ("lattice", "beta", "temperature", "chains", "spin", "field"):
             self.exclusive("data", name)
-        if (self.j2 or self.open or self.size or self.set) and self.lattice is None:
+        if (self.j2 or self.open or self.size or self.sites or self.set) and self.lattice is None:
             raise SettingError(
-                "--j2, --open, --size and --set describe a lattice, so give --lattice too."
+                "--j2, --open, --size, --sites and --set describe a lattice. Give --lattice too."
             )
 
     def exclusive(self, *names: str) -> None:
@@ -162,6 +164,10 @@ class Settings:
                 raise SettingError(f"--set {item} is not a name and a number, as in J1=12.5.")
             found[name] = float(value.lower().replace("d", "e"))
         return found
+
+    @property
+    def is_bulk(self) -> bool:
+        return isinstance(self.size, str) and self.size.strip().lower() == "bulk"
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -311,7 +317,12 @@ class MeasureSettings(Settings):
     lanczos_steps: int | None = flag(
         "method", int, "lanczos: steps (default: until converged)", least=4, most=1000, name="M"
     )
-    sampler: str | None = flag("sampler", str, "of qmc: rsse", name="NAME")
+    chains_above: float | None = flag(
+        "method", float, "with --size bulk: run no chains below this temperature", name="T"
+    )
+    sampler: str | None = flag(
+        "sampler", str, "rsse or loop (default: loop where it applies and wins)", name="NAME"
+    )
     warm_up: int | None = flag(
         "sampler",
         int,
@@ -490,12 +501,10 @@ class MeasureSettings(Settings):
             raise SettingError("Lanczos counts --vectors, in place of --samples.")
         if (self.vectors or self.lanczos_steps) and self.method_name in ("qmc", "exact"):
             raise SettingError("--vectors and --lanczos-steps are for --method lanczos. Add that.")
+        if self.chains_above and not self.is_bulk:
+            raise SettingError("--chains-above is for --size bulk. Add that.")
         if self.target == "entropy" and self.method_name == "qmc":
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
-
-    @property
-    def is_bulk(self) -> bool:
-        return isinstance(self.size, str) and self.size.strip().lower() == "bulk"
 
     @property
     def method_name(self) -> str:

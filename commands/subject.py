@@ -1,17 +1,18 @@
 """What a command is about, as its flags describe it."""
 
 import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import SampleFileError, SettingError
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
-from ..readers.names import make_lattice, with_spin
+from ..lattices.unit_cell import UnitCell
+from ..readers.names import make_crystal, make_lattice, with_spin
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run
-from .settings import Settings
+from .settings import MeasureSettings, Settings
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,36 @@ class Subject:
         return [file for file in self.files if file.beta == beta]
 
 
-def state_lattice(settings: Settings, run: Run | None) -> Lattice:
+def state_crystal(settings: Settings, changes: Mapping[str, float] | None = None) -> UnitCell:
+    """Of --size bulk. `changes` are to its named couplings, after those of --set."""
+    assert settings.lattice is not None
+    couplings = settings.couplings | dict(changes or {})
+    crystal = make_crystal(
+        settings.lattice, settings.j2, not settings.open, couplings, "--size bulk"
+    )
+    return crystal if settings.spin is None else with_spin(crystal, settings.spin)
+
+
+def state_lattice(
+    settings: Settings, run: Run | None, changes: Mapping[str, float] | None = None
+) -> Lattice:
+    """An infinite crystal has a torus that stands for it, with every bond on a pair of its own."""
+    if settings.is_bulk:
+        if not isinstance(settings, MeasureSettings):
+            raise SettingError("--size bulk is for an estimate. Give a size, or --sites N.")
+        crystal = state_crystal(settings, changes)
+        reach = (max(abs(x.offset[k]) for x in crystal.links) for k in range(len(crystal.cell)))
+        torus = crystal.repeated(tuple(2 * x + 2 if x else 1 for x in reach))
+        return replace(torus, name=f"{crystal.name} --size bulk")
     if settings.lattice is not None:
+        couplings = settings.couplings | dict(changes or {})
         lattice = make_lattice(
-            settings.lattice, settings.j2, not settings.open, settings.size, settings.couplings
+            settings.lattice,
+            settings.j2,
+            not settings.open,
+            settings.size,
+            couplings,
+            settings.sites,
         )
     elif run is not None:
         lattice = run.lattice

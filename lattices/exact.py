@@ -36,7 +36,7 @@ class _Spectrum:
 
 
 def solvable(lattice: Lattice) -> bool:
-    return lattice.states <= limits.EXACT_STATES
+    return lattice.bits <= math.log2(limits.EXACT_STATES) + 1e-9
 
 
 @lru_cache(maxsize=8)

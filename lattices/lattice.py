@@ -25,6 +25,8 @@ class Geometry:
     size: tuple[int, ...]  # cells along each primitive vector
     zones: int = 1  # S(q) repeats after this many reciprocal vectors
     reciprocal_units: bool = False  # whether q is reported in them, as for a user's own cell
+    # Of a tilted torus: its periods in cells, lower triangular with the diagonal `size`.
+    periods: tuple[tuple[int, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,9 @@ class Lattice:
             raise LatticeError(f"{self.name} lists a pair twice. Give it one bond, with the sum.")
         if not all(self.couplings) or not math.isfinite(self.total_coupling):
             raise LatticeError(f"Each coupling of {self.name} must be finite and not zero.")
-        pairs = sum(self.halves[i] * self.halves[j] for i, j in self.bonds)
-        limits.check("The number of bonds, each times 4 S S'", pairs, limits.BONDS, remedy)
+        limits.check(
+            "The number of bonds, each times 4 S S'", self.half_bonds, limits.BONDS, remedy
+        )
 
     def _take_any_sequences(self) -> None:
         try:
@@ -87,10 +90,15 @@ class Lattice:
                     raise LatticeError(f"{self.name} needs {count} {name}, and has {len(texts)}.")
                 object.__setattr__(self, name, tuple(map(str, texts)))
 
-    @property
-    def states(self) -> int:
-        """The dimension of its Hilbert space."""
-        return math.prod(k + 1 for k in self.halves)
+    @cached_property
+    def half_bonds(self) -> int:
+        """The number of bonds between the spins 1/2 that the sites are made of."""
+        return sum(self.halves[i] * self.halves[j] for i, j in self.bonds)
+
+    @cached_property
+    def bits(self) -> float:
+        """log2 of the dimension of its Hilbert space."""
+        return sum(count * math.log2(k + 1) for k, count in Counter(self.halves).items())
 
     @cached_property
     def sectors(self) -> dict[int, int]:
@@ -179,6 +187,7 @@ class Lattice:
                 tuple(shape["size"]),
                 shape["zones"],
                 shape.get("reciprocal_units", False),
+                tuple(map(tuple, shape.get("periods") or ())) or None,
             )
         bonds = tuple((int(i), int(j)) for i, j in stored["pairs"])
         couplings = tuple(map(float, stored["couplings"]))

@@ -39,7 +39,11 @@ def momenta(lattice: Lattice) -> Tensor:
     period = shifts[[3 ** (axes - 1 - axis) for axis in range(axes)]]
     counts = [geometry.zones * side for side in geometry.size]
     grid = list(itertools.product(*([k / count for k in range(count)] for count in counts)))
-    images = (torch.tensor(grid, dtype=torch.float64) @ period)[:, None] - shifts
+    shares = torch.tensor(grid, dtype=torch.float64)
+    if geometry.periods:
+        periods = torch.tensor(geometry.periods, dtype=torch.float64)
+        shares = (shares * periods.diagonal() @ periods.inverse().T).round(decimals=12) % 1
+    images = (shares @ period)[:, None] - shifts
     nearest = images.norm(dim=-1).round(decimals=9).argmin(1)
     return images[torch.arange(len(images)), nearest].round(decimals=12) + 0.0
 

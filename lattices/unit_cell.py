@@ -3,18 +3,31 @@
 import itertools
 import logging
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .. import limits
 from ..errors import LatticeError, LimitError
-from .families import Family
+from .families import FAMILIES, Family
 from .lattice import Geometry, Lattice, Vectors
-from .space_group import one_way
+from .space_group import Array, one_way
 from .units import Laboratory
 
 log = logging.getLogger("ncv_torch")
+Periods = tuple[tuple[int, ...], ...]  # of a torus, in cells, as a lower triangular matrix
+
+
+def wrap(cell: tuple[int, ...], periods: Periods) -> tuple[int, ...]:
+    """The same cell within the box of the periods' diagonal."""
+    for axis, period in reversed(list(enumerate(periods))):
+        turns = cell[axis] // period[axis]
+        cell = tuple(x - turns * step for x, step in zip(cell, period, strict=True))
+    return cell
 
 
 class Link(NamedTuple):
@@ -46,8 +59,7 @@ def check_links(links: Iterable[Link], name: str, labels: Sequence[str]) -> None
             offset = f" at offset {list(link.offset)}" * any(link.offset)
             raise LatticeError(
                 f"{where}: the pair {first} {labels[link.second]}{offset} is listed {how} (see "
-                "line "
-                f"{earlier.line}). Keep one, with the whole coupling."
+                f"line {earlier.line}). Keep one, with the whole coupling."
             )
         seen[link.either_way] = link
 
@@ -64,63 +76,71 @@ class UnitCell:
     labels: tuple[str, ...] | None = None
     laboratory: Laboratory | None = None
     description: tuple[str, ...] = ()
+    zones: int | None = None  # of a built-in lattice, whose q is Cartesian
 
     def repeated(self, size: tuple[int, ...], periodic: bool = True) -> Lattice:
         """Sites are numbered as in the built-in lattices. Bonds that fall on one pair add."""
-        axes, each = len(self.cell), len(self.basis)
-        name = (
-            self.name
-            + f" --size {'x'.join(map(str, size))}" * bool(axes)
-            + " --open" * (not periodic)
-        )
+        axes = len(self.cell)
+        name = f"{self.name} --size {'x'.join(map(str, size))}" if axes else self.name
+        name += " --open" * (not periodic)
         if min(size) < 1 or math.prod(size[axes:]) > 1:
             raise LatticeError(
                 f"{name}: its cell has {axes} side(s), each to be repeated once or more."
             )
-        self._check_size(name, size)
         size = (*size, 1, 1)[:axes]
+        periods = tuple(tuple(side * (i == j) for j in range(axes)) for i, side in enumerate(size))
+        return self.torus(periods, name, periodic)
+
+    def torus(
+        self, periods: Periods, name: str, periodic: bool = True, notices: bool = True
+    ) -> Lattice:
+        each, size = len(self.basis), tuple(row[k] for k, row in enumerate(periods))
+        self._check_size(name, size)
         cells = [cell[::-1] for cell in itertools.product(*map(range, size[::-1]))]
         first_site = {cell: place * each for place, cell in enumerate(cells)}
-        sums: dict[tuple[int, int], float] = {}
-        names: dict[tuple[int, int], list[str]] = {}
-        added = dropped = 0
+        on_pair: dict[tuple[int, int], list[Link]] = {}
+        dropped = 0
         for cell, link in itertools.product(cells, self.links):
-            target = tuple(x + step for x, step in zip(cell, link.offset, strict=True))
-            wrapped = tuple(x % side for x, side in zip(target, size, strict=True))
+            target = tuple(map(operator.add, cell, link.offset))
+            inside = target in first_site
+            wrapped = target if inside else wrap(target, periods)
             i, j = first_site[cell] + link.first, first_site[wrapped] + link.second
-            if periodic or wrapped == target:
-                pair = (j, i) if (j, i) in sums else (i, j)
-                added, dropped = added + (pair in sums), dropped + (i == j)
+            if periodic or inside:
+                dropped += i == j
                 if i != j:
-                    sums[pair] = sums.get(pair, 0.0) + link.coupling
-                    names.setdefault(pair, []).append(link.name)
-        if added:
+                    on_pair.setdefault((j, i) if (j, i) in on_pair else (i, j), []).append(link)
+        if notices and (added := sum(len(x) - 1 for x in on_pair.values())):
             log.warning(
                 "%s: %d bond(s) fall on a pair that has one, and are added to it.", name, added
             )
-        if dropped:
+        if notices and dropped:
             log.warning(
                 "%s: %d bond(s) lead from a site to itself, and are dropped.", name, dropped
             )
-        sums = {pair: coupling for pair, coupling in sums.items() if coupling}
+        sums = {pair: total for pair, x in on_pair.items() if (total := sum(y.coupling for y in x))}
+        names = tuple("+".join(link.name for link in on_pair[pair]) for pair in sums)
         labels = self.labels and tuple(
-            f"{x}{list(cell)}" if axes else x for cell in cells for x in self.labels
+            f"{x}{list(cell)}" if self.cell else x for cell in cells for x in self.labels
         )
         return Lattice(
             name,
             each * len(cells),
             tuple(sums),
             tuple(sums.values()),
-            self._geometry(cells, size) if axes else self._shape(),
+            self._geometry(cells, periods) if self.cell else self._shape(),
             self.spins and self.spins * len(cells),
             labels,
             self.laboratory,
             self.description,
-            tuple("+".join(names[x]) for x in sums) if any(x.name for x in self.links) else None,
+            names if any(link.name for link in self.links) else None,
         )
 
+    @property
+    def halves(self) -> list[int]:
+        return [round(2 * spin) for spin in self.spins or (0.5,) * len(self.basis)]
+
     def _check_size(self, name: str, size: tuple[int, ...]) -> None:
-        halves = [round(2 * spin) for spin in self.spins or (0.5,) * len(self.basis)]
+        halves = self.halves
         pairs = sum(halves[link.first] * halves[link.second] for link in self.links)
         most = min(limits.SITES // sum(halves), limits.BONDS // max(pairs, 1))
         if math.prod(size) > most:
@@ -128,16 +148,24 @@ class UnitCell:
             fits = "x".join(str(min(x, side)) for x in size)
             raise LimitError(
                 f"{name} is above the limit of {limits.SITES} spins 1/2 and {limits.BONDS} bonds "
-                "between "
-                f"them, which {most} cells reach." + f" Did you mean --size {fits}?" * bool(most)
+                f"between them, which {most} cells reach."
+                + f" Did you mean --size {fits}?"
+                * bool(most)
             )
 
     def _shape(self) -> Geometry | None:
         """Of a molecule whose sites all have positions."""
         return Geometry(self.basis, (), ()) if all(self.basis) and self.basis[1:] else None
 
-    def _geometry(self, cells: list[tuple[int, ...]], size: tuple[int, ...]) -> Geometry:
-        family = Family(self.cell, self.basis)
+    def _geometry(self, cells: list[tuple[int, ...]], periods: Periods) -> Geometry:
+        family, size = Family(self.cell, self.basis), tuple(x[k] for k, x in enumerate(periods))
+        tilted = any(any(row[:k]) for k, row in enumerate(periods))
+        if tilted:  # its box may be a long strip, so each cell is drawn at a compact image
+            cells = list(
+                map(
+                    tuple, _folded(np.array(cells), np.array(periods), np.array(self.cell)).tolist()
+                )
+            )
         places = tuple(family.position(k, cell) for cell in cells for k in range(len(self.basis)))
         apart = [
             x - first for site in self.basis for x, first in zip(site, self.basis[0], strict=True)
@@ -146,4 +174,25 @@ class UnitCell:
         zones = next(
             (k for k in (1, 2, 3, 4) if all(abs(k * x - round(k * x)) < 1e-3 for x in apart)), 2
         )
-        return Geometry(places, self.cell, size, zones, reciprocal_units=True)
+        own_cell = self.zones is None
+        return Geometry(
+            places, self.cell, size, self.zones or zones, own_cell, periods if tilted else None
+        )
+
+
+def _folded(
+    cells: NDArray[np.int64], periods: NDArray[np.int64], vectors: Array
+) -> NDArray[np.int64]:
+    """Into the parallelepiped of the shortest periods, around the origin."""
+    for _, (i, j) in itertools.product(range(20), itertools.permutations(range(len(periods)), 2)):
+        one, other = periods[[i, j]] @ vectors
+        periods[i] -= round(one @ other / (other @ other)) * periods[j]
+    return cells - np.floor(cells @ np.linalg.inv(periods) + 0.5 + 1e-9).astype(int) @ periods
+
+
+def built_in_cell(kind: str, j2: float) -> UnitCell:
+    family = FAMILIES[kind]
+    shells = enumerate([1.0, float(j2)] if j2 else [1.0])
+    links = tuple(Link(*x, value, name=f"J{k + 1}") for k, value in shells for x in family.links(k))
+    name = kind + f" --j2 {j2:g}" * bool(j2)
+    return UnitCell(name, family.cell, family.basis, links, zones=family.zones)

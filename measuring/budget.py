@@ -25,13 +25,12 @@ class Budget:
         """That are left."""
         return max(self.deadline - time.monotonic(), 0.0)
 
+    def within(self, seconds: float) -> "Budget":
+        return replace(self, deadline=time.monotonic() + seconds)
+
     def part(self, share: float) -> "Budget":
         """With this share of the time that is left."""
-        return (
-            replace(self, deadline=time.monotonic() + share * self.seconds)
-            if self.seconds < math.inf
-            else self
-        )
+        return self.within(share * self.seconds)
 
     def share(self, problems: int, ranks: Ranks, had: int = 0) -> "Share":
         """This rank's part of the next of so many problems, which `had` some samples before."""

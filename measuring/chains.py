@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -12,11 +12,11 @@ from torch import Tensor
 from ..analysis.bins import Bins
 from ..analysis.layout import Names
 from ..analysis.tally import Tally
-from ..analysis.weighted import Weighted, join
+from ..analysis.weighted import Controls, Weighted, join
 from ..estimators.interface import Allowance, Choices, Options, Setup
 from ..lattices.problem import Problem
 from ..runtime.stopwatch import Stopwatch
-from ..samplers.warm_up import MOST_SWEEPS, WarmUp, least_sweeps, relaxation_time
+from ..samplers.warm_up import MOST_SWEEPS, WarmUp, relaxation_time
 
 FIT_SAMPLES = 512  # for the coefficients of a few controls
 
@@ -37,6 +37,7 @@ class Chains(ABC):
     name: ClassVar[str]
     clock = "sampling"  # the entry of a result's `seconds` that measuring counts toward
     training_seconds: float | None = None
+    least_sweeps = 40  # of the default warm-up, whose measurements cannot see a barrier
 
     @classmethod
     def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
@@ -52,6 +53,11 @@ class Chains(ABC):
     def least_seconds(cls, problem: Problem, options: Options) -> float:
         """Of the shortest sound run on a CPU core, roughly."""
         return 0.0
+
+    @classmethod
+    def sweep_seconds(cls, problem: Problem) -> float:
+        """Of one chain, likewise. No clock enters it, so that a seed gives one result."""
+        return 1e-5
 
     @classmethod
     def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:
@@ -84,8 +90,7 @@ class Chains(ABC):
 
     @property
     def seconds_a_sample(self) -> float:
-        """A rough figure that does not depend on the machine, so that a seed gives one result."""
-        return 1e-5
+        return self.sweep_seconds(self.setup.problem) * self.setup.options.thin
 
     def count_for(self, allowance: Allowance) -> int:
         return int(min(256, max(allowance.samples, 1)))
@@ -96,30 +101,43 @@ class Chains(ABC):
         """Warm up for the `most` samples that may come, and fit the tally's coefficients."""
         with self.timed():
             self.create(count)
-            history: list[Weighted] = []
-            needed, relaxation, last = math.inf, 0.0, plan.warm_up
-            look = max(least_sweeps(count, True), 2 * FIT_SAMPLES // count)
-            while len(history) < (min(needed, MOST_SWEEPS) if last is None else max(last, 2)):
-                self.sweep()
-                found = self.measure(count, lambda: False)
-                assert found is not None
-                history.append(found[0])
-                if len(history) in (look, last):
-                    late = torch.stack([x.columns for x in history[len(history) // 2 :]]).cpu()
-                    relaxation = max(map(relaxation_time, late.unbind(2)[: len(self.names)]))
-                    # The later half must be in equilibrium, since the fit takes it.
-                    needed = (
-                        2
-                        * relaxation
-                        * math.log(30 * count**0.5 * self.setup.problem.lattice.sites)
-                    )
-                    look = max(look + 1, min(math.ceil(needed), 2 * look))
-            pilot = join(history[len(history) // 2 :])
-            tally.calibrate(pilot, "joint")
-            gap = math.ceil(5 * relaxation)  # which keeps the fit's samples apart from the run's
+        for_fit = min(FIT_SAMPLES, allowance.expected(self.seconds_a_sample) / 20)
+        history, warmed = self._warm_up(count, int(2 * for_fit / count), plan.warm_up)
+        pilot = join(history[len(history) // 2 :])
+        tally.calibrate(pilot, "joint")
+        if (rare := self.rare_sample(pilot.columns.mean(0))) is not None:
+            no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
+            tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
+        gap = math.ceil(5 * warmed.relaxation)  # keeps the fit's samples apart from the run's
+        with self.timed():
             for _ in range(gap):
                 self.sweep()
-        return WarmUp(len(history) + gap, relaxation, len(history) >= needed)
+        return replace(warmed, sweeps=warmed.sweeps + gap)
+
+    def _warm_up(self, count: int, wanted: int, fixed: int | None) -> tuple[list[Weighted], WarmUp]:
+        """Until the later half is in equilibrium, by the slowest of the columns."""
+        history: list[Weighted] = []
+        needed, relaxation, look = math.inf, 0.0, max(self.least_sweeps, wanted)
+        while len(history) < (min(needed, MOST_SWEEPS) if fixed is None else max(fixed, 4)):
+            with self.timed():
+                self.sweep()
+            found = self.measure(count, lambda: False)
+            assert found is not None
+            history.append(found[0])
+            if len(history) in (look, fixed):
+                late = torch.stack(
+                    [x.columns[:, : len(self.names)] for x in history[len(history) // 2 :]]
+                )
+                relaxation = max(map(relaxation_time, late.cpu().unbind(2)))
+                # The start is some root of the size away, and may leave 1/30 of a round's error.
+                distance = math.sqrt(count * (1 + float(found[1].mean())))
+                needed = 2 * relaxation * math.log(30 * distance)
+                look = max(look + 1, min(math.ceil(needed), 2 * look))
+        return history, WarmUp(len(history), relaxation, len(history) >= needed)
+
+    def rare_sample(self, usual: Tensor) -> Tensor | None:
+        """The columns [Q] of one that a run may never meet. The errors then allow for a few."""
+        return None
 
     def bins(self, tally: Tally) -> Bins:
         """The sums so far, scaled so that the first column's mean is <s>."""

@@ -1,5 +1,6 @@
 """What a method is asked, and what it works with."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -49,6 +50,8 @@ class Context:
     cores: int = 1  # that may be used otherwise
     vectors: int | None = None  # of Lanczos, as the user said
     steps: int | None = None
+    most_vectors: float = math.inf  # that a budget may buy
+    chains_above: float | None = None  # the temperature below which a crystal has no chains
     stage: str = ""  # its name in the checkpoint
 
     @property

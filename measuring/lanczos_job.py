@@ -92,6 +92,8 @@ class LanczosJob:
         budget, ranks, asked = self.budget, self.ranks.size, self.context.vectors
         if budget.target_error and self.vectors and self._target_is_met():
             return []
+        if asked is None and self.vectors >= self.context.most_vectors:
+            return []
         if asked is None and budget.seconds == math.inf and not budget.target_error:
             rough = sizes.pass_seconds(self.lattice, self.block, self.coldest)
             asked = self.block * min(max(int(USUAL_SECONDS / rough), 1), USUAL_PASSES)

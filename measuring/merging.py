@@ -13,6 +13,11 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
     groups: dict[Problem, list[Result]] = {}
     owner: dict[tuple[Problem, str], str] = {}
     for name, report in reports:
+        if report.bulk:
+            raise SettingError(
+                f"{name} is of --size bulk, whose size errors do not average. Give one run more "
+                "--minutes or processes."
+            )
         if (
             not report.lattice.same_model(lattice)
             or report.lattice.laboratory != lattice.laboratory
@@ -38,7 +43,7 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
                 f"The results at {problem} hold different observables. "
                 "Merge those with the same --observables."
             )
-        if len(methods := sorted({x.method for x in results})) > 1 or methods[0] not in METHODS:
+        if len(methods := sorted({x.method for x in results})) > 1:
             raise SettingError(
                 f"The results at {problem} are by {' and '.join(methods)}, which cannot be pooled. "
                 "Merge those of one --method."

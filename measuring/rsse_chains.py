@@ -17,7 +17,7 @@ from ..estimators.registry import ESTIMATORS, choose, make_estimator
 from ..lattices.problem import Problem
 from ..samplers.batch import Batch, join_batches
 from ..samplers.rsse import Sampler
-from ..samplers.sizes import check_size
+from ..samplers.sizes import check_size, sweep_seconds
 from ..samplers.streams import Purpose
 from ..samplers.tempering import ladder_for
 from ..samplers.warm_up import WarmUp, warm_up
@@ -41,6 +41,10 @@ class RsseChains(Chains):
     def least_seconds(cls, problem: Problem, options: Options) -> float:
         estimator = ESTIMATORS["loopwise" if options.estimator == "auto" else options.estimator]
         return rsse_plan.least_seconds(problem) + estimator.least_seconds(problem)
+
+    @classmethod
+    def sweep_seconds(cls, problem: Problem) -> float:
+        return sweep_seconds(problem)
 
     @classmethod
     def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:

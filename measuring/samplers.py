@@ -3,9 +3,10 @@
 from ..estimators.interface import Options
 from ..lattices.problem import Problem
 from .chains import ChainPlan, Chains
+from .loop_chains import LoopChains
 from .rsse_chains import RsseChains
 
-SAMPLERS: dict[str, type[Chains]] = {kind.name: kind for kind in (RsseChains,)}
+SAMPLERS: dict[str, type[Chains]] = {kind.name: kind for kind in (RsseChains, LoopChains)}
 
 
 def sampler_for(problem: Problem, options: Options, plan: ChainPlan) -> type[Chains]:

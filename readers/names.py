@@ -1,20 +1,26 @@
 """From what a user types after --lattice to a `Lattice`."""
 
 import difflib
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import TypeVar
 
+from .. import limits
 from ..errors import LatticeError
 from ..lattices.families import FAMILIES, build
 from ..lattices.lattice import Lattice, checked_spin
-from ..lattices.unit_cell import UnitCell
+from ..lattices.tori import Tori
+from ..lattices.unit_cell import UnitCell, built_in_cell
 from .bond_file import parse_bonds
 from .magnet_file import parse_magnet
 from .text import lines_of, read_file
+
+Magnet = TypeVar("Magnet", Lattice, UnitCell)
 
 
 def make_lattice(
@@ -23,11 +29,26 @@ def make_lattice(
     periodic: bool = True,
     size: str | Sequence[int] | None = None,
     couplings: Mapping[str, float] | None = None,
+    sites: int | None = None,
 ) -> Lattice:
     """A lattice from `name:LXxLY`, or from the path of a bond file or a magnet file.
 
-    A file's unit cell is repeated to `size`, and `couplings` replace its named ones.
+    A unit cell is repeated to `size`, or to the most compact torus of so many `sites`.
+    `couplings` replace a magnet file's named ones.
+
+        make_lattice("kagome:4x4"), make_lattice("triangular", sites=21)
     """
+    if sites is not None:
+        if size is not None:
+            raise LatticeError("--size and --sites exclude each other. Give one of them.")
+        return _compact(make_crystal(spec, j2, periodic, couplings, "--sites"), sites)
+    if (
+        size is not None
+        and isinstance(spec, str)
+        and spec.strip().lower() in FAMILIES
+        and not os.path.exists(spec)
+    ):
+        spec, size = f"{spec}:{size if isinstance(size, str) else 'x'.join(map(str, size))}", None
     is_file = not isinstance(spec, Lattice) and (not isinstance(spec, str) or os.path.exists(spec))
     found = (
         spec
@@ -42,7 +63,8 @@ def make_lattice(
         if size is None:
             example = "x".join("4" * len(found.cell))
             raise LatticeError(
-                f"{found.name} is a unit cell. Say how often it repeats, as in --size {example}."
+                f"{found.name} is a unit cell. Say how often it repeats, as in --size {example}, or give "
+                "--sites N or --size bulk."
             )
         text = size if isinstance(size, str) else "x".join(map(str, size))
         return found.repeated(
@@ -61,6 +83,38 @@ def make_lattice(
     if found is not None:
         return found.repeated((1,)) if isinstance(found, UnitCell) else found
     return _built_in(str(spec), j2, periodic)
+
+
+def make_crystal(
+    spec: str | os.PathLike[str] | Lattice,
+    j2: float,
+    periodic: bool,
+    couplings: Mapping[str, float] | None,
+    flag: str,
+) -> UnitCell:
+    """The unit cell of a built-in lattice or of a file, for this `flag` to repeat."""
+    if not periodic:
+        raise LatticeError(f"{flag} builds tori, so it takes no --open.")
+    if isinstance(spec, str) and not os.path.exists(spec):
+        if (kind := spec.strip().lower()) not in FAMILIES or couplings or not math.isfinite(j2):
+            name = make_lattice(spec, j2, couplings=couplings).name  # which finds any other fault
+            raise LatticeError(f"{flag} sets the size, so write {name.partition(':')[0]} alone.")
+        return built_in_cell(kind, j2)
+    found = spec if isinstance(spec, Lattice) else _read(Path(spec), couplings or {})
+    if not isinstance(found, UnitCell) or not found.cell:
+        raise LatticeError(f"{flag} repeats a unit cell, and {found.name} has none. Leave it out.")
+    if j2:
+        raise LatticeError("--j2 applies to a built-in lattice. Add those bonds to the file.")
+    return found
+
+
+def _compact(crystal: UnitCell, sites: int) -> Lattice:
+    each, name = len(crystal.basis), f"{crystal.name} --sites {sites}"
+    limits.check("--sites", sites, limits.SITES, "Use a smaller lattice.")
+    if sites % each or sites < 1:
+        lower = max(sites // each, 1) * each
+        raise LatticeError(f"{name}: a cell has {each} sites. Use {lower} or {lower + each}.")
+    return crystal.torus(Tori(crystal).compact(sites // each), name)
 
 
 def _read(path: Path, couplings: Mapping[str, float]) -> Lattice | UnitCell:
@@ -99,15 +153,17 @@ def _built_in(spec: str, j2: float, periodic: bool) -> Lattice:
     return build(kind, _sides(size, spec, example), j2, periodic)
 
 
-def with_spin(lattice: Lattice, spin: float | str) -> Lattice:
+def with_spin(lattice: Magnet, spin: float | str) -> Magnet:
     """The same bonds, with this spin on every site."""
     value = checked_spin(spin, "--spin")
-    if lattice.spins and set(lattice.spins) != {value}:
+    if (own := set(lattice.halves)) not in ({1}, {2 * value}):
         raise LatticeError(
             f"{lattice.name} gives its own spins. Change them there, and leave out --spin."
         )
-    if lattice.spins or value == 0.5:
+    if own == {2 * value}:
         return lattice
     return replace(
-        lattice, name=f"{lattice.name} --spin {Fraction(value)}", spins=(value,) * lattice.sites
+        lattice,
+        name=f"{lattice.name} --spin {Fraction(value)}",
+        spins=(value,) * len(lattice.halves),
     )

@@ -7,7 +7,7 @@ from ..analysis.value import Estimate
 from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
 from ..lattices.observables import MOLAR_TWINS, OBSERVABLES
-from .markers import error_bars, numbers, raw_and_improved
+from .markers import by_method, error_bars, numbers, raw_and_improved, size_band
 from .report import Result
 
 CHI_T = "chi_t"
@@ -18,7 +18,7 @@ MOLAR_LABELS[CHI_T] = r"$\chi T$ (cm$^3$ K/mol)"
 
 def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
     names = [name for name in LABELS if results and all(name in x.observables for x in results)]
-    if any(x.method != "qmc" for x in results):
+    if any(x.method != "qmc" or x["energy"].size_error is not None for x in results):
         names.remove("sign")
     return names + [CHI_T] * bool(lattice.laboratory and "susceptibility" in names)
 
@@ -69,7 +69,11 @@ def curve_panel(
                 label=None if number else "exact",
             )
         along = along if by_field else along**power
-        if len(groups) == 1:
+        if len(groups) == 1 and any(
+            x.method != "qmc" or x[source].size_error is not None for x in group
+        ):
+            by_method(axes, along, found, [x.method for x in group])
+        elif len(groups) == 1:
             raw_and_improved(axes, along, found)
         else:
             label = (
@@ -80,6 +84,7 @@ def curve_panel(
                 else f"$h$ = {held:g}"
             )
             error_bars(axes, along, found, label, f"C{number}")
+            size_band(axes, along, found, f"C{number}", None)
         values += found
     _frame(axes, name, values)
     field, temperature = (
@@ -89,6 +94,8 @@ def curve_panel(
         xlabel=field if by_field else temperature,
         ylabel=(LABELS | MOLAR_LABELS if units else LABELS)[name],
     )
+    if not by_field and max(x.beta for x in results) > 25 * min(x.beta for x in results):
+        axes.set_xscale("log")
     axes.legend(fontsize="small")
 
 

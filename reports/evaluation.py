@@ -10,7 +10,7 @@ from ..analysis.formulas import Formulas
 from ..analysis.jackknife import linear_error
 from ..analysis.monitor import finite
 from ..analysis.observables import analyse
-from ..analysis.reach import out_of_reach
+from ..analysis.reach import COLDER, out_of_reach
 from ..analysis.value import Estimate
 from ..analysis.weighing import weighed
 from ..lattices.exact import Exact, exact_values
@@ -97,7 +97,7 @@ def _result(
             other = "--estimator loopwise needs far fewer, and so does a smaller beta."
         sign = Formulas(problem).quantity("sign")
         assert sign is not None
-        warnings += alerts.unresolved(weighed(bins, sign), hotter, record.beta, other)
+        warnings += alerts.unresolved(weighed(bins, sign), hotter, record.beta, f"{other} {COLDER}")
     else:
         found = found.withheld()
     if "entropy" in wanted:

@@ -28,7 +28,7 @@ def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
         shown_axes = [
             k
             for k in np.argsort(geometry.size, kind="stable")[::-1][:2].tolist()
-            if geometry.size[k] > 1
+            if geometry.size[k] > 1 or geometry.periods
         ] or [0]
         shown_axes.sort()
         inside = np.abs(np.delete(q, shown_axes, 1)).sum(1) == 0

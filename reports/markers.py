@@ -31,3 +31,26 @@ def raw_and_improved(axes: Axes, x: Points, values: Sequence[Estimate]) -> None:
     if any(value.raw_mean is not None for value in values):
         error_bars(axes, x, values, "raw", "0.65")
     error_bars(axes, x, values, "improved", "C0")
+
+
+def size_band(
+    axes: Axes, x: Points, values: Sequence[Estimate], colour: str, label: str | None
+) -> None:
+    """One size error to either side."""
+    order = np.argsort(x)
+    means, widths = (numbers(values, name)[order] for name in ("mean", "size_error"))
+    if np.isfinite(widths).any():
+        axes.fill_between(
+            x[order], means - widths, means + widths, color=colour, alpha=0.3, lw=0, label=label
+        )
+
+
+def by_method(axes: Axes, x: Points, values: Sequence[Estimate], methods: Sequence[str]) -> None:
+    size_band(axes, x, values, "0.5", "size error")
+    for method in dict.fromkeys(
+        m for m, y in zip(methods, values, strict=True) if y.mean is not None
+    ):
+        own = [k for k, name in enumerate(methods) if name == method]
+        error_bars(
+            axes, x[own], [values[k] for k in own], method, "C0" if method == "qmc" else "C3"
+        )

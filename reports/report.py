@@ -75,6 +75,7 @@ class Report:
     interrupted: bool = False  # then results may be short, or missing
     comparison: Comparison | None = None  # the first of the `comparisons`
     comparisons: list[Comparison] = field(default_factory=list)  # one for each measured curve
+    bulk: bool = False  # whether it is of the infinite crystal, for which `lattice` then stands
 
     def __post_init__(self) -> None:
         if self.comparisons:

@@ -116,6 +116,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "model": report.model,
         "seed": report.seed,
         "interrupted": report.interrupted,
+        "bulk": report.bulk,
         "comparison": report.comparison and asdict(report.comparison),
         "comparisons": list(map(asdict, report.comparisons)),
         "results": results,
@@ -161,4 +162,5 @@ def load_report(path: str | PathLike[str]) -> Report:
             results,
             interrupted,
             comparisons=list(map(_comparison, compared)),
+            bulk=stored.get("bulk", False),
         )

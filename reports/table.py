@@ -20,10 +20,10 @@ def format_head(report: Report) -> str:
     """What was read."""
     lattice = report.lattice
     seed = "merged" if report.seed is None else f"seed {report.seed}"
-    first = (
-        f"{lattice.name}: {lattice.sites} sites, {len(lattice.bonds)} bonds, "
-        f"model {report.model or 'none'}, {seed}"
-    )
+    size = f"{lattice.sites} sites, {len(lattice.bonds)} bonds"
+    if report.bulk:
+        size = f"the infinite crystal, whose bonds are counted here on {lattice.sites} sites"
+    first = f"{lattice.name}: {size}, model {report.model or 'none'}, {seed}"
     curves = curves_read([x.curve for x in report.comparisons])
     return "\n  ".join([first, *summary(lattice), *curves])
 
@@ -36,7 +36,7 @@ def format_report(report: Report) -> str:
     is_curve = any(x.method != "qmc" for x in report.results) and not any(
         x.correlation or x.structure_factor for x in report.results
     )
-    if is_curve and len(report.results) > MOST_IN_FULL:
+    if report.results and (report.bulk or (is_curve and len(report.results) > MOST_IN_FULL)):
         return "\n".join([*lines, "", *_curve(report.lattice, report.results)])
     for result in report.results:
         lines += ["", *_result(report.lattice, result)]
@@ -79,7 +79,7 @@ def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
     shown = results[:: -(-len(results) // MOST_LINES)]
     for x in shown:
         where = [f"{1 / x.beta:.5g}", f"{x.field:.5g}"][: 1 + in_field]
-        rows.append([*where, x.method, str(x.sites), *(str(x[name]) for name in names)])
+        rows.append([*where, x.method, str(x.sites or "-"), *(str(x[name]) for name in names)])
     more = [f"  ... and {len(results) - len(shown)} more rows in --json and --csv"]
     return (
         _aligned(rows) + more * (len(shown) < len(results)) + _lanczos(results) + _remarks(results)
@@ -137,11 +137,12 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
 
     seen = record.diagnostics[0] if record.diagnostics else {}
     lines += _lanczos([result])
-    if "acceptance" in seen:
-        accepted = ", ".join(f"{name} {rate:.0%}" for name, rate in seen["acceptance"].items())
-        lines.append(
-            f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; accepted: {accepted}"
+    if "chains" in seen:
+        accepted = ", ".join(
+            f"{name} {rate:.0%}" for name, rate in seen.get("acceptance", {}).items()
         )
+        how = f"accepted: {accepted}" if accepted else f"{seen['sampler']} sampler"
+        lines.append(f"  {seen['chains']} chains, {seen['warm_up']} warm-up sweeps; {how}")
     if rates := seen.get("exchange_rates"):
         lines.append(
             f"  parallel tempering with {len(rates) + 1} temperatures: exchange rates from "

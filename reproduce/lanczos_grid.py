@@ -48,7 +48,8 @@ def cases(family: str, count: int) -> list[Row]:
         report = api.measure(
             lattice=magnet(family, draw), method="lanczos", temperature=temperatures,
             field=[0, 4 * draw.random() ** 2], observables=SCALARS + pairs, quiet=True,
-            vectors=draw.choice((8, 16) if pairs else (1, 2, 4, 8, 8, 24)), seed=draw.getrandbits(32),
+            vectors=draw.choice((8, 16) if pairs else (1, 2, 4, 8, 8, 24)),
+            seed=draw.getrandbits(32),
         )  # fmt: skip
         for result in report.results:
             names = ["energy", *(x for x in SCALARS if result.field or x != "magnetization")]

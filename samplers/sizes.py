@@ -24,10 +24,28 @@ def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
     return math.ceil(max(mean + deviations * spread + skew, 2 * mean))
 
 
+def _extents(lattice: Lattice, beta: float) -> list[tuple[str, float, float, str]]:
+    smaller = "RSSE takes no more. Use a smaller lattice."
+    return [
+        ("The sum of 2S over the sites", sum(lattice.halves), limits.RSSE_SITES, smaller),
+        ("The number of bonds, each times 4 S S'", lattice.half_bonds, limits.RSSE_BONDS, smaller),
+        (
+            "beta times the sum of |J|",
+            beta * lattice.total_coupling,
+            limits.ORDER,
+            "Use a smaller beta.",
+        ),
+    ]
+
+
+def within_limits(lattice: Lattice, beta: float) -> bool:
+    return all(value <= limit for _, value, limit, _ in _extents(lattice, beta))
+
+
 def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
     """Refuse a run whose strings or working set would be past the limits."""
-    reach = beta * lattice.total_coupling
-    limits.check("beta times the sum of |J|", reach, limits.ORDER, "Use a smaller beta.")
+    for extent in _extents(lattice, beta):
+        limits.check(*extent)
     slots = chains * slots_per_chain(lattice, beta)
     limits.check("Chains times slots", slots, limits.SLOTS, "Use fewer --chains.")
 

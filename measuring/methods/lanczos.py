@@ -52,13 +52,13 @@ class Lanczos(Method):
         fewest, room = sizes.fewest_vectors(pairs), self._room() / (self.context.processes or 1)
         if (self.context.vectors or fewest) < fewest:
             raise SettingError(f"Correlations and S(q) need {fewest} --vectors or more.")
-        needs = 2.0 ** min(math.log2(lattice.states), 1000) * 2 * (1 + fewest)  # roughly
-        if lattice.states < 1 << MOST_BITS:
+        needs = 2.0 ** min(lattice.bits, 1000) * 2 * (1 + fewest)  # roughly
+        if lattice.bits < MOST_BITS:
             needs = sizes.process_bytes(lattice, fewest, pairs)
             if needs <= room and max(lattice.sectors.values()) <= sizes.MOST_STATES:
                 return
         bits, shrink = (
-            math.log2(lattice.states),
+            lattice.bits,
             math.log2(needs / max(room - sizes.IDLE_BYTES, 1e7)),
         )
         fits = int(lattice.sites / bits * min(min(bits, 1000) - shrink, 33))

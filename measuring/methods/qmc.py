@@ -11,7 +11,6 @@ from ...models import catalog
 from ...reports.evaluation import exact_for, make_results, own_warnings
 from ...reports.record import merge_records
 from ...reports.report import Result
-from ...samplers.sizes import sweep_seconds
 from ..budget import DEFAULT_SAMPLES, Budget
 from ..context import WORTH_A_PROCESS, Task
 from ..samplers import sampler_for
@@ -58,7 +57,10 @@ class MonteCarlo(Method):
             return math.inf
         samples, options = budget.samples or DEFAULT_SAMPLES, self.context.options
         heavy = options.run or options.estimator != "plain"
-        seconds = samples * max(map(sweep_seconds, task.problems)) * (5 if heavy else 1)
+        sweep = max(
+            sampler_for(x, options, self.context.plan).sweep_seconds(x) for x in task.problems
+        )
+        seconds = samples * sweep * (5 if heavy and task.lattice.frustrated else 1)
         return min(seconds, WORTH_A_PROCESS * (samples // FEWEST_A_PROCESS))
 
     @classmethod

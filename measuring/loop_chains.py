@@ -1,0 +1,209 @@
+"""The loop sampler with its improved estimators and its controls, as `Chains`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import limits
+from ..analysis.tally import Tally
+from ..analysis.weighted import Controls, Weighted
+from ..errors import SettingError
+from ..estimators.interface import GPU_SPEED, Allowance, Choices, Options, Setup
+from ..estimators.plain import plain_because
+from ..lattices.problem import Problem
+from ..samplers.loop.sampler import Graph, LoopSampler
+from ..samplers.sizes import within_limits
+from ..samplers.streams import Purpose
+from .chains import ChainPlan, Chains
+
+# Against the field a loop flips once in exp(beta h) sweeps. Past this, RSSE's tempering is needed.
+STRONGEST_FIELD = 4.0
+SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
+LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
+SEGMENTS = {
+    "cpu": 130_000,
+    "cuda": 1 << 24,
+}  # of a sweep: more share its launches, and leave the cache
+# Hotter or smaller than this, a few rare strings would hold all that the energy's controls leave.
+FEWEST_OPERATORS, HOTTEST = 4.0, 0.1
+
+
+def _segments(problem: Problem) -> float:
+    """Of one chain, roughly. The hot ones' rejected proposals cost as much."""
+    return problem.beta * problem.lattice.total_coupling * 1.1 + sum(problem.lattice.halves)
+
+
+def _has_controls(problem: Problem) -> bool:
+    lattice, beta = problem.lattice, problem.beta
+    cold = beta * max(map(abs, lattice.couplings)) >= HOTTEST
+    return cold and beta * lattice.total_coupling / 2 >= FEWEST_OPERATORS
+
+
+def _stalls(problem: Problem) -> bool:
+    """A ferromagnet's loops never need to turn against the field."""
+    return (
+        problem.beta * abs(problem.zeeman) > STRONGEST_FIELD and max(problem.lattice.couplings) > 0
+    )
+
+
+class LoopChains(Chains):
+    name = "loop"
+
+    @classmethod
+    def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
+        if problem.lattice.frustrated:
+            raise SettingError(
+                f"{problem.lattice.name} is frustrated. The loop sampler never changes the sign, "
+                "so it would be wrong. Use --sampler rsse, or --method auto."
+            )
+        if _stalls(problem):
+            raise SettingError(
+                f"At {problem}, the field is over {STRONGEST_FIELD:g} times the temperature, where "
+                "loops no longer flip. Use --sampler rsse, or --method auto."
+            )
+        if plan.cutoff:
+            raise SettingError("The loop sampler has no --cutoff. Leave it out.")
+        reach = problem.beta * problem.lattice.total_coupling
+        limits.check("beta times the sum of |J|", reach, limits.LOOP_ORDER, "Use a smaller beta.")
+        held = (plan.chains or 1) * _segments(problem)
+        limits.check("Chains times segments", held, 1.2 * limits.LOOP_ORDER, "Use fewer --chains.")
+
+    @classmethod
+    def preferred(cls, problem: Problem, options: Options, plan: ChainPlan) -> bool:
+        if problem.lattice.frustrated or _stalls(problem) or plan.cutoff:
+            return False
+        return _has_controls(problem) or not within_limits(problem.lattice, problem.beta)
+
+    @classmethod
+    def least_seconds(cls, problem: Problem, options: Options) -> float:
+        return 0.3 + 150 * SECONDS_A_SEGMENT * _segments(problem)
+
+    @classmethod
+    def sweep_seconds(cls, problem: Problem) -> float:
+        return SECONDS_A_SEGMENT * _segments(problem)
+
+    @classmethod
+    def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        return plain_because(
+            "This magnet is unfrustrated: its sign is exactly 1, and it needs no model."
+        )
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        super().__init__(setup, choices)
+        self.problem, self.columns = setup.problem, setup.columns
+        self.has_controls = _has_controls(self.problem)
+        if self.problem.field and max(self.problem.lattice.couplings) > 0:
+            self.least_sweeps = math.ceil(10 * math.exp(abs(self.columns.beta_h)))
+        self.sampler: LoopSampler
+
+    @property
+    def seconds_a_sample(self) -> float:
+        seconds = self.sweep_seconds(self.problem) * self.setup.options.thin
+        seconds += 2e-9 * sum(self.problem.lattice.halves) ** 2 * bool(self.columns.orbits)
+        return seconds if self.setup.device.type == "cpu" else seconds / GPU_SPEED
+
+    def count_for(self, allowance: Allowance) -> int:
+        """As many as fill a sweep, unless their warm-ups cost more than the launches saved."""
+        room = SEGMENTS[self.setup.device.type] / (_segments(self.problem) + self.columns.count)
+        samples = allowance.expected(self.seconds_a_sample)
+        warm_up = self.least_sweeps * self.sweep_seconds(self.problem)
+        worth = min(max(math.sqrt(samples * LAUNCH_SECONDS / warm_up), 32), samples)
+        worth = (
+            worth if self.setup.device.type == "cpu" else max(worth, samples / self.least_sweeps)
+        )
+        return max(1, int(min(room, worth, limits.CHAINS)))
+
+    def create(self, count: int) -> None:
+        problem, setup = self.problem, self.setup
+        seed = setup.stream(Purpose.TEST)
+        self.sampler = LoopSampler(
+            problem.lattice, problem.beta, problem.zeeman, count, seed, setup.device
+        )
+        self.luck = self.sampler.rates.new_zeros(count, 2)
+
+    def sweep(self) -> None:
+        self.sampler.sweep()
+
+    def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
+        with self.timed():
+            graph = self.sampler.graph
+            order, values, controls = graph.order, [graph.order**0, graph.order, graph.order**2], []
+            if self.columns.needs_pairing:
+                square, moment, polarized = self._moments(graph)
+                values += [square, moment, order * moment][: self.columns.scalars - 3]
+                controls += self._luck_of_last_flips(square, moment)
+                values += self._correlations(graph, polarized) if self.columns.orbits else []
+            if self.has_controls and not self.problem.field:
+                insertions = self._insertions(graph)
+                controls += [order - insertions, order * (order - 1 - insertions)]
+            columns = torch.stack(values, 1)[:count]
+            kept = (
+                torch.stack(controls, 1)[:count]
+                if controls and self.has_controls
+                else columns[:, :0]
+            )
+            return Weighted(columns, Controls(kept, torch.zeros_like(order[:count]))), order[:count]
+
+    def _moments(self, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None]:
+        """4 M^2 / N and M / N, as means over all flips, and each line's mean 2 S^z in a field."""
+        own, sites = graph.direction.double() * graph.winding, self.columns.sites
+        if not self.columns.beta_h:
+            return own.sum(1) / sites, torch.zeros_like(graph.order), None
+        polarized = (self.columns.beta_h / 2 * graph.winding.double()).tanh() * graph.direction
+        moment = polarized.sum(1) / 2
+        square = (own * (1 - polarized**2)).sum(1) + 4 * moment**2
+        return square / sites, moment / sites, polarized
+
+    def _luck_of_last_flips(self, square: Tensor, moment: Tensor) -> list[Tensor]:
+        """How far the moment came out from its mean over the flips. The next loops inherit that."""
+        twice = self.sampler.bottom.view(len(square), -1).sum(1).double()
+        twice, sites = 2 * twice - self.sampler.lines // len(square), self.columns.sites
+        before, self.luck = (
+            self.luck,
+            torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1),
+        )
+        return list(before.unbind(1)[: 2 if self.columns.beta_h else 1])
+
+    def _insertions(self, graph: Graph) -> Tensor:
+        """Their rate, whose mean is that of the operators: 2 within a loop, and 1/2 between two."""
+        one, other = (graph.slices.index_select(1, end) for end in self.sampler.ends)
+        same, rates = torch.eq(one, other, out=one).sum(2, dtype=torch.int32), self.sampler.rates
+        return rates.sum() / 2 + 1.5 * (same.double() @ rates) / one.shape[2]
+
+    def _correlations(self, graph: Graph, polarized: Tensor | None) -> list[Tensor]:
+        label = graph.label.T.unique(return_inverse=True)[1]  # small enough for a float
+        sums = self.columns.pair_sums(
+            label, graph.direction.T, None if polarized is None else polarized.T
+        )
+        return list(self.columns.correlations(sums))
+
+    def rare_sample(self, usual: Tensor) -> Tensor:
+        """One quantum across a gap of J, which has beta J operators fewer."""
+        order = float(usual[self.names.index("order")])
+        fewer = min(self.problem.beta * max(map(abs, self.problem.lattice.couplings)), order)
+        rare = usual.clone()
+        rare[self.names.index("order")] -= fewer
+        rare[self.names.index("order_squared")] -= fewer * (2 * order - fewer + 1)
+        return rare
+
+    def diagnostics(self, tally: Tally) -> dict[str, Any]:
+        """RSSE's keys stay, for programs that read them."""
+        sweeps = self.sampler.sweeps * self.sampler.chains
+        return {
+            "sweeps": sweeps,
+            "cutoff": None,
+            "reached_cutoff": False,
+            "proposed": {},
+            "acceptance": {},
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"sampler": self.sampler.state_dict(), "luck": self.luck.cpu()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.create(len(state["luck"]))
+        self.sampler.load_state_dict(state["sampler"])
+        self.luck = state["luck"].to(self.setup.device)

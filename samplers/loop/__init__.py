@@ -1,0 +1,1 @@
+"""The loop update, for magnets with no sign (docs/method.md, "The loop sampler")."""
