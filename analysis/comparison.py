@@ -1,7 +1,7 @@
 """Measured curves beside the estimates, with g and the backgrounds fitted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -58,7 +58,8 @@ def surfaces_for(
     lattice: Lattice,
     found: Mapping[Node, Mapping[str, Estimate]],
 ) -> list[Surface]:
-    assert lattice.laboratory is not None
+    if lattice.laboratory is None:
+        return []
     mole = lattice.laboratory.formula_ions / lattice.laboratory.ions
     return [Surface(x, grid, found, mole) for x, grid in zip(curves, grids, strict=True)]
 
@@ -79,18 +80,23 @@ def best_solution(regression: Regression) -> tuple[Solution, bool]:
     return regression.solve(math.exp(found.x)), bool(found.success and abs(found.x) < 0.999 * reach)
 
 
-def fit_curves(surfaces: Sequence[Surface], lattice: Lattice, terms: Terms) -> Fit | None:
+def fit_curves(
+    surfaces: Sequence[Surface],
+    lattice: Lattice,
+    terms: Terms,
+    minimize: Callable[[Regression], tuple[Solution, bool]] = best_solution,
+) -> Fit | None:
     """None if too few points are within reach. A background that is not physical is held at 0."""
     usable = [x for x in surfaces if len(x.x)]
     if sum(len(x.x) for x in usable) < FEWEST_POINTS:
         return None
     regression = Regression(usable, lattice, terms)
-    solution, converged = best_solution(regression)
+    solution, converged = minimize(regression)
     warnings = []
     if wild := _wild_backgrounds(regression, solution):
         held = replace(terms, no_background=terms.no_background | wild.keys())
         regression = Regression(usable, lattice, held)
-        solution, converged = best_solution(regression)
+        solution, converged = minimize(regression)
         listed = ", ".join(f"{x:.3g} cm^3/mol for {name}" for (_, name), x in wild.items())
         message = (
             f"The best fit needs a background of {listed}, which no sample has. It is held at 0."

@@ -83,9 +83,9 @@ class Regression:
         magnet = self.magnet(ratio)
         return magnet + sum(x * linear[k] for k, x in self.columns(ratio, magnet).items())
 
-    def solve(self, ratio: float) -> Solution:
-        """The best of all that is linear, at this g."""
-        magnet, count = self.magnet(ratio), self.ours.shape[1]
+    def solve(self, ratio: float, magnet: Array | None = None) -> Solution:
+        """The best of all that is linear, at this g, perhaps for another `magnet`'s curves."""
+        magnet, count = self.magnet(ratio) if magnet is None else magnet, self.ours.shape[1]
         columns = self.columns(ratio, magnet)
         design = np.column_stack([*columns.values(), self.ours]) / self.noise[:, None]
         design = np.r_[design, np.eye(design.shape[1])[len(columns) :]]

@@ -64,13 +64,12 @@ def _largest_moment(lattice: Lattice) -> float:
     return halves / 2 * lattice.laboratory.kelvin_a_tesla
 
 
-def _spline(nodes: Array, x: Array, degree: int) -> Array:
+def spline(nodes: Array, x: Array, degree: int) -> Array:
     """The matrix [points, nodes] of an interpolation."""
-    from scipy.interpolate import make_interp_spline
 
     order = nodes.argsort()
     degree = min(degree, len(nodes) - 1)
-    return np.asarray(make_interp_spline(nodes[order], np.eye(len(nodes))[order], degree)(x))
+    return np.asarray(make_interpspline(nodes[order], np.eye(len(nodes))[order], degree)(x))
 
 
 class Surface:
@@ -112,12 +111,12 @@ class Surface:
             np.array(self.grid.fields),
         )
         if quantity == "M":  # which is odd in the field
-            both = _spline(np.r_[-axis[:0:-1], axis], (ratio * x).clip(-axis[-1], axis[-1]), degree)
+            both = spline(np.r_[-axis[:0:-1], axis], (ratio * x).clip(-axis[-1], axis[-1]), degree)
             return ratio * (both[:, len(axis) - 1 :] - np.c_[0 * x, both[:, len(axis) - 2 :: -1]])
-        along, across = _spline(np.log(axis), np.log(x), degree), np.ones(1)
+        along, across = spline(np.log(axis), np.log(x), degree), np.ones(1)
         if fields.any():
             felt = np.clip(ratio * np.median(fields), fields[0], fields[-1])
-            across = _spline(fields, np.array([felt]), degree)[0]
+            across = spline(fields, np.array([felt]), degree)[0]
         if quantity != "C":  # chi T is the smoother
             along = along * ratio**2 * axis / (x[:, None] if quantity == "chi" else 1)
             across = across * EMU_A_BOHR / (1e4 * fields) if fields.any() else across

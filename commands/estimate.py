@@ -1,9 +1,10 @@
 """From the flags of an estimate to its report."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..analysis.comparison import Comparison
@@ -17,6 +18,7 @@ from ..measuring.methods.auto import Auto
 from ..measuring.methods.bulk import Bulk
 from ..measuring.methods.interface import Method
 from ..measuring.methods.registry import METHODS
+from ..measuring.refinement.rounds import Refiner
 from ..reports.report import Report
 from ..reports.result_file import load_report
 from ..runtime.interruption import Interruption
@@ -30,6 +32,7 @@ from .context import budget_of, context_of, identity_of
 from .flags import check_choice
 from .measured import read_curves, terms_of
 from .outputs import Name, Outputs
+from .refine import save_magnet, subject_of
 from .settings import MeasureSettings
 from .subject import state_crystal, state_lattice, state_subject
 
@@ -44,7 +47,7 @@ def measure(
     announce: Callable[[Report], None] = lambda _: None,
 ) -> Report:
     """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
-    outputs = Outputs(settings.json, settings.csv, settings.plot)
+    outputs = Outputs(settings.json, settings.csv, settings.plot, bool(settings.refine))
     with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
         if settings.merge:
             reports = [(str(path), load_report(path)) for path in settings.many("merge")]
@@ -56,14 +59,21 @@ def measure(
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
         method, checkpoint, name = (
-            _method(settings, context),
+            _method(settings, {}, context),
             context.checkpoint,
             settings.method_name,
         )
         task, curves = _task(settings, method)
         method.check(task)
+        refining = settings.refine and subject_of(
+            settings, task.lattice, curves, partial(_method, settings)
+        )
         checkpoint.identity, path = (
-            identity_of(task, name + " bulk" * settings.is_bulk, context),
+            identity_of(
+                task,
+                " ".join([name, *["bulk"] * settings.is_bulk, *settings.many("refine")]),
+                context,
+            ),
             checkpoint.path,
         )
 
@@ -97,21 +107,32 @@ def measure(
         if settings.minutes and not checkpoint.stages:
             _say_if_too_short(method.seconds(task), budget, 60 * settings.minutes)
         stack.enter_context(stop)
-        report = replace(report, results=method.run(task, budget), interrupted=stop.cut_short)
-        if curves:
-            found = compare(curves, method, task.lattice, report.results, terms_of(settings))
-            report = replace(report, comparisons=found)
+        if refining:
+            lattice, results, found, refinement = Refiner(refining, context).run(budget)
+            report = replace(report, lattice=lattice, refinement=refinement)
+        else:
+            results = method.run(task, budget)
+            found = compare(curves, method, task.lattice, results, terms_of(settings))
+        report = replace(
+            report, results=results, comparisons=found, comparison=None, interrupted=stop.cut_short
+        )
         if report.results:
             ranks.on_first(lambda: outputs.write(report))
+        if report.refinement and outputs.magnet:
+            source = Path(str(settings.lattice))
+            ranks.on_first(
+                partial(save_magnet, source, settings.couplings, report.refinement, outputs.magnet)
+            )
+            log.warning("The refined magnet is in %s.", outputs.magnet)
         if ranks.first and path is not None and not report.interrupted:
             path.unlink(missing_ok=True)
         return report
 
 
-def _method(settings: MeasureSettings, context: Context) -> Method:
+def _method(settings: MeasureSettings, changes: Mapping[str, float], context: Context) -> Method:
     check_choice("--method", name := settings.method_name, [*METHODS, Auto.name])
     if settings.is_bulk:
-        return Bulk(context, state_crystal(settings), name)
+        return Bulk(context, state_crystal(settings, changes), name)
     return Auto(context) if name == Auto.name else METHODS[name](context)
 
 
@@ -154,7 +175,8 @@ def _finished(settings: MeasureSettings, task: Task, method: str) -> Report | No
     stored, asked = {(x.beta, x.field) for x in report.results}, set(task.nodes)
     sampled = [x for x in report.results if x.method == "qmc"]
     same = (
-        report.lattice.same_model(task.lattice)
+        (report.lattice.same_model(task.lattice) or bool(settings.refine))
+        and set(settings.many("refine")) == set(report.refined) - {"g"}
         and report.bulk == settings.is_bulk
         and (stored <= asked if task.until_lost else stored == asked)
         and settings.seed in (None, report.seed)

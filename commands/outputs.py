@@ -22,12 +22,22 @@ class Outputs:
     json: Name | None
     csv: Name | None
     plot: Name | None
+    refines: bool = False
+
+    @property
+    def magnet(self) -> Path | None:
+        """Of the refined magnet file, beside the first of the others."""
+        paths = [Path(x) for x in (self.json, self.csv, self.plot) if x and self.refines]
+        regular = (x for x in paths if x.is_file() or not x.exists())
+        return next((x.with_suffix(".refined.toml") for x in regular), None)
 
     def check(self, inputs: Iterable[Name]) -> None:
         if self.plot is not None and Path(self.plot).suffix.lower() not in PLOT_FORMATS:
             raise SettingError(f"--plot {self.plot} must end in one of {', '.join(PLOT_FORMATS)}.")
         taken = {Path(path).resolve() for path in inputs}
-        for path in (Path(x) for x in (self.json, self.csv, self.plot) if x is not None):
+        for path in (
+            Path(x) for x in (self.json, self.csv, self.plot, self.magnet) if x is not None
+        ):
             if path.resolve() in taken:
                 raise SettingError(
                     f"{path} is an input, or another output, of this command. Choose another name."

@@ -415,6 +415,22 @@ class MeasureSettings(Settings):
         least=-1,
         name="T",
     )
+    refine: str | Sequence[str] = flag(
+        "measured data",
+        str,
+        "fit these named couplings of the magnet file",
+        (),
+        many=True,
+        name="NAME",
+    )
+    bounds: str | Sequence[str] | Mapping[str, str] = flag(
+        "measured data",
+        str,
+        "keep a refined coupling within these",
+        (),
+        many=True,
+        name="NAME=LOW:HIGH",
+    )
     fix_g: bool = flag("measured data", bool, "hold g at the magnet file's", False)
     free_spins: bool = flag("measured data", bool, "also fit a share of uncoupled ions", False)
     phonons: int | None = flag(
@@ -501,6 +517,11 @@ class MeasureSettings(Settings):
             raise SettingError("Lanczos counts --vectors, in place of --samples.")
         if (self.vectors or self.lanczos_steps) and self.method_name in ("qmc", "exact"):
             raise SettingError("--vectors and --lanczos-steps are for --method lanczos. Add that.")
+        self.exclusive("run", "refine")
+        if self.refine and isinstance(self.lattice, Lattice):
+            raise SettingError("--refine reads the magnet file again, so give its path.")
+        if self.bounds and not self.refine:
+            raise SettingError("--bounds is for --refine NAME. Add that.")
         if self.chains_above and not self.is_bulk:
             raise SettingError("--chains-above is for --size bulk. Add that.")
         if self.target == "entropy" and self.method_name == "qmc":
@@ -508,7 +529,7 @@ class MeasureSettings(Settings):
 
     @property
     def method_name(self) -> str:
-        return self.method or ("auto" if self.is_bulk else "qmc")
+        return self.method or ("auto" if self.is_bulk or self.refine else "qmc")
 
     @property
     def tilt_values(self) -> tuple[float, ...] | None:

@@ -47,7 +47,7 @@ def _periods(diagonal: tuple[int, ...], shears: Iterable[int]) -> Periods:
 
 
 def candidates(cells: int, axes: int) -> list[Periods]:
-    """Each torus of so many cells once, or else a draw of them, with the multiples of small ones."""
+    """Each torus of so many cells once, or else a draw, with the multiples of small ones."""
     ranges = {x: [x[j] for i in range(axes) for j in range(i)] for x in _diagonals(cells, axes)}
     most = max(EVALUATIONS // cells, 40)
     if sum(map(math.prod, ranges.values())) <= most:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..analysis.comparison import Comparison, comparisons, fit_curves, surfaces_for
 from ..analysis.regression import Terms
-from ..analysis.surface import Grid, grid_for
+from ..analysis.surface import Grid, Surface, grid_for
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
 from ..lattices.observables import OBSERVABLES
@@ -30,6 +30,13 @@ def task_for(
     return Task(lattice, tuple(nodes), tuple(x for x in OBSERVABLES if x in needed), True)
 
 
+def surfaces_of(
+    curves: Sequence[Curve], method: Method, lattice: Lattice, results: Sequence[Result]
+) -> list[Surface]:
+    found = {(x.beta, x.field): x.observables for x in results}
+    return surfaces_for(curves, _grids(curves, method, lattice), lattice, found)
+
+
 def compare(
     curves: Sequence[Curve],
     method: Method,
@@ -37,6 +44,5 @@ def compare(
     results: Sequence[Result],
     terms: Terms,
 ) -> list[Comparison]:
-    found = {(x.beta, x.field): x.observables for x in results}
-    surfaces = surfaces_for(curves, _grids(curves, method, lattice), lattice, found)
+    surfaces = surfaces_of(curves, method, lattice, results)
     return comparisons(surfaces, fit_curves(surfaces, lattice, terms))

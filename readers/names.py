@@ -63,8 +63,8 @@ def make_lattice(
         if size is None:
             example = "x".join("4" * len(found.cell))
             raise LatticeError(
-                f"{found.name} is a unit cell. Say how often it repeats, as in --size {example}, or give "
-                "--sites N or --size bulk."
+                f"{found.name} is a unit cell. Say how often it repeats, as in --size "
+                f"{example}, or give --sites N or --size bulk."
             )
         text = size if isinstance(size, str) else "x".join(map(str, size))
         return found.repeated(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..analysis.comparison import Comparison
+from ..analysis.refined import Refinement
 from .curves import CHI_T, MOLAR_LABELS
 
 MOST_IN_LEGEND = 8
@@ -56,3 +57,16 @@ def residual_panel(axes: Axes, found: Sequence[Comparison]) -> None:
         verdict = "BAD FIT: " * bool(fitted[0].warnings)
         title = rf"{verdict}$\chi^2$ = {chi_square:.4g} for {freedom} degrees of freedom"
         axes.set_title(title, fontsize="small")
+
+
+def chi_square_panel(axes: Axes, found: Refinement, unit: str) -> None:
+    x, y, rise = np.array(found.chi_square_map)
+    shades = axes.contourf(x, y, rise.clip(0), [0, 1, 4, 9, 16], cmap="Blues_r", extend="max")
+    axes.figure.colorbar(shades, ax=axes, label=r"$\chi^2$ above its least")
+    names = list(found.values)[:2]
+    axes.plot(*(found.minima[0].couplings[name] for name in names), "+", color="C3", ms=10)
+    axes.set_xlabel(f"{names[0]} ({unit})", parse_math=False)
+    axes.set_ylabel(f"{names[1]} ({unit})", parse_math=False)
+    title = ", ".join(f"{name} = {found.values[name]}" for name in names)
+    title += f"\n{len(found.minima) - 1} other minimum(s) elsewhere" * (len(found.minima) > 1)
+    axes.set_title(title, fontsize="small", parse_math=False)

@@ -1,8 +1,10 @@
 """Measured curves and their fit, as text."""
 
+import itertools
 from collections.abc import Sequence
 
 from ..analysis.comparison import Comparison
+from ..analysis.refined import Refinement
 from ..analysis.regression import ASSUMED_ERROR
 from ..lattices.curve import QUANTITIES, Curve
 
@@ -49,4 +51,22 @@ def fit_lines(found: Sequence[Comparison]) -> list[str]:
             )
         if lost := [x for x, y in zip(curve.x, each.fitted, strict=True) if y is None]:
             lines.append(f"    out of reach: {_span(curve, lost)}")
+    return lines
+
+
+def refinement_lines(found: Refinement, unit: str) -> list[str]:
+    """What is wrong comes first."""
+    lines = [f"WARNING {x.code}: {x.message}" for x in found.warnings]
+    lines.append(f"Refined, with a reduced chi^2 of {found.reduced_chi_square:.3g}:")
+    for name, value in found.values.items():
+        text = "not fixed" if value.mean is None else f"{value} {unit * (name != 'g')}"
+        lines.append(f"  {name} = {text}".rstrip())
+    lines += [f"  {name} = {value}" for name, value in found.combinations.items()]
+    pairs = itertools.combinations(enumerate(found.values), 2)
+    if listed := [f"{a} and {b} {found.correlations[i][j]:+.2f}" for (i, a), (j, b) in pairs]:
+        lines.append(f"  correlations: {', '.join(listed)}")
+    for other in found.minima[1:]:
+        values = ", ".join(f"{name} = {x:.4g}" for name, x in other.couplings.items())
+        more = other.chi_square - found.minima[0].chi_square
+        lines.append(f"  another minimum: {values}, g = {other.g:.4g}, with chi^2 {more:+.2g}")
     return lines

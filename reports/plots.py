@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..storage import files
 from .curves import curve_names, curve_panel
-from .fit_panels import measured_panel, residual_panel
+from .fit_panels import chi_square_panel, measured_panel, residual_panel
 from .maps import correlation_map, structure_factor_map
 from .report import Report
 
@@ -24,8 +24,14 @@ def draw(report: Report) -> Figure:
     for quantity in dict.fromkeys(x.curve.quantity for x in report.comparisons):
         found = [x for x in report.comparisons if x.curve.quantity == quantity]
         painters += [partial(x, found=found) for x in (measured_panel, residual_panel)]
+    if (refinement := report.refinement) and refinement.chi_square_map and lattice.laboratory:
+        painters.append(partial(chi_square_panel, found=refinement, unit=lattice.laboratory.unit))
     names = curve_names(lattice, results)
-    if len(report.comparisons) > 1 or (report.comparisons and len({x.field for x in results}) > 1):
+    if (
+        refinement
+        or len(report.comparisons) > 1
+        or (report.comparisons and len({x.field for x in results}) > 1)
+    ):
         names = []  # the fields of the grid would only crowd them
     painters += [
         partial(
@@ -41,7 +47,7 @@ def draw(report: Report) -> Figure:
             x for x in results if getattr(x, name) and getattr(x, name)[0].mean is not None
         ]:
             painters.append(partial(painter, lattice=lattice, result=known[-1]))
-    columns = 2 if len(painters) in (2, 4) or not names else 3
+    columns = 2 if len(painters) in (2, 4) or (not names and len(painters) != 3) else 3
     rows = math.ceil(len(painters) / columns)
     figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
     for number, paint in enumerate(painters, 1):

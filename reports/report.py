@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ..analysis.alerts import Alert
 from ..analysis.comparison import Comparison
+from ..analysis.refined import Refinement
 from ..analysis.value import Estimate
 from ..lattices.lattice import Lattice
 from .record import Record
@@ -76,6 +77,12 @@ class Report:
     comparison: Comparison | None = None  # the first of the `comparisons`
     comparisons: list[Comparison] = field(default_factory=list)  # one for each measured curve
     bulk: bool = False  # whether it is of the infinite crystal, for which `lattice` then stands
+    refinement: Refinement | None = None
+
+    @property
+    def refined(self) -> dict[str, Estimate]:
+        """With `refine`: each coupling by its name, in its file's unit and convention, and g."""
+        return self.refinement.values if self.refinement else {}
 
     def __post_init__(self) -> None:
         if self.comparisons:

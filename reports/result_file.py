@@ -12,6 +12,7 @@ from ..analysis.alerts import Alert
 from ..analysis.bins import Bins, Probes
 from ..analysis.comparison import Comparison
 from ..analysis.layout import COLUMNS
+from ..analysis.refined import Minimum, Refinement
 from ..analysis.value import Estimate
 from ..lattices.curve import Curve
 from ..lattices.lattice import Lattice
@@ -90,6 +91,16 @@ def _comparison(stored: dict[str, Any]) -> Comparison:
     return Comparison(**stored | fitted)
 
 
+def _refinement(stored: dict[str, Any]) -> Refinement:
+    parts: dict[str, Any] = {
+        key: {name: Estimate(**x) for name, x in stored[key].items()}
+        for key in ("values", "combinations")
+    }
+    parts["minima"] = [Minimum(**x) for x in stored["minima"]]
+    parts["warnings"] = [Alert(**x) for x in stored["warnings"]]
+    return Refinement(**stored | parts)
+
+
 def report_to_dict(report: Report) -> dict[str, Any]:
     results = []
     for result in report.results:
@@ -119,6 +130,8 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "bulk": report.bulk,
         "comparison": report.comparison and asdict(report.comparison),
         "comparisons": list(map(asdict, report.comparisons)),
+        "refined": {name: _entry(x) for name, x in report.refined.items()} or None,
+        "refinement": report.refinement and asdict(report.refinement),
         "results": results,
     }
 
@@ -162,5 +175,6 @@ def load_report(path: str | PathLike[str]) -> Report:
             results,
             interrupted,
             comparisons=list(map(_comparison, compared)),
+            refinement=stored.get("refinement") and _refinement(stored["refinement"]),
             bulk=stored.get("bulk", False),
         )

@@ -9,7 +9,7 @@ from ..lattices.lattice import Lattice
 from ..lattices.observables import MOLAR_TWINS, UNIT_NAMES
 from ..lattices.problem import Problem
 from ..lattices.summary import summary
-from .fit_text import curves_read, fit_lines
+from .fit_text import curves_read, fit_lines, refinement_lines
 from .report import Report, Result
 
 MOST_LISTED = 24  # rows of correlations or of S(q); the files have them all
@@ -31,6 +31,8 @@ def format_head(report: Report) -> str:
 def format_report(report: Report) -> str:
     """The table that `ncv-estimate` prints."""
     lines = [format_head(report)]
+    if report.refinement and report.lattice.laboratory:
+        lines += ["", *refinement_lines(report.refinement, report.lattice.laboratory.unit)]
     if report.comparisons:
         lines += ["", *fit_lines(report.comparisons)]
     is_curve = any(x.method != "qmc" for x in report.results) and not any(
@@ -81,9 +83,10 @@ def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
         where = [f"{1 / x.beta:.5g}", f"{x.field:.5g}"][: 1 + in_field]
         rows.append([*where, x.method, str(x.sites or "-"), *(str(x[name]) for name in names)])
     more = [f"  ... and {len(results) - len(shown)} more rows in --json and --csv"]
-    return (
-        _aligned(rows) + more * (len(shown) < len(results)) + _lanczos(results) + _remarks(results)
-    )
+    key = ["  Each value has its (error) and its [size error], in units of its last digit."]
+    key *= any(x["energy"].size_error is not None for x in results)
+    more *= len(shown) < len(results)
+    return _aligned(rows) + key + more + _lanczos(results) + _remarks(results)
 
 
 def _row(name: str, value: Estimate) -> list[str]:

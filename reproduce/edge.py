@@ -3,19 +3,24 @@
 import copy
 import math
 import random
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..analysis.bins import pool
+from ..analysis.bins import Bins, pool
 from ..analysis.observables import analyse
 from ..analysis.reach import effective_samples
+from ..analysis.tally import Tally
+from ..analysis.weighted import Weighted
 from ..estimators.columns import Columns
 from ..estimators.interface import Allowance, Options, Setup
 from ..lattices.problem import Problem
 from ..measuring.budget import Budget
 from ..measuring.chain_job import ChainJob
-from ..measuring.chains import ChainPlan
+from ..measuring.chains import ChainPlan, Chains
 from ..measuring.pacer import Pacer
 from ..measuring.rsse_chains import RsseChains
 from ..readers.names import make_lattice
@@ -34,15 +39,51 @@ CASES = {
     "square-64": ("square:8x8", 0.5, 0.8, 400, 8000, 25),
     "kagome-192": ("kagome:8x8", 0, 1.25, 400, 8000, 20),
 }
-CHAINS, GAP = 384, 2  # and the sweeps between one run and the next
+CHAINS, GROUPS = 256, 8  # of one run, and the runs whose chains are swept together
 
 
-def _run(prepared: ChainJob, budget: Budget, ranks: Ranks) -> Record:
+class Group(Chains):
+    """Some of many chains, as if they were alone. Sweeping them together is far faster."""
+
+    name = "rsse"
+
+    def __init__(self, whole: RsseChains, groups: list["Group"]) -> None:
+        super().__init__(whole.setup, whole.choices)
+        self.whole, self.groups = whole, groups
+        self.waiting: list[tuple[Weighted, Tensor]] = []
+
+    def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
+        if not self.waiting:
+            self.whole.sweep()
+            found = self.whole.measure(CHAINS * GROUPS, overdue)
+            for start, group in zip(range(0, CHAINS * GROUPS, CHAINS), self.groups, strict=True):
+                group.waiting.append(_rows(found, slice(start, start + CHAINS)))
+        return _rows(self.waiting.pop(0), slice(count))
+
+    def bins(self, tally: Tally) -> Bins:
+        return self.whole.bins(tally)
+
+    def diagnostics(self, tally: Tally) -> dict[str, Any]:
+        return self.whole.diagnostics(tally)
+
+    def _not_its_own(self, *arguments: Any) -> Any:
+        """The whole has the chains."""
+
+    create = sweep = state_dict = load_state_dict = _not_its_own
+
+
+def _rows(item: Any, rows: slice) -> Any:
+    if isinstance(item, Tensor):
+        return item[rows]
+    if isinstance(item, tuple):
+        return tuple(_rows(x, rows) for x in item)
+    return item and type(item)(*(_rows(x, rows) for x in vars(item).values()))
+
+
+def _run(prepared: ChainJob, group: Group, budget: Budget, ranks: Ranks) -> Record:
     """A new estimate on warm chains, with the fit that they came with."""
-    job = ChainJob(prepared.source, prepared.chains)
+    job = ChainJob(group, CHAINS)
     job.tally, job.warm = copy.deepcopy(prepared.tally), prepared.warm
-    for _ in range(GAP):
-        job.source.sweep()
     pacer = Pacer(job, budget.share(1, ranks), ranks, Interruption(), [])
     while not (job.samples and pacer.meet(False).finished):
         for wanted in pacer.rounds():
@@ -60,15 +101,18 @@ def edge(bench: Bench) -> None:
         columns, options = Columns(problem, NAMES, ranks.device), Options(estimator="loopwise")
         setup = Setup(problem, columns, options, seed_of(f"edge-{name}"), 0, ranks.device)
         allowance, draw = Allowance(most, math.inf), random.Random(setup.seed)
-        prepared = ChainJob(RsseChains(setup, RsseChains.choose(setup, allowance)), CHAINS)
+        source, groups = RsseChains(setup, RsseChains.choose(setup, allowance)), list[Group]()
+        groups += [Group(source, groups) for _ in range(GROUPS)]
+        prepared = ChainJob(source, CHAINS * GROUPS, CHAINS)
         prepared.prepare(ChainPlan(), allowance, most * count)
         runs, bins = list[Row](), []
         for _ in range(bench.size(count, 2)):
             budget = Budget(round(fewest * (most / fewest) ** draw.random()))
             if by_target:  # often so loose that the gate itself ends the run
                 budget = Budget(most, target_error=0.003 * 10 ** draw.random())
+            group = max(groups, key=lambda x: len(x.waiting))
             [result] = make_results(
-                problem.lattice, [_run(prepared, budget, ranks)], [NAMES], False
+                problem.lattice, [_run(prepared, group, budget, ranks)], [NAMES], False
             )
             bins.append(result.record.bins)
             values = [[result[x].mean, result[x].error] for x in NAMES]

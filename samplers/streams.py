@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     TRIAL = 12
     HANDED_OUT = 13
     LANCZOS = 14
+    GUIDE = 15
 
 
 def stream(

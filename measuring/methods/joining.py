@@ -156,7 +156,7 @@ class Joining:
             if reached := [x for x in self.large if x and x["energy"].mean is not None]:
                 note += (
                     f", and from chains on {min(x.sites or 0 for x in reached)} or more down to "
-                    f"T = {1 / max(x.beta for x in reached):.3g}. Those also correct the small torus"
+                    f"T = {1 / max(x.beta for x in reached):.3g}, which also correct the first"
                 )
             notes = [*notes, f"{note}."]
         record = replace(base.record, notes=notes)

@@ -106,7 +106,7 @@ class LargeTori:
         return next(iter(method.run(task, budget)), None)
 
     def run(self, nodes: Sequence[Node], budget: Budget, alone: bool) -> dict[Node, OnTori]:
-        """From hot to cold, in each field until it is lost. `alone`, it has no small tori's help."""
+        """From hot to cold, in each field until it is lost. `alone`, it has no small tori."""
         found, last, lost = {}, dict[float, Result](), set[float]()
         for number, node in enumerate(ordered := sorted(nodes)):
             field, left = node[1], sum(x[1] not in lost for x in ordered[number:])

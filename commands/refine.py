@@ -1,0 +1,125 @@
+"""From the flags of a refinement to what it works on, and to the refined magnet file."""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..analysis.refined import Refinement
+from ..errors import LatticeError, SettingError
+from ..lattices.curve import Curve
+from ..lattices.lattice import Lattice
+from ..lattices.reduction import reduced
+from ..lattices.tori import Tori
+from ..measuring.context import Context
+from ..measuring.methods.interface import Method
+from ..measuring.refinement.rounds import Subject
+from ..readers.magnet_rewriting import named_couplings, rewritten
+from ..readers.text import nearest
+from ..storage import files
+from .measured import terms_of
+from .settings import MeasureSettings
+from .subject import state_crystal, state_lattice
+
+Changes = Mapping[str, float]
+# log2 of the states: of a magnet that is its own guide, and of a torus that stands in for a larger.
+OWN_GUIDE_BITS, STAND_IN_BITS = 20.1, 16.1
+
+
+@contextmanager
+def _read_before() -> Iterator[None]:
+    """The file's notices were given at its first reading."""
+    log = logging.getLogger("ncv_torch")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
+def subject_of(
+    settings: MeasureSettings,
+    lattice: Lattice,
+    curves: Sequence[Curve],
+    method: Callable[[Changes, Context], Method],
+) -> Subject:
+    assert isinstance(settings.lattice, str | os.PathLike)
+    named, names = (
+        named_couplings(Path(settings.lattice)) | settings.couplings,
+        settings.many("refine"),
+    )
+    magnet = _read_before()(lambda changes: state_lattice(settings, None, changes))
+    for name in names:
+        if name not in named:
+            hint = "g is fitted unless --fix-g holds it." if name == "g" else nearest(name, named)
+            raise SettingError(f"--refine {name}: the magnet file has no such coupling. {hint}")
+        if magnet({name: 1.7 + abs(named[name])}).same_model(lattice):
+            raise SettingError(f"--refine {name}: no bond uses it, so no data can fix it.")
+    start = {name: named[name] for name in names}
+    small = (
+        magnet
+        if not settings.is_bulk and lattice.bits <= OWN_GUIDE_BITS
+        else _stand_in(settings, start)
+    )
+    bounds = _bounds(settings.many("bounds"), names)
+    return Subject(
+        start,
+        bounds,
+        magnet,
+        _read_before()(method),
+        small,
+        curves,
+        terms_of(settings),
+        settings.wanted,
+    )
+
+
+def _stand_in(settings: MeasureSettings, start: Changes) -> Callable[[Changes], Lattice] | None:
+    """A small torus of the same crystal, if there is one."""
+    crystal = _read_before()(lambda changes: reduced(state_crystal(settings, changes)))
+    size = max(map(abs, start.values())) or 1.0
+    try:
+        first = crystal({name: x or 0.3 * size for name, x in start.items()})
+    except LatticeError:  # a molecule, or open boundaries
+        return None
+    most = int(STAND_IN_BITS / sum(math.log2(k + 1) for k in first.halves))
+    if not first.cell:
+        return (lambda changes: crystal(changes).repeated((1,))) if most else None
+    if most < 2 ** len(first.cell):
+        return None
+    tori = Tori(first)
+    options = [tori.compact(cells) for cells in range(most // 2 + 1, most + 1)]
+    # An odd number of spins 1/2 would have a Curie tail that the crystal lacks.
+    best = min(tori.rated(options, most), key=lambda x: x.cells * sum(first.halves) % 2)
+    return lambda changes: crystal(changes).torus(best.periods, first.name, notices=False)
+
+
+def _bounds(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    found = {}
+    for item in given:
+        name, _, span = (part.strip() for part in item.partition("="))
+        low, colon, high = span.partition(":")
+        try:
+            found[name] = float(low or "-inf"), float(high or "inf")
+        except ValueError:
+            colon = ""
+        if not colon or not found[name][0] < found[name][1]:
+            raise SettingError(f"--bounds {item} is not NAME=LOW:HIGH, as in J2=0:50 or J1=:0.")
+        if name not in names:
+            raise SettingError(f"--bounds {item}: {name} is not refined. {nearest(name, names)}")
+    return found
+
+
+def save_magnet(source: Path, changes: Changes, refinement: Refinement, path: Path) -> None:
+    """`changes` are those of --set."""
+    best = refinement.minima[0]
+    lines = [f"{source.name}, refined to a reduced chi^2 of {refinement.reduced_chi_square:.3g}."]
+    lines += [
+        f"{name} = {x if x.mean is not None else 'not fixed'}"
+        for name, x in refinement.values.items()
+    ]
+    lines += [f"WARNING {x.code}: {x.message}" for x in refinement.warnings]
+    text = rewritten(source, {**changes, **best.couplings}, best.g, "\n".join(lines), path.parent)
+    files.write_bytes(path, text.encode())

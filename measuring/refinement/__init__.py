@@ -1,0 +1,1 @@
+"""Fitting the couplings to measured curves (docs/refining.md)."""

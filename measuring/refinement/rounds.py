@@ -1,0 +1,248 @@
+"""A refinement: the guide finds the couplings, and the method judges and corrects it there."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...analysis.alerts import Alert
+from ...analysis.comparison import Comparison, Fit, comparisons, fit_curves
+from ...analysis.refined import Refinement
+from ...analysis.regression import Regression, Solution, Terms
+from ...analysis.surface import Array, Surface
+from ...errors import SettingError
+from ...lattices.curve import Curve
+from ...lattices.lattice import Lattice
+from ...reports.report import Result
+from ...runtime.progress import Progress
+from ...samplers.streams import Purpose, stream
+from ..budget import Budget
+from ..context import Context
+from ..curves import surfaces_of, task_for
+from ..methods.interface import Method
+from .guide import Guide, LinearGuide, SpectralGuide, Values
+from .search import Found, Landscape, explore, follow
+from .verdict import RIVAL, Verdict
+
+log = logging.getLogger("ncv_torch")
+# Of the time that is left, in each round: for the method, and then for the search.
+SHARES = ((0.08, 0.4), (0.2, 0.15), (0.55, 0.2), (0.4, 0.3), (0.4, 0.3))
+SEARCH_SECONDS = 90.0  # of a round, with no --minutes
+SETTLED = 1.0  # of chi^2: a round that gains less has found the couplings that it was run at
+NEARBY = 0.15  # the share by which a coupling is weakened, for a difference between two runs
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A magnet as a function of some of its named couplings."""
+
+    start: Mapping[str, float]
+    bounds: Mapping[str, tuple[float, float]]
+    magnet: Callable[[Mapping[str, float]], Lattice]
+    method: Callable[[Mapping[str, float], Context], Method]
+    small: Callable[[Mapping[str, float]], Lattice] | None  # the same, or a stand-in, for the guide
+    curves: Sequence[Curve]
+    terms: Terms
+    wanted: tuple[str, ...]
+
+
+class Outcome(NamedTuple):
+    lattice: Lattice  # of the last round, as are the results
+    results: list[Result]
+    comparisons: list[Comparison]
+    refinement: Refinement | None  # None after a signal
+
+
+class Refiner:
+    def __init__(self, subject: Subject, context: Context) -> None:
+        self.subject, self.context = subject, replace(context, with_exact=False)
+        self.names, self.start = list(subject.start), np.array(list(subject.start.values()))
+        self.bounds = np.array([subject.bounds.get(x, (-np.inf, np.inf)) for x in self.names]).T
+        self.guide: Guide
+        if (small := subject.small) is not None:
+            seed, device = stream(context.seed, Purpose.GUIDE) >> 1, context.ranks.device
+            self.guide = SpectralGuide(lambda x: small(self._named(x)), self.start, seed, device)
+        size = abs(self.start).max() or 1.0
+        at, steps = size * (1 + np.arange(len(self.start)) / 7), size * np.eye(len(self.start))
+        here, *near = (subject.magnet(self._named(x)) for x in (at, *(at + steps)))
+        self.weiss = np.array([x.curie_weiss - here.curie_weiss for x in near]) / size
+        self.other_weiss = here.curie_weiss - self.weiss @ at
+        self.kelvin = max(abs(np.subtract(x.couplings, here.couplings)).max() for x in near) / size
+
+    def _named(self, values: Values) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=False))
+
+    def _judged(
+        self, values: Values, stage: str, budget: Budget
+    ) -> tuple[Lattice, Method, list[Result]]:
+        subject, named = self.subject, self._named(values)
+        lattice, method = subject.magnet(named), subject.method(named, self.context.within(stage))
+        task = task_for(subject.curves, method, lattice, subject.wanted)
+        method.check(task)
+        return lattice, method, method.run(task, budget)
+
+    def _surfaces(
+        self, values: Values, number: int, budget: Budget
+    ) -> tuple[Lattice, list[Result], list[Surface]]:
+        """By the method. With no small magnet, nearby runs make the guide, on the nodes all reach."""
+        curves, nearby = self.subject.curves, 0 if self.subject.small else len(values)
+        lattice, method, results = self._judged(
+            values, f"round {number}", budget.part(1 / (1 + nearby))
+        )
+        steps = (
+            -NEARBY * np.where(values < 0, -1, 1) * np.maximum(abs(values), 0.3 * abs(values).max())
+        )
+        runs = [results]
+        for k in range(nearby):
+            if not self.context.stop.cut_short:
+                moved = values + np.diag(steps)[k]
+                runs.append(
+                    self._judged(moved, f"round {number}, {k}", budget.part(1 / (nearby - k)))[2]
+                )
+        reached = [
+            {x for y in surfaces_of(curves, method, lattice, own) for x in y.nodes} for own in runs
+        ]
+        common = set.intersection(*reached)
+        here, *others = (
+            surfaces_of(curves, method, lattice, [x for x in own if (x.beta, x.field) in common])
+            for own in runs
+        )
+        if nearby:
+            self.guide = LinearGuide(values, steps, others)
+        return lattice, results, here
+
+    def _sizes(self) -> tuple[float, float]:
+        """Of the largest coupling, between which the data could see it."""
+        seen = [
+            x
+            for y in self.subject.curves
+            for x in ([y.held or 1.0, max(y.x)] if y.quantity == "M" else y.x)
+        ]
+        return min(x for x in seen if x > 0) / 8 / self.kelvin, 4 * max(seen) / self.kelvin
+
+    def _search(
+        self, regression: Regression, points: list[Array], is_first: bool, budget: Budget
+    ) -> tuple[Landscape, list[Found], float]:
+        """Also returns how much better the best minimum is than the couplings that were judged."""
+        values, ratio = points[0][:-1], float(points[0][-1])
+        reach = self.guide.reach * (abs(values).max() or 1.0)
+        bounds = np.array(
+            [np.maximum(self.bounds[0], values - reach), np.minimum(self.bounds[1], values + reach)]
+        )
+        landscape = Landscape(regression, self.guide, bounds)
+        if is_first and self.subject.small:  # where the defect is that of quite another magnet
+            minima = explore(landscape, points[0], self._sizes(), budget)
+        else:
+            felt = float(np.clip(ratio, 0.85, 1.15))  # within the fields that the method has run
+            landscape.defect = regression.magnet(felt) - landscape.curves(values, felt)
+            minima = follow(landscape, points, budget)
+        # Where two fit equally, as when a symmetry exchanges two couplings, the nearer one leads.
+        tied = [x for x in minima if x.chi_square < minima[0].chi_square + 0.1]
+        best = min(tied, key=lambda x: float(np.linalg.norm(x.point[:-1] - self.start)))
+        minima = [best, *(x for x in minima if x is not best)]
+        return landscape, minima, landscape.solve(points[0]).chi_square - best.chi_square
+
+    def _fit(
+        self,
+        lattice: Lattice,
+        surfaces: list[Surface],
+        points: list[Array],
+        is_first: bool,
+        budget: Budget,
+    ) -> tuple[Fit, Landscape, list[Found], float] | None:
+        found = []
+
+        def minimize(regression: Regression) -> tuple[Solution, bool]:
+            unknowns = len(self.names) + regression.fits_g + len(regression.solve(1.0).linear)
+            if len(regression.y) <= unknowns:
+                raise SettingError(
+                    f"{len(regression.y)} measured points are within reach, and the fit has "
+                    f"{unknowns} unknowns. Give more points, or refine fewer couplings."
+                )
+            found.append(
+                self._search(regression, points, is_first, budget.part(1 if found else 0.7))
+            )
+            landscape, ((_, point), *_), _ = found[-1]
+            low, high = landscape.bounds[:, -1]
+            return landscape.solve(point), bool(1.001 * low < point[-1] < 0.999 * high)
+
+        fit = fit_curves(surfaces, lattice, self.subject.terms, minimize)
+        return fit and (fit, *found[-1])
+
+    def _round(
+        self,
+        number: int,
+        lattice: Lattice,
+        surfaces: list[Surface],
+        points: list[Array],
+        budget: Budget,
+    ) -> tuple[list[Array], tuple[list[Comparison], Refinement] | None]:
+        """The minima to go on from, and the end if this round is the last."""
+        own = (
+            budget.part(SHARES[number][1])
+            if budget.seconds < math.inf
+            else budget.within(SEARCH_SECONDS)
+        )
+        if (found := self._fit(lattice, surfaces, points, not number, own)) is None:
+            if number == len(SHARES) - 1:
+                raise SettingError(
+                    "Too few measured points are within the method's reach to refine."
+                )
+            return [np.r_[points[0][:-1] / 4, 1.0].clip(*np.c_[self.bounds, [0, 9]])], None
+        fit, landscape, minima, gained = found
+        unit = max(minima[0].chi_square / max(fit.freedom, 1), 1)
+        points = [
+            x.point for x in minima if x.chi_square < minima[0].chi_square + 10 * RIVAL * unit
+        ][:6]
+        # A method with no noise need not be run again. Any other gets its longest run in round 2.
+        is_exact = not any(x.total_error for y in surfaces for x in y.values)
+        settled = gained < SETTLED * unit and number >= (1 if is_exact else 2)
+        if not settled and number < len(SHARES) - 1:
+            return points, None
+        verdict = Verdict(landscape, fit, minima, self.names)
+        refinement = verdict.refinement(
+            self.weiss, self.other_weiss, own.within(min(budget.seconds / 2, 30))
+        )
+        doubts = list(fit.warnings)
+        if gained > 9 * unit:
+            message = "The couplings still moved in the last round, and are withheld. Start from "
+            doubts.append(Alert("not_converged", f"{message}{refinement.minima[0].couplings}."))
+        if any(x.code == "not_converged" for x in doubts):
+            refinement = replace(
+                refinement, values={k: x.withheld() for k, x in refinement.values.items()}
+            )
+        refinement = replace(refinement, warnings=refinement.warnings + doubts)
+        return points, (comparisons(surfaces, fit, verdict.slopes), refinement)
+
+    def run(self, budget: Budget) -> Outcome:
+        context, stop = self.context, self.context.stop
+        first = context.state.get("round", 0)
+        start = np.r_[self.start.clip(*self.bounds), 1.0]
+        points = list(map(np.array, context.state.get("points", [start])))
+        with Progress("refining", context.show and context.ranks.first) as bar:
+            for number in range(first, len(SHARES)):
+                bar.show(
+                    number / 4,
+                    ", ".join(f"{k} = {x:.4g}" for k, x in self._named(points[0]).items()),
+                )
+                context.keep({"round": number, "points": [x.tolist() for x in points]})
+                lattice, results, surfaces = self._surfaces(
+                    points[0][:-1], number, budget.part(SHARES[number][0])
+                )
+                if stop.cut_short:
+                    break
+                work = partial(self._round, number, lattice, surfaces, points, budget)
+                if (found := context.ranks.on_first(partial(stop.attempt, work))) is None:
+                    stop.cut_short = True
+                    context.checkpoint.save()
+                    break
+                points, end = found
+                if end:
+                    return Outcome(lattice, results, *end)
+        advice = " Go on with --resume." if context.checkpoint.path else ""
+        log.warning("Interrupted near %s.%s", self._named(points[0]), advice)
+        return Outcome(lattice, [], [], None)

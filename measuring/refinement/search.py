@@ -1,0 +1,147 @@
+"""The minima of chi^2. A point holds the couplings, and then the ratio of g to the file's."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...analysis.regression import Regression, Solution
+from ...analysis.surface import Array
+from ..budget import Budget
+from .guide import Curves, Guide
+
+WIDEST_G = 2.0  # the factor within which g is looked for
+STEP = 2e-3  # of a difference quotient, over the largest coupling. It is far above float32's noise
+DIRECTIONS, DESCENTS = 14, 3  # for each coupling: that are tried, and that are followed down
+SCALE_STEP = 1.5
+
+
+class Found(NamedTuple):
+    chi_square: float
+    point: Array
+
+
+class Landscape:
+    """`bounds` is [2, couplings]. `defect` is what the method adds to the guide's curves."""
+
+    def __init__(
+        self, regression: Regression, guide: Guide, bounds: Array, defect: Array | float = 0.0
+    ) -> None:
+        self.regression, self.guide, self.defect = regression, guide, defect
+        self.curves: Curves = guide.curves(regression.surfaces)
+        self.bounds = np.c_[bounds, [1 / WIDEST_G, WIDEST_G]]
+        self.free = np.r_[np.ones(bounds.shape[1], dtype=bool), regression.fits_g]
+
+    def magnet(self, point: Array) -> Array:
+        return np.asarray(self.curves(point[:-1], point[-1]) + self.defect)
+
+    def solve(self, point: Array) -> Solution:
+        return self.regression.solve(point[-1], self.magnet(point))
+
+    def scales(self, point: Array) -> Array:
+        return np.r_[np.full(len(point) - 1, abs(point[:-1]).max() or 1.0), 1.0]
+
+    def slopes(self, point: Array) -> list[Array]:
+        """Of the curves, by each coupling."""
+        steps = STEP * np.diag(self.scales(point))[:-1]
+        return [(self.magnet(point + x) - self.magnet(point - x)) / (2 * x.max()) for x in steps]
+
+    def descend(self, start: Array, held: int | None = None, steps: int = 40) -> Found:
+        """To the nearest minimum, perhaps with one coupling `held`."""
+        from scipy.optimize import least_squares
+
+        start, free = start.clip(*self.bounds), self.free & (np.arange(len(start)) != held)
+        scales, last = self.scales(start)[free], dict[bytes, Array]()
+
+        def placed(x: Array) -> Array:
+            point = start.copy()
+            point[free] = x * scales
+            return point
+
+        def residuals(x: Array) -> Array:
+            if x.tobytes() not in last:
+                last[x.tobytes()] = self.solve(placed(x)).residuals
+            return last[x.tobytes()]
+
+        def jacobian(x: Array) -> Array:
+            step = 1e-6 if self.guide.seconds < 0.02 else STEP / 4
+            return (
+                np.array([residuals(x + y) - residuals(x) for y in step * np.eye(len(x))]).T / step
+            )
+
+        if not free.any():
+            return Found(self.solve(start).chi_square, start)
+        low, high = self.bounds[:, free] / scales
+        found = least_squares(
+            residuals,
+            (start[free] / scales).clip(low, high),
+            jacobian,
+            (low, high),
+            max_nfev=steps,
+            ftol=1e-5,
+            xtol=1e-6,
+        )
+        return Found(2 * found.cost, placed(found.x))
+
+    def with_best_g(self, values: Array) -> Found:
+        """Roughly: a moment scales with g, and a susceptibility with its square."""
+        point = np.r_[values, 1.0]
+        if self.free[-1]:
+            y, magnet = (x / self.regression.noise for x in (self.regression.y, self.magnet(point)))
+            point[-1] = math.sqrt(np.clip(y @ magnet / (magnet @ magnet + 1e-300), 0.7, 1.4))
+        return Found(self.solve(point).chi_square, point)
+
+
+def _directions(start: Array, count: int, draw: np.random.Generator) -> Iterator[Array]:
+    """The file's own, and then others of every sign."""
+    yield start / (abs(start).max() or 1.0)
+    if len(start) == 1:
+        yield from np.array([[1.0], [-1.0]])
+    elif len(start) == 2:
+        turns = 2 * np.pi * (np.arange(count) + 0.5) / count
+        yield from np.c_[np.cos(turns), np.sin(turns)][draw.permutation(count)]
+    else:
+        yield from (x / abs(x).max() for x in draw.normal(size=(count, len(start))))
+
+
+def explore(
+    landscape: Landscape, start: Array, sizes: tuple[float, float], budget: Budget
+) -> list[Found]:
+    """Descents from the best of many couplings, whose largest lies within these `sizes`."""
+    draw, count, guide = np.random.default_rng(0), len(start) - 1, landscape.guide
+    ladder = np.exp(np.arange(*np.log(sizes), math.log(SCALE_STEP)))
+    trying, starts = budget.part(0.35), []
+    for direction in _directions(start[:-1], DIRECTIONS * count * max(count - 1, 1), draw):
+        if starts and not trying.seconds:
+            break
+        is_cheap = guide.scales_freely or guide.seconds < 0.005
+        own = ladder if is_cheap else abs(start[:-1]).max() * np.exp(draw.normal(size=2) * 0.8)
+        values = np.outer(own, direction).clip(*landscape.bounds[:, :-1])
+        starts.append(min(map(landscape.with_best_g, values), key=lambda x: x.chi_square))
+    starts.sort(key=lambda x: x.chi_square)
+    chosen = [start]
+    for _, point in starts:
+        if len(chosen) <= DESCENTS * count and all(_apart(point, x, 0.25) for x in chosen):
+            chosen.append(point)
+    return follow(landscape, chosen, budget)
+
+
+def _apart(one: Array, other: Array, share: float) -> bool:
+    return bool(
+        abs(one - other)[:-1].max() > share * max(abs(one[:-1]).max(), abs(other[:-1]).max())
+    )
+
+
+def follow(landscape: Landscape, starts: Sequence[Array], budget: Budget) -> list[Found]:
+    """The distinct minima below these, best first. The first two are followed at any cost."""
+    found: list[Found] = []
+    for number, start in enumerate(starts):
+        affordable = budget.seconds / max(landscape.guide.seconds * (len(start) + 1), 1e-9)
+        if number < 2 or affordable > 8:
+            found.append(landscape.descend(start, steps=int(np.clip(affordable / 2, 6, 40))))
+    distinct: list[Found] = []
+    for minimum in sorted(found, key=lambda x: x.chi_square):
+        if all(_apart(minimum.point, x.point, 0.01) for x in distinct):
+            distinct.append(minimum)
+    return distinct

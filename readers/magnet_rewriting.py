@@ -1,0 +1,54 @@
+"""A magnet file's named couplings, and the same file with others."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from .text import read_file
+from .toml_tables import Table, parse_toml
+
+
+def _top(path: Path) -> Table:
+    table = parse_toml(read_file(path), path.name)
+    return table.only(*table.values)
+
+
+def named_couplings(path: Path) -> dict[str, float]:
+    table = _top(path).table("couplings")
+    return {name: table.number(name, value) for name, value in table.values.items()}
+
+
+def rewritten(
+    path: Path, couplings: Mapping[str, float], g: float, heading: str, folder: Path
+) -> str:
+    """The user's own text with these values, to be saved in `folder`."""
+    top = _top(path)
+    lines = list(top.lines)
+
+    def assign(table: Table, key: str, value: str) -> None:
+        given = (
+            rf"""((?:^|[{{,.])\s*["']?{re.escape(key)}["']?\s*=\s*)("[^"]*"|'[^']*'|[^\s,}}#]+)"""
+        )
+        flags = re.IGNORECASE if table is top else re.NOFLAG
+        later = range(table.start, len(lines))
+        number = next(k for k in later if re.search(given, lines[k].partition("#")[0], flags))
+        lines[number] = re.sub(given, lambda x: x[1] + value, lines[number], count=1, flags=flags)
+
+    for name, value in couplings.items():
+        assign(top.table("couplings"), name, f"{value:.8g}")
+    if "cif" in top.values:
+        assign(
+            top,
+            "cif",
+            json.dumps(
+                os.path.relpath(path.parent / top.values["cif"], folder), ensure_ascii=False
+            ),
+        )
+    if "g" in top.values:
+        assign(top, "g", f"{g:.8g}")
+    comments = [f"# {line}" for line in heading.splitlines()]
+    return (
+        "\n".join([*comments, *[f"g = {g:.8g}"] * ("g" not in top.values), *lines]).rstrip() + "\n"
+    )
