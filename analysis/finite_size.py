@@ -65,21 +65,20 @@ def anchored(small: Values, chains: Values, places: Array) -> Values:
         np.hypot(chains.error, chains.size_error)[known],
     )
     shape = _matern(places, places[known])
-    # Tori may agree by chance, so the guess is never far below what the chains clearly show.
-    guessed = small.size_error.copy()
-    guessed[known] = np.maximum(guessed[known], 0.5 * np.sqrt((seen**2 - 4 * noise**2).clip(0)))
 
-    def covariances(scale: float) -> tuple[Array, Array]:
-        size = np.hypot(scale * guessed, small.error)
+    def covariances(guessed: Array) -> tuple[Array, Array]:
+        size = np.hypot(guessed, small.error)
         return size, shape[known] * np.outer(size[known], size[known]) + np.diag(noise**2)
 
     def log_likelihood(scale: float) -> float:
-        matrix = covariances(scale)[1] / np.outer(noise, noise)
+        matrix = covariances(scale * small.size_error)[1] / np.outer(noise, noise)
         surprise = seen / noise @ np.linalg.solve(matrix, seen / noise)
         return float(-surprise - np.linalg.slogdet(matrix)[1] - 2 * np.log(scale) ** 2) / 2
 
-    scale = max(SCALES, key=log_likelihood)
-    size, matrix = covariances(scale)
+    guessed = max(SCALES, key=log_likelihood) * small.size_error
+    # Tori may agree by chance, so the guess is never far below what the chains clearly show.
+    guessed[known] = np.maximum(guessed[known], 0.5 * np.sqrt((seen**2 - 4 * noise**2).clip(0)))
+    size, matrix = covariances(guessed)
     between = shape * np.outer(size, size[known])
     gains = np.linalg.solve(matrix, np.nan_to_num(between).T).T
     passed_on = gains**2 @ chains.error[known] ** 2, gains**2 @ chains.size_error[known] ** 2
@@ -87,7 +86,7 @@ def anchored(small: Values, chains: Values, places: Array) -> Values:
     return Values(
         small.mean + gains @ seen,
         np.sqrt(passed_on[0] + left * small.error**2),
-        np.sqrt(passed_on[1] + left * (scale * guessed) ** 2),
+        np.sqrt(passed_on[1] + left * guessed**2),
     )
 
 

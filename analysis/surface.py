@@ -67,9 +67,11 @@ def _largest_moment(lattice: Lattice) -> float:
 def spline(nodes: Array, x: Array, degree: int) -> Array:
     """The matrix [points, nodes] of an interpolation."""
 
+    from scipy.interpolate import make_interp_spline
+
     order = nodes.argsort()
     degree = min(degree, len(nodes) - 1)
-    return np.asarray(make_interpspline(nodes[order], np.eye(len(nodes))[order], degree)(x))
+    return np.asarray(make_interp_spline(nodes[order], np.eye(len(nodes))[order], degree)(x))
 
 
 class Surface:

@@ -8,12 +8,17 @@ import torch
 
 from ..errors import UserError
 from ..runtime.device import pick_device
-from . import figures, whole
+from . import figures, lanczos, no_sign, whole
 from .setting import ROOT, Setup
 
 GROUPS = {
     group.__name__: group
     for group in (
+        lanczos.lanczos,
+        lanczos.lanczos_cores,
+        no_sign.no_sign,
+        no_sign.loop_growth,
+        whole.minutes,
         whole.loopwise,
         whole.budgets,
         whole.cores,
@@ -39,7 +44,8 @@ def main() -> None:
     parser.add_argument(
         "--peer", type=Path, help="the authors' compiled sampler, to time beside ours"
     )
-    parser.add_argument("--alps", type=Path, help="the folder with parameter2xml and dirloop_sse")
+    parser.add_argument("--alps", type=Path, help="the folder with the programs of ALPS")
+    parser.add_argument("--quspin", type=Path, help="a Python that has QuSpin, to time beside ours")
     parser.add_argument(
         "--before", type=Path, help="a checkout of an earlier version, to time its loop network"
     )
@@ -76,6 +82,7 @@ def main() -> None:
             given.scale,
             given.alps,
             given.before,
+            given.quspin,
         )
         for name in given.groups or GROUPS:
             print(f"\n{name}: {(GROUPS[name].__doc__ or '').strip()}", flush=True)

@@ -1,4 +1,4 @@
-"""Timing the directed-loop SSE of ALPS, which is not part of this project."""
+"""Timing ALPS, which is not part of this project."""
 
 import os
 import subprocess
@@ -7,19 +7,32 @@ import time
 from pathlib import Path
 from xml.etree import ElementTree
 
-from .command import Energy
+from .command import Timed
 
-LATTICES = {"triangular": "triangular lattice", "kagome": "Kagome lattice"}
+LATTICES = {
+    "triangular": "triangular lattice", "kagome": "Kagome lattice", "square": "square lattice",
+    "chain": "chain lattice", "cubic": "simple cubic lattice",
+}  # fmt: skip
+OBSERVABLES = {"energy": "Energy Density", "susceptibility": "Susceptibility"}
 
 
-def time_alps(programs: Path, lattice: str, beta: float, sweeps: int, seed: int) -> Energy:
-    """The seconds are those of `dirloop_sse` alone, which looks every second whether it is done."""
+def time_alps(programs: Path, lattice: str, beta: float, sweeps: int, seed: int) -> Timed:
+    return run_alps(programs, "dirloop_sse", lattice, 0.5, beta, sweeps, seed)["energy"]
+
+
+def run_alps(
+    programs: Path, program: str, lattice: str, spin: float, beta: float, sweeps: int, seed: int
+) -> dict[str, Timed]:
+    """The seconds are those of the `program` alone, which looks every second whether it is done."""
     family, size = lattice.split(":")
-    length, width = size.split("x")
-    settings = {
-        "LATTICE": f'"{LATTICES[family]}"', "L": length, "W": width, "MODEL": '"spin"',
-        "local_S": 0.5, "J": 1, "THERMALIZATION": 5000, "SWEEPS": sweeps, "SEED": seed,
+    settings: dict[str, object] = {
+        "LATTICE": f'"{LATTICES[family]}"', "MODEL": '"spin"', "local_S": spin, "J": 1,
+        "THERMALIZATION": 5000, "SWEEPS": sweeps, "SEED": seed,
     }  # fmt: skip
+    settings |= dict(zip("LWH", size.split("x"), strict=False))
+    if program == "loop":
+        settings |= {"ALGORITHM": '"loop"', "THERMALIZATION": 200}
+    flags = ("--check-interval", "0.1") if program == "loop" else ("--Tmin", "1", "--Tmax", "1")
     with tempfile.TemporaryDirectory() as folder:
 
         def run(program: str, *words: str) -> None:
@@ -35,11 +48,11 @@ def time_alps(programs: Path, lattice: str, beta: float, sweeps: int, seed: int)
         Path(folder, "job").write_text("\n".join([*lines, f"{{T={1 / beta!r}}}\n"]))
         run("parameter2xml", "job")
         start = time.perf_counter()
-        run("dirloop_sse", "--Tmin", "1", "--Tmax", "1", "--write-xml", "job.in.xml")
+        run(program, *flags, "--write-xml", "job.in.xml")
         seconds = time.perf_counter() - start
         found = ElementTree.parse(Path(folder, "job.task1.out.xml"))
-    mean, error = (
-        float(found.findtext(f".//SCALAR_AVERAGE[@name='Energy Density']/{part}", "nan"))
-        for part in ("MEAN", "ERROR")
-    )
-    return Energy(mean, error, seconds)
+
+    def value(name: str, part: str) -> float:
+        return float(found.findtext(f".//SCALAR_AVERAGE[@name='{name}']/{part}", "nan"))
+
+    return {k: Timed(value(x, "MEAN"), value(x, "ERROR"), seconds) for k, x in OBSERVABLES.items()}

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .setting import ROOT, Setup
 
 
-class Energy(NamedTuple):
+class Timed(NamedTuple):
     mean: float
     error: float
     seconds: float
@@ -29,9 +29,12 @@ class Outcome(NamedTuple):
     result: dict[str, Any]  # the first, as a result file has it
 
     @property
-    def energy(self) -> Energy:
-        found = self.result["observables"]["energy"]
-        return Energy(found["mean"] or math.nan, found["error"] or math.nan, self.seconds)
+    def energy(self) -> Timed:
+        return self.value("energy")
+
+    def value(self, name: str) -> Timed:
+        found = self.result["observables"][name]
+        return Timed(found["mean"] or math.nan, found["error"] or math.nan, self.seconds)
 
 
 def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:

@@ -28,6 +28,7 @@ class Setup:
     scale: float  # of every sample count and training time
     alps: Path | None = None  # the folder of its programs
     before: Path | None = None  # a checkout of an earlier version
+    quspin: Path | None = None  # a Python that has it
 
     def seconds(self, work: Callable[[], None]) -> float:
         synchronize(self.device)

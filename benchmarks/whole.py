@@ -10,11 +10,19 @@ from pathlib import Path
 from ..readers.names import make_lattice
 from ..storage.run_folder import PROGRAM, SCRIPT
 from .alps import time_alps
-from .command import Energy, Outcome, estimate, timed
+from .command import Outcome, Timed, estimate, timed
 from .peer import time_peer
 from .setting import ROOT, SWEEP_CASES, Setup, spread
 
 SIX = ("--lattice", "triangular:6x6", "--beta", 1)
+SHORT_BUDGETS = (
+    "square:16x16 --beta 8",
+    "square:16x16 --beta 8 --sampler rsse",
+    "kagome:6x6 --beta 0.5 0.75 1 --estimator auto --observables specific_heat susceptibility",
+    "kagome:17x17 --beta 1 --estimator auto",
+    "pyrochlore:4x4x4 --beta 0.75 --estimator auto",
+    "triangular:12x12 --beta 0.9 --estimator auto",
+)
 LOOPWISE = ("--estimator", "loopwise")
 
 
@@ -22,9 +30,9 @@ def _ratios(above: Sequence[float], below: Sequence[float]) -> str:
     return spread([a / b for a, b in zip(above, below, strict=True)])
 
 
-def _race(setup: Setup, sides: dict[str, Callable[[int], Energy]]) -> None:
+def _race(setup: Setup, sides: dict[str, Callable[[int], Timed]]) -> None:
     """The sides take turns. Each is then set against the first."""
-    found: dict[str, list[Energy]] = {name: [] for name in sides}
+    found: dict[str, list[Timed]] = {name: [] for name in sides}
     for repeat in range(setup.repeats):
         for name, side in sides.items():
             found[name].append(last := side(repeat + 1))
@@ -44,14 +52,14 @@ def _race(setup: Setup, sides: dict[str, Callable[[int], Energy]]) -> None:
 
 def _energy(
     setup: Setup, words: Sequence[object], minutes: float, cores: int = 0, checkout: Path = ROOT
-) -> Callable[[int], Energy]:
+) -> Callable[[int], Timed]:
     given = (*words, "--minutes", minutes * setup.scale)
     return lambda seed: (
         estimate(setup, *given, "--seed", seed, cores=cores, checkout=checkout).energy
     )
 
 
-def _network(setup: Setup, checkout: Path, name: str) -> Callable[[int], Energy]:
+def _network(setup: Setup, checkout: Path, name: str) -> Callable[[int], Timed]:
     """The loop network of a checkout, trained by that checkout."""
     out = setup.runs.resolve() / name
     if not (out / "trained").exists():
@@ -79,6 +87,16 @@ def budgets(setup: Setup) -> None:
     """The time to an error of the energy on the 6x6 at beta 1, in a long run and a short one."""
     minutes = {"5 minutes": 5, "20 seconds": 1 / 3}
     _race(setup, {name: _energy(setup, SIX + LOOPWISE, x) for name, x in minutes.items()})
+
+
+def minutes(setup: Setup) -> None:
+    """The seconds of commands with --minutes 0.5."""
+    for case in SHORT_BUDGETS:
+        runs = [
+            estimate(setup, "--lattice", *case.split(), "--minutes", 0.5)
+            for _ in range(setup.repeats)
+        ]
+        print(f"{case}: {spread([x.seconds for x in runs])} s", flush=True)
 
 
 def cores(setup: Setup) -> None:

@@ -13,6 +13,7 @@ from ..lattices.lattice import Lattice
 from ..lattices.problem import Node, Problem
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks
+from ..runtime.workers import machine_cores
 from ..samplers.sample_file import SampleFile
 from .chains import ChainPlan
 from .checkpoint import Checkpoint
@@ -74,9 +75,15 @@ class Context:
             self.checkpoint.save()
 
     @contextmanager
-    def shared_out(self, seconds: float) -> Iterator[None]:
-        """Within this there is a rank on each core, if so much work keeps them all busy."""
-        count = self.processes or max(1, int(min(self.cores, seconds / WORTH_A_PROCESS)))
+    def shared_out(self, seconds: float, before: int = 0) -> Iterator[None]:
+        """Within this there is a rank on each core, if so much work keeps them all busy.
+
+        A resumed run keeps the processes that it had `before`, if the machine has the cores.
+        """
+        count = max(1, int(min(self.cores, seconds / WORTH_A_PROCESS)))
+        if self.ranks.device.type == "cpu" and before <= machine_cores():
+            count = max(count, before)
+        count = self.processes or count
         count = self.ranks.size if self.ranks.size > 1 else count
         with self.ranks.multiplied(count, self.stop), torch.inference_mode():
             yield

@@ -13,7 +13,7 @@ from typing import Any
 from ..estimators.interface import GPU_SPEED
 from ..estimators.lanczos import sizes
 from ..estimators.lanczos.solver import Solver
-from ..estimators.lanczos.thermodynamics import NAMES, Thermodynamics
+from ..estimators.lanczos.thermodynamics import NAMES, Thermodynamics, resolvable
 from ..estimators.lanczos.traces import Traces, averaged, combined
 from ..runtime.progress import Progress
 from ..samplers.streams import Purpose, stream
@@ -40,7 +40,7 @@ class LanczosJob:
     def __init__(self, context: Context, task: Task, budget: Budget, block: int) -> None:
         self.context, self.task, self.budget, self.block = context, task, budget, block
         self.ranks, self.lattice, state = context.ranks, task.lattice, context.state
-        self.solver = Solver(task.problems, task.wanted, self.ranks.device)
+        self.solver = Solver(resolvable(task.problems), task.wanted, self.ranks.device)
         self.sectors = sizes.sampled_sectors(task.lattice)
         self.coldest, self.dense = max(beta for beta, _ in task.nodes), list[Traces]()
         self.whole = [Traces.from_dict(x) for x in state.get("whole", ())]  # the finished passes

@@ -117,7 +117,8 @@ def _unit(column: Column, quantity: str, where: str) -> Unit:
         usual = re.split(", | or ", EXAMPLES[quantity])[0]
         log.warning("%s: %s has no unit, and is read as %s.", where, title.text, usual)
         title = title._replace(unit=usual)
-    if not title.unit or (unit := parse_unit(title.unit, quantity)) is None:
+    is_cut = sum(map(title.text.count, "([")) != sum(map(title.text.count, ")]"))  # by a separator
+    if not title.unit or is_cut or (unit := parse_unit(title.unit, quantity)) is None:
         raise TextFileError(
             f"{where}: the unit of {title.text!r} is unknown. Give it in brackets, as in "
             f"{EXAMPLES[quantity]}, with any power of ten before it."

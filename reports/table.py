@@ -13,7 +13,8 @@ from .fit_text import curves_read, fit_lines, refinement_lines
 from .report import Report, Result
 
 MOST_LISTED = 24  # rows of correlations or of S(q); the files have them all
-MOST_IN_FULL, MOST_LINES = 3, 80  # results: past the first, a whole curve has a line for each
+MOST_IN_FULL = 3  # results. A longer curve has a line for each
+MOST_LINES, BESIDE_A_FIT = 80, 12
 
 
 def format_head(report: Report) -> str:
@@ -39,7 +40,17 @@ def format_report(report: Report) -> str:
         x.correlation or x.structure_factor for x in report.results
     )
     if report.results and (report.bulk or (is_curve and len(report.results) > MOST_IN_FULL)):
-        return "\n".join([*lines, "", *_curve(report.lattice, report.results)])
+        return "\n".join(
+            [
+                *lines,
+                "",
+                *_curve(
+                    report.lattice,
+                    report.results,
+                    BESIDE_A_FIT if report.comparisons else MOST_LINES,
+                ),
+            ]
+        )
     for result in report.results:
         lines += ["", *_result(report.lattice, result)]
     return "\n".join(lines if report.results else [*lines, "No samples were taken."])
@@ -70,7 +81,7 @@ def _lanczos(results: Sequence[Result]) -> list[str]:
     ]
 
 
-def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
+def _curve(lattice: Lattice, results: Sequence[Result], most: int) -> list[str]:
     """A line for each temperature and field. With a unit, molar values replace their twins."""
     units, in_field = UNIT_NAMES if lattice.laboratory else {}, any(x.field for x in results)
     hidden = ("sign", "order_sign", *(MOLAR_TWINS if units else ()))
@@ -78,7 +89,7 @@ def _curve(lattice: Lattice, results: Sequence[Result]) -> list[str]:
     axes = ["T [K]", "B [T]"] if units else ["T", "field"]
     rows = [[*axes[: 1 + in_field], "method", "sites"]]
     rows[0] += [f"{name} [{units[name]}]" if name in units else name for name in names]
-    shown = results[:: -(-len(results) // MOST_LINES)]
+    shown = results[:: -(-len(results) // most)]
     for x in shown:
         where = [f"{1 / x.beta:.5g}", f"{x.field:.5g}"][: 1 + in_field]
         rows.append([*where, x.method, str(x.sites or "-"), *(str(x[name]) for name in names)])

@@ -6,7 +6,19 @@ from pathlib import Path
 
 from ..errors import UserError
 from ..runtime.device import keep_freed_memory
-from . import beyond, checks, edge, grid, lanczos_grid, large, paper, preset, reach
+from . import (
+    beyond,
+    checks,
+    crystals,
+    edge,
+    grid,
+    lanczos_grid,
+    large,
+    paper,
+    preset,
+    reach,
+    refining,
+)
 from .page import write_page
 from .tables import pack
 from .workbench import Bench
@@ -30,6 +42,11 @@ PIECES = {
         grid.grid,
         grid.barely_resolved,
         edge.edge,
+        crystals.bulk,
+        crystals.size_errors,
+        crystals.largest_tori,
+        refining.refined_molecules,
+        refining.refined_series,
         lanczos_grid.lanczos_grid,
         large.series,
         large.past_reach,

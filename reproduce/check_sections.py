@@ -19,7 +19,10 @@ def _printed(cases: Iterable[Row]) -> NDArray[np.float64]:
 
 
 def _line(name: str, cases: list[Row]) -> list[object]:
-    z, cold = _printed(cases), _printed(case for case in cases if case["sign"] < 0.9)
+    z, cold = (
+        _printed(cases),
+        _printed(x for x in cases if x["sign"] < 0.9 or (x["sign"] == 1 and x["beta"] > 1)),
+    )
     if len(cold) < 2:
         return [name]
     withheld = [case for case in cases for x in case["z"].values() if x is None]
@@ -47,7 +50,8 @@ def grid(sheet: Sheet) -> None:
         spins up to 5/2, and fields up to 12 J. An estimate gives its scalars and up to three
         distinct correlations and values of S(q), so its values are not independent. `merged`
         pools a loop-wise estimate with a plain one of up to 3·10⁵ samples.
-        The normal law has 0.27% beyond 3σ.
+        `loop-sampler` has the same bonds with signs that do not frustrate, down to βJ = 20, and
+        βh up to 3.9. Cold is ⟨s⟩ < 0.9, or there βJ > 1. The normal law has 0.27% beyond 3σ.
     """)
     cases = {
         family: [
@@ -66,7 +70,7 @@ def grid(sheet: Sheet) -> None:
             "Largest σ",
             "Beyond 3σ",
             "Mean z",
-            "Spread where ⟨s⟩ < 0.9",
+            "Spread where it is cold",
             "Withheld",
             "of these, at ⟨s⟩ > 0.5",
         ],

@@ -32,6 +32,7 @@ FAMILIES = {
     "transformer": ("model", "transformer", 21),
     "loop": ("model", "loop", 40),
     "loopwise": ("loopwise", None, 34),
+    "loop-sampler": ("plain", None, 20),
     "merged": ("loopwise", None, 6),
     "spins-plain": ("plain", None, 9),
     "spins-loopwise": ("loopwise", None, 9),
@@ -44,6 +45,15 @@ def magnet(name: str, larger_spins: bool) -> Lattice:
     lattice = make_lattice(described["lattice"])
     couplings = tuple(SCALES[name] * coupling for coupling in lattice.couplings)
     return replace(lattice, couplings=couplings, spins=SPINS[name] if larger_spins else None)
+
+
+def _without_a_sign(lattice: Lattice, draw: random.Random) -> Lattice:
+    """With J > 0 between two random sublattices, and J < 0 within each."""
+    side = [0, 1, *(draw.getrandbits(1) for _ in range(lattice.sites - 2))]
+    bonds = zip(lattice.bonds, lattice.couplings, strict=True)
+    return replace(
+        lattice, couplings=tuple(abs(x) * (1 if side[i] != side[j] else -1) for (i, j), x in bonds)
+    )
 
 
 def _coldest(lattice: Lattice, scale: float) -> float:
@@ -63,6 +73,8 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
     estimator, model, _ = FAMILIES[family]
     draw, scale = random.Random(seed_of(f"grid-{family}-{name}")), SCALES[name]
     lattice = magnet(name, family.startswith("spins"))
+    if family == "loop-sampler":
+        lattice = _without_a_sign(magnet(name, name in ("triangle", "mixed")), draw)
     coldest, found = _coldest(lattice, scale), []
     if estimator != "plain" and sum(lattice.halves) > 4:
         most = min(most, 1e4 if model else 3e4)  # for time's sake
@@ -77,9 +89,15 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         samples, field = round(between(1e3, most)), 0.0
         if family.startswith("spins") and (index % 3 or not lattice.spins):
             field = scale * between(0.2, 12)
+        if family == "loop-sampler":
+            samples, field = (
+                min(samples, 20_000),
+                (index % 3 == 2) * scale * between(0.1, 3.9) / beta,
+            )
         pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
         asked: Row = {"lattice": lattice, "beta": beta / scale, "field": field, "quiet": True}
         asked["observables"] = SCALARS[: 3 if field else 2] + pairs
+        asked["sampler"] = "loop" if family == "loop-sampler" else None
         report = api.measure(
             run, **asked, samples=samples, estimator=estimator, seed=draw.getrandbits(32)
         )
@@ -91,6 +109,8 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         for kind in pairs:
             distinct = {round(x.exact, 12): x for x in getattr(result, kind)}
             values |= {f"{kind} {k}": x for k, x in enumerate(list(distinct.values())[:3])}
+        if not lattice.frustrated:
+            del values["sign"]
         z = {key: x.deviation and round(x.deviation, 2) for key, x in values.items()}
         warnings = [alert.code for alert in result.warnings]
         physics = {"beta": beta, "field": field / scale, "sign": result["sign"].exact}

@@ -87,7 +87,8 @@ def close_in(name: str, settings: Row, runs: list[Row], attempts: int) -> Row:
     for attempt in range(attempts + 1):
         coldest = max((x for x in runs if x["met"]), key=BETA, default=None)
         beta = _edge(runs, power)
-        near = coldest and coldest["beta"] > (1 - NEAR) * beta
+        # The edge may be an extrapolation that falls short, so the run must also have been long.
+        near = coldest and coldest["beta"] > (1 - NEAR) * beta and coldest["needs"] > 0.6 * AIM
         if attempt == attempts or (attempt and near):  # a short run is mostly start-up
             break
         chi = min((x for x in runs if x["chi"]), key=lambda x: abs(x["beta"] - beta))["chi"]

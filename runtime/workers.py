@@ -18,11 +18,14 @@ from ..errors import LimitError
 PR_SET_PDEATHSIG = 1  # of linux/prctl.h
 
 
+def machine_cores() -> int:
+    """How many this process may run on. Only Linux forks safely beneath PyTorch."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+
+
 def cores() -> int:
-    """How many this process was given. Only Linux forks safely beneath PyTorch."""
-    return (
-        min(torch.get_num_threads(), len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
-    )
+    """How many it was given."""
+    return min(torch.get_num_threads(), machine_cores())
 
 
 def _die_with(parent: int) -> None:

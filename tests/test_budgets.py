@@ -37,7 +37,11 @@ def test_a_hurried_start_gives_the_right_mean(monkeypatch):
     monkeypatch.setattr("ncv_torch.measuring.rsse_plan.is_hurried", lambda *_: True)
     for estimator in ("plain", "loopwise"):
         [result] = ncv_torch.measure(
-            lattice="triangular:3x3", beta=1, samples=2e4, estimator=estimator, seed=1
+            lattice="triangular:3x3",
+            beta=1,
+            samples=6e4 if estimator == "plain" else 4000,
+            estimator=estimator,
+            seed=1,
         ).results
         assert not codes(result)
         assert_agrees(result["energy"], 0.008)

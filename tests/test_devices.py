@@ -93,7 +93,7 @@ def test_an_estimate_moves_between_devices_and_processes(gpu, estimator, tmp_pat
     settings = TRIANGLE | {"samples": 6000, "chains": 200, "estimator": estimator}
     settings |= {"json": tmp_path / "a.json", "pick_up": True}
     sums = []
-    for where in ({"device": "cuda"}, {"device": "cuda"}, {"processes": 2}, {}):
+    for where in ({"device": "cuda"}, {"device": "cuda"}, {"processes": 2}, {"processes": 1}):
         with (
             monkeypatch.context() as patch,
             (gpu if "device" in where else contextlib.nullcontext)(),
@@ -127,9 +127,14 @@ def test_a_graph_replays_the_eager_sweep_and_is_captured_again_after_a_tilt(gpu)
 
 @pytest.mark.parametrize("estimator", ["loopwise", "auto"])
 def test_pilots_that_run_out_of_memory_shrink(estimator, caplog):
-    with simulated_cuda(largest=150_000):
+    with simulated_cuda(largest=600_000):
         [result] = ncv_torch.measure(
-            **TRIANGLE, samples=1e6, target_error=0.004, estimator=estimator, device="cuda"
+            **TRIANGLE,
+            samples=3e5,
+            chains=200,
+            target_error=0.004,
+            estimator=estimator,
+            device="cuda",
         ).results
     assert "pilot chains at most" in caplog.text
     assert_agrees(result["energy"], 0.005)

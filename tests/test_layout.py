@@ -53,7 +53,7 @@ def test_the_source_uses_no_private_name_of_pytorch():
 
 
 def test_only_the_commands_see_flags():
-    readers = {part_of(x) for x in SOURCES if any("settings" in name for name in imports(x))}
+    readers = {part_of(x) for x in SOURCES if any(".settings." in name for name in imports(x))}
     assert readers == {"commands", "ncv_torch", "reproduce"}  # which lists the ablations
 
 

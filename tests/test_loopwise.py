@@ -324,7 +324,7 @@ def test_auto_spares_the_loops_their_trial_in_a_strong_field():
     [result] = ncv_torch.measure(
         lattice=SAWTOOTH, beta=0.7, field=3, samples=2000, seed=1, estimator="auto"
     ).results
-    assert result.record.notes[-1] == "auto chose plain on pilot chains."
+    assert result.record.notes[-1] == "auto chose plain for magnetization, on pilot chains."
     assert_agrees(result["magnetization"], 0.005)
 
 

@@ -139,7 +139,7 @@ def test_the_head_says_what_was_read_and_q_is_in_reciprocal_units(caplog):
         observables="structure_factor",
         seed=1,
     )
-    head = "\n".join(ncv_torch.format_report(report).splitlines()[:6])
+    head = ncv_torch.format_report(report).partition("\n\n")[0]
     assert "H = +J S_i.S_j" in head and "J2 = 40 K at distance 2: 2 neighbour(s)" in head
     assert "Curie-Weiss temperature -100 K" in head
     q = sorted(x.q[0] for x in report.results[0].structure_factor)

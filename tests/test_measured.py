@@ -138,7 +138,7 @@ def test_cooling_and_warming_and_the_other_quantities():
 
 
 def compared(name, magnet="dimer.toml", **settings):
-    settings = {"samples": 4000, "estimator": "plain", "seed": 1} | settings
+    settings = ({"method": "exact"} if "samples" not in settings else {"seed": 1}) | settings
     files = [CASES / x for x in name.split()]
     return ncv_torch.measure(lattice=CASES / magnet, measured=files, **settings)
 
@@ -146,8 +146,9 @@ def compared(name, magnet="dimer.toml", **settings):
 @pytest.mark.parametrize(
     ("name", "settings", "count"),
     [
-        ("scaled_unit.csv", {}, 1),
+        ("scaled_unit.csv", {"samples": 4000}, 1),
         ("strong_field.csv", {}, 1),
+        ("strong_field.csv", {"samples": 2000, "temperature_range": [5, 40]}, 1),
         ("chi.csv", {"magnet": "two_units.toml", "size": "1x1x1"}, 1),
         ("dc_scans.dat", {}, 1),
         ("older_squid.dat", {"molar_mass": 400}, 1),
@@ -178,7 +179,7 @@ def test_a_heat_capacity_is_the_dimers(name):
 
 
 def test_a_wrong_coupling_is_not_hidden_by_a_background():
-    report = compared("ring4_moment.csv", "ring4.toml", samples=2000)
+    report = compared("ring4_moment.csv", "ring4.toml")
     found = report.comparison
     assert found.chi_square > 20 * found.freedom and abs(found.background.mean) < 0.012
     assert {x.code for x in found.warnings} >= {"bad_fit", "unphysical_background"}
@@ -236,3 +237,21 @@ def test_points_out_of_reach_are_named_and_not_sampled(tmp_path):
     )
     assert len(report.results) == 5
     assert "out of reach: 4 points, from 2 to 20 K" in ncv_torch.format_report(report)
+
+
+def test_free_spins_and_phonons_are_found(tmp_path):
+    x = np.geomspace(1.8, 60, 50)
+    gap, free = 12.5 / x, 2 * 0.1250494 * 2.1**2 * 0.75 / x
+    chi = 0.96 * dimer_moment(x, 1e-4, 2.1) * 5584.94 + 0.04 * free
+    heat = 0.96 * 8.314463 * gap**2 * 3 * np.exp(-gap) / (1 + 3 * np.exp(-gap)) ** 2 + 2e-4 * x**3
+    for name, title, y in (("chi", "chi (cm3/mol)", chi), ("c", "C (J/mol K)", heat)):
+        np.savetxt(
+            tmp_path / name, np.c_[x, y], delimiter=",", header=f"T (K),{title}", comments=""
+        )
+    (tmp_path / "m.toml").write_text(CLEAN)
+    found = ncv_torch.measure(
+        lattice=tmp_path / "m.toml", measured=[tmp_path / "chi", tmp_path / "c"], method="exact",
+        free_spins=True, phonons=1,
+    ).comparison  # fmt: skip
+    means = [x.mean for x in (found.g, found.terms["free spins"], found.terms["T^3"])]
+    assert means == pytest.approx([2.1, 0.04, 2e-4], rel=2e-3) and not found.warnings

@@ -61,9 +61,9 @@ def test_the_loop_network_improves_every_observable(loop_run):
 @pytest.mark.parametrize("model", ["transformer", "loop"])
 def test_both_models_on_couplings_of_both_signs(model, tmp_path):
     run = ncv_torch.fit(lattice=RING, beta=1, model=model, steps=60, seed=1, out=tmp_path)
-    [result] = ncv_torch.measure(run, samples=5000, seed=1, observables=EVERYTHING).results
+    [result] = ncv_torch.measure(run, samples=12_000, seed=1, observables=EVERYTHING).results
     check_spins(run.lattice, result, 0.02)
-    assert_agrees(result["sign"], 0.006)
+    assert_agrees(result["sign"], 0.004)
     assert result["sign"].variance_reduction > 2 and result["energy"].variance_reduction > 1.2
 
 

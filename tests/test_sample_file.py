@@ -165,7 +165,7 @@ def test_files_in_the_authors_formats_agree_with_diagonalization(lx, ly, beta, v
     copies = Counter(tuple(sorted(bond)) for bond in bonds)
     joined = Lattice("joined", magnet.sites, tuple(copies), tuple(map(float, copies.values())))
     theirs = [[k for k, x in enumerate(bonds) if set(x) == set(pair)] for pair in copies]
-    drawn = ncv_torch.sample(lattice=joined, beta=beta, samples=1500, chains=1500, seed=1)
+    drawn = ncv_torch.sample(lattice=joined, beta=beta, samples=2000, chains=2000, seed=1)
     strings = [
         [theirs[b][k % len(theirs[b])] for k, b in enumerate(row) if b >= 0]
         for row in drawn.strings.tolist()
@@ -173,7 +173,7 @@ def test_files_in_the_authors_formats_agree_with_diagonalization(lx, ly, beta, v
     head = header(version, lx, ly, magnet.sites, len(bonds), drawn.cutoff, beta)
     (tmp_path / "a.bin").write_bytes(head + b"".join(record(x, version, magnet) for x in strings))
     [result] = ncv_torch.measure(data=tmp_path / "a.bin").results
-    assert result.samples == 1500 and not codes(result) - {"sign_unresolved"}
+    assert result.samples == 2000 and not codes(result) - {"sign_unresolved"}
     assert_agrees(result["sign"], 0.035, exact_values(joined, beta).sign)
     assert_agrees(result["order_sign"], 0.4, exact_values(joined, beta).order_sign)
 

@@ -141,12 +141,12 @@ def test_a_sign_that_was_never_negative_does_not_get_a_zero_error():
 
 
 def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
-    settings = {"lattice": "chain:8", "beta": 3, "field": 1.5, "samples": 3000}
+    settings = {"lattice": "chain:16", "beta": 3.5, "field": 1.2, "no_exact": True, "samples": 3000}
     sound = measured(**settings)
     assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2 and not codes(sound)
     assert "exchange rates from" in ncv_torch.format_report(
-        ncv_torch.Report(ncv_torch.make_lattice("chain:8"), None, 1, [sound])
+        ncv_torch.Report(ncv_torch.make_lattice("chain:16"), None, 1, [sound])
     )
-    monkeypatch.setattr("ncv_torch.samplers.rsse.ladder_for", lambda *_: Ladder((1.0, 0.02), 20))
+    monkeypatch.setattr("ncv_torch.samplers.rsse.ladder_for", lambda *_: Ladder((1.0, 0.01), 20))
     broken = measured(**settings)
     assert "broken_ladder" in codes(broken) and broken["magnetization"].mean is None

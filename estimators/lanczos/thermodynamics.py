@@ -1,6 +1,8 @@
 """From traces to observables with their errors (docs/lanczos.md, "Errors")."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,10 +10,11 @@ from torch import Tensor
 from ...analysis.alerts import Alert
 from ...analysis.uncertainty import few_bins_factor
 from ...analysis.value import Estimate
+from ...lattices.lattice import Lattice
 from ...lattices.problem import Problem
 from ...lattices.symmetry import pair_orbits
 from .quadrature import LEVEL_ROUNDING
-from .sizes import largest_level
+from .sizes import largest_level, sampled_sectors
 from .traces import Traces
 
 NAMES = ("energy", "specific_heat", "susceptibility", "magnetization", "entropy")
@@ -23,14 +26,24 @@ LEFT_OUT = 1e-7  # a share of Z that sectors of no relevance may be wrong by
 VECTOR_ROUNDING = 2e-5  # of a locked level's correlations
 
 
+def _rounding(lattice: Lattice) -> float:
+    return largest_level(lattice) * (
+        LEVEL_ROUNDING / 2 if sampled_sectors(lattice) else DOUBLE_ROUNDING
+    )
+
+
+def resolvable(problems: Sequence[Problem]) -> list[Problem]:
+    """Each is solved no colder than the rounding of its levels allows."""
+    coldest = COLDEST / _rounding(problems[0].lattice)
+    return [replace(x, beta=min(x.beta, coldest)) for x in problems]
+
+
 class Thermodynamics:
     """Of one problem, from `traces` of one row that so many `vectors` gave."""
 
     def __init__(self, problem: Problem, traces: Traces, vectors: int) -> None:
-        self.problem, self.traces, self.vectors = problem, traces, vectors
-        self.rounding = largest_level(problem.lattice) * (
-            LEVEL_ROUNDING / 2 if vectors else DOUBLE_ROUNDING
-        )
+        [self.problem], self.traces, self.vectors = resolvable([problem]), traces, vectors
+        self.rounding, self.too_cold = _rounding(problem.lattice), self.problem.beta < problem.beta
         sums, tiny = traces.sums[0], 1e-30  # a complex step gives a derivative with no cancellation
         moves = (
             self._totals(sums + 1j * tiny * torch.cat([traces.pulls[0], traces.drift])).imag / tiny
@@ -60,7 +73,9 @@ class Thermodynamics:
         moment_squared = float(sums[4] / sums[0])
         return sums.new_tensor(
             [
-                self.rounding * (1 + heat**0.5) + cancelled**0.5 * 1e-7,
+                self.rounding * (1 + heat**0.5)
+                + cancelled**0.5 * 1e-7
+                + self.too_cold * float(self.values[-1]) / beta,
                 shift * (heat**0.5 + heat + shift) + beta**2 * cancelled + 100 * left_out,
                 shift * chi + beta * (left_out + 2e-15 * moment_squared),
                 (shift * (chi / beta) ** 0.5 + left_out + 1e-15 * moment_squared) * bool(h),
@@ -76,7 +91,7 @@ class Thermodynamics:
                 "Allow more --minutes, or more --lanczos-steps."
             )
             return [Alert("too_few_steps", message)]
-        if self.problem.beta * self.rounding > COLDEST:
+        if self.too_cold:
             message = (
                 f"Below T = {self.rounding / COLDEST:.1e}, rounding hides which levels are "
                 "degenerate, so only the energy is given. That temperature stands for T = 0."

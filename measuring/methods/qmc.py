@@ -45,7 +45,7 @@ class MonteCarlo(Method):
         # The diagonalization comes first, so that its time counts toward the budget.
         exact = context.with_exact and solvable(task.lattice)
         exact = exact and context.stop.attempt(lambda: exact_for(first, task.wanted)) is not None
-        with context.shared_out(self._work(task, budget)):
+        with context.shared_out(self._work(task, budget), len(context.state.get("jobs", ()))):
             records = Scan(context, task, budget).records()
         return make_results(task.lattice, records, [task.wanted] * len(records), exact)
 

@@ -14,13 +14,13 @@ from ...analysis.surface import Array, Surface, spline
 from ...estimators.lanczos.hamiltonian import Sector, parts_of
 from ...estimators.lanczos.recursion import block_lanczos
 from ...estimators.lanczos.sizes import BLOCK, sampled_sectors
-from ...estimators.lanczos.spectrum import ritz_pairs
+from ...estimators.lanczos.spectrum import lock, ritz_pairs
 from ...lattices.lattice import Lattice
 from ...lattices.sectors import dense_sector, raised_in
 from ...lattices.units import EMU_A_BOHR
 from ...samplers.streams import make_generator
 
-STEPS = 36  # of Lanczos, with the same vectors each time, so that chi^2 is smooth
+STEPS = 44  # of Lanczos, with the same vectors each time, so that chi^2 is smooth
 MOST_TEMPERATURES = 80  # of a curve, beyond which a spline joins them
 Values = Array  # of the refined couplings, in the file's unit and convention
 Curves = Callable[[Values, float], Array]  # at the reached points, for a ratio of g to the file's
@@ -86,7 +86,7 @@ class SpectralGuide:
                 sector = Sector(parts, raised_in(self.lattice, twice_moment), BLOCK)
                 steps = block_lanczos(sector, make_generator(self.seed + twice_moment, self.device))
                 ritz = ritz_pairs(list(itertools.islice(steps, STEPS)), size)
-                found.append((ritz.levels, ritz.weights))
+                found.append((ritz.levels, lock(ritz, size).weights))
             else:
                 levels = torch.linalg.eigvalsh(
                     torch.tensordot(factors, self._matrices(twice_moment), 1)

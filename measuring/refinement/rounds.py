@@ -88,7 +88,7 @@ class Refiner:
     def _surfaces(
         self, values: Values, number: int, budget: Budget
     ) -> tuple[Lattice, list[Result], list[Surface]]:
-        """By the method. With no small magnet, nearby runs make the guide, on the nodes all reach."""
+        """By the method. With no small magnet, nearby runs make the guide."""
         curves, nearby = self.subject.curves, 0 if self.subject.small else len(values)
         lattice, method, results = self._judged(
             values, f"round {number}", budget.part(1 / (1 + nearby))

@@ -44,7 +44,7 @@ class Verdict:
         return point
 
     def _error(self, k: int) -> float:
-        """From chi^2 itself, with all else at its best, on the flatter side. It is inf in a valley."""
+        """From chi^2 itself, with all else at its best, on the flatter side. A valley has none."""
         if self.linear[k] > LOOSEST * self.largest:
             return math.inf
         rises, (low, high) = [REACH**2], self.landscape.bounds[:, k]

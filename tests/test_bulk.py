@@ -1,0 +1,141 @@
+"""Compact tori, and the infinite crystal."""
+
+import signal
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import ncv_torch
+from ncv_torch import UserError, make_lattice
+from ncv_torch.analysis import finite_size
+from ncv_torch.analysis.finite_size import Values
+from ncv_torch.estimators.lanczos.solver import Solver
+from ncv_torch.lattices.momenta import momenta
+from ncv_torch.lattices.reduction import reduced
+from ncv_torch.lattices.symmetry import pair_orbits
+from ncv_torch.readers.names import make_crystal
+
+from helpers import at_call, codes
+
+
+@pytest.mark.parametrize(
+    ("name", "sites", "neighbours"),
+    [
+        ("triangular", 21, 6),
+        ("kagome", 27, 4),
+        ("square", 20, 4),
+        ("honeycomb", 18, 3),
+        ("pyrochlore", 32, 6),
+        ("cubic", 32, 6),
+    ],
+)
+def test_a_compact_torus_keeps_the_point_group_and_the_sublattices(name, sites, neighbours):
+    lattice = make_lattice(name, sites=sites)
+    assert set(Counter(np.ravel(lattice.bonds)).values()) == {neighbours} and lattice.sites == sites
+    assert lattice.frustrated == (name in ("triangular", "kagome", "pyrochlore"))
+    pairs, orbit = pair_orbits(lattice)
+    of_pair = dict(zip(map(tuple, pairs.T.tolist()), orbit.tolist(), strict=True))
+    assert len({of_pair[tuple(sorted(bond))] for bond in lattice.bonds}) == 1
+
+
+def test_a_tilted_torus_has_its_own_momenta():
+    lattice = make_lattice("square", sites=10)
+    phases = np.exp(1j * momenta(lattice).numpy() @ np.array(lattice.geometry.positions).T)
+    assert phases @ phases.conj().T == pytest.approx(10 * np.eye(10), abs=1e-8)
+    assert ncv_torch.Lattice.from_dict(lattice.to_dict()) == lattice
+    [result] = ncv_torch.measure(
+        lattice=lattice, beta=9, method="exact", observables="structure_factor"
+    ).results
+    assert np.abs(max(result.structure_factor, key=lambda x: x.mean).q) == pytest.approx(
+        [np.pi] * 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"lattice": "kagome", "sites": 20}, "Use 18 or 21"),
+        ({"lattice": "kagome:3x3", "sites": 27}, "write kagome alone"),
+        ({"lattice": "examples/mo72fe30.toml", "size": "bulk"}, "has none"),
+        ({"lattice": "kagome", "size": "bulk", "open": True}, "no --open"),
+        ({"lattice": "kagome", "size": "bulk", "observables": "correlation"}, "--sites N"),
+    ],
+)
+def test_what_has_no_such_size(settings, cause):
+    with pytest.raises(UserError, match=cause):
+        ncv_torch.measure(**settings, beta=1)
+
+
+def crystal(tmp_path, cell, places, distance):
+    sites = "".join(f"[[site]]\nposition = {x}\n" for x in places)
+    (tmp_path / "a.toml").write_text(
+        f"cell = {cell}\n{sites}[[bond]]\ndistance = {distance}\nJ = 1\n"
+    )
+    return reduced(make_crystal(tmp_path / "a.toml", 0, True, None, ""))
+
+
+def test_a_cell_loses_its_centring_and_its_copies(tmp_path):
+    cube, faces = np.eye(3).tolist(), [[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
+    fcc = crystal(tmp_path, cube, faces, 0.707)
+    assert (len(fcc.cell), len(fcc.basis), len(fcc.links)) == (3, 1, 6)
+    chains = crystal(tmp_path, [[1, 0, 0], [0, 5, 0], [0, 0, 7]], [[0, 0, 0], [0.2, 0.3, 0.4]], 1)
+    assert (len(chains.cell), len(chains.basis), len(chains.links)) == (1, 1, 1)
+    dimers = crystal(
+        tmp_path, [[9, 0], [0, 9]], [[0.95, 0], [0.05, 0], [0.5, 0.45], [0.5, 0.55]], 0.9
+    )
+    assert (len(dimers.cell), len(dimers.basis)) == (0, 2)
+    [result] = ncv_torch.measure(lattice=tmp_path / "a.toml", size="bulk", beta=50).results
+    assert (result["energy"].mean, result["energy"].size_error) == (pytest.approx(-0.375), 0)
+
+
+def test_chains_that_disagree_enlarge_the_size_error_below_them():
+    places, none = np.c_[np.linspace(0, 3, 13), np.zeros(13)], np.full(13, np.nan)
+    small = Values(np.ones(13), np.full(13, 1e-5), np.full(13, 1e-3))
+    measured = Values(np.r_[[1.02] * 4, none[4:]], np.full(13, 1e-3), np.zeros(13))
+    found = finite_size.anchored(small, measured, places)
+    assert found.mean[:4] == pytest.approx(1.02, abs=1e-3) and found.size_error[2] < 1e-3
+    assert abs(found.mean[-1] - 1) < 2e-3 and found.size_error[-1] > 3e-3
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.MOST_BITS", 14)
+    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.ENOUGH_VECTORS", 8)
+
+
+def test_the_chain_s_whole_curve_stops_resumes_and_is_stored(quick, tmp_path, monkeypatch):
+    """The maxima are those of the Bethe ansatz."""
+    settings = {
+        "lattice": "chain",
+        "size": "bulk",
+        "temperature": [2, 0.640851, 0.48028, 0.02],
+        "seed": 1,
+    }
+    settings |= {
+        "observables": ["susceptibility", "specific_heat", "entropy"],
+        "samples": 8000,
+        "chains_above": 0.6,
+    }
+    at_call(monkeypatch, Solver, "sampled", 3, lambda _: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        ncv_torch.measure(**settings, json=tmp_path / "a.json")
+    ncv_torch.measure(**settings, json=tmp_path / "a.json", resume=True, plot=tmp_path / "a.png")
+    report = ncv_torch.load_report(tmp_path / "a.json")
+    _, first, second, cold = report.results
+    for value, truth in ((first["susceptibility"], 0.146926), (second["specific_heat"], 0.349712)):
+        assert abs(value.mean - truth) < 3 * value.total_error < 0.12 * truth
+    assert (second.method, second.sites, codes(cold)) == ("lanczos", 14, {"size_unresolved"})
+    assert cold["susceptibility"].mean is None and "[size error]" in ncv_torch.format_report(report)
+    assert abs(cold["energy"].mean - (0.25 - np.log(2))) < 3 * cold["energy"].total_error < 0.03
+    with pytest.raises(UserError, match="do not average"):
+        ncv_torch.merge(tmp_path / "a.json")
+
+
+def test_with_no_sign_the_chains_alone_give_the_series():
+    [result] = ncv_torch.measure(
+        lattice="square", size="bulk", beta=1, samples=1e4, observables="susceptibility", seed=1
+    ).results
+    for name, series in (("energy", -0.387565), ("susceptibility", 0.093538)):
+        assert abs(result[name].mean - series) < 4 * result[name].total_error < 0.06 * abs(series)
+    assert result.method == "qmc" and result.sites > 200
