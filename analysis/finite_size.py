@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .surface import Array
 
@@ -13,6 +14,7 @@ OF_NEAR, OF_HALF = 1.0, 0.45
 MEMORY = 0.7  # in ln T, over which the distance to the crystal changes its shape
 SCALES = np.geomspace(1, 30, 21)  # by which the chains may show the guess to be too small
 USEFUL, SMALL_BESIDE_PEAK = 0.2, 0.02  # a size error above both shares withholds its value
+Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
 
 
 class Values(NamedTuple):
@@ -23,7 +25,7 @@ class Values(NamedTuple):
     size_error: Array
 
 
-def running_largest(values: Array, lines: Sequence[Array]) -> Array:
+def running_largest(values: Array, lines: Lines) -> Array:
     """Along each line of nodes, from hot to cold. A difference that crosses zero says nothing."""
     found = values.copy()
     for line in lines:
@@ -37,7 +39,7 @@ def distance(one: Values, other: Values) -> Array:
     return np.asarray(np.sqrt(np.maximum(square - noise, 0.1 * np.minimum(square, noise))))
 
 
-def guess(best: Values, near: Sequence[Values], half: Values, lines: Sequence[Array]) -> Values:
+def guess(best: Values, near: Sequence[Values], half: Values, lines: Lines) -> Values:
     """The best torus, with the size error that the tori alone suggest."""
     of_near = np.mean([distance(best, x) ** 2 for x in near or [half]], 0)
     square = OF_NEAR**2 * of_near + (OF_HALF * distance(best, half)) ** 2
@@ -91,7 +93,7 @@ def anchored(small: Values, chains: Values, places: Array) -> Values:
 
 
 def anchored_entropy(
-    entropy: Values, before: Values, after: Values, betas: Array, lines: Sequence[Array]
+    entropy: Values, before: Values, after: Values, betas: Array, lines: Lines
 ) -> Values:
     """With the change that the energy's brings: S = S(0) + beta E - the integral of E d beta."""
     mean, error, size_error = (x.copy() for x in entropy)
@@ -109,7 +111,7 @@ def anchored_entropy(
     return Values(mean, error, size_error)
 
 
-def is_useful(values: Values, lines: Sequence[Array]) -> Array:
+def is_useful(values: Values, lines: Lines) -> Array:
     """A value that has all but died out may have a size error above itself."""
     peak = running_largest(np.nan_to_num(abs(values.mean)), lines)
     allowed = np.maximum(USEFUL * abs(values.mean), SMALL_BESIDE_PEAK * peak)

@@ -23,7 +23,7 @@ def time_alps(programs: Path, lattice: str, beta: float, sweeps: int, seed: int)
 def run_alps(
     programs: Path, program: str, lattice: str, spin: float, beta: float, sweeps: int, seed: int
 ) -> dict[str, Timed]:
-    """The seconds are those of the `program` alone, which looks every second whether it is done."""
+    """The seconds are those of the `program` alone."""
     family, size = lattice.split(":")
     settings: dict[str, object] = {
         "LATTICE": f'"{LATTICES[family]}"', "MODEL": '"spin"', "local_S": spin, "J": 1,
@@ -32,7 +32,7 @@ def run_alps(
     settings |= dict(zip("LWH", size.split("x"), strict=False))
     if program == "loop":
         settings |= {"ALGORITHM": '"loop"', "THERMALIZATION": 200}
-    flags = ("--check-interval", "0.1") if program == "loop" else ("--Tmin", "1", "--Tmax", "1")
+    flags = () if program == "loop" else ("--Tmin", "1", "--Tmax", "1")
     with tempfile.TemporaryDirectory() as folder:
 
         def run(program: str, *words: str) -> None:

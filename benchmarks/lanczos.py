@@ -34,10 +34,8 @@ def lanczos(setup: Setup) -> None:
     lattice, ours, theirs = make_lattice(LATTICE), [], []
     for _ in range(setup.repeats):
         ours.append(last := estimate(setup, *WORDS))
-        print(
-            f"  ours: {last.seconds:.1f} s, E and chi {[last.value(x).mean for x in ('energy', 'susceptibility')]}",
-            flush=True,
-        )
+        means = [last.value(x).mean for x in ("energy", "susceptibility")]
+        print(f"  ours: {last.seconds:.1f} s, E and chi {means}", flush=True)
         if setup.quspin:
             words = [
                 setup.quspin,
@@ -71,6 +69,5 @@ def lanczos_cores(setup: Setup) -> None:
     one, two = (
         [estimate(setup, *WORDS, cores=k).seconds for _ in range(setup.repeats)] for k in (1, 2)
     )
-    print(
-        f"{spread(one)} s to {spread(two)} s, ratio {spread([a / b for a, b in zip(one, two, strict=True)])}"
-    )
+    ratios = [a / b for a, b in zip(one, two, strict=True)]
+    print(f"{spread(one)} s to {spread(two)} s, ratio {spread(ratios)}")

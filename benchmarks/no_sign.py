@@ -41,7 +41,8 @@ def no_sign(setup: Setup) -> None:
                 if theirs and (other := theirs[name]):
                     ratios[name].append(own.cost / other.cost)
                     apart = (own.mean - other.mean) / math.hypot(own.error, other.error)
-                    line += f"; ALPS {other.mean:.6f} +- {other.error:.2g} in {other.seconds:.1f} s, {apart:+.1f} sigma"
+                    line += f"; ALPS {other.mean:.6f} +- {other.error:.2g} in "
+                    line += f"{other.seconds:.1f} s, {apart:+.1f} sigma"
                 print(line, flush=True)
         listed = ", ".join(f"{name} {spread(x)}" for name, x in ratios.items() if x)
         print(f"{lattice} spin {spin:g} beta {beta:g}: {listed}", flush=True)

@@ -1,6 +1,7 @@
 """The curves that --measured names, as the other flags choose and complete them."""
 
 import logging
+import math
 import re
 from collections import Counter
 from dataclasses import replace
@@ -44,11 +45,9 @@ def read_curves(settings: MeasureSettings, lattice: Lattice) -> list[Curve]:
             read_file(path), path.name if names[path.name] == 1 else str(path), amount
         )
     curves = _with_flags(_chosen(curves, settings.many("curves")), settings)
-    if limits := settings.many("temperature_range"):
-        if len(limits) != 2:
-            raise SettingError("--temperature-range takes the lowest and the highest, in kelvin.")
-        if not (curves := [x for curve in curves if (x := curve.within(*sorted(limits)))]):
-            raise SettingError("No measured point lies within --temperature-range. Widen it.")
+    limits = sorted(settings.many("temperature_range")) or (0, math.inf)
+    if not (curves := [x for curve in curves if (x := curve.within(*limits))]):
+        raise SettingError("No measured point lies within --temperature-range. Widen it.")
     return curves
 
 

@@ -4,6 +4,7 @@ The flags and the API's keywords are both made from these classes. Nothing here 
 that --help and a mistyped flag answer at once.
 """
 
+import math
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -19,9 +20,11 @@ from ..lattices.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_PAIRS
 from ..readers.text import NUMBER
 from .flags import checked_value, dashed, flag
 
+CURVE_STEP = 1.15  # between the temperatures of --temperature-range
 SYSTEMS = ("linux", "darwin")
 OPTIONAL = tuple(name for name in OBSERVABLES if name not in ALWAYS)
 TWINS = {twin: name for name, twin in MOLAR_TWINS.items()}
+POSITIVE = {"kind": float, "choices": (), "least": 1, "most": math.inf}
 OF_CHAINS = ("run", "data", "estimator", "sampler", "chains", "warm_up", "cutoff")
 ABLATIONS = (
     "residual_head",
@@ -407,9 +410,9 @@ class MeasureSettings(Settings):
         name="CURVE",
     )
     temperature_range: Sequence[float] = flag(
-        "measured data",
+        "physics",
         float,
-        "only the points between these two, in kelvin",
+        "a curve between these two temperatures, or with --measured only the points there",
         (),
         many=True,
         least=-1,
@@ -517,6 +520,12 @@ class MeasureSettings(Settings):
             raise SettingError("Lanczos counts --vectors, in place of --samples.")
         if (self.vectors or self.lanczos_steps) and self.method_name in ("qmc", "exact"):
             raise SettingError("--vectors and --lanczos-steps are for --method lanczos. Add that.")
+        if len(self.temperature_range) not in (0, 2):
+            raise SettingError("--temperature-range takes the lowest and the highest temperature.")
+        if self.temperature_range and not self.measured:
+            for name in ("beta", "temperature", "data", "merge"):
+                self.exclusive("temperature_range", name)
+            checked_value("--temperature-range", min(self.temperature_range), POSITIVE)
         self.exclusive("run", "refine")
         if self.refine and isinstance(self.lattice, Lattice):
             raise SettingError("--refine reads the magnet file again, so give its path.")
@@ -526,6 +535,14 @@ class MeasureSettings(Settings):
             raise SettingError("--chains-above is for --size bulk. Add that.")
         if self.target == "entropy" and self.method_name == "qmc":
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
+
+    @property
+    def betas(self) -> tuple[float, ...]:
+        if self.measured or not self.temperature_range:
+            return super().betas
+        cold, hot = sorted(self.temperature_range)
+        steps = min(math.ceil(math.log(hot / cold) / math.log(CURVE_STEP)), 100)
+        return tuple((hot / cold) ** (k / steps) / hot for k in range(steps + 1))
 
     @property
     def method_name(self) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .space_group import Array
 from .unit_cell import Link, UnitCell
@@ -24,7 +24,7 @@ def reduced(crystal: UnitCell) -> UnitCell:
     return first if all(_signature(x) == _signature(first) for x in others) else crystal
 
 
-def _spanning(vectors: Iterable[Integers], axes: int) -> Integers:
+def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
     """A basis [rank, axes] of the lattice that these vectors span, by Euclid's algorithm."""
     rows, basis = [np.array(x) for x in vectors], []
     for axis in range(axes):

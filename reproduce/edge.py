@@ -31,13 +31,14 @@ from ..runtime.ranks import Ranks
 from .workbench import Bench, Row, seed_of
 
 NAMES = ("energy", "susceptibility", "specific_heat")
-# The magnet, its J2 and beta, the fewest and the most samples, and the runs of each kind of budget.
+# The magnet, its J2 and beta, the fewest and the most samples, and the runs with --samples and
+# with --target-error.
 CASES = {
-    "triangular-36": ("triangular:6x6", 0, 1.2, 600, 12_000, 60),
-    "triangular-64": ("triangular:8x8", 0, 1.0, 400, 8000, 35),
-    "kagome-75": ("kagome:5x5", 0, 1.5, 600, 12_000, 25),
-    "square-64": ("square:8x8", 0.5, 0.8, 400, 8000, 25),
-    "kagome-192": ("kagome:8x8", 0, 1.25, 400, 8000, 20),
+    "triangular-36": ("triangular:6x6", 0, 1.2, 600, 12_000, 60, 60),
+    "triangular-64": ("triangular:8x8", 0, 1.0, 400, 8000, 44, 14),
+    "kagome-75": ("kagome:5x5", 0, 1.5, 600, 12_000, 28, 8),
+    "square-64": ("square:8x8", 0.5, 0.8, 400, 8000, 32, 10),
+    "kagome-192": ("kagome:8x8", 0, 1.25, 400, 8000, 20, 6),
 }
 CHAINS, GROUPS = 256, 8  # of one run, and the runs whose chains are swept together
 
@@ -66,7 +67,7 @@ class Group(Chains):
     def diagnostics(self, tally: Tally) -> dict[str, Any]:
         return self.whole.diagnostics(tally)
 
-    def _not_its_own(self, *arguments: Any) -> Any:
+    def _not_its_own(self, *arguments: Any, **keywords: Any) -> Any:
         """The whole has the chains."""
 
     create = sweep = state_dict = load_state_dict = _not_its_own
@@ -96,7 +97,8 @@ def edge(bench: Bench) -> None:
 
     @torch.inference_mode()
     def row(name: str, case: str, by_target: bool) -> Row:
-        lattice, j2, beta, fewest, most, count = CASES[case]
+        lattice, j2, beta, fewest, most, *counts = CASES[case]
+        count = counts[by_target]
         problem, ranks = Problem(make_lattice(lattice, j2), beta), Ranks("cpu")
         columns, options = Columns(problem, NAMES, ranks.device), Options(estimator="loopwise")
         setup = Setup(problem, columns, options, seed_of(f"edge-{name}"), 0, ranks.device)

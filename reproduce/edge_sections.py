@@ -57,7 +57,7 @@ def edge(sheet: Sheet) -> None:
 
         Loop-wise estimates of 400 to 12,000 samples, on lattices whose weights have a heavy tail.
         Those of one lattice and kind of budget have 256 warm chains each, and share one tuning
-        and one fit. Half have `--samples`. The others have a loose `--target-error`, so that
+        and one fit. Some have `--samples`. The others have a loose `--target-error`, so that
         many end at the first moment that the gate lets them print. z is of the printed E and χ
         against the series, and of C against the long run that all samples of a lattice make. It
         counts their errors too. A run is inside the reach if that long run promises it

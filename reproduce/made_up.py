@@ -17,6 +17,10 @@ KELVIN_A_TESLA = constants.value("Bohr magneton in K/T")
 EMU_A_BOHR = 1e3 * constants.Avogadro * constants.value("Bohr magneton")
 
 
+def _kronecker(one: Array, other: Array) -> Array:
+    return np.asarray(np.kron(one, other))
+
+
 class Molecule(NamedTuple):
     spins: list[float]
     bonds: dict[tuple[int, int], str]
@@ -29,7 +33,9 @@ class Molecule(NamedTuple):
 
         def on(site: int, matrix: Array) -> Array:
             return np.asarray(
-                reduce(np.kron, [matrix if k == site else np.eye(n) for k, n in enumerate(sizes)])
+                reduce(
+                    _kronecker, [matrix if k == site else np.eye(n) for k, n in enumerate(sizes)]
+                )
             )
 
         z, up = [], []

@@ -5,13 +5,16 @@ from pathlib import Path
 from ..storage import files
 from . import (
     check_sections,
+    crystal_sections,
     edge_sections,
     large_sections,
     network_sections,
     paper_sections,
     preset_sections,
     reach_sections,
+    refining_sections,
 )
+from .drawing import draw_twist
 from .sheet import Sheet
 
 # What has changed since a version, as far as it bears on that version's figures.
@@ -39,11 +42,13 @@ def write_page(folder: Path) -> Path:
         **σ** is the distance from exact diagonalization, in error bars. E, C and χ are per site.
     """)
     for section in (
+        *preset_sections.SECTIONS,
+        *crystal_sections.SECTIONS,
+        *refining_sections.SECTIONS,
         *large_sections.SECTIONS,
         *reach_sections.SECTIONS,
         *check_sections.SECTIONS,
         *edge_sections.SECTIONS,
-        *preset_sections.SECTIONS,
         *paper_sections.SECTIONS,
         *network_sections.SECTIONS,
     ):
@@ -51,6 +56,7 @@ def write_page(folder: Path) -> Path:
         section(sheet)
         if versions := [f"{x}{SINCE.get(x, '')}" for x in sorted(sheet.versions)]:
             sheet.text(f"*Measured with version {'; and '.join(versions)}.*")
+    draw_twist(folder / "figures" / "twist.png")
     path = folder / "results.md"
     files.write_bytes(path, ("\n\n".join(sheet.blocks) + "\n").encode())
     return path

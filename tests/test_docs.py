@@ -9,6 +9,7 @@ import ncv_torch
 from ncv_torch import estimate, train
 from ncv_torch.commands.flags import dashed
 from ncv_torch.commands.settings import MeasureSettings, TrainSettings
+from ncv_torch.models import torchscript
 from ncv_torch.reproduce.page import write_page
 
 from helpers import ROOT
@@ -24,8 +25,10 @@ def blocks(page, language):
 def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    # Thirty large spins take minutes to warm up, and so does a long, cold chain.
+    # Thirty large spins take minutes to warm up, and so do a crystal's large tori.
     shutil.copy("examples/cugeo3.toml", "examples/mo72fe30.toml")
+    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.MOST_BITS", 10)
+    monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", 10)
     commands = [
         x for block in blocks(page, "sh") for x in block.splitlines() if x.startswith("python ")
     ]
@@ -33,15 +36,23 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     for command in commands:
         budget = "--steps 2" if "train.py" in command else "--samples 100"
         command = re.sub(r"--(minutes|samples) \S+", budget, command)
-        command = re.sub(r"(:|--size )\d+x\d+", r"\g<1>2x2", command)
+        command = re.sub(r"(:|--size )[4-9]x\d+", r"\g<1>2x2", command)
         command = re.sub(r"(--temperature|--field)( [\d.]+ [\d.]+)( [\d.]+)*", r"\1\2", command)
-        command = re.sub(r"--size \d+ ", "--size 6 ", command)
+        command = command.replace("--sites 18", "--sites 9").replace(
+            "bulk", "bulk --chains-above 999"
+        )
+        command = command.replace("/model.pt2", "")  # tracing it is slow, and has tests of its own
+        command = command.replace(
+            "/model.torchscript.pt", "/model.torchscript.pt" * torchscript.available()
+        )
         command = command.replace(
             "mo72fe30.toml --temperature 20", "mo72fe30.toml --size 6 --temperature 200"
         )
         _, program, *words = shlex.split(command, comments=True)
         assert {"train.py": train, "estimate.py": estimate}[program].main(words) == 0, command
     for program in blocks(page, "python"):
+        if "torch.jit" in program and not torchscript.available():
+            continue
         exec(
             re.sub(r"minutes=[\d.]+", "steps=2", re.sub(r"samples=\w+", "samples=100", program)), {}
         )

@@ -17,7 +17,9 @@ from ...lattices.lattice import Lattice
 from ...lattices.sectors import Rows, basis, digits, matrix_rows, projections, strides
 from .recursion import Buffers
 
-SLAB_FLOATS = 64  # of a row on a CPU. The rows that one product reads then stay in its cache
+SLAB_FLOATS = 96  # of a row on a CPU. The rows that one product reads then stay in its cache
+# A row as one or two numbers, by its floats. Those are gathered faster than short rows.
+WORDS = {1: torch.float32, 2: torch.float64, 4: torch.complex128, 8: torch.complex128}
 PIECE_ROWS = 1 << 14  # of a small matrix at a time, likewise
 
 
@@ -78,6 +80,7 @@ class Sector:
         width = max(SLAB_FLOATS // vectors, 1) if self.device.type == "cpu" else 1 << 30
         self.slabs = [list(_slabs(part, raised, width)) for part in parts]
         self.size, self.at_home = self.slabs[0][-1].rows.stop, True
+        self.word = WORDS.get(vectors) if self.size < 1 << 30 else None
         pairs = [(k, k + step) for k in range(len(parts)) for step in (1, -1)]
         self.orders = {(a, b): self._reordering(a, b) for a, b in pairs if 0 <= b < len(parts)}
 
@@ -100,7 +103,16 @@ class Sector:
             rank = theirs.rank.index_select(0, inside)
             first = start.index_select(0, outside)
             torch.addcmul(first, rank, stride.index_select(0, outside), out=order[rows])
+        if self.word and self.vectors == 8:
+            return torch.stack([order.mul_(2), order + 1], 1).view(-1)
         return order
+
+    def _gather(self, source: Tensor, order: Tensor, target: Tensor) -> None:
+        if self.word is None:
+            torch.index_select(source, 0, order, out=target[: self.size])
+        else:
+            source, target = (x.view(-1).view(self.word) for x in (source, target))
+            torch.index_select(source, 0, order, out=target[: len(order)])
 
     def multiply(self, buffers: Buffers) -> Buffers:
         """y += H x, where the buffers may change their roles and their common order."""
@@ -108,9 +120,8 @@ class Sector:
         route = list(range(len(self.parts)))[:: 1 if self.at_home else -1]
         for before, number in zip([None, *route], route, strict=False):
             if before is not None:
-                order = self.orders[before, number]
-                torch.index_select(x, 0, order, out=spare[: self.size])
-                torch.index_select(y, 0, order, out=x[: self.size])
+                self._gather(x, self.orders[before, number], spare)
+                self._gather(y, self.orders[before, number], x)
                 x, y, spare = spare, x, y
             for raised, rest, rows in self.slabs[number]:
                 source, target = (z[rows].view(-1, len(rest) * self.vectors) for z in (x, y))

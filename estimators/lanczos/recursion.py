@@ -1,5 +1,6 @@
 """Block Lanczos for any real symmetric operator: H X_k = X_k-1 B' + X_k A + X_k+1 B."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,8 @@ FOLDED_WIDTH = (
 # Of a new direction's length over the operator's size. Below the first, float32 needs a second
 # orthogonalization. Below the second, the direction is rounding alone.
 SHORT, EXHAUSTED = 0.03, 3e-6
+CANCELLING = 0.25  # the share of y'y that must be left, for a difference of overlaps to be precise
+SKEW, RANGE = 1.3, 1e10  # how far a buffer may be from orthonormal, in its shape and in its size
 
 
 class Buffers(NamedTuple):
@@ -62,50 +65,89 @@ class Folding:
         folded = torch.stack(products).double().sum(0).cpu()
         return folded.view(self.rows, self.vectors, self.rows, -1).diagonal(0, 0, 2).sum(-1)
 
-    def overlap(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.total([a.T @ b for a, b in self.chunks(x, y)])
+    def overlaps(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """x'y and y'y, in one pass."""
+        first, second = zip(*((a.T @ b, b.T @ b) for a, b in self.chunks(x, y)), strict=True)
+        return self.total(list(first)), self.total(list(second))
 
-    def remove(self, x: Tensor, y: Tensor, overlap: Tensor, exact: bool = False) -> Tensor:
-        """y -= x overlap. Returns the Gram matrix of what is left."""
-        matrix, products = self.spread(-overlap), []
-        for a, b in self.chunks(x, y):
-            left = b.addmm_(a, matrix).double() if exact else b.addmm_(a, matrix)
-            products.append(left.T @ left)
-        return self.total(products)
+    def remove(self, x: Tensor, y: Tensor, share: Tensor) -> Tensor:
+        """y -= x share. Returns the Gram matrix of what is left, in full precision."""
+        matrix = self.spread(-share)
+        return self.total(
+            [(left := b.addmm_(a, matrix).double()).T @ left for a, b in self.chunks(x, y)]
+        )
+
+    def advance(
+        self, buffers: Buffers, share: Tensor, carry: Tensor, rescale: Tensor | None
+    ) -> Buffers:
+        """The next x is y - x share, perhaps times `rescale`, and the next y is x carry."""
+        (x, y, spare), removed, carried = buffers, self.spread(-share), self.spread(carry)
+        rescaled = None if rescale is None else self.spread(rescale)
+        for old, new, free in self.chunks(*buffers):
+            new.addmm_(old, removed)
+            torch.mm(old, carried, out=free)
+            if rescaled is not None:
+                torch.mm(new, rescaled, out=old)
+        return Buffers(y, spare, x) if rescale is None else Buffers(x, spare, y)
+
+
+def _orthogonalize(
+    folding: Folding, buffers: Buffers, unit: Tensor, alive: int, scale: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A, the Gram matrix of the next block, and the share of x that y still holds.
+
+    x `unit` is orthonormal. Where much of y cancels, x is taken off at once, and a second time.
+    """
+    x, y, _ = buffers
+    overlap, whole = (unit.T @ z @ unit for z in folding.overlaps(x, y))
+    gram, back = whole - overlap.T @ overlap, torch.linalg.pinv(unit)
+    least = float(torch.linalg.eigvalsh(gram)[-alive])
+    if least > max(CANCELLING * float(whole.diagonal().max()), (SHORT * scale) ** 2):
+        return overlap, gram, unit @ overlap @ back
+    gram = unit.T @ folding.remove(x, y, unit @ overlap @ back) @ unit
+    if least < SHORT**2 * max(scale**2, float(whole.diagonal().max())):
+        again = unit.T @ folding.overlaps(x, y)[0] @ unit
+        overlap, gram = overlap + again, unit.T @ folding.remove(x, y, unit @ again @ back) @ unit
+    return overlap, gram, 0 * overlap
 
 
 def block_lanczos(
     operator: Operator,
     generator: torch.Generator,
-    visit: Callable[[int, Tensor], None] = lambda step, x: None,
+    visit: Callable[[int, Tensor, Tensor], None] = lambda step, x, unit: None,
 ) -> Iterator[Step]:
-    """From random orthonormal vectors, until they are exhausted. Each X_k is visited at home."""
-    size, vectors = operator.size, operator.vectors
-    folding = Folding(vectors, operator.device)
-    shape = (size + -size % folding.rows, vectors)
-    x, y, spare = (torch.zeros(shape, device=operator.device) for _ in range(3))
-    y[:size].normal_(std=size**-0.5, generator=generator)
-    squares, axes = torch.linalg.eigh(folding.overlap(y, y))
-    alive, scale, number = torch.ones(vectors, dtype=torch.bool), 1e-300, 0
-    while alive.any():
-        lengths = squares.clamp(min=1e-300).sqrt()
-        normalize = folding.spread(axes * alive / lengths.where(alive, 1.0))
-        carry = folding.spread(-axes * lengths * alive)
-        for old, new, free in folding.chunks(x, y, spare):
-            torch.mm(new, normalize, out=free)
-            torch.mm(old, carry, out=new)
-        if began_at_home := operator.at_home:
-            visit(number, spare[:size])
-        x, y, spare = operator.multiply(Buffers(spare, y, x))
-        if not began_at_home:
-            visit(number, x[:size])
+    """From random orthonormal vectors, until they are exhausted. Each X_k is visited at home.
 
-        diagonal = folding.overlap(x, y)
-        squares, axes = torch.linalg.eigh(folding.remove(x, y, diagonal))
-        scale = max(scale, float(diagonal.abs().max() + squares[-1].abs().sqrt()))
-        if squares[-int(alive.sum())] < (SHORT * scale) ** 2:
-            diagonal += (again := folding.overlap(x, y))
-            squares, axes = torch.linalg.eigh(folding.remove(x, y, again, exact=True))
-        alive, number = squares > (EXHAUSTED * scale) ** 2, number + 1
-        coupling = (axes * squares.clamp(min=0).sqrt() * alive).T
+    A buffer holds X_k only up to a small matrix, `unit`, which spares most steps a pass.
+    """
+    size, vectors = operator.size, operator.vectors
+    folding, identity = Folding(vectors, operator.device), torch.eye(vectors, dtype=torch.float64)
+    shape = (size + -size % folding.rows, vectors)
+    buffers = Buffers(*(torch.zeros(shape, device=operator.device) for _ in range(3)))
+    buffers.x[:size].normal_(std=size**-0.5, generator=generator)
+    squares, axes = torch.linalg.eigh(folding.overlaps(buffers.x, buffers.x)[0])
+    unit, alive, scale = axes / squares.sqrt(), torch.ones(vectors, dtype=torch.bool), 0.0
+    for number in itertools.count():
+        if began_at_home := operator.at_home:
+            visit(number, buffers.x[:size], unit)
+        buffers = operator.multiply(buffers)
+        if not began_at_home:
+            visit(number, buffers.x[:size], unit)
+
+        diagonal, gram, share = _orthogonalize(folding, buffers, unit, int(alive.sum()), scale)
+        squares, axes = torch.linalg.eigh(gram)
+        lengths = squares.clamp(min=0).sqrt()
+        scale = max(scale, float(diagonal.abs().max() + lengths[-1]))
+        alive = lengths > EXHAUSTED * scale
+        coupling = (axes * lengths * alive).T
         yield Step((diagonal + diagonal.T) / 2, coupling, alive)
+        if not alive.any():
+            return
+
+        following = unit @ (axes * alive / lengths.where(alive, 1.0))
+        least, *_, most = 2 * torch.linalg.svdvals(following).flip(0).tolist()
+        if least * SKEW > most and 1 / RANGE < most < RANGE:
+            carry = -unit @ coupling.T @ following.inverse()
+            buffers, unit = folding.advance(buffers, share, carry, None), following
+        else:
+            buffers, unit = folding.advance(buffers, share, -unit @ coupling.T, following), identity

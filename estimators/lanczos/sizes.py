@@ -63,4 +63,9 @@ def process_bytes(lattice: Lattice, vectors: int, with_pairs: bool) -> float:
         8 * size * (3 + per_bond * len(x.bonds)) for size, x in zip(sizes, groups, strict=True)
     )
     thermal = max(min(PAIR_BYTES, 4e3 * states), 4 * states * vectors) * with_pairs
-    return IDLE_BYTES + matrices + thermal + 4 * states * (3 * vectors + 2 * (len(groups) - 1))
+    return (
+        IDLE_BYTES
+        + matrices
+        + thermal
+        + 4 * states * (3 * vectors + (4 if vectors == BLOCK else 2) * (len(groups) - 1))
+    )

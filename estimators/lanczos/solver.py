@@ -158,10 +158,10 @@ class Solver:
     def _rerun(self, sector: Sector, seed: int, coefficients: Tensor) -> Tensor:
         """The means [columns, V] in the states with these coefficients [steps * R, columns]."""
         states = torch.zeros(sector.size, coefficients.shape[1], device=self.device)
-        by_step = coefficients.to(self.device, torch.float32).split(sector.vectors)
+        by_step = coefficients.split(sector.vectors)
 
-        def visit(step: int, x: Tensor) -> None:
-            states.addmm_(x, by_step[step])
+        def visit(step: int, x: Tensor, unit: Tensor) -> None:
+            states.addmm_(x, (unit @ by_step[step]).to(self.device, torch.float32))
 
         sector.at_home = True
         steps = block_lanczos(sector, make_generator(seed, self.device), visit)

@@ -75,7 +75,8 @@ class Spectrum:
 def lock(ritz: Ritz, dimension: int) -> Spectrum:
     """A level's degeneracy is the rank of its amplitudes, if that is clearly below the block's."""
     levels, (count, vectors) = ritz.levels, ritz.amplitudes.shape
-    scale, found, first_open = float(levels.abs().max()), [], count
+    scale, first_open = float(levels.abs().max()), count
+    found: list[tuple[slice, Tensor]] = []
     edges = [0, *((levels.diff() > TOGETHER * scale).nonzero()[:, 0] + 1).tolist(), count]
     for rows in map(slice, edges[:-1], edges[1:]):
         if ritz.amplitudes[rows].square().sum() < FAINTEST:
@@ -83,7 +84,9 @@ def lock(ritz: Ritz, dimension: int) -> Spectrum:
         states, strengths, _ = torch.linalg.svd(ritz.amplitudes[rows], full_matrices=False)
         states = states[:, strengths**2 > FAINTEST / vectors]
         residual = float((states.T @ ritz.residuals[rows]).norm(dim=1).max())
-        if residual > CONVERGED * scale or len(found) == MOST_LEVELS:
+        if residual > CONVERGED * scale or len(found) >= min(
+            MOST_LEVELS, dimension // (2 * vectors)
+        ):
             # What has yet to converge may end up among the levels just below it.
             found = [x for x in found if levels[x[0].start] < levels[rows.start] - residual]
             first_open = rows.start

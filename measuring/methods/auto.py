@@ -53,7 +53,7 @@ class Auto(Method):
         usual = Task(lattice, ((3 / max(map(abs, lattice.couplings)), 0.0),))
         return self._whole(usual, PROMPT_SECONDS) is not None
 
-    def _plan(self, task: Task, budget: Budget) -> list[str | None]:
+    def _plan(self, task: Task, budget: Budget) -> list[str]:
         """The method that runs alone, or else the one that takes over where the other ends."""
         bounded = budget.seconds < math.inf
         prompt = max(PROMPT_SECONDS, PROMPT_SHARE * budget.seconds if bounded else 0)
@@ -63,7 +63,7 @@ class Auto(Method):
         later = self._whole(task, 0.7 * budget.seconds if bounded else LAST_RESORT_SECONDS)
         if self._reachable(task) != task or ("entropy" in task.wanted and later):
             alone = alone or later or self._whole(task, math.inf)
-        return [x and x.name for x in (alone, later)]
+        return [x.name if x else "" for x in (alone, later)]
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         context, by_name = self.context, {x.name: x for x in self.members}

@@ -105,7 +105,7 @@ class Bulk(Method):
             / RUNS_OF_BEST
             * max(ranks.size, self.context.processes or self.context.cores)
         )
-        bits, options = sum(math.log2(k + 1) for k in self.crystal.halves), []
+        bits, options = sum(math.log2(k + 1) for k in self.crystal.halves), list[Periods]()
         for cells in range(1, int(MOST_BITS / bits) + 1):
             periods = tori.compact(cells)
             if any(not any(wrap(x.offset, periods)) and x.first == x.second for x in tori.links):

@@ -47,7 +47,7 @@ def anchors(crystal: UnitCell, nodes: Sequence[Node]) -> list[Node]:
         )
         fields = [float(x[len(x) // 2]) for x in runs][:: -(-len(runs) // MOST_ANCHORED_FIELDS)]
     ladder = [*ANCHORS, *(ANCHORS[-1] * 0.8**k for k in range(1, 16))]
-    direct, found = nodes if len(nodes) <= MOST_DIRECT else (), []
+    direct, found = nodes if len(nodes) <= MOST_DIRECT else (), list[Node]()
     for field in fields:
         coldest = max(beta for beta, own in nodes if own == field)
         for beta in (*(1 / (x * own_temperature(crystal)) for x in ladder), coldest):

@@ -154,7 +154,7 @@ class Refiner:
         is_first: bool,
         budget: Budget,
     ) -> tuple[Fit, Landscape, list[Found], float] | None:
-        found = []
+        found: list[tuple[Landscape, list[Found], float]] = []
 
         def minimize(regression: Regression) -> tuple[Solution, bool]:
             unknowns = len(self.names) + regression.fits_g + len(regression.solve(1.0).linear)
@@ -171,7 +171,7 @@ class Refiner:
             return landscape.solve(point), bool(1.001 * low < point[-1] < 0.999 * high)
 
         fit = fit_curves(surfaces, lattice, self.subject.terms, minimize)
-        return fit and (fit, *found[-1])
+        return (fit, *found[-1]) if fit else None
 
     def _round(
         self,

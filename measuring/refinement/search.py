@@ -110,8 +110,8 @@ def explore(
 ) -> list[Found]:
     """Descents from the best of many couplings, whose largest lies within these `sizes`."""
     draw, count, guide = np.random.default_rng(0), len(start) - 1, landscape.guide
-    ladder = np.exp(np.arange(*np.log(sizes), math.log(SCALE_STEP)))
-    trying, starts = budget.part(0.35), []
+    ladder = np.exp(np.arange(math.log(sizes[0]), math.log(sizes[1]), math.log(SCALE_STEP)))
+    trying, starts = budget.part(0.35), list[Found]()
     for direction in _directions(start[:-1], DIRECTIONS * count * max(count - 1, 1), draw):
         if starts and not trying.seconds:
             break

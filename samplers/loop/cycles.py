@@ -1,9 +1,9 @@
-"""The cycles of a permutation, by pointer doubling on ever fewer nodes."""
+"""The cycles of a permutation, by pointer doubling."""
 
 import torch
 from torch import Tensor
 
-FIRST_DOUBLINGS, LATER_DOUBLINGS = 3, 5  # more of them leave fewer nodes, at two gathers each
+FIRST_DOUBLINGS = 4  # more of them leave fewer nodes, at two gathers each
 
 
 def chosen(marks: Tensor) -> tuple[Tensor, Tensor]:
@@ -17,21 +17,25 @@ def chosen(marks: Tensor) -> tuple[Tensor, Tensor]:
     return found.scatter_(0, (count * marks).long(), places)[1:], count
 
 
-def label_cycles(following: Tensor, doublings: int = FIRST_DOUBLINGS) -> tuple[Tensor, int]:
+def _doubled(lowest: Tensor, hop: Tensor, times: int) -> tuple[Tensor, Tensor]:
+    """The lowest node within a hop, and where that hop ends, for hops 2^times as long."""
+    for _ in range(times):
+        lowest, hop = lowest.minimum(lowest.index_select(0, hop)), hop.index_select(0, hop)
+    return lowest, hop
+
+
+def label_cycles(following: Tensor) -> tuple[Tensor, int]:
     """A label for each node that the nodes of its cycle share, and a bound on the labels.
 
-    Each node points to the lowest among the next 2^doublings. No such jump can pass the lowest
-    node of a cycle, so the few nodes that are pointed to form the same problem again.
+    First each node points to the lowest among the next few. No such jump can pass the lowest node
+    of a cycle, so the nodes that are pointed to form the same problem, at a third of the size.
     """
-    lowest, hop = following, following.index_select(0, following)
-    if doublings > FIRST_DOUBLINGS and hop.equal(following):
-        return following, len(following)
-    lowest = torch.minimum(lowest, hop)
-    for left in reversed(range(doublings - 1)):
-        torch.minimum(lowest, lowest.index_select(0, hop), out=lowest)
-        hop = hop.index_select(0, hop) if left else hop
-    pointed_to = torch.zeros_like(lowest).scatter_(0, lowest.long(), 1)
-    nodes, count = chosen(pointed_to)
-    smaller = count.sub_(1).index_select(0, lowest)
-    labels, bound = label_cycles(smaller.index_select(0, nodes), LATER_DOUBLINGS)
-    return labels.index_select(0, smaller), bound
+    jump, _ = _doubled(following, following, FIRST_DOUBLINGS)
+    nodes, count = chosen(torch.zeros_like(jump).scatter_(0, jump.long(), 1))
+    jump = count.sub_(1).index_select(0, jump)
+    lowest = hop = jump.index_select(0, nodes)
+    while True:
+        before, hop = _doubled(lowest, hop, 1)
+        lowest, hop = _doubled(before, hop, 1)
+        if lowest.equal(before):
+            return lowest.index_select(0, jump), len(nodes)

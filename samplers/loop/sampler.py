@@ -152,14 +152,10 @@ class LoopSampler:
         winding = direction.new_zeros(bound).scatter_add_(0, at_zero.long(), direction)
         order = (starts[:: self.lines // self.chains].diff() - self.lines // self.chains) // 2
         slices = label.index_select(0, operators.slices.view(-1))
-        self.graph = Graph(
-            order.double(),
-            *(
-                x.view(self.chains, -1)
-                for x in (at_zero, direction, winding.index_select(0, at_zero))
-            ),
-            slices.view(self.chains, -1, 1 << self.slice_bits),
-        )
+        by_line = at_zero, direction, winding.index_select(0, at_zero)
+        by_chain = (x.view(self.chains, -1) for x in by_line)
+        slices = slices.view(self.chains, -1, 1 << self.slice_bits)
+        self.graph = Graph._make([order.double(), *by_chain, slices])
 
         uniform = torch.empty_like(winding).uniform_(generator=self.generator)
         chance = (-self.beta_h * winding).sigmoid_() if self.beta_h else 0.5
