@@ -25,6 +25,7 @@ USUAL_SECONDS, USUAL_PASSES = (
     8,
 )  # with no budget: passes for this long, but no more than these
 WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one block is longer
+LEAST_SECONDS = 2.0  # of a wave, however late it is: too few steps would lose all that is cold
 RANKS_A_PASS = 2.5  # which its sectors can keep busy
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
 
@@ -152,7 +153,8 @@ class LanczosJob:
         left, found = max(self._work_left() / self.ranks.size, sum(work)), []
         for block, size in zip(own, work, strict=True):
             # The first sectors hold the low levels, and may take more than their share.
-            until = time.monotonic() + self.budget.seconds * min(1.0, 1.3 * size / left)
+            seconds = max(self.budget.seconds, begun + LEAST_SECONDS - time.monotonic())
+            until = time.monotonic() + seconds * min(1.0, 1.3 * size / left)
             if (traces := context.stop.attempt(partial(self._sample, block, until, bar))) is None:
                 break
             found.append((block, traces))

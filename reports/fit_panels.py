@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from ..analysis.comparison import Comparison
 from ..analysis.refined import Refinement
@@ -18,6 +19,7 @@ def _abscissa(axes: Axes, found: Sequence[Comparison]) -> None:
         axes.set_xlabel("$B$ (T)")
     else:
         axes.set(xlabel="$T$ (K)", xscale="log" if x.max() > 20 * x.min() else "linear")
+        axes.xaxis.set_minor_formatter(NullFormatter())  # whose labels would overlap
 
 
 def _style(number: int, count: int) -> dict[str, object]:
@@ -51,6 +53,8 @@ def residual_panel(axes: Axes, found: Sequence[Comparison]) -> None:
         residuals = np.array(each.residuals, dtype=float)
         axes.plot(each.curve.x, residuals, marker="o", **_style(number, len(residuals)))  # type: ignore[arg-type]
     _abscissa(axes, found)
+    axes.update_datalim([(x, 0) for each in found for x in each.curve.x])  # as wide as the data
+    axes.autoscale_view()
     axes.set_ylabel("(measured - fitted) / error")
     if fitted := [each for each in found if each.chi_square is not None]:
         chi_square, freedom = sum(x.chi_square or 0 for x in fitted), sum(x.freedom for x in fitted)

@@ -71,8 +71,8 @@ class Bulk(Method):
         share = 0.5 if max(task.nodes)[0] * own_temperature(crystal) > 0.9 else 0.2
         share = (share if large.frustrated or colder else 0.2) if has_chains else 1.0
         small: list[Periods] = []
+        seconds = share * (USUAL_SECONDS if is_open else budget.seconds)
         if self.serves_all(task.lattice) and not (has_chains and chains_suffice):
-            seconds = share * (USUAL_SECONDS if is_open else budget.seconds)
             small = context.state.get("small") or context.ranks.on_first(
                 lambda: self._small_tori(tori, task, seconds)
             )
@@ -87,8 +87,9 @@ class Bulk(Method):
         nodes = [x for x in nodes if has_chains and x[0] * (context.chains_above or 0) <= 1]
         grid = self._grid([*task.nodes, *nodes]) if small else task.nodes
         on_large = large.run(nodes, budget.part(1 - share if small else 1), not small)
-        if budget.seconds == math.inf:
-            budget = budget.within(share * USUAL_SECONDS)
+        # Chains that ran late must not starve the small tori, on which the whole curve rests.
+        if not seconds / 2 <= budget.seconds < math.inf:
+            budget = budget.within(seconds if is_open else seconds / 2)
         on_small = self._on_small(small, replace(task, nodes=grid), budget)
         if len(on_small) < len(small):  # after a signal
             on_small = []

@@ -210,7 +210,8 @@ class Refiner:
         doubts = list(fit.warnings)
         if gained > 9 * unit:
             message = "The couplings still moved in the last round, and are withheld. Start from "
-            doubts.append(Alert("not_converged", f"{message}{refinement.minima[0].couplings}."))
+            last = " ".join(f"{k}={x:.4g}" for k, x in refinement.minima[0].couplings.items())
+            doubts.append(Alert("not_converged", f"{message}--set {last}, with more --minutes."))
         if any(x.code == "not_converged" for x in doubts):
             refinement = replace(
                 refinement, values={k: x.withheld() for k, x in refinement.values.items()}
