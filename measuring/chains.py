@@ -108,7 +108,8 @@ class Chains(ABC):
         if (rare := self.rare_sample(pilot.columns.mean(0))) is not None:
             no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
             tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
-        gap = math.ceil(5 * warmed.relaxation)  # keeps the fit's samples apart from the run's
+        # This keeps the fit's samples apart from the run's.
+        gap = min(math.ceil(5 * warmed.relaxation), MOST_SWEEPS)
         with self.timed():
             for _ in range(gap):
                 self.sweep()

@@ -33,7 +33,9 @@ def relaxation_time(series: Tensor) -> float:
     centred = (
         series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
     )
-    variance = float(centred.square().mean()) or 1.0
+    variance = float(centred.square().mean())
+    if variance <= (1e-12 * float(series.abs().max())) ** 2:  # a constant, whose rounding may last
+        return 0.5
     noise = max(0.05, 4 / series.numel() ** 0.5)
     slowest = 0.0
     for lag in range(1, len(series) // 2 + 1):

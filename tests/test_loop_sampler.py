@@ -12,6 +12,7 @@ from ncv_torch import Lattice, UserError
 from ncv_torch.measuring.chain_job import ChainJob
 from ncv_torch.samplers.loop.cycles import label_cycles
 from ncv_torch.samplers.loop.proposals import alias_table
+from ncv_torch.samplers.warm_up import relaxation_time
 
 from helpers import assert_agrees, at_call, codes
 from simulated_cuda import simulated_cuda
@@ -136,3 +137,9 @@ def test_it_resumes_to_the_same_result_and_runs_on_the_simulated_gpu(tmp_path, m
     with simulated_cuda():
         [result] = ncv_torch.measure(**settings, field=0.5, device="cuda").results
     assert_agrees(result["magnetization"], 0.01)
+
+
+def test_the_rounding_of_a_frozen_moment_is_no_slow_relaxation():
+    """A cold ferrimagnet has one value of M^2, which each chain rounds in its own way."""
+    frozen = (1 / 9 + 1.4e-17 * torch.arange(91, dtype=torch.float64)).expand(20, -1)
+    assert relaxation_time(frozen) == 0.5 and relaxation_time(frozen + 1e-6 * torch.arange(91)) > 99

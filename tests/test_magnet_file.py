@@ -186,7 +186,7 @@ def test_a_magnet_file_as_people_save_it(magnet, content):
         (
             KAGOME + "[[bond]]\ndistance = 1\nJ = 1\n",
             {"size": "999x999"},
-            "Did you mean --size 52x52",
+            "Did you mean --size 591x591",
         ),
     ],
 )

@@ -148,7 +148,7 @@ def compared(name, magnet="dimer.toml", **settings):
     [
         ("scaled_unit.csv", {"samples": 4000}, 1),
         ("strong_field.csv", {}, 1),
-        ("strong_field.csv", {"samples": 2000, "temperature_range": [5, 40]}, 1),
+        ("strong_field.csv", {"samples": 3000, "temperature_range": [5, 40]}, 1),
         ("chi.csv", {"magnet": "two_units.toml", "size": "1x1x1"}, 1),
         ("dc_scans.dat", {}, 1),
         ("older_squid.dat", {"molar_mass": 400}, 1),

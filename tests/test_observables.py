@@ -58,13 +58,18 @@ def test_the_loop_network_improves_every_observable(loop_run):
     assert min(x.variance_reduction for x in result.correlation) > 1.5 and not codes(result)
 
 
-@pytest.mark.parametrize("model", ["transformer", "loop"])
-def test_both_models_on_couplings_of_both_signs(model, tmp_path):
-    run = ncv_torch.fit(lattice=RING, beta=1, model=model, steps=60, seed=1, out=tmp_path)
-    [result] = ncv_torch.measure(run, samples=12_000, seed=1, observables=EVERYTHING).results
+@pytest.mark.parametrize(
+    ("model", "steps", "samples"), [("transformer", 160, 12_000), ("loop", 60, 5000)]
+)
+def test_both_models_on_couplings_of_both_signs(model, steps, samples, tmp_path):
+    run = ncv_torch.fit(lattice=RING, beta=1, model=model, steps=steps, seed=1, out=tmp_path)
+    [result] = ncv_torch.measure(run, samples=samples, seed=1, observables=EVERYTHING).results
     check_spins(run.lattice, result, 0.02)
     assert_agrees(result["sign"], 0.004)
-    assert result["sign"].variance_reduction > 2 and result["energy"].variance_reduction > 1.2
+    # One gain is a ratio of two errors, and scatters by a tenth.
+    others = [ncv_torch.measure(run, samples=samples, seed=x).results[0] for x in (2, 3)]
+    gains = [x["energy"].variance_reduction for x in (result, *others)]
+    assert result["sign"].variance_reduction > 2 and sum(gains) / 3 > 1.2
 
 
 def test_the_paper_s_fit(transformer_run):

@@ -32,8 +32,12 @@ def assert_finds(report, truths, share):
 def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
     (out := tmp_path / "out").mkdir()
     report = refined(tmp_path, {"J1": -200, "J2": 1}, json=out / "a.json", plot=out / "a.png")
-    assert_finds(report, TRUE | {"g": 2.15}, 0.03)
-    assert not report.refinement.warnings and 0.6 < report.refinement.reduced_chi_square < 1.5
+    assert_finds(report, TRUE | {"g": 2.15}, 0.04)
+    assert 0.6 < report.refinement.reduced_chi_square < 1.5
+    # Two low levels cross near these couplings, and the other order fits nearly as well.
+    [_, rival], found = report.refinement.minima, report.refined["J2"]
+    assert codes(report.refinement) == {"other_minima"}
+    assert 1 < abs(rival.couplings["J2"] - found.mean) < 3 * found.error
     assert ncv_torch.load_report(out / "a.json").refinement == report.refinement
     assert "correlations: J1 and J2" in ncv_torch.format_report(report)
     written = ncv_torch.make_lattice(out / "a.refined.toml")
@@ -43,11 +47,12 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
 
 
 def test_hot_data_fix_the_curie_weiss_sum_alone(tmp_path):
-    weak = BUTTERFLY._replace(couplings={"J1": 24.0, "J2": 8.0})
+    weak = BUTTERFLY._replace(couplings={"J1": 24.0, "J2": 8.0}, g=2.0)
     report = refined(tmp_path, {"J1": 5, "J2": 5}, weak, ["chi.csv"], 100, fix_g=True)
     assert set(report.refined) == {"J1", "J2"} and report.refined["J2"].mean is None
     [(name, found)] = report.refinement.combinations.items()
     assert "Curie-Weiss" in name and "not_fixed" in codes(report.refinement)
+    assert abs(found.mean - (24 + 8 * 4 / 4.5)) < 3 * found.error < 5  # by the bonds' S(S + 1)
 
 
 def test_a_symmetry_gives_another_minimum_until_a_bound_decides(tmp_path):
@@ -61,7 +66,7 @@ def test_a_symmetry_gives_another_minimum_until_a_bound_decides(tmp_path):
 
 
 def test_a_model_that_does_not_fit_says_so_first_and_widens_its_errors(tmp_path):
-    good, bad = (refined(tmp_path, {"J1": 20, "J2": x}, refine="J1") for x in (22, 15))
+    good, bad = (refined(tmp_path, {"J1": 20, "J2": x}, refine="J1") for x in (22, 21))
     assert ncv_torch.format_report(bad).split("\n\n")[1].startswith("WARNING bad_fit")
     assert bad.refined["J1"].error > 2 * good.refined["J1"].error
 

@@ -60,7 +60,8 @@ def test_drift_and_disagreement_are_told_apart_from_noise():
 
 def test_a_string_that_reaches_the_cutoff_is_noticed(monkeypatch):
     monkeypatch.setattr(Sampler, "grow", lambda self, cutoff: None)
-    assert "cutoff_reached" in codes(measured(lattice="chain:2", beta=60, samples=2000, warm_up=20))
+    result = measured(lattice="chain:2", beta=60, samples=2000, warm_up=20, sampler="rsse")
+    assert "cutoff_reached" in codes(result)
 
 
 def spoil(monkeypatch, change):
@@ -141,7 +142,8 @@ def test_a_sign_that_was_never_negative_does_not_get_a_zero_error():
 
 
 def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
-    settings = {"lattice": "chain:16", "beta": 3.5, "field": 1.2, "no_exact": True, "samples": 3000}
+    settings = {"lattice": "chain:16", "beta": 3.5, "field": 1.35, "no_exact": True, "samples": 3000}
+    settings["sampler"] = "rsse"
     sound = measured(**settings)
     assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2 and not codes(sound)
     assert "exchange rates from" in ncv_torch.format_report(

@@ -58,6 +58,17 @@ class Verdict:
         error = self.linear[k] * REACH / math.sqrt(max(min(rises), 1e-9))
         return error if min(rises) > 1 and error <= LOOSEST * self.largest else math.inf
 
+    def _covering(self, errors: Array) -> Array:
+        """Wide enough for each rival, unless it only exchanges the couplings' names."""
+        values = self.point[:-1]
+        for other in self._rivals(errors):
+            rise = (other.chi_square - self.chi_square) / self.unit
+            renamed = abs(np.sort(other.point[:-1]) - np.sort(values)).max() < errors.min() / 3
+            if not renamed:
+                apart = abs(other.point[:-1] - values)
+                errors = np.maximum(errors, apart / math.sqrt(max(rise, REACH**2)))
+        return np.where(errors <= LOOSEST * self.largest, errors, math.inf)
+
     def _rivals(self, errors: Array) -> list[Found]:
         """Those that the errors do not cover."""
         close = (x for x in self.minima[1:] if x.chi_square < self.chi_square + RIVAL * self.unit)
@@ -68,9 +79,13 @@ class Verdict:
         count = len(self.names)
         own, close = self.covariance[:count, :count], self.chi_square + 4 * self.unit
         best = np.linalg.eigh(own)[1][:, 0]
+        is_near = abs(best @ weiss) > 0.995 * np.linalg.norm(weiss)
         options = {
             "the Curie-Weiss temperature in K, ": (weiss, rest),
-            "": (best / best[abs(best).argmax()], 0.0),
+            "nearly the Curie-Weiss sum, " if is_near else "": (
+                best / best[abs(best).argmax()],
+                0.0,
+            ),
         }
         for title, (weights, constant) in options.items():
             value = weights @ self.point[:-1] + constant
@@ -108,7 +123,8 @@ class Verdict:
 
     def refinement(self, weiss: Array, rest: float, budget: Budget) -> Refinement:
         """The Curie-Weiss temperature is `weiss` times the couplings, plus the `rest`."""
-        errors = np.array([self._error(k) for k in range(len(self.names))])
+        local = np.array([self._error(k) for k in range(len(self.names))])
+        errors, rivals = self._covering(local), self._rivals(local)
         values = {
             name: Estimate(x, error) if error < math.inf else Estimate()
             for name, x, error in zip(
@@ -116,22 +132,24 @@ class Verdict:
             )
         }
         if self.landscape.free[-1]:
-            values["g"] = Estimate(float(self.point[-1]), float(self.linear[-1])).scaled(self.g)
+            apart = [abs(x.point[-1] - self.point[-1]) / math.sqrt(RIVAL) for x in rivals]
+            error = float(max([self.linear[-1], *apart]))
+            values["g"] = Estimate(float(self.point[-1]), error).scaled(self.g)
         listed = [
             Minimum(
                 dict(zip(self.names, x.point.tolist(), strict=False)),
                 self.g * float(x.point[-1]),
                 x.chi_square,
             )
-            for x in (self.minima[0], *self._rivals(errors))
+            for x in (self.minima[0], *rivals)
         ]
         warnings, loose = list(self.misfit), [x for x in self.names if values[x].mean is None]
         combinations = self._combinations(weiss, rest) if loose else {}
         if loose:
             fixed = "".join(f" They fix {name} = {x}." for name, x in combinations.items())
-            message = (
-                f"The data do not fix {' or '.join(loose)}.{fixed} Add colder points, or M(B)."
-            )
+            advice = "Choose a minimum with --bounds, or add" if rivals else "Add"
+            message = f"The data do not fix {' or '.join(loose)}.{fixed} "
+            message += f"{advice} colder points, or M(B)."
             warnings.append(Alert("not_fixed", message))
         if listed[1:]:
             message = (
