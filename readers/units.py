@@ -130,6 +130,7 @@ def parse_unit(text: str, quantity: str) -> Unit | None:
     side, is_molar = 1, "mol" in text.lower()
     for word, power, other in re.findall(r"([^\W\d_]+)(-?[0-9]\+?)?|([^\s()·*._,-])", text):
         key = word.lower()
+        word = word if key in SYMBOLS else word.capitalize()  # an element, in any case
         if other == "/":
             side = -1
         elif word in METALS or key in ("ion", "spin", "site"):

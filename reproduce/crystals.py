@@ -23,7 +23,7 @@ KNOWN = (
 )
 SQUARE_CURVE = (5, 2, 0.5, 0.3, 0.2)  # beside the series' temperatures
 MAGNETS = [*dict.fromkeys(x[:2] for x in SERIES), ("chain", 0)]
-MINUTES = 2.5
+MINUTES = 2
 LADDER = """cell = [[1]]
 site = [{position = [0]}, {position = [0]}]
 bond = [

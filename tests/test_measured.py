@@ -12,6 +12,7 @@ import ncv_torch
 from ncv_torch import UserError
 from ncv_torch.readers.measured_file import parse_curves
 from ncv_torch.readers.points import Amount
+from ncv_torch.readers.units import parse_unit
 
 from helpers import CASES, ROOT
 
@@ -255,3 +256,7 @@ def test_free_spins_and_phonons_are_found(tmp_path):
     ).comparison  # fmt: skip
     means = [x.mean for x in (found.g, found.terms["free spins"], found.terms["T^3"])]
     assert means == pytest.approx([2.1, 0.04, 2e-4], rel=2e-3) and not found.warnings
+
+
+def test_an_element_in_capitals():
+    assert parse_unit("EMU/MOL CU", "chi") == parse_unit("emu/mol Cu", "chi") is not None

@@ -91,3 +91,19 @@ def test_the_files_of_format_2(tmp_path):
     run = ncv_torch.load_run(stored / "run")
     assert run.lattice.labels == ("Cu1", "Cu2", "Cu3")
     assert_agrees(ncv_torch.measure(run, samples=2000, seed=1).results[0]["sign"], 0.008)
+
+
+def test_the_files_of_format_3(tmp_path):
+    """Lanczos, the loop sampler with its checkpoint, a crystal, and a refinement."""
+    stored = shutil.copytree(ROOT / "tests/stored/format-3", tmp_path / "stored")
+    for path in stored.glob("*.json"):
+        report = ncv_torch.load_report(path)
+        assert_holds(json.loads(json.dumps(report_to_dict(report))), json.loads(path.read_text()))
+    assert ncv_torch.load_report(stored / "refined.json").refined["J"].error > 0
+    assert ncv_torch.load_report(stored / "bulk.json").results[0]["energy"].size_error > 0
+    [merged] = ncv_torch.merge(stored / "lanczos.json").results
+    assert_agrees(merged["energy"], 0.02)
+    settings = {"samples": 2048, "chains": 16, "json": stored / "unfinished.json", "resume": True}
+    [result] = ncv_torch.measure(lattice="chain:8", beta=2, **settings).results
+    assert result.samples == 2048 and result.record.streams == ["seed 3, rank 0"]
+    assert_agrees(result["energy"], 0.01)

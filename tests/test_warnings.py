@@ -142,7 +142,13 @@ def test_a_sign_that_was_never_negative_does_not_get_a_zero_error():
 
 
 def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
-    settings = {"lattice": "chain:16", "beta": 3.5, "field": 1.35, "no_exact": True, "samples": 3000}
+    settings = {
+        "lattice": "chain:16",
+        "beta": 3.5,
+        "field": 1.35,
+        "no_exact": True,
+        "samples": 3000,
+    }
     settings["sampler"] = "rsse"
     sound = measured(**settings)
     assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2 and not codes(sound)
