@@ -91,7 +91,7 @@ def _split(rows: list[Row], name: str) -> tuple[Row | None, list[Row]]:
             is_header(titles, width)
             and (header is None or header.commented or numbered)
             and row is not plain[-1]
-            and (numbered or width > 2 or titles[0].key not in ("a", "m", "u", "s1", "site1"))
+            and (numbered or width > 2 or not _could_be_a_label(titles[0].key, plain[-1]))
         ):
             header = row
         elif (header is None or header.commented or len(row.filled) == 1) and _is_title(
@@ -103,6 +103,13 @@ def _split(rows: list[Row], name: str) -> tuple[Row | None, list[Row]]:
         else:
             return header, [row for row in rows[place:] if not row.commented]
     raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
+
+
+def _could_be_a_label(key: str, bond: Row) -> bool:
+    """Rather than a column's title, where the sites have labels such as those of this bond."""
+    if key in ("s1", "site1"):
+        return any(x.lower().startswith(key[:-1]) for x in bond.filled)
+    return key in ("a", "m", "u")
 
 
 def _is_title(row: Row, numbered: bool, width: int) -> bool:

@@ -250,3 +250,8 @@ def test_a_random_magnet_in_a_random_layout_never_becomes_another(draw):
         hypothesis.event("refused")
         return
     assert (lattice.sites, couplings_of(lattice)) == (sites, magnet), text
+
+
+def test_site_1_is_a_title_unless_the_sites_are_named_so():
+    assert parse(b"Site 1\tSite 2\nCu0\tCu1").sites == 2
+    assert parse(b"site1 site2\nsite3 site4").sites == 4

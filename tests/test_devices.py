@@ -125,8 +125,10 @@ def test_a_graph_replays_the_eager_sweep_and_is_captured_again_after_a_tilt(gpu)
             assert captured.batch(means=True).sweep_means.equal(eager.batch(means=True).sweep_means)
 
 
-@pytest.mark.parametrize("estimator", ["loopwise", "auto"])
-def test_pilots_that_run_out_of_memory_shrink(estimator, caplog):
+@pytest.mark.parametrize(
+    ("estimator", "shrunk"), [("loopwise", "chains for the sign"), ("auto", "pilot chains at most")]
+)
+def test_pilots_that_run_out_of_memory_shrink(estimator, shrunk, caplog):
     with simulated_cuda(largest=600_000):
         [result] = ncv_torch.measure(
             **TRIANGLE,
@@ -136,7 +138,7 @@ def test_pilots_that_run_out_of_memory_shrink(estimator, caplog):
             estimator=estimator,
             device="cuda",
         ).results
-    assert "pilot chains at most" in caplog.text
+    assert shrunk in caplog.text
     assert_agrees(result["energy"], 0.005)
 
 

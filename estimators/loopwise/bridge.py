@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...runtime.device import halved
 from ...samplers.batch import Batch
 from ...samplers.streams import Purpose
 from ...samplers.tilt import Tilt, counts_of
@@ -28,9 +29,15 @@ class Bridge:
     def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:
         """From strings at the full tilt, whose chains relax in so many sweeps."""
         sampler = self.sampler
-        sampler.take(batch.repeated(self.chains))
-        sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
-        sampler.sweep(math.ceil(2 + 8 * relaxation) + sampler.ladder.least_sweeps // 2)
+        while True:
+            try:
+                sampler.take(batch.repeated(self.chains))
+                sampler.grow(math.ceil(1.1 * cutoff))  # less tilt makes longer strings
+                sampler.sweep(math.ceil(2 + 8 * relaxation) + sampler.ladder.least_sweeps // 2)
+                return
+            except torch.OutOfMemoryError as error:
+                self.chains = halved(self.chains, "chains for the sign", error)
+                self.log_sums = self.log_sums[:, : self.chains]
 
     def keep_up(self, count: int) -> None:
         """The estimate has drawn so many samples more."""

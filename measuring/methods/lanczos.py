@@ -72,6 +72,7 @@ class Lanczos(Method):
         pairs, context = _with_pairs(task), self.context
         vectors = vectors or min(context.vectors or sizes.fewest_vectors(pairs), sizes.BLOCK)
         rough = sizes.pass_seconds(task.lattice, vectors, max(beta for beta, _ in task.nodes))
+        rough += 0.05  # for the sectors that are diagonalized
         return (
             rough * (3 if pairs else 1) / (1 if context.ranks.device.type == "cpu" else GPU_SPEED)
         )
