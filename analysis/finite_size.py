@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from .surface import Array
 
 # The best torus is off by about these shares of its distance to tori of like size, which may share
-# its error, and to one of half the size. They were set on the chain and the honeycomb lattice.
+# its error, and to one of half the size. They suit the chain.
 OF_NEAR, OF_HALF = 1.0, 0.45
+# With more axes, half the sites shorten a side by less. The honeycomb lattice set this factor.
+PER_AXIS = 1.35
 MEMORY = 0.7  # in ln T, over which the distance to the crystal changes its shape
 SCALES = np.geomspace(1, 30, 21)  # by which the chains may show the guess to be too small
 USEFUL, SMALL_BESIDE_PEAK = 0.2, 0.02  # a size error above both shares withholds its value
@@ -39,12 +41,12 @@ def distance(one: Values, other: Values) -> Array:
     return np.asarray(np.sqrt(np.maximum(square - noise, 0.1 * np.minimum(square, noise))))
 
 
-def guess(best: Values, near: Sequence[Values], half: Values, lines: Lines) -> Values:
+def guess(best: Values, near: Sequence[Values], half: Values, lines: Lines, axes: int) -> Values:
     """The best torus, with the size error that the tori alone suggest."""
     of_near = np.mean([distance(best, x) ** 2 for x in near or [half]], 0)
     square = OF_NEAR**2 * of_near + (OF_HALF * distance(best, half)) ** 2
     # A value that Lanczos withheld is no reason to withhold the colder ones.
-    size_error = running_largest(np.sqrt(np.nan_to_num(square)), lines)
+    size_error = PER_AXIS ** (axes - 1) * running_largest(np.sqrt(np.nan_to_num(square)), lines)
     return best._replace(size_error=size_error + 0 * square)
 
 

@@ -18,6 +18,7 @@ from ...lattices.sectors import Rows, basis, digits, matrix_rows, projections, s
 from .recursion import Buffers
 
 SLAB_FLOATS = 96  # of a row on a CPU. The rows that one product reads then stay in its cache
+LEAST_SLAB = 1 << 17  # floats. A group with few states gets longer rows, or its launches cost most
 # A row as one or two numbers, by its floats. Those are gathered faster than short rows.
 WORDS = {1: torch.float32, 2: torch.float64, 4: torch.complex128, 8: torch.complex128}
 PIECE_ROWS = 1 << 14  # of a small matrix at a time, likewise
@@ -77,8 +78,7 @@ class Sector:
 
     def __init__(self, parts: list[Part], raised: int, vectors: int) -> None:
         self.parts, self.vectors, self.device = parts, vectors, parts[0].device
-        width = max(SLAB_FLOATS // vectors, 1) if self.device.type == "cpu" else 1 << 30
-        self.slabs = [list(_slabs(part, raised, width)) for part in parts]
+        self.slabs = [list(_slabs(part, raised, vectors)) for part in parts]
         self.size, self.at_home = self.slabs[0][-1].rows.stop, True
         self.word = WORDS.get(vectors) if self.size < 1 << 30 else None
         pairs = [(k, k + step) for k in range(len(parts)) for step in (1, -1)]
@@ -154,10 +154,12 @@ class Sector:
         return sums.cpu()[:, back][:, :, back]
 
 
-def _slabs(part: Part, raised: int, width: int) -> Iterator[Slab]:
+def _slabs(part: Part, raised: int, vectors: int) -> Iterator[Slab]:
     start = 0
     for own, states in enumerate(part.states):
         if 0 <= raised - own < len(part.rest_states):
+            floats = max(SLAB_FLOATS, LEAST_SLAB // len(states))
+            width = max(floats // vectors, 1) if part.device.type == "cpu" else 1 << 30
             for rest in part.rest_states[raised - own].split(width):
                 stop = start + len(states) * len(rest)
                 yield Slab(own, rest, slice(start, stop))

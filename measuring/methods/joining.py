@@ -80,7 +80,7 @@ class Joining:
 
     def _guess(self, name: str) -> Values:
         best, *near, half = (_values(x, name) for x in self.on_small)
-        return finite_size.guess(best, near, half, self.lines)
+        return finite_size.guess(best, near, half, self.lines, self.axes)
 
     def _chains(self, name: str) -> Values:
         """Their size error is from a torus of half the side, or else from the small ones'."""
