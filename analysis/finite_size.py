@@ -43,8 +43,10 @@ def distance(one: Values, other: Values) -> Array:
 
 def guess(best: Values, near: Sequence[Values], half: Values, lines: Lines, axes: int) -> Values:
     """The best torus, with the size error that the tori alone suggest."""
-    of_near = np.mean([distance(best, x) ** 2 for x in near or [half]], 0)
-    square = OF_NEAR**2 * of_near + (OF_HALF * distance(best, half)) ** 2
+    squares = [distance(best, x) ** 2 for x in (*near, half)]
+    # Where a torus of like size has no value, the half-sized one stands in for it.
+    of_near = np.mean([np.where(np.isnan(x), squares[-1], x) for x in squares[:-1] or squares], 0)
+    square = OF_NEAR**2 * of_near + OF_HALF**2 * squares[-1]
     # A value that Lanczos withheld is no reason to withhold the colder ones.
     size_error = PER_AXIS ** (axes - 1) * running_largest(np.sqrt(np.nan_to_num(square)), lines)
     return best._replace(size_error=size_error + 0 * square)

@@ -25,7 +25,9 @@ USUAL_SECONDS, USUAL_PASSES = (
     8,
 )  # with no budget: passes for this long, but no more than these
 WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one block is longer
-LEAST_SECONDS = 2.0  # of a wave, however late it is: too few steps would lose all that is cold
+# Too few steps lose all that is cold. So the first pass is planned with a margin, and a wave may
+# run past the budget by a share of it, and always has some seconds.
+FIRST_PACE, GRACE, LEAST_SECONDS = 1.4, 0.2, 2.0
 RANKS_A_PASS = 2.5  # which its sectors can keep busy
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
 
@@ -52,9 +54,8 @@ class LanczosJob:
             number: Pass(vectors, left, list(map(Traces.from_dict, traces)))
             for number, (vectors, left, traces) in state.get("open", {}).items()
         }
-        self.pace = (
-            1.0 if self.ranks.device.type == "cpu" else 1 / GPU_SPEED
-        )  # over the rough figure
+        # The true time over the rough figure.
+        self.pace = FIRST_PACE / (1 if self.ranks.device.type == "cpu" else GPU_SPEED)
         self.started, self.closeness = time.monotonic(), 0.0
 
     @property
@@ -151,9 +152,11 @@ class LanczosJob:
         own, load = self._shared_out()
         work = [self.open[number].vectors * self.sectors[sector] for number, sector in own]
         left, found = max(self._work_left() / self.ranks.size, sum(work)), []
+        end = self.budget.deadline + GRACE * (self.budget.deadline - self.started)
+        end = max(end, begun + LEAST_SECONDS)
         for block, size in zip(own, work, strict=True):
             # The first sectors hold the low levels, and may take more than their share.
-            seconds = max(self.budget.seconds, begun + LEAST_SECONDS - time.monotonic())
+            seconds = max(end - time.monotonic(), 0.0)
             until = time.monotonic() + seconds * min(1.0, 1.3 * size / left)
             if (traces := context.stop.attempt(partial(self._sample, block, until, bar))) is None:
                 break
