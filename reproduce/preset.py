@@ -28,7 +28,8 @@ def paper_preset(bench: Bench) -> None:
             quiet=True,
             **bench.size({"minutes": minutes}, {"steps": minutes, "train_samples": 2000}),
         )
-        return bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(20_000, 500))
+        row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(20_000, 500))
+        return row | {"validation_gain": run.validation_gain}
 
     for minutes in PAPER_MINUTES[: bench.size(len(PAPER_MINUTES), 2)]:
         bench.row("paper_preset", f"paper-{minutes}", partial(stage, minutes))

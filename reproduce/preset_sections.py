@@ -17,7 +17,9 @@ def paper_preset(sheet: Sheet) -> None:
         One training of `--preset paper` on the triangle at β = {BETA}, on one core. It was stopped
         and resumed for each row, and measured on 20,000 fresh samples with `--fit paper`. The paper
         reports gains of {printed[0]} for ⟨s⟩ and {printed[1]} for ⟨n s⟩. Our default transformer
-        stands beside it.
+        stands beside it. "Held out" is the plain ratio of the sign's variances on the training's
+        validation strings. An estimate gains far less from so short a training: its fit and its
+        error allow for rare long strings, on which the model is still wrong.
     """)
     curves = {
         "--preset paper": [sheet.rows("paper_preset").get(f"paper-{x}") for x in PAPER_MINUTES],
@@ -34,16 +36,22 @@ def paper_preset(sheet: Sheet) -> None:
                 points.append((minutes, value(row, "sign").variance_reduction))
                 gains = [gain(row, x) for x in ("sign", "order_sign", "energy")]
                 largest = f"{max(deviations([row]), default=0):.1f}"
-                lines.append([f"`{name}`", f"{minutes:.3g}", *gains, largest, warned(row)])
+                held_out = short(row["validation_gain"]) if row["validation_gain"] else "-"
+                lines.append(
+                    [f"`{name}`", f"{minutes:.3g}", held_out, *gains, largest, warned(row)]
+                )
             if rows:
                 axes.loglog(*np.array(points, dtype=float).T, "o-", label=name)
+                if held := [x["validation_gain"] for x in rows if x["validation_gain"]]:
+                    axes.loglog([x for x, _ in points], held, "C0o:", mfc="none", label="held out")
             else:
                 lines.append([f"`{name}`"])
         if axes.has_data():
             axes.axhline(printed[0], color="k", ls="--", lw=1, label="as printed in the paper")
         axes.set(xlabel="minutes of training on one core", ylabel=r"gain of $\langle s\rangle$")
     sheet.table(
-        ["Settings", "Minutes", "Gain of ⟨s⟩", "⟨n s⟩", "E", "Largest σ", "Warnings"], lines
+        ["Settings", "Minutes", "Held out", "Gain of ⟨s⟩", "⟨n s⟩", "E", "Largest σ", "Warnings"],
+        lines,
     )
 
 
