@@ -123,7 +123,7 @@ def largest_tori(sheet: Sheet) -> None:
     sheet.text("""
         ## The largest tori (`largest_tori`)
 
-        `--method lanczos --sites N`, from T = 4 J to 0.1 J in one run. The bands are one error wide
+        `--method lanczos --sites N`, from T = 4 J to 0.15 J in one run. The bands are one error wide
         to either side.
     """)
     lines = []

@@ -42,8 +42,8 @@ CUT_OFF: dict[str, tuple[Row, str]] = {
     "cubic": ({"lattice": "cubic"}, "10x10x10"),
 }
 TUNED_ON, CUT, BELOW = ("chain", "honeycomb"), 1.0, (0.85, 0.7, 0.55, 0.42, 0.32, 0.24, 0.18)
-LARGEST = {"kagome": (30, 2), "triangular": (28, 2)}  # sites, and vectors
-COLD = tuple(np.geomspace(4, 0.1, 24).tolist())
+LARGEST = {"kagome": (30, 1), "triangular": (26, 4)}  # sites, and vectors
+COLD = tuple(np.geomspace(4, 0.15, 24).tolist())
 
 
 def _values(report: Report, names: Sequence[str] = NAMES) -> list[Row]:
