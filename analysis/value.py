@@ -53,7 +53,9 @@ class Estimate:
         if not (larger := max(self.error, self.size_error)):
             return f"{self.mean:.8g}(0)[0]"
         decimals = min(max(1 - int(f"{larger:.1e}".partition("e")[2]), 0), 14)
-        error, size_error = (round(x * 10**decimals) for x in (self.error, self.size_error))
+        error, size_error = (
+            max(round(x * 10**decimals), int(x > 0)) for x in (self.error, self.size_error)
+        )
         return f"{self.mean:.{decimals}f}({error})[{size_error}]"
 
     @property

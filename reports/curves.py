@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..analysis.value import Estimate
 from ..lattices.exact import exact_values
@@ -95,8 +96,16 @@ def curve_panel(
         ylabel=(LABELS | MOLAR_LABELS if units else LABELS)[name],
     )
     if not by_field and max(x.beta for x in results) > 25 * min(x.beta for x in results):
-        axes.set_xscale("log")
+        log_abscissa(axes)
     axes.legend(fontsize="small")
+
+
+def log_abscissa(axes: Axes) -> None:
+    """With plain numbers at 1 and 3 of each decade. Matplotlib's own overlap on a short range."""
+    axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=12))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _frame(axes: Axes, name: str, values: list[Estimate]) -> None:

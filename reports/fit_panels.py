@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter
 
 from ..analysis.comparison import Comparison
 from ..analysis.refined import Refinement
-from .curves import CHI_T, MOLAR_LABELS
+from .curves import CHI_T, MOLAR_LABELS, log_abscissa
 
 MOST_IN_LEGEND = 8
 
@@ -18,8 +17,9 @@ def _abscissa(axes: Axes, found: Sequence[Comparison]) -> None:
     if found[0].curve.quantity == "M":
         axes.set_xlabel("$B$ (T)")
     else:
-        axes.set(xlabel="$T$ (K)", xscale="log" if x.max() > 20 * x.min() else "linear")
-        axes.xaxis.set_minor_formatter(NullFormatter())  # whose labels would overlap
+        axes.set_xlabel("$T$ (K)")
+        if x.max() > 20 * x.min():
+            log_abscissa(axes)
 
 
 def _style(number: int, count: int) -> dict[str, object]:

@@ -123,8 +123,8 @@ def largest_tori(sheet: Sheet) -> None:
     sheet.text("""
         ## The largest tori (`largest_tori`)
 
-        `--method lanczos --sites N`, from T = 4 J to 0.15 J in one run. The bands are one error wide
-        to either side.
+        `--method lanczos --sites N`, from T = 4 J to 0.15 J in one run. The bands are one error
+        wide to either side.
     """)
     lines = []
     with sheet.figure("largest_tori", "chi, C and the entropy of the largest tori", 3) as panels:
