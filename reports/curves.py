@@ -97,7 +97,8 @@ def curve_panel(
     )
     if not by_field and max(x.beta for x in results) > 25 * min(x.beta for x in results):
         log_abscissa(axes)
-    axes.legend(fontsize="small")
+    if axes.get_legend_handles_labels()[0]:  # there are none if every value is withheld
+        axes.legend(fontsize="small")
 
 
 def log_abscissa(axes: Axes) -> None:
