@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..analysis.value import Estimate, with_error
-from ..reports.curves import LABELS
+from ..reports.curves import LABELS, log_abscissa
 from .crystals import CUT, CUT_OFF, KNOWN, LARGEST, MAGNETS, MINUTES, NAMES, TUNED_ON
 from .lanczos_grid import FAMILIES
 from .lanczos_grid import MAGNETS as GRID_MAGNETS
@@ -144,6 +144,7 @@ def largest_tori(sheet: Sheet) -> None:
                     axes.semilogx(temperature, mean, label=f"{name}, {sites} sites")
                     axes.fill_between(temperature, mean - error, mean + error, alpha=0.3, lw=0)
                     axes.set(xlabel="$T/J$", ylabel=LABELS[key])
+                    log_abscissa(axes)
     sheet.table(["Lattice", "Sites", "Vectors", "Most steps", "Time", "Peak memory"], lines)
 
 
