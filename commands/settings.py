@@ -72,6 +72,7 @@ class Settings:
         name="NAME=J",
     )
     spin: float | str | None = flag("physics", str, "of every site: 1/2 (default) to 7/2", name="S")
+    isotropic: bool = flag("physics", bool, "of TB2J's exchange.out, keep J_iso alone", False)
     field: float | Sequence[float] = flag(
         "physics",
         float,
@@ -152,9 +153,9 @@ class Settings:
         for name in ("lattice", "beta", "temperature", "chains", "spin", "field"):
             self.exclusive("data", name)
         described = (self.j2, self.delta != 1, self.open, self.size, self.sites, self.set)
-        if any(described) and self.lattice is None:
+        if (any(described) or self.isotropic) and self.lattice is None:
             raise SettingError(
-                "--j2, --delta, --open, --size, --sites and --set describe a lattice. "
+                "--j2, --delta, --open, --size, --sites, --set and --isotropic describe a lattice. "
                 "Give --lattice too."
             )
 

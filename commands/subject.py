@@ -9,10 +9,10 @@ from ..errors import SampleFileError, SettingError
 from ..lattices.lattice import Lattice
 from ..lattices.problem import Problem
 from ..lattices.unit_cell import UnitCell
-from ..readers.names import dressed, make_crystal, make_lattice
+from ..readers.names import Request
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run
-from .settings import MeasureSettings, Settings
+from .settings import MeasureSettings, PathLike, Settings
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,29 @@ class Subject:
         return [file for file in self.files if file.beta == beta]
 
 
-def state_crystal(settings: Settings, changes: Mapping[str, float] | None = None) -> UnitCell:
-    """Of --size bulk. `changes` are to its named couplings, after those of --set."""
-    assert settings.lattice is not None
-    couplings = settings.couplings | dict(changes or {})
-    crystal = make_crystal(
-        settings.lattice, settings.j2, not settings.open, couplings, "--size bulk", settings.spin
+def _request(
+    settings: Settings, spec: PathLike | Lattice, changes: Mapping[str, float] | None
+) -> Request:
+    """`changes` are to the named couplings, after those of --set."""
+    along = settings.along
+    if isinstance(spec, Lattice) and spec.anisotropy and along == "z" and not settings.direction:
+        along = spec.anisotropy.direction or "powder"
+    return Request(
+        spec,
+        settings.j2,
+        not settings.open,
+        settings.couplings | dict(changes or {}),
+        settings.spin,
+        settings.delta,
+        along,
+        settings.isotropic,
     )
-    return dressed(crystal, settings.lattice, settings.spin, settings.delta, settings.along)
+
+
+def state_crystal(settings: Settings, changes: Mapping[str, float] | None = None) -> UnitCell:
+    """Return the unit cell of --size bulk."""
+    assert settings.lattice is not None
+    return _request(settings, settings.lattice, changes).crystal()
 
 
 def state_lattice(
@@ -58,20 +73,7 @@ def state_lattice(
         raise SettingError(
             "Give a lattice, as in --lattice triangular:3x3, or sample files with --data."
         )
-    along = settings.along
-    if isinstance(spec, Lattice) and spec.anisotropy and along == "z" and not settings.direction:
-        along = spec.anisotropy.direction or "powder"
-    return make_lattice(
-        spec,
-        settings.j2,
-        not settings.open,
-        settings.size,
-        settings.couplings | dict(changes or {}),
-        settings.sites,
-        settings.spin,
-        settings.delta,
-        along,
-    )
+    return _request(settings, spec, changes).lattice(settings.size, settings.sites)
 
 
 def state_subject(settings: Settings, run: Run | None) -> Subject:

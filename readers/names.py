@@ -6,8 +6,9 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -36,97 +37,143 @@ def make_lattice(
     spin: float | str | None = None,
     delta: float = 1.0,
     direction: str | Sequence[float] = "z",
+    isotropic: bool = False,
 ) -> Lattice:
     """A lattice from `name:LXxLY`, or from a bond file, a magnet file or TB2J's exchange.out.
 
     A unit cell is repeated to `size`, or to the most compact torus of so many `sites`.
-    `couplings` replace a magnet file's named ones. The other three are as the flags have them.
+    `couplings` replace a magnet file's named ones. The other arguments act as their flags do.
 
         make_lattice("kagome:4x4"), make_lattice("triangular", sites=21)
     """
-    return dressed(
-        _bare(spec, j2, periodic, size, couplings, sites, spin), spec, spin, delta, direction
-    )
+    request = Request(spec, j2, periodic, couplings or {}, spin, delta, direction, isotropic)
+    return request.lattice(size, sites)
 
 
-def _bare(
-    spec: str | os.PathLike[str] | Lattice,
-    j2: float,
-    periodic: bool,
-    size: str | Sequence[int] | None,
-    couplings: Mapping[str, float] | None,
-    sites: int | None,
-    spin: float | str | None,
-) -> Lattice:
-    if sites is not None:
-        if size is not None:
+@dataclass(frozen=True)
+class Request:
+    """A magnet as the user names it, apart from its size."""
+
+    spec: str | os.PathLike[str] | Lattice
+    j2: float = 0.0
+    periodic: bool = True
+    couplings: Mapping[str, float] = field(default_factory=dict)
+    spin: float | str | None = None
+    delta: float = 1.0
+    direction: str | Sequence[float] = "z"
+    isotropic: bool = False
+
+    def lattice(self, size: str | Sequence[int] | None, sites: int | None) -> Lattice:
+        if sites is not None and size is not None:
             raise LatticeError("--size and --sites exclude each other. Give one of them.")
-        return _compact(make_crystal(spec, j2, periodic, couplings, "--sites", spin), sites)
-    if (
-        size is not None
-        and isinstance(spec, str)
-        and spec.strip().lower() in FAMILIES
-        and not os.path.exists(spec)
-    ):
-        spec, size = f"{spec}:{size if isinstance(size, str) else 'x'.join(map(str, size))}", None
-    is_file = not isinstance(spec, Lattice) and (not isinstance(spec, str) or os.path.exists(spec))
-    found = (
-        spec
-        if isinstance(spec, Lattice)
-        else _read(Path(spec), couplings or {}, spin)
-        if is_file
-        else None
-    )
-    if couplings and not is_file:
-        raise LatticeError("--set changes the named couplings of a magnet file, and this is none.")
-    if isinstance(found, UnitCell) and found.cell and not j2:
-        if size is None:
-            example = "x".join("4" * len(found.cell))
+        if sites is not None:
+            return self._dressed(_compact(self._cell("--sites"), sites))
+        sides = size if size is None or isinstance(size, str) else "x".join(map(str, size))
+        return self._dressed(self._repeated(sides))
+
+    def crystal(self) -> UnitCell:
+        """Return the unit cell of the infinite crystal."""
+        return self._dressed(self._cell("--size bulk"))
+
+    @cached_property
+    def _path(self) -> Path | None:
+        spec = self.spec
+        if isinstance(spec, Lattice) or (isinstance(spec, str) and not os.path.exists(spec)):
+            return None
+        return Path(spec)
+
+    @cached_property
+    def _content(self) -> bytes:
+        return read_file(self._path) if self._path else b""
+
+    @cached_property
+    def _lines(self) -> list[str]:
+        return lines_of(self._content, self._path.name) if self._path else []
+
+    def _given(self) -> Lattice | UnitCell | None:
+        """Return the magnet of a file or an object, or None for the name of a built-in lattice."""
+        path = self._path
+        if path and path.suffix.lower() == ".cif":
             raise LatticeError(
-                f"{found.name} is a unit cell. Say how often it repeats, as in --size "
-                f"{example}, or give --sites N or --size bulk."
+                f'{path.name} has no couplings. Name it in a magnet file, as cif = "{path.name}".'
             )
-        text = size if isinstance(size, str) else "x".join(map(str, size))
-        return found.repeated(
-            _sides(text.strip().lower(), f"--size {text}", "--size 4x4"), periodic
-        )
-    if found is not None and (j2 or not periodic):
-        raise LatticeError(
-            "--j2 and --open apply to a built-in lattice, not to a list of bonds. Edit the bonds "
-            "instead."
-        )
-    if size is not None:
-        raise LatticeError(
-            "--size repeats a file's unit cell, and this has none. A built-in lattice has its "
-            "size in its name, as in kagome:4x4."
-        )
-    if found is not None:
+        from_tb2j = is_tb2j(self._lines)
+        if self.isotropic and not from_tb2j:
+            raise LatticeError("--isotropic is for TB2J's exchange.out. Leave it out.")
+        has_tables = any(re.match(r"\s*\[\[", x) for x in self._lines)
+        if path and not from_tb2j and (has_tables or ".toml" in map(str.lower, path.suffixes)):
+            return parse_magnet(self._content, path, self.couplings)
+        if self.couplings:
+            raise LatticeError(
+                "--set changes the named couplings of a magnet file, and "
+                f"{path.name if path else 'this'} is none."
+            )
+        if path is None:
+            return self.spec if isinstance(self.spec, Lattice) else None
+        if from_tb2j:
+            return parse_tb2j(self._lines, path.name, self.spin, self.isotropic)
+        return parse_bonds(self._content, path.name)
+
+    def _repeated(self, size: str | None) -> Lattice:
+        found, j2, periodic = self._given(), self.j2, self.periodic
+        if found is None and size is not None and str(self.spec).strip().lower() in FAMILIES:
+            return _built_in(f"{self.spec}:{size}", j2, periodic)
+        if isinstance(found, UnitCell) and found.cell and not j2:
+            if size is None:
+                example = "x".join("4" * len(found.cell))
+                raise LatticeError(
+                    f"{found.name} is a unit cell. Say how often it repeats, as in --size "
+                    f"{example}, or give --sites N or --size bulk."
+                )
+            sides = _sides(size.strip().lower(), f"--size {size}", "--size 4x4")
+            return found.repeated(sides, periodic)
+        if found is not None and (j2 or not periodic):
+            raise LatticeError(
+                "--j2 and --open apply to a built-in lattice, not to a list of bonds. Edit the "
+                "bonds instead."
+            )
+        if size is not None:
+            raise LatticeError(
+                "--size repeats a file's unit cell, and this has none. A built-in lattice has its "
+                "size in its name, as in kagome:4x4."
+            )
+        if found is None:
+            return _built_in(str(self.spec), j2, periodic)
         return found.repeated((1,)) if isinstance(found, UnitCell) else found
-    return _built_in(str(spec), j2, periodic)
 
+    def _cell(self, flag: str) -> UnitCell:
+        """Return the unit cell that this `flag` is to repeat."""
+        if not self.periodic:
+            raise LatticeError(f"{flag} builds tori, so it takes no --open.")
+        if (found := self._given()) is None:
+            kind = str(self.spec).strip().lower()
+            if kind not in FAMILIES or not math.isfinite(self.j2):
+                kind = self._repeated(None).name.partition(":")[0]  # which finds any other fault
+                raise LatticeError(f"{flag} sets the size, so write {kind} alone.")
+            return built_in_cell(kind, self.j2)
+        if not isinstance(found, UnitCell) or not found.cell:
+            raise LatticeError(
+                f"{flag} repeats a unit cell, and {found.name} has none. Leave it out."
+            )
+        if self.j2:
+            raise LatticeError("--j2 applies to a built-in lattice. Add those bonds to the file.")
+        return found
 
-def make_crystal(
-    spec: str | os.PathLike[str] | Lattice,
-    j2: float,
-    periodic: bool,
-    couplings: Mapping[str, float] | None,
-    flag: str,
-    spin: float | str | None = None,
-) -> UnitCell:
-    """The unit cell of a built-in lattice or of a file, for this `flag` to repeat."""
-    if not periodic:
-        raise LatticeError(f"{flag} builds tori, so it takes no --open.")
-    if isinstance(spec, str) and not os.path.exists(spec):
-        if (kind := spec.strip().lower()) not in FAMILIES or couplings or not math.isfinite(j2):
-            name = make_lattice(spec, j2, couplings=couplings).name  # which finds any other fault
-            raise LatticeError(f"{flag} sets the size, so write {name.partition(':')[0]} alone.")
-        return built_in_cell(kind, j2)
-    found = spec if isinstance(spec, Lattice) else _read(Path(spec), couplings or {}, spin)
-    if not isinstance(found, UnitCell) or not found.cell:
-        raise LatticeError(f"{flag} repeats a unit cell, and {found.name} has none. Leave it out.")
-    if j2:
-        raise LatticeError("--j2 applies to a built-in lattice. Add those bonds to the file.")
-    return found
+    def _dressed(self, magnet: Magnet) -> Magnet:
+        """Apply --spin, --delta and --direction. The reader of TB2J has taken --spin already."""
+        if self.spin is not None and not is_tb2j(self._lines):
+            magnet = with_spin(magnet, self.spin)
+        if self.delta != 1:
+            if self._path or isinstance(self.spec, Lattice):
+                raise LatticeError(
+                    "--delta is for a built-in lattice. In a magnet file, write "
+                    'J = ["J", "J", "Jz"].'
+                )
+            magnet = _with_delta(magnet, self.delta)
+        along = direction_of(self.direction)
+        if magnet.anisotropy is None:
+            return magnet
+        return replace(magnet, anisotropy=replace(magnet.anisotropy, direction=along))
 
 
 def _compact(crystal: UnitCell, sites: int) -> Lattice:
@@ -136,25 +183,6 @@ def _compact(crystal: UnitCell, sites: int) -> Lattice:
         lower = max(sites // each, 1) * each
         raise LatticeError(f"{name}: a cell has {each} sites. Use {lower} or {lower + each}.")
     return crystal.torus(Tori(crystal).compact(sites // each), name)
-
-
-def _read(
-    path: Path, couplings: Mapping[str, float], spin: float | str | None
-) -> Lattice | UnitCell:
-    content = read_file(path)
-    if path.suffix.lower() == ".cif":
-        raise LatticeError(
-            f'{path.name} has no couplings. Name it in a magnet file, as cif = "{path.name}".'
-        )
-    lines = lines_of(content, path.name)
-    has_tables = any(re.match(r"\s*\[\[", x) for x in lines) and not is_tb2j(lines)
-    if ".toml" in map(str.lower, path.suffixes) or has_tables:
-        return parse_magnet(content, path, couplings)
-    if couplings:
-        raise LatticeError(
-            f"--set changes the named couplings of a magnet file, and {path.name} is none."
-        )
-    return parse_tb2j(lines, path.name, spin) if is_tb2j(lines) else parse_bonds(content, path.name)
 
 
 def _sides(text: str, given: str, example: str) -> tuple[int, ...]:
@@ -174,29 +202,6 @@ def _built_in(spec: str, j2: float, periodic: bool) -> Lattice:
         )
     example = f"{kind}:" + "x".join("3" * len(FAMILIES[kind].cell))
     return build(kind, _sides(size, spec, example), j2, periodic)
-
-
-def dressed(
-    magnet: Magnet,
-    spec: object,
-    spin: float | str | None,
-    delta: float,
-    direction: str | Sequence[float],
-) -> Magnet:
-    """With what --spin, --delta and --direction say."""
-    is_file = isinstance(spec, os.PathLike) or (isinstance(spec, str) and os.path.exists(spec))
-    if spin is not None and not (is_file and "".join(magnet.description).startswith("TB2J")):
-        magnet = with_spin(magnet, spin)
-    if delta != 1:
-        if is_file or not isinstance(spec, str):
-            raise LatticeError(
-                '--delta is for a built-in lattice. In a magnet file, write J = ["J", "J", "Jz"].'
-            )
-        magnet = _with_delta(magnet, delta)
-    along = direction_of(direction)
-    if magnet.anisotropy is None:
-        return magnet
-    return replace(magnet, anisotropy=replace(magnet.anisotropy, direction=along))
 
 
 def _with_delta(magnet: Magnet, delta: float) -> Magnet:

@@ -14,7 +14,7 @@ from ncv_torch.estimators.lanczos.solver import Solver
 from ncv_torch.lattices.momenta import momenta
 from ncv_torch.lattices.reduction import reduced
 from ncv_torch.lattices.symmetry import pair_orbits
-from ncv_torch.readers.names import make_crystal
+from ncv_torch.readers.names import Request
 
 from helpers import at_call, codes
 
@@ -72,7 +72,7 @@ def crystal(tmp_path, cell, places, distance):
     (tmp_path / "a.toml").write_text(
         f"cell = {cell}\n{sites}[[bond]]\ndistance = {distance}\nJ = 1\n"
     )
-    return reduced(make_crystal(tmp_path / "a.toml", 0, True, None, ""))
+    return reduced(Request(tmp_path / "a.toml").crystal())
 
 
 def test_a_cell_loses_its_centring_and_its_copies(tmp_path):

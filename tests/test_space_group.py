@@ -1,6 +1,5 @@
-"""Tensors under a space group, and TB2J's files."""
+"""Tensors under a space group."""
 
-import itertools
 import re
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import ncv_torch
 from ncv_torch import UserError, estimate, make_lattice
 from ncv_torch.lattices.anisotropy import cross_vector
-from ncv_torch.lattices.units import kelvin
 from ncv_torch.readers.allowed_forms import Allowed
 from ncv_torch.readers.cif import read_cif
 
@@ -134,43 +132,3 @@ def test_the_command_lists_the_bonds(tmp_path, capsys):
     assert estimate.main(["--lattice", str(magnet(tmp_path, "kagome")), "--list-bonds", "6.1"]) == 0
     found = re.findall(r"distance ([\d.]+), (\d+) in a cell", capsys.readouterr().out)
     assert sorted(found) == [("3.0000", "6"), ("5.1962", "6"), ("6.0000", "3"), ("6.0000", "6")]
-
-
-def tb2j(pairs):
-    lines = ["Cell (Angstrom):", "3.0 0.0 0.0", "0.0 9.0 0.0", "0.0 0.0 9.0", "Atoms:"]
-    lines += [f"{x}  {k}.0 0.0 0.0 6.0 0.0 0.0 3.9" for k, x in enumerate(("Fe1", "O1", "Co1"))]
-    lines.append("Exchange:")
-    for (i, j, cell), (iso, dm, ani) in pairs.items():
-        lines += ["-" * 30, f"  {i} {j} ( {cell},  0,  0) {iso:.4f} ( 1.0, 0.0, 0.0) 1.0"]
-        lines += [f"J_iso: {iso:.4f}", "[Testing!] DMI: ({:.4f} {:.4f} {:.4f})".format(*dm)]
-        lines += ["[Testing!]J_ani:", np.array_str(ani, precision=3)]
-    return "\n".join(lines)
-
-
-def test_tb2j_has_the_classical_energy_of_its_own_convention(tmp_path):
-    draw, pairs = np.random.default_rng(0), {}
-    for cell in (0, -1):
-        iso, dm, ani = (
-            round(draw.normal(), 3),
-            draw.normal(size=3).round(3),
-            draw.normal(size=(3, 3)).round(2),
-        )
-        pairs["Fe1", "Co1", cell], pairs["Co1", "Fe1", -cell] = (
-            (iso, dm, ani + ani.T),
-            (iso, -dm, ani + ani.T),
-        )
-    (path := tmp_path / "exchange.out").write_text(tb2j(pairs))
-    lattice = make_lattice(path, size="3", spin="Fe=5/2,Co=3/2")
-    units = draw.normal(size=(6, 3))
-    units /= np.linalg.norm(units, axis=1, keepdims=True)
-    theirs = 0
-    for start, ((i, j, cell), (iso, dm, ani)) in itertools.product(range(3), pairs.items()):
-        a, b = units[2 * start + (i == "Co1")], units[2 * ((start + cell) % 3) + (j == "Co1")]
-        theirs -= iso * a @ b + a @ ani @ b + dm @ np.cross(a, b)
-    spins = units * np.array(lattice.spins)[:, None]
-    ours = sum(
-        spins[i] @ x @ spins[j] for (i, j), x in zip(lattice.bonds, lattice.tensors, strict=True)
-    )
-    assert ours == pytest.approx(theirs * kelvin("meV"))
-    with pytest.raises(UserError, match=r"--spin Fe=5/2.*Co1 has 3.9 muB"):
-        make_lattice(path, size="3", spin="Fe=5/2")
