@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import TextFileError
+from .ac_columns import ADVICE, marks_ac, primes
 from .points import Array, Points
 from .text import Row, Title, is_number, numbers, rows_of, titles_of
 from .units import EXAMPLES, POWER_OF_TEN, Unit, parse_unit
@@ -67,7 +68,8 @@ def _column(place: int, text: str) -> Column | None:
         factor = 10.0 ** -int(tens[1])
         title = title._replace(key=titles_of(Row(0, [head.replace(tens[0], "")]))[0].key)
     quantity = next((x for x, names in NAMES.items() if re.fullmatch(names, title.key)), None)
-    if quantity is None:
+    is_dc = not primes(title) or (primes(title) == 1 and "chi" in (quantity or ""))
+    if quantity is None or not is_dc:
         return None
     return Column(place, title._replace(text=text), quantity, " ".join(labels), held, factor)
 
@@ -103,6 +105,10 @@ def _header(rows: list[Row], name: str) -> tuple[Row, int, list[Column], list[Ro
                 data = data[1:]
         columns = [x for x in columns if any(row.cell(x.place) for row in data)]
         kinds = {x.quantity for x in columns}
+        marks = [k for k, x in enumerate(titles_of(Row(0, titles))) if marks_ac(x)]
+        is_ac = any(x.cell(k).lower() not in GAPS for x in data for k in marks)
+        if is_ac and not any("chi" in x for x in kinds):
+            raise TextFileError(f"{name} holds AC moments. {ADVICE}")
         if kinds & {"T", "B"} and kinds - {"T", "B", "error"}:
             return row, len(titles), columns, data
     raise TextFileError(

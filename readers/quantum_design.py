@@ -1,11 +1,13 @@
 """The .dat files of Quantum Design's MPMS3, MPMS XL, VSM, ACMS and heat-capacity options."""
 
 import csv
+import logging
 import re
 
 import numpy as np
 
 from ..errors import TextFileError
+from .ac_columns import ADVICE, marks_ac
 from .points import Array, Points
 from .text import Row, Title, numbers, titles_of
 from .units import EXAMPLES, Unit, parse_unit
@@ -55,8 +57,15 @@ def read_points(lines: list[str], start: int, name: str) -> list[Points]:
     delimiter = max(",;\t|", key=numbered[0][1].count)
     header, *rows = (Row(k, _cells(x, delimiter)) for k, x in numbered)
     titles: dict[str, tuple[int, Title]] = {}
+    ac_columns = []
     for k, title in enumerate(titles_of(header)):
-        titles.setdefault(title.key, (k, title))
+        if marks_ac(title):
+            ac_columns.append(k)
+        else:
+            titles.setdefault(title.key, (k, title))
+
+    def is_ac(row: Row) -> bool:
+        return any(_filled(row, k) for k in ac_columns)
 
     def column(key: str, quantity: str, rows: list[Row]) -> tuple[Array, Unit]:
         k, title = titles[key]
@@ -79,9 +88,11 @@ def read_points(lines: list[str], start: int, name: str) -> list[Points]:
     found: list[Points] = []
     for key, error in (MOMENTS | HEATS).items():
         own = [x for x in rows if key in titles and _filled(x, titles[key][0])]
+        own = [x for x in own if key != "moment" or not is_ac(x)]
         if not own or (key == "dcmomentfixedctr" and any("Free" in x.columns for x in found)):
             continue
-        rows = [x for x in rows if not _filled(x, titles[key][0])]
+        taken = {x.line for x in own}
+        rows = [x for x in rows if x.line not in taken]
         quantity = "C" if key in HEATS else "M"
         values, unit = column(key, quantity, own)
         temperature, field = (
@@ -93,11 +104,9 @@ def read_points(lines: list[str], start: int, name: str) -> list[Points]:
             Points(quantity, unit, values, errors, temperature, field, [x.line for x in own], used)
         )
     if not found:
-        raise TextFileError(
-            f"{name} has no DC moment and no heat capacity in any row. An AC susceptibility "
-            "depends "
-            "on its frequency: if that does not matter, save it as a table of chi."
-        )
+        raise TextFileError(f"{name} has no DC moment and no heat capacity in any row. {ADVICE}")
+    if count := sum(map(is_ac, rows)):
+        logging.getLogger("ncv_torch").warning("%s: %d AC point(s) are left out.", name, count)
     return found
 
 

@@ -8,44 +8,11 @@ from typing import NamedTuple
 
 from ..lattices.units import EMU_A_BOHR, GAS_CONSTANT
 
-METALS = [
-    "Ti",
-    "V",
-    "Cr",
-    "Mn",
-    "Fe",
-    "Co",
-    "Ni",
-    "Cu",
-    "Nb",
-    "Mo",
-    "Tc",
-    "Ru",
-    "Rh",
-    "Pd",
-    "Ag",
-    "Ta",
-    "W",
-    "Re",
-    "Os",
-    "Ir",
-    "Pt",
-    "Ce",
-    "Pr",
-    "Nd",
-    "Sm",
-    "Eu",
-    "Gd",
-    "Tb",
-    "Dy",
-    "Ho",
-    "Er",
-    "Tm",
-    "Yb",
-    "U",
-    "Np",
-    "Pu",
-]
+METALS = (
+    "Ti", "V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "Nb", "Mo", "Tc", "Ru", "Rh", "Pd", "Ag", "Ta",
+    "W", "Re", "Os", "Ir", "Pt", "Ce", "Pr", "Nd", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm",
+    "Yb", "U", "Np", "Pu",
+)  # fmt: skip
 ANY_ION = "ion"
 _BOHR = (EMU_A_BOHR, {"emu": 1, "molecule": -1})
 _VOLUME = {"emu": 1, "oe": -1}
@@ -111,13 +78,24 @@ def _plain(text: str) -> str:
         (r"b\.m\.?", "bm"),
         (r"(μ|mu|\bu)[_ ]?b", "mub"),
         (r"\b([nk])_([ab])", r"\1\2"),
-        (r"\b(cm3|cc|cm(?=-3))(-3)?", lambda x: "cm³-1" if x[2] else "cm³"),
+        (r"(cm3|\bcc|cm(?=-3))(-3)?", lambda x: "cm³-1" if x[2] else "cm³"),
         (r"\bm(-?)3", lambda x: "m³-1" if x[1] else "m³"),
         (r"\ba[ ·*.]?m2", "am²"),
         (r"\bper\b", "/"),
     ):
         text = re.sub(pattern, plain, text, flags=re.IGNORECASE)
-    return text
+    return re.sub(r"[^\W\d_]+", lambda word: _split(word[0]), text)
+
+
+def _split(word: str) -> str:
+    """Put spaces between symbols that were typed as one word, as in emuK or Kmol.
+
+    Only symbols that no prefix could be mistaken for are split off, so mmol stays unknown. The K
+    must be a capital one, since kmol may be a thousand moles.
+    """
+    symbol = rf"(?i:emu|cm³|mole?|oe)|mJ|J|K|(?<=[le])(?:{'|'.join(METALS)})(?![a-z])"
+    is_joined = word.lower() not in SYMBOLS and re.fullmatch(f"(?:{symbol})+", word)
+    return " ".join(re.findall(symbol, word)) if is_joined else word
 
 
 def parse_unit(text: str, quantity: str) -> Unit | None:

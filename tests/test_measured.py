@@ -60,6 +60,8 @@ def curve(content, **masses):
         "T (K),chi x 10^3 (emu/Oe/mol)\n10,500\n20,250\n",
         "T (K),chi (emu/mol *10^-3),chi fit (emu/mol)\n10,500,9\n20,250,9\n",
         "T (K),M 0.1 T (emu/mol)\n10,500\n20,250\n",
+        "T (K),chi' (emu/mol),chi'' (emu/mol)\n10,0.5,0.01\n20,0.25,0.02\n",
+        "T (K),χ\u2033 (emu/mol),χ\u2032 (emu/mol),Hac (Oe)\n10,0.01,0.5,3\n20,0.02,0.25,3\n",
     ],
 )
 def test_a_table_as_people_save_it(content):
@@ -78,6 +80,8 @@ def test_a_table_as_people_save_it(content):
         (TABLE.replace("cm3/mol", "emu/mol, scaled"), "line|unit"),
         ("T (K),B (T),M (muB)\n2,0,1\n4,0,1\n", "no field"),
         (SQUID.replace("Moment (emu),M.", "AC Moment (emu),M."), "no DC moment"),
+        ("T (K),H (Oe),M' (emu/mol),M'' (emu/mol)\n2,12,5,0\n4,12,3,0\n", "AC moments"),
+        ("T (K),H (Oe),Amplitude (Oe),Moment (emu/mol)\n2,12,10,5\n4,12,10,3\n", "AC moments"),
         (TABLE.replace("(K)", "(°C)"), "unit.*unknown"),
         (TABLE.replace("0.25", "0,25"), "line 3 has 3 cells"),
         (TABLE.replace("20", "-20"), "line 3.*positive"),
@@ -260,3 +264,35 @@ def test_free_spins_and_phonons_are_found(tmp_path):
 
 def test_an_element_in_capitals():
     assert parse_unit("EMU/MOL CU", "chi") == parse_unit("emu/mol Cu", "chi") is not None
+
+
+def test_the_ac_rows_of_an_acms_are_no_dc_moments(caplog):
+    flags = {"lattice": CASES / "dimer.toml", "method": "exact", "molar_mass": 500}
+    [found] = ncv_torch.measure(**flags, measured=CASES / "ac_and_dc.dat").comparisons
+    assert found.g.mean == pytest.approx(2, abs=0.003) and "AC point(s) are left" in caplog.text
+    with pytest.raises(UserError, match="no DC moment"):
+        ncv_torch.measure(**flags, measured=CASES / "ac_alone.dat", sample_mass=50)
+
+
+@pytest.mark.parametrize(
+    ("joined", "spaced", "quantity"),
+    [
+        ("cm3K/mol", "cm3 K/mol", "chi T"),
+        ("emuK/mol", "emu K/mol", "chi T"),
+        ("cm3Kmol-1", "cm3 K mol-1", "chi T"),
+        ("Kcm3mol-1", "K cm3 mol-1", "chi T"),
+        ("emuKmol-1Oe-1", "emu K mol-1 Oe-1", "chi T"),
+        ("emu/molOe", "emu/(mol Oe)", "chi"),
+        ("emu/molCu", "emu/mol Cu", "chi"),
+        ("molcm-3", "mol cm-3", "1/chi"),
+        ("J/molK", "J/(mol K)", "C"),
+        ("mJmol-1K-2", "mJ mol-1 K-2", "C/T"),
+    ],
+)
+def test_a_unit_needs_no_spaces(joined, spaced, quantity):
+    assert parse_unit(joined, quantity) == parse_unit(spaced, quantity) is not None
+
+
+@pytest.mark.parametrize(("text", "quantity"), [("emu/mmol", "chi"), ("J/kmol", "C")])
+def test_a_prefix_is_not_split_off_as_a_unit(text, quantity):
+    assert parse_unit(text, quantity) is None
