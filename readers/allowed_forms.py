@@ -9,6 +9,7 @@ from ..lattices.families import Step
 from ..lattices.space_group import SpaceGroup, reversed_bond
 
 TOLERANCE = 1e-3  # of a tensor's anisotropic part, which allows for entries such as 0.866
+VECTOR_NAMES = ("D1", "D2", "D3")
 PLACES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
@@ -54,11 +55,17 @@ class Allowed:
         return len(self.symmetric) + len(self.antisymmetric)
 
     def spelt(self, key: str = "J") -> str:
-        """With the names A, B, C, ... and for dm D1, D2, D3. A site has no dm."""
-        rows = [_entries(x, "ABCEFG") for x in self.symmetric.transpose(1, 0, 2)]
-        text, vectors = f"{key} = [{', '.join(rows)}]", self.antisymmetric
+        """With the names A, B, C, ..., and D1, D2, D3 for the antisymmetric part.
+
+        That part is `dm` on a bond. A g tensor may have one too, and a single ion has none.
+        """
+        tensors, names, vectors = self.symmetric, list("ABCEFG"), self.antisymmetric
+        if key == "g":
+            names[len(tensors) :] = VECTOR_NAMES
+            tensors = np.array([*tensors, *map(cross_matrix, vectors)])
+        text = f"{key} = [{', '.join(_entries(x, names) for x in tensors.transpose(1, 0, 2))}]"
         if key == "J" and len(vectors):
-            text += f", dm = {_entries(vectors, ('D1', 'D2', 'D3'))}"
+            text += f", dm = {_entries(vectors, VECTOR_NAMES)}"
         return text
 
 

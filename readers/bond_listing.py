@@ -1,16 +1,24 @@
 """A crystal's bonds by length and class, with the tensors that its symmetry allows."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import LatticeError
 from .allowed_forms import Allowed
 from .magnet_bonds import length, pairs_within, spelt
-from .magnet_sites import read_structure
+from .magnet_sites import Site, read_structure
 from .text import read_file
 from .toml_tables import parse_toml
 
 MOST_CLASSES = 200
+SITE_TENSORS = ("single_ion", "g")
+
+
+def _placed(site: Site, offset: Sequence[int] = (0, 0, 0)) -> str:
+    """Name a site with its fractional position in the cell at `offset`."""
+    position = (x + step for x, step in zip(site.position or (), offset, strict=True))
+    return f"{site.label} at [{', '.join(f'{x:z.5g}' for x in position)}]"
 
 
 def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
@@ -34,8 +42,8 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
     ]
     for family in dict.fromkeys(x.family for x in sites):
         first = [x.family for x in sites].index(family)
-        form = Allowed.on_site(group, first).spelt("single_ion, g")
-        lines += [f"site {sites[first].label}, at {list(sites[first].position or ())}", f"  {form}"]
+        allowed = Allowed.on_site(group, first)
+        lines += [f"site {_placed(sites[first])}", *(f"  {allowed.spelt(x)}" for x in SITE_TENSORS)]
     pairs = sorted(pairs_within(top, structure, distance), key=lambda x: length(x, structure))
     for number, own in enumerate(group.classes(pairs)[:MOST_CLASSES], 1):
         forms = {x: Allowed.on_bond(group, x) for x in own[:48]}
@@ -46,5 +54,6 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
             f"{forms[plainest].parameters} parameter(s)",
             f"  {spelt(plainest, sites)}",
             f"  {forms[plainest].spelt()}",
+            f"  # from {_placed(sites[plainest[0]])} to {_placed(sites[plainest[1]], plainest[2])}",
         ]
     return "\n".join(lines if pairs else [*lines, "", f"No pair lies within {distance:g}."])

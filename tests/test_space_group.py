@@ -1,5 +1,6 @@
 """Tensors under a space group."""
 
+import json
 import re
 
 import numpy as np
@@ -132,3 +133,16 @@ def test_the_command_lists_the_bonds(tmp_path, capsys):
     assert estimate.main(["--lattice", str(magnet(tmp_path, "kagome")), "--list-bonds", "6.1"]) == 0
     found = re.findall(r"distance ([\d.]+), (\d+) in a cell", capsys.readouterr().out)
     assert sorted(found) == [("3.0000", "6"), ("5.1962", "6"), ("6.0000", "3"), ("6.0000", "6")]
+
+
+def test_the_listing_places_the_images_and_gives_g_its_antisymmetric_part(tmp_path):
+    listing = ncv_torch.list_bonds(magnet(tmp_path, "kagome"), 6.1)
+    cell = read_cif(tmp_path / "a.cif", "Yb", "").group.cell
+    bonds = re.findall(r"distance ([\d.]+),.*\n.*\n.*\n.* at (\[.*\]) to .* at (\[.*\])", listing)
+    assert len(bonds) == 4
+    for distance, start, end in bonds:
+        step = np.subtract(json.loads(end), json.loads(start)) @ cell
+        assert np.linalg.norm(step) == pytest.approx(float(distance), abs=1e-3)
+    twofold = Allowed([(np.eye(3), False), (np.diag([-1.0, -1, 1]), False)])
+    assert twofold.spelt("g") == 'g = [["A", "E+D1", 0], ["E-D1", "B", 0], [0, 0, "C"]]'
+    assert "D1" not in twofold.spelt("single_ion")
