@@ -51,12 +51,12 @@ class Estimate:
         if self.mean is None or self.error is None or self.size_error is None:
             return with_error(self.mean, self.error)
         if not (larger := max(self.error, self.size_error)):
-            return f"{self.mean:.8g}(0)[0]"
+            return f"{self.mean:z.8g}(0)[0]"
         decimals = min(max(1 - int(f"{larger:.1e}".partition("e")[2]), 0), 14)
         error, size_error = (
             max(round(x * 10**decimals), int(x > 0)) for x in (self.error, self.size_error)
         )
-        return f"{self.mean:.{decimals}f}({error})[{size_error}]"
+        return f"{self.mean:z.{decimals}f}({error})[{size_error}]"
 
     @property
     def total_error(self) -> float | None:
@@ -69,12 +69,12 @@ def with_error(mean: float | None, error: float | None) -> str:
     if mean is None:
         return "-"
     if not error:
-        return f"{mean:.8g}({'?' if error is None else 0})"
+        return f"{mean:z.8g}({'?' if error is None else 0})"
     decimals = 1 - int(f"{error:.1e}".partition("e")[2])
     if decimals > 7 and abs(mean) < 1e-3:
         power = math.floor(math.log10(max(abs(mean), error)))
         return f"{with_error(mean / 10**power, error / 10**power)}e{power}"
     if decimals <= 0:
-        return f"{round(mean, decimals):.0f}({round(error, decimals):.0f})"
+        return f"{round(mean, decimals):z.0f}({round(error, decimals):.0f})"
     digits = f"{error:.1f}" if decimals == 1 else f"{error * 10**decimals:.0f}"
-    return f"{mean:.{decimals}f}({digits})"
+    return f"{mean:z.{decimals}f}({digits})"

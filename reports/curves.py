@@ -8,7 +8,7 @@ from ..analysis.value import Estimate
 from ..lattices.exact import exact_values
 from ..lattices.lattice import Lattice
 from ..lattices.observables import MOLAR_TWINS, OBSERVABLES
-from .markers import by_method, error_bars, numbers, raw_and_improved, size_band
+from .markers import Points, by_method, error_bars, numbers, raw_and_improved, size_band
 from .report import Result
 
 CHI_T = "chi_t"
@@ -19,7 +19,7 @@ MOLAR_LABELS[CHI_T] = r"$\chi T$ (cm$^3$ K/mol)"
 
 def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
     names = [name for name in LABELS if results and all(name in x.observables for x in results)]
-    if any(x.method != "qmc" or x["energy"].size_error is not None for x in results):
+    if any(not x.has_samples or x["energy"].size_error is not None for x in results):
         names.remove("sign")
     return names + [CHI_T] * bool(lattice.laboratory and "susceptibility" in names)
 
@@ -40,38 +40,29 @@ def curve_panel(
     for result in results:
         groups.setdefault(result.beta if by_field else result.field, []).append(result)
 
-    def factor(beta: float) -> float:
-        return (units.molar(source) if units and source in MOLAR_TWINS else 1.0) / (
-            beta if name == CHI_T else 1
-        )
+    def shown(result: Result) -> Estimate:
+        value = result[MOLAR_TWINS.get(source, source) if units else source]
+        return value.scaled(1 / result.beta if name == CHI_T else 1)
 
     values: list[Estimate] = []
     for number, (held, group) in enumerate(groups.items()):
         along = np.array([x.field if by_field else x.beta for x in group])
-        found = [x[source].scaled(factor(x.beta)) for x in group]
+        found = list(map(shown, group))
         if found[0].exact is not None:
-            ends = along.min(), along.max()
-            grid = (
-                np.linspace(*ends, 80)
-                if by_field
-                else np.geomspace(0.95 * ends[0], 1.05 * ends[1], 80)
-            )
-            points = [(held, x) if by_field else (x, held) for x in grid]
-            exact = [
-                getattr(exact_values(lattice, beta, field=h, sign=name == "sign"), source)
-                * factor(beta)
-                for beta, h in points
-            ]
+            places, exact = along, numbers(found, "exact")
+            if not lattice.anisotropy:  # with it, each further point may cost a diagonalization
+                places, exact = _exact_curve(lattice, name, along, held, by_field)
             axes.plot(
-                grid if by_field else grid**power,
+                places if by_field else places**power,
                 exact,
-                color="k",
+                "k_" if lattice.anisotropy else "k-",
                 lw=1,
+                ms=12,
                 label=None if number else "exact",
             )
         along = along if by_field else along**power
         if len(groups) == 1 and any(
-            x.method != "qmc" or x[source].size_error is not None for x in group
+            not x.has_samples or x[source].size_error is not None for x in group
         ):
             by_method(axes, along, found, [x.method for x in group])
         elif len(groups) == 1:
@@ -99,6 +90,22 @@ def curve_panel(
         log_abscissa(axes)
     if axes.get_legend_handles_labels()[0]:  # there are none if every value is withheld
         axes.legend(fontsize="small")
+
+
+def _exact_curve(
+    lattice: Lattice, name: str, along: Points, held: float, by_field: bool
+) -> tuple[Points, Points]:
+    """Return a dense grid over the fields or the betas `along`, and the exact values on it."""
+    units, source = lattice.laboratory, "susceptibility" if name == CHI_T else name
+    low, high = along.min(), along.max()
+    grid = np.linspace(low, high, 80) if by_field else np.geomspace(0.95 * low, 1.05 * high, 80)
+    nodes = [(held, x) if by_field else (x, held) for x in grid]
+    values = [
+        getattr(exact_values(lattice, beta, field=h, sign=name == "sign"), source)
+        / (beta if name == CHI_T else 1)
+        for beta, h in nodes
+    ]
+    return grid, np.array(values) * (units.molar(source) if units and source in MOLAR_TWINS else 1)
 
 
 def log_abscissa(axes: Axes) -> None:

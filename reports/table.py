@@ -108,7 +108,7 @@ def _row(name: str, value: Estimate) -> list[str]:
         name,
         with_error(value.raw_mean, value.raw_error),
         str(value),
-        "-" if value.exact is None else f"{value.exact:.8g}",
+        "-" if value.exact is None else f"{value.exact:z.8g}",
         "-" if gain is None else _rounded(gain),
         "-" if deviation is None else f"{deviation:+.1f}",
     ]
