@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..streams import make_generator
+
 FRACTION_BITS = 43  # of a 63-bit draw, which pick the bond. The other 20 may be the time
 
 
@@ -27,7 +29,7 @@ class Proposals:
 
     def __init__(self, rates: list[float], chains: int, bits: int, device: torch.device) -> None:
         self.count, self.bits = chains * len(rates), bits
-        self.rate = torch.tensor(chains * sum(rates), dtype=torch.float64, device=device)
+        self.rate, self.device = torch.tensor(chains * sum(rates), dtype=torch.float64), device
         self.alias: Tensor | None = None
         if len(set(rates)) > 1:
             threshold, alias = alias_table(rates)
@@ -35,10 +37,17 @@ class Proposals:
             shift = torch.tensor(alias) - torch.arange(len(rates))
             self.alias = shift.repeat(chains).to(device, torch.int32)
 
+    def _number(self, generator: torch.Generator) -> int:
+        """Draw how many there are, on the CPU. CUDA's Poisson law is approximate at large means."""
+        if self.device.type != "cpu":
+            seed = torch.randint(1 << 62, (), generator=generator, device=self.device)
+            generator = make_generator(int(seed), torch.device("cpu"))
+        return int(torch.poisson(self.rate, generator))
+
     def draw(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The bonds, as int32, and their times."""
-        count, spare = int(torch.poisson(self.rate, generator)), 63 - FRACTION_BITS
-        bits = self.rate.new_empty(count, dtype=torch.long).random_(generator=generator)
+        count, spare = self._number(generator), 63 - FRACTION_BITS
+        bits = torch.empty(count, dtype=torch.long, device=self.device).random_(generator=generator)
         place = (bits >> spare).double().mul_(self.count / (1 << FRACTION_BITS))
         bond = place.int()
         if self.alias is not None:
