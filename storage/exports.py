@@ -77,9 +77,7 @@ def _load(run: ExportedRun, device: torch.device) -> Any:
         content = files.read_archive(run.file)
         version = _checked_format(run, content, export.FORMAT if is_program else torchscript.FORMAT)
         blank = catalog.build(run.lattice, run.config).eval().requires_grad_(False)
-        module = (
-            torch.export.load(content).module() if is_program else torchscript.from_bytes(content)
-        )
+        module = _program(run, content) if is_program else torchscript.from_bytes(content)
         if version == 1:  # which promises `forward` alone, and an estimate needs more
             model = _with_its_weights(run, module, blank).to(device)
             log.warning("%s is of format 1, so our code runs the weights that it holds.", run.file)
@@ -87,6 +85,16 @@ def _load(run: ExportedRun, device: torch.device) -> Any:
         if is_program:
             return programs.as_model(module, blank)
         return torchscript.Scripted(module.to(device))
+
+
+def _program(run: ExportedRun, content: io.BytesIO) -> Any:
+    try:
+        return torch.export.load(content).module()
+    except Exception as error:  # PyTorch has no class for a program of another version
+        raise StorageError(
+            f"PyTorch {torch.__version__} cannot open {run.file}, which is damaged or was written "
+            f"by another version. `train.py --resume --out {run.path}` writes it anew."
+        ) from error
 
 
 def _checked_format(run: ExportedRun, content: io.BytesIO, newest: int) -> int:

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import zipfile
 from unittest import mock
 
 import pytest
@@ -171,3 +172,18 @@ def test_samples_have_the_signs_and_weights_of_a_plain_tracer():
     for settings, cause in (({"beta": [1, 2]}, "one beta"), ({"beta": 1, "spin": 1}, "spin 1/2")):
         with pytest.raises(UserError, match=cause):
             ncv_torch.sample(lattice="chain:4", **settings)
+
+
+@pytest.mark.parametrize("shipped", ["transformer"], indirect=True)
+def test_a_program_that_pytorch_cannot_open_is_written_anew(shipped, tmp_path, exporting):
+    folder = shutil.copytree(shipped[0].path, tmp_path / "run")
+    with zipfile.ZipFile(shipped[0].path / "model.pt2") as old:
+        notes = {x: old.read(x) for x in old.namelist() if "/extra/" in x}
+    with zipfile.ZipFile(folder / "model.pt2", "w") as new:
+        for name, content in notes.items():
+            new.writestr(name, content)
+    with pytest.raises(UserError, match="another version.*--resume"):
+        ncv_torch.measure(folder / "model.pt2", samples=100)
+    assert ncv_torch.fit(out=folder, resume=True).steps == shipped[0].steps
+    strings = torch.zeros(2, 3, dtype=torch.long)
+    assert len(torch.export.load(folder / "model.pt2").module()(strings)) == 2
