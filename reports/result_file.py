@@ -21,7 +21,7 @@ from ..storage import files
 from .record import Record, no_bins
 from .report import Report, Result
 
-FORMAT = 4
+FORMAT = 5
 
 
 def record_to_dict(record: Record) -> dict[str, Any]:

@@ -235,3 +235,12 @@ def test_refine_recovers_a_nickel_dimer_from_its_powder(tmp_path):
     refined = ncv_torch.make_lattice(tmp_path / "fit.refined.toml")
     assert refined.laboratory.g == pytest.approx(report.refined["g"].mean)
     assert refined.single_ions[1, 2, 2] == pytest.approx(report.refined["D"].mean)
+
+
+def test_a_cold_temperature_does_not_spoil_a_hot_susceptibility():
+    flags = {"temperature": [3, 40], "field": [0, 2], "observables": "susceptibility"}
+    results = solve(CASES / "random_tensors.toml", **flags, method="lanczos", vectors=64, seed=3)
+    exact = [0.708977, 0.622568, 0.209809, 0.209015]  # by --method exact, which takes longer
+    for result, truth in zip(results, exact, strict=True):
+        share = 0.03 if result.beta > 0.1 else 0.01
+        assert_agrees(result["molar_susceptibility"], share * truth, truth)

@@ -8,7 +8,6 @@ from torch import Tensor
 from .spectrum import Ritz, Spectrum
 
 DRIFT_SHARE = 0.15  # of the noise, which the last fifth of the steps may still have moved a sum by
-FEW_STATES = 0.1  # a relative noise at which locking further levels pays better than more vectors
 NEGLIGIBLE, NOT_WORTH_LOCKING = 1e-8, 1e-5  # shares of Z
 LEVEL_ROUNDING = 4e-7  # of float32, over the largest level
 
@@ -47,7 +46,12 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    spectrum: Spectrum, before: Ritz, betas: Tensor, relevance: Tensor, strictness: float
+    spectrum: Spectrum,
+    before: Ritz,
+    betas: Tensor,
+    relevance: Tensor,
+    strictness: float,
+    few_states: float,
 ) -> Verdict:
     """`relevance` [T] bounds the sector's share of Z. It looks at Z, and at what C is made of."""
     now, lowest = spectrum.ritz, lowest_of(spectrum)
@@ -70,5 +74,5 @@ def judge(
 
     still_open = spectrum.random_weights * (torch.arange(len(now.levels)) >= spectrum.first_open)
     curable = pulls(spectrum, values, still_open).norm(dim=1)
-    few = (curable > FEW_STATES * sums) & (curable > NOT_WORTH_LOCKING * whole)
+    few = (curable > few_states * sums) & (curable > NOT_WORTH_LOCKING * whole)
     return Verdict(bool(converged.all()), bool(few.any()))

@@ -1,7 +1,7 @@
 """Lanczos where the moment is not conserved (docs/lanczos.md, "Anisotropy").
 
-Each field has its own runs. M and chi are derivatives of Z: the same vectors run again in a field
-that is a little stronger, and in one that is a little weaker.
+Each field has its own runs. For M and chi, the same vectors run again in a slightly stronger and
+a slightly weaker field, and `derivatives` takes the differences.
 """
 
 import itertools
@@ -18,27 +18,33 @@ from ...lattices.problem import Problem
 from ...lattices.sectors import mean_projections, probes_of, terms_of
 from ...samplers.streams import make_generator
 from . import quadrature
+from .derivatives import Derivatives, Sampled, Stencil, derivatives
 from .hamiltonian import Part, Sector, parts_of
 from .recursion import block_lanczos
 from .sizes import expected_steps, is_double, largest_level
 from .solver import EARLIER, PAIR_STRICTNESS, Run, Solver
-from .spectrum import TOGETHER, Spectrum, lock, ritz_pairs
-from .traces import InSector, Traces
+from .spectrum import TOGETHER, lock, ritz_pairs
+from .traces import WITH_RESPONSE, Grid, InSector, Traces
 
 # The largest shift of a level by the step in the field: over the lowest temperature, and at least
 # over the largest level. A difference quotient is off by about the square of the first over 12.
 STEP, LEAST_STEP = 0.03, 3e-6
+GAPS_TRIED = 3  # from the highest down. The runs hardly ever disagree about more than the last
 WIDEST_RANGE = 300  # of the temperatures that share a step. Hotter ones would drown in rounding
-ROUNDING = 2e-14  # of a sum in float64, for each unit of 1 + beta |H|
 
 
 class InField(Solver):
     """The problems of one field."""
 
+    # Chi gains less from each converged level than C does. In a trial on seven spins, a quarter
+    # more steps than C asks for cut its variance by half.
+    few_states = 0.035
+
     def __init__(
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
     ) -> None:
         super().__init__([replace(x, field=0.0) for x in problems], wanted, device)
+        self.grid = Grid([replace(x, field=0.0) for x in problems], WITH_RESPONSE)
         lattice, coldest = self.lattice, float(self.grid.betas[-1])
         self.zeeman, self.probes = problems[0].zeeman, probes_of(lattice)[: 2 * is_double(lattice)]
         sizes = np.linalg.norm(probes_of(lattice), axis=2) @ lattice.halves / 2
@@ -67,7 +73,7 @@ class InField(Solver):
             [own.van_vleck(x, lowest) for x in betas.tolist()]
         )
         moments = torch.stack([weights @ own.moments.T * bool(self.zeeman), squares], 2)
-        sums = torch.cat([values.sum(1), moments[:, [0, -1]].flatten(1)], 1)
+        sums = torch.cat([values.sum(1), weights.sum(1, True), moments[:, [0, -1]].flatten(1)], 1)
         pairs = pairs if own.zz is None else weights @ self._reported(own.zz)
         none, scatter = 0 * sums, 0 * pairs[:, None].repeat(1, 3, 1)
         return self._finish(InSector(lowest, sums, none[:, None], none, pairs, scatter), 0)
@@ -88,26 +94,20 @@ class InField(Solver):
             [self._beside(sector, seed, run, k, x) for x in (-self.steps[k], self.steps[k])]
             for k in range(len(self.probes))
         ]
-        if nearby:
-            run, nearby = self._locked_alike(sector.size, run, nearby)
         sector.parts = self._parts()
         found = self._sums(sector, seed, run)
-        means = mean_projections(self.lattice.halves, twice_moment, self.lattice.modulus)
-        hot = self.probes[:, :, 2] @ means
-        columns = [
-            self._response(found, run, x, self.steps[k], hot[k]) for k, x in enumerate(nearby)
-        ]
-        columns = columns or [
-            (0 * found.sums[:, :2], 0 * found.pulls[:, :, :2], 0 * found.drift[:, :2])
-        ]
-        own = torch.nn.functional.pad(
-            found.pulls, [0, 0, 0, columns[0][1].shape[1] - found.pulls.shape[1]]
-        )
+        empty = Derivatives(*(x * x.new_tensor([1, 0, 0]) for x in found[1:4]))
+        spin, *moment = self._derivatives(sector, twice_moment, run, nearby) if nearby else [empty]
         sums, pulls, drift = (
-            torch.cat(x, -1)
-            for x in zip((found.sums, own, found.drift), columns[0], columns[-1], strict=True)
+            torch.cat([x, y[..., 1:]], -1) for x, y in zip(spin, *moment or [spin], strict=True)
         )
-        return self._finish(found._replace(sums=sums, pulls=pulls, drift=drift), 0, sampled=True)
+        # No observable takes columns from both sides, so their errors need no common rows.
+        found = found._replace(
+            sums=torch.cat([found.sums, sums], 1),
+            pulls=torch.stack(list(map(torch.block_diag, found.pulls, pulls))),
+            drift=torch.cat([found.drift, drift], 1),
+        )
+        return self._finish(found, 0, sampled=True)
 
     def _beside(self, sector: Sector, seed: int, run: Run, probe: int, step: float) -> Run:
         """The same run in another field. That may open a space that was exhausted."""
@@ -121,104 +121,45 @@ class InField(Solver):
         fewer = int(EARLIER * len(steps)) if count > len(run.steps) else fewer
         return Run(steps, lock(ritz, sector.size), ritz_pairs(steps[: max(fewer, 1)], sector.size))
 
-    def _locked_alike(
-        self, size: int, run: Run, nearby: list[list[Run]]
-    ) -> tuple[Run, list[list[Run]]]:
-        """Every run must lock the same states, or their differences would be those of the noise."""
-        spectrum, levels = run.spectrum, run.spectrum.ritz.levels
-        present = levels[spectrum.weights > 1e-9]
-        loose = float(levels[spectrum.random_weights > 1e-9][0])
-        wide = present.diff() > 4 * self.shift + 2 * TOGETHER * self.scale
-        cuts = ((present[1:] + present[:-1]) / 2)[wide & (present[1:] <= loose)].tolist()
-        for cut in (*cuts[::-1][:3], -math.inf):
-            own, *others = (
-                x._replace(spectrum=lock(x.spectrum.ritz, size, cut))
-                for x in (run, *itertools.chain(*nearby))
-            )
-            if len({x.spectrum.locked.shape[1] for x in (own, *others)}) == 1:
-                break
-        settled = own.spectrum.settled.maximum(spectrum.settled + spectrum.locked.square().sum(1))
-        kept = replace(own.spectrum, settled=settled * (levels > cut))
-        return own._replace(spectrum=kept), [others[k : k + 2] for k in range(0, len(others), 2)]
+    def _common_cut(self, size: int, runs: Sequence[Run]) -> tuple[float, float, list[Tensor]]:
+        """Find a gap beneath which all runs count the same converged states.
 
-    def _response(
-        self, found: InSector, run: Run, nearby: list[Run], step: float, hot: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The sums [T, 2] of M and of its square, their pulls [T, rows, 2] and their drift.
-
-        `hot` is the mean of M over all states of the sector.
+        Return its middle, an energy just under its upper edge, and each run's degeneracies.
         """
-        betas, lowest = self.grid.betas, found.lowest - self.shift
-        unit, rescale = betas * step, (betas * self.shift).exp()
-
-        def traces(levels: Tensor, weights: Tensor) -> Tensor:
-            """[..., T], for levels [K] with weights [K, ...]."""
-            factors = quadrature.boltzmann(levels, lowest, betas) * rescale[:, None]
-            return torch.tensordot(factors, weights, 1).movedim(0, -1)
-
-        # Differences are taken about the mean moment, so that they see its spread alone.
-        weaker, stronger = (traces(x.spectrum.ritz.levels, x.spectrum.weights) for x in nearby)
-        lean = (stronger / weaker).sqrt() if self.zeeman else torch.ones_like(unit)
-        centre = lean.log() / unit
-
-        def derivatives(of: Callable[[Run], tuple[Tensor, Tensor]]) -> Tensor:
-            """[3, T, ...]: Z, and these two."""
-            low, z, high = (traces(*of(x)) for x in (nearby[0], run, nearby[1]))
-            low, high = low * lean, high / lean
-            first = (high - low) / (2 * unit) * bool(self.zeeman)
-            second = (high - 2 * z + low) / unit**2 + centre * (2 * first + centre * z)
-            return torch.stack([z, first + centre * z, second]).movedim(-1, 1)
-
-        def spectral(get: Callable[[Spectrum], Tensor]) -> Tensor:
-            return derivatives(lambda x: (x.spectrum.ritz.levels, get(x.spectrum)))
-
-        sums, each = spectral(lambda x: x.weights), spectral(lambda x: x.amplitudes.square())
-        drift = spectral(lambda x: x.ritz.weights) - derivatives(
-            lambda x: (x.before.levels, x.before.weights)
+        spectrum, levels = runs[0].spectrum, runs[0].spectrum.ritz.levels
+        present, first_random = (
+            levels[x > 1e-9] for x in (spectrum.weights, spectrum.random_weights)
         )
-        # The random part's own mean and spread of M. Its noise in Z carries them along.
-        z, vectors = each[0].sum(1).clamp(min=1e-300), each.shape[2]
-        factors = quadrature.boltzmann(run.spectrum.ritz.levels, found.lowest, betas)
-        weights, noisy = run.spectrum.random_weights, run.spectrum.noisy_states
-        # A control variate, or the vectors' own moment would drown the small M of a hot magnet.
-        # Its coefficient is the mean Boltzmann factor, times the share of the states that count.
-        share = z**2 / (factors**2 @ weights * weights.sum()).clamp(min=1e-300)
-        coefficient = share * z / weights.sum() * bool(self.zeeman)
-        taken = coefficient[:, None] * _stray_moments(nearby, step, hot)
-        each[1] -= taken
-        mean = each[1].sum(1) / z
-        each[2] -= 2 * mean[:, None] * taken
-        sums[1:] -= torch.stack([mean**0, 2 * mean]) * taken.sum(1)
-        square = each[2].sum(1) / z
-        spread = (square - mean**2).abs()
-        carried = found.pulls[:, :, :1] * torch.stack([mean, square], 1)[:, None]
-        # What is left is that of a Gaussian M, unless the vectors scatter more.
-        odd = each[1] - mean[:, None] * each[0]
-        even = each[2] - square[:, None] * each[0] - 2 * mean[:, None] * odd
-        noise = (2 * factors**2 @ noisy / vectors).sqrt()
-        left = (2 * (1 + share) * ((factors - coefficient[:, None]) ** 2 @ noisy) / vectors).sqrt()
-        scatter = [x.norm(dim=1) * math.sqrt(vectors / max(vectors - 1, 1)) for x in (odd, even)]
-        first = scatter[0].maximum(left * spread.sqrt()) * bool(self.zeeman)
-        second = scatter[1].maximum(noise * spread * math.sqrt(2))
-        # Then what the step and the rounding do to a difference quotient.
-        rounding, shift = ROUNDING * (1 + betas * self.scale) * sums[0], betas * self.shift
-        central = (sums[2] - sums[1] ** 2 / sums[0]).abs()
-        off = (rounding / unit).hypot(shift * unit * central / 3) * bool(self.zeeman)
-        second = second.hypot((rounding / unit**2).hypot(shift**2 * central / 6))
-        rows = torch.stack([first, 2 * mean * first, off, 2 * centre * off, 0 * off, second], 1)
-        return sums[1:].T, torch.cat([carried, rows.view(-1, 3, 2)], 1), drift[1:].T
+        is_wide = present.diff() > 4 * self.shift + 2 * TOGETHER * self.scale
+        gaps = present.unfold(0, 2, 1)[is_wide & (present[1:] <= first_random[0])].tolist()
+        for below, above in reversed(gaps[-GAPS_TRIED:]):
+            locked = [lock(x.spectrum.ritz, size, (below + above) / 2).locked for x in runs]
+            if len({x.shape[1] for x in locked}) == 1:
+                degeneracies = [x.square().sum(1) for x in locked]
+                return (below + above) / 2, above - 2 * self.shift, degeneracies
+        return -math.inf, -math.inf, [0 * x.spectrum.weights for x in runs]
 
-
-def _stray_moments(nearby: list[Run], step: float, hot: float) -> Tensor:
-    """Each vector's part of the estimate of Tr (M - `hot`), which is zero."""
-
-    def energies(x: Spectrum) -> Tensor:
-        locked = x.locked.square().sum(1, keepdim=True) / x.amplitudes.shape[1]
-        return x.ritz.levels @ (x.amplitudes.square() + locked)
-
-    weaker, stronger = (x.spectrum for x in nearby)
-    states = weaker.weights.sum() / weaker.amplitudes.shape[1]
-    return (energies(weaker) - energies(stronger)) / (2 * step) - hot * states
+    def _derivatives(
+        self, sector: Sector, number: int, run: Run, nearby: list[list[Run]]
+    ) -> list[Derivatives]:
+        """Return those of each probe, from its two `nearby` runs."""
+        runs, lowest = [run, *itertools.chain(*nearby)], quadrature.lowest_of(run.spectrum)
+        cut, tangent, degeneracies = self._common_cut(sector.size, runs)
+        middle, *others = (
+            Sampled(x.spectrum.ritz, x.before, counts)
+            for x, counts in zip(runs, degeneracies, strict=True)
+        )
+        spins = mean_projections(self.lattice.halves, number, self.lattice.modulus)
+        return [
+            derivatives(
+                [others[2 * k], middle, others[2 * k + 1]],
+                float(probe[:, 2] @ spins) if self.zeeman else None,
+                Stencil(
+                    self.grid.betas, self.steps[k], self.shift, lowest, cut, tangent, self.scale
+                ),
+            )
+            for k, probe in enumerate(self.probes)
+        ]
 
 
 class ByField:
@@ -242,10 +183,12 @@ class ByField:
     def _each(self, work: Callable[[InField], Traces]) -> Traces:
         parts = []
         for solver in self.solvers:
-            parts.append(vars(work(solver)).values())
+            parts.append(work(solver).tensors)
             if len(self.solvers) > 2:
                 solver.forget()
-        return Traces(*(torch.cat(x)[self.order] for x in zip(*parts, strict=True)))
+        return Traces(
+            *(torch.cat(x)[self.order] for x in zip(*parts, strict=True)), columns=WITH_RESPONSE
+        )
 
     def diagonalized(self, sector: int) -> Traces:
         return self._each(lambda x: x.diagonalized(sector))

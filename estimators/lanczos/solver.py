@@ -36,6 +36,8 @@ class Run(NamedTuple):
 class Solver:
     """For a magnet whose field only shifts the levels of its sectors."""
 
+    few_states = 0.1  # a block's relative noise at which more converged levels beat more vectors
+
     def __init__(
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
     ) -> None:
@@ -156,7 +158,9 @@ class Solver:
         bound = own[grid.place] - grid.beta * may_reach + grid.beta_h.abs() * twice_moment / 2
         share = (bound - self.known_log_z).clamp(max=0).exp()
         relevance = torch.zeros_like(own).scatter_reduce_(0, grid.place, share, "amax")
-        verdict = quadrature.judge(spectrum, before, grid.betas, relevance, strictness)
+        verdict = quadrature.judge(
+            spectrum, before, grid.betas, relevance, strictness, self.few_states
+        )
         size = copies(self.lattice) * self.lattice.sectors[twice_moment]
         can_lock = ritz.amplitudes.shape[1] >= SMALL_BLOCK and steps < MOST_TO_LOCK
         if not verdict.converged or not can_lock:

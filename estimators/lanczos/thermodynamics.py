@@ -54,7 +54,7 @@ class Thermodynamics:
     def __init__(self, problem: Problem, traces: Traces, vectors: int) -> None:
         [self.problem], self.traces, self.vectors = resolvable([problem]), traces, vectors
         self.rounding, self.too_cold = _rounding(problem.lattice), self.problem.beta < problem.beta
-        self.holds_field = traces.sums.shape[1] == len(WITH_RESPONSE)  # whether its levels do
+        self.holds_field = traces.columns == WITH_RESPONSE  # whether its levels do
         sums, tiny = traces.sums[0], 1e-30  # a complex step gives a derivative with no cancellation
         moves = (
             self._totals(sums + 1j * tiny * torch.cat([traces.pulls[0], traces.drift])).imag / tiny
@@ -68,15 +68,18 @@ class Thermodynamics:
 
     def _totals(self, sums: Tensor) -> Tensor:
         """[..., NAMES], of the whole magnet."""
-        beta, h = self.problem.beta, self.problem.zeeman * (not self.holds_field)
-        _, exchange, square, moment, moment_square, product, *more = (sums / sums[..., :1]).unbind(
-            -1
-        )
-        own = [beta * (more[0] - product**2), product] if self.holds_field else []
-        energy, spread = exchange - h * moment, moment_square - moment**2
-        heat = square - exchange**2 - 2 * h * (product - exchange * moment) + h**2 * spread
+        beta, h = self.problem.beta, self.problem.zeeman
+        means = (sums / sums[..., :1]).unbind(-1)
+        if self.holds_field:
+            energy, heat = means[1], means[2] - means[1] ** 2
+            spin, spin_square, moment, moment_square = (sums[..., 4:] / sums[..., 3:4]).unbind(-1)
+            spread, of_moment = spin_square - spin**2, [beta * (moment_square - moment**2), moment]
+        else:
+            _, exchange, square, spin, spin_square, product = means
+            energy, spread, of_moment = exchange - h * spin, spin_square - spin**2, []
+            heat = square - exchange**2 - 2 * h * (product - exchange * spin) + h**2 * spread
         entropy = self.traces.log_scale[0] + sums[..., 0].log() + beta * energy
-        return torch.stack([energy, beta**2 * heat, beta * spread, moment, entropy, *own], -1)
+        return torch.stack([energy, beta**2 * heat, beta * spread, spin, entropy, *of_moment], -1)
 
     def _floor(self) -> Tensor:
         """What the rounding of the levels and of the sums may do."""
@@ -84,8 +87,11 @@ class Thermodynamics:
         h, sums = h * (not self.holds_field), sums.abs()
         shift, left_out = beta * self.rounding, LEFT_OUT * bool(self.vectors)
         heat, chi = (max(float(x), 0.0) for x in self.values[1:3])
-        cancelled = 2e-15 * float(sums[2] + h**2 * sums[4]) / float(sums[0])
-        moment_squared = float(sums[4] / sums[0])
+        square = sums[
+            self.traces.columns.index("spin_squared" if self.holds_field else "moment_squared")
+        ]
+        cancelled = 2e-15 * float(sums[2] + h**2 * square) / float(sums[0])
+        moment_squared = float(square / sums[0])
         floors = sums.new_tensor(
             [
                 self.rounding * (1 + heat**0.5)
@@ -134,6 +140,8 @@ class Thermodynamics:
         value, noise, drift, floor = (
             float(x[NAMES.index(name)]) / self.problem.lattice.sites for x in parts
         )
+        if self.holds_field and self.vectors and name in (*OF_MOMENT, *OF_MOMENT.values()):
+            noise *= few_bins_factor(self.vectors)  # since theirs is the vectors' own scatter
         if name != "energy" and drift > max(UNCONVERGED_SHARE * abs(value), 3 * floor, noise):
             return [Estimate()]
         return [Estimate(value, math.hypot(noise, drift, floor), uncorrected_mean=value)]

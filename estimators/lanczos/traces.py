@@ -1,7 +1,7 @@
 """Thermal traces of many problems, with what their errors are made of. They add, and average."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +10,12 @@ from torch import Tensor
 from ...lattices.problem import Problem
 
 COLUMNS = ("one", "exchange", "exchange_squared", "moment", "moment_squared", "exchange_moment")
-# Where the moment is not conserved, H holds the field. The squares are then those of chi, and the
-# moment has its own two columns after those of the spin.
-WITH_RESPONSE = ("one", "energy", "energy_squared", *2 * ("moment", "moment_squared"))
+# Where the moment is not conserved, H holds the field, and the squares are Kubo's products. Those
+# have an estimate of Z of their own, whose noise they share.
+WITH_RESPONSE = (
+    "one", "energy", "energy_squared",
+    "response_one", "spin", "spin_squared", "moment", "moment_squared",
+)  # fmt: skip
 
 
 class InSector(NamedTuple):
@@ -36,20 +39,34 @@ class Traces:
     drift: Tensor  # [n, 6], how far the last fifth of the steps still moved them
     pairs: Tensor  # [n, V], likewise times S^z_i S^z_j by orbit, and by momentum
     scatter: Tensor  # [n, 3, V]: their variance, their covariance with Z, and Z's variance
+    columns: tuple[str, ...] = field(default=COLUMNS, kw_only=True)
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.log_scale, self.sums, self.pulls, self.drift, self.pairs, self.scatter
 
     @property
     def log_z(self) -> Tensor:
         return self.log_scale + self.sums[:, 0].log()
 
     def row(self, number: int) -> "Traces":
-        return Traces(*(x[number : number + 1] for x in vars(self).values()))
+        return Traces(*(x[number : number + 1] for x in self.tensors), columns=self.columns)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: x.tolist() for name, x in vars(self).items()}
+        return {k: x.tolist() if isinstance(x, Tensor) else list(x) for k, x in vars(self).items()}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Traces":
-        return cls(*(torch.as_tensor(stored[x.name], dtype=torch.float64) for x in fields(cls)))
+        log_scale, sums, pulls, drift, pairs, scatter = (
+            torch.as_tensor(stored[x.name], dtype=torch.float64) for x in fields(cls)[:-1]
+        )
+        columns = tuple(stored.get("columns", COLUMNS))
+        # Results up to format 4 name no columns, and their response shares the energy's Z.
+        if "columns" not in stored and sums.shape[1] > len(COLUMNS):
+            columns = WITH_RESPONSE
+            sums, pulls, drift = (x[..., [0, 1, 2, 0, 3, 4, 5, 6]] for x in (sums, pulls, drift))
+            pulls = _compressed(pulls)
+        return cls(log_scale, sums, pulls, drift, pairs, scatter, columns=columns)
 
 
 def _compressed(pulls: Tensor) -> Tensor:
@@ -61,7 +78,7 @@ def _compressed(pulls: Tensor) -> Tensor:
 def combined(parts: Sequence[Traces], weights: Sequence[float] | None = None) -> Traces:
     """The weighted sum of independent parts."""
     log_scale, sums, pulls, drift, pairs, scatter = (
-        torch.stack(x, 1) for x in zip(*(vars(part).values() for part in parts), strict=True)
+        torch.stack(x, 1) for x in zip(*(part.tensors for part in parts), strict=True)
     )
     top = log_scale.amax(1)
     factor = (log_scale - top[:, None]).exp() * sums.new_tensor(weights or [1.0] * len(parts))
@@ -73,6 +90,7 @@ def combined(parts: Sequence[Traces], weights: Sequence[float] | None = None) ->
         (once * drift).sum(1),
         (once * pairs).sum(1),
         (twice**2 * scatter).sum(1),
+        columns=parts[0].columns,
     )
 
 
@@ -85,7 +103,8 @@ def averaged(parts: Sequence[tuple[Traces, int]]) -> Traces:
 class Grid:
     """The problems of a task, which share their distinct temperatures."""
 
-    def __init__(self, problems: Sequence[Problem]) -> None:
+    def __init__(self, problems: Sequence[Problem], columns: tuple[str, ...] = COLUMNS) -> None:
+        self.columns = columns
         self.beta, zeeman = torch.tensor(
             [(x.beta, x.zeeman) for x in problems], dtype=torch.float64
         ).T
@@ -94,9 +113,11 @@ class Grid:
 
     def traces(self, found: InSector, moment: float) -> Traces:
         """Of the sector with this S^z and of its mirror image, which shares its noise."""
-        if found.sums.shape[1] == len(WITH_RESPONSE):
+        if self.columns == WITH_RESPONSE:
             sums, pulls, *rest = (x[self.place] for x in found[1:])
-            return Traces(-self.beta * found.lowest, sums, _compressed(pulls), *rest)
+            return Traces(
+                -self.beta * found.lowest, sums, _compressed(pulls), *rest, columns=self.columns
+            )
         gap = 2 * moment * self.beta_h.abs()
         both = 1 + (-gap).exp() if moment else torch.ones_like(gap)
         odd = -moment * self.beta_h.sign() * (-gap).expm1()
