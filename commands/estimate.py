@@ -81,18 +81,24 @@ def measure(
             checkpoint.path,
         )
 
-        def claim() -> bool:
+        def claim() -> Path | None:
+            """Lock the outputs, and return the checkpoint that an earlier command left."""
             outputs.check(_inputs(settings))
             if path is not None:
                 stack.enter_context(locked(path.with_suffix(".lock"), Path(settings.json or "")))
-            return path is not None and path.exists()
+            left = (path, checkpoint.failed_path if settings.resume or settings.pick_up else None)
+            return next((x for x in left if x and x.exists()), None)
 
-        if ranks.on_first(claim):
+        if earlier := ranks.on_first(claim):
             if not (settings.resume or settings.pick_up):
                 raise StorageError(
                     f"{path} holds an unfinished estimate. Add --resume, or delete it."
                 )
-            checkpoint.restore(same_seed=settings.seed is not None)
+            try:
+                checkpoint.restore(earlier, same_seed=settings.seed is not None)
+            except SettingError:
+                if earlier == path or settings.resume:  # --pick-up passes over what failed
+                    raise
         elif settings.resume:
             raise StorageError(
                 f"There is no checkpoint {path} to resume: the estimate finished, or never began. "
@@ -111,6 +117,7 @@ def measure(
         if settings.minutes and not checkpoint.stages:
             _say_if_too_short(method.seconds(task), budget, 60 * settings.minutes)
         stack.enter_context(stop)
+        stack.enter_context(checkpoint.in_use())
         if refining:
             lattice, results, found, refinement = Refiner(refining, context).run(budget)
             report = replace(report, lattice=lattice, refinement=refinement)
@@ -126,8 +133,8 @@ def measure(
             source = Path(str(settings.lattice))
             ranks.on_first(partial(save_magnet, source, settings.couplings, report, outputs.magnet))
             log.warning("The refined magnet is in %s.", outputs.magnet)
-        if ranks.first and path is not None and not report.interrupted:
-            path.unlink(missing_ok=True)
+        if not report.interrupted:
+            checkpoint.remove()
         return report
 
 

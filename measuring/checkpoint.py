@@ -1,8 +1,10 @@
 """The file from which a stopped estimate goes on."""
 
 import hashlib
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,11 @@ from ..errors import SettingError
 from ..runtime.ranks import Ranks
 from ..storage import files
 
+log = logging.getLogger("ncv_torch")
 # Formats 1 and 2 hold one stage, of chains, and their fingerprints count the processes. Format 1
-# has no "choices" in a job, and its records name no estimator.
-FORMAT = 3
+# has no "choices" in a job, and its records name no estimator. Up to format 3, the traces of
+# Lanczos name no columns.
+FORMAT = 4
 
 
 def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
@@ -48,15 +52,36 @@ class Checkpoint:
             self.ranks.on_first(lambda: files.write_tensors(path, stamp | {"stages": self.stages}))
         self.saved = time.monotonic()
 
-    def restore(self, same_seed: bool) -> None:
-        assert self.path is not None
-        state = files.read_tensors(self.path, FORMAT)
-        with files.reading(self.path):
+    @property
+    def failed_path(self) -> Path | None:
+        """Where it is kept after an error, for --resume, without blocking another command."""
+        return self.path and self.path.with_name(f"{self.path.name}.failed")
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Set the file aside if the work within this block fails."""
+        try:
+            yield
+        except Exception:
+            if self.ranks.first and self.path and self.failed_path and self.path.exists():
+                with suppress(OSError):  # the first error is the one to report
+                    self.path.replace(self.failed_path)
+                    log.warning("The work so far is in %s. --resume uses it.", self.failed_path)
+            raise
+
+    def remove(self) -> None:
+        for path in (self.path, self.failed_path):
+            if path and self.ranks.first:
+                path.unlink(missing_ok=True)
+
+    def restore(self, path: Path, same_seed: bool) -> None:
+        state = files.read_tensors(path, FORMAT)
+        with files.reading(path):
             is_old = state["format"] < 3
             matches = state["fingerprint"] == self._fingerprint(len(state["jobs"]) if is_old else 0)
             if not matches or (same_seed and self.seed != state["seed"]):
                 raise SettingError(
-                    f"{self.path} is of another estimate. Resume with the same model, lattice, "
+                    f"{path} is of another estimate. Resume with the same model, lattice, "
                     "beta, observables, method, estimator and seed."
                 )
             self.seed = state["seed"]

@@ -78,3 +78,16 @@ def test_a_reader_that_leaves_early_gets_no_traceback():
     with start("estimate.py", *WORDS.split(), stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == ("", 0)
+
+
+def test_a_failed_estimate_blocks_no_other_and_can_be_resumed(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise ncv_torch.UserError("The disk is full.")
+
+    flags = {"lattice": "chain:4", "beta": [1, 2], "samples": 500, "json": tmp_path / "a.json"}
+    for again in ({"resume": True}, {}, {"beta": 3, "pick_up": True}):
+        with monkeypatch.context() as patch, pytest.raises(ncv_torch.UserError, match="disk"):
+            patch.setattr("ncv_torch.commands.outputs.save_report", full_disk)
+            ncv_torch.measure(**flags, seed=5)
+        assert (ncv_torch.measure(**flags | again).seed == 5) == ("resume" in again)
+        assert [x.name for x in tmp_path.glob("*checkpoint*")] == []
