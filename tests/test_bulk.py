@@ -125,6 +125,8 @@ def test_the_chain_s_whole_curve_stops_resumes_and_is_stored(quick, tmp_path, mo
     _, first, second, cold = report.results
     for value, truth in ((first["susceptibility"], 0.146926), (second["specific_heat"], 0.349712)):
         assert abs(value.mean - truth) < 3 * value.total_error < 0.12 * truth
+    ring = ncv_torch.exact_values(make_lattice("chain:12"), first.beta, sign=False).entropy
+    assert abs(first["entropy"].mean - ring) < 3 * first["entropy"].total_error < 0.03 * ring
     assert (second.method, second.sites, codes(cold)) == ("lanczos", 14, {"size_unresolved"})
     assert cold["susceptibility"].mean is None and "[size error]" in ncv_torch.format_report(report)
     assert abs(cold["energy"].mean - (0.25 - np.log(2))) < 3 * cold["energy"].total_error < 0.03
@@ -139,3 +141,20 @@ def test_with_no_sign_the_chains_alone_give_the_series():
     for name, series in (("energy", -0.387565), ("susceptibility", 0.093538)):
         assert abs(result[name].mean - series) < 4 * result[name].total_error < 0.06 * abs(series)
     assert result.method == "qmc" and result.sites > 200
+
+
+def test_the_size_error_of_small_tori_covers_the_square_lattice(quick):
+    """They miss the series by far more than their own error, which is zero."""
+    [result] = ncv_torch.measure(lattice="square", size="bulk", beta=1, method="exact").results
+    distance = abs(result["energy"].mean + 0.387565)
+    assert 1e-3 < distance < 3 * result["energy"].size_error < 0.15
+
+
+def test_the_size_error_of_large_tori_covers_the_chain(monkeypatch):
+    """A ring of eight sites stands in for a large one, so that its distance outgrows the noise."""
+    monkeypatch.setattr("ncv_torch.measuring.methods.large_tori.SIDES", {1: (8, 0, 8)})
+    [result] = ncv_torch.measure(
+        lattice="chain", size="bulk", beta=30, method="qmc", samples=2e4, seed=1
+    ).results
+    energy = result["energy"]
+    assert 8 * energy.error < abs(energy.mean - (0.25 - np.log(2))) < 3 * energy.size_error < 0.1

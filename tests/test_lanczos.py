@@ -10,6 +10,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import Lattice, UserError, make_lattice
+from ncv_torch.estimators.lanczos import sizes
 from ncv_torch.estimators.lanczos.hamiltonian import Sector, parts_of
 from ncv_torch.estimators.lanczos.recursion import Buffers
 from ncv_torch.estimators.lanczos.solver import Solver
@@ -106,15 +107,19 @@ def test_too_few_steps_or_too_low_a_temperature_withhold_their_values():
     assert_agrees(zero["energy"], 1e-4)
 
 
-def test_a_larger_spin_in_a_field_gives_the_reference_values():
-    for row in reference("spins")[:3]:
-        [result] = ncv_torch.measure(
-            lattice=row["magnet"], spin=row["spins"], beta=float(row["beta"]),
-            field=float(row["field"]), method="lanczos", observables="magnetization", seed=1,
-        ).results  # fmt: skip
-        assert result["energy"].mean == pytest.approx(
-            float(row["energy"]), abs=1e-8 + 4 * result["energy"].error
-        )
+@pytest.mark.parametrize(
+    "row", [x for x in reference("spins") if float(x["field"]) and x["spins"] in ("1", "2.5")]
+)
+def test_a_larger_spin_in_a_field_gives_the_reference_values(row, monkeypatch):
+    monkeypatch.setattr(sizes, "DENSE_STATES", 40)  # or it would only diagonalize
+    names = ["energy", "specific_heat", "magnetization", "susceptibility"]
+    [result] = ncv_torch.measure(
+        lattice=row["magnet"], spin=row["spins"], beta=float(row["beta"]),
+        field=float(row["field"]), method="lanczos", observables=names, vectors=64, seed=1,
+    ).results  # fmt: skip
+    assert result.record.own["vectors"] == 64 and result.record.diagnostics[0]["steps"] > 3
+    for name in names:
+        assert_agrees(result[name], 0.03 * abs(float(row[name])), float(row[name]))
 
 
 def test_it_resumes_shares_out_merges_and_meets_a_target(tmp_path, monkeypatch):
