@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ import ncv_torch
 from ncv_torch.models import catalog
 from ncv_torch.reports.result_file import report_to_dict
 
-from helpers import ROOT, assert_agrees
+from helpers import CASES, ROOT, assert_agrees
 
 
 def assert_holds(new, old):
@@ -115,7 +116,9 @@ def test_the_files_of_format_4(tmp_path):
     for path in stored.glob("*.json"):
         report = ncv_torch.load_report(path)
         assert_holds(json.loads(json.dumps(report_to_dict(report))), json.loads(path.read_text()))
-        assert report.lattice.has_tensors and report.lattice.is_powder == (path.stem == "powder")
+        assert report.lattice.has_tensors != bool(report.refined) and report.lattice.is_powder == (
+            path.stem == "powder"
+        )
     for name in ("wilson.json", "lanczos.json"):
         [merged] = ncv_torch.merge(stored / name).results
         assert_agrees(
@@ -126,3 +129,31 @@ def test_the_files_of_format_4(tmp_path):
     [result] = ncv_torch.measure(stored / "run", samples=2000, seed=1).results
     assert result["sign"].variance_reduction > 10
     assert_agrees(result["energy"], 0.01)
+
+
+STOPPED = json.loads((ROOT / "tests/stored/format-4/stopped.keywords").read_text())
+
+
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_stopped_run_of_each_method_goes_on(name, tmp_path, monkeypatch):
+    """Each was stopped by a signal, with seed 1 and the keywords of stopped.keywords."""
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(ROOT / "tests/stored/format-4/stopped.tar.xz") as archive:
+        archive.extract(f"stopped-{name}.json.checkpoint", filter="data")
+    for case in ("dimer.toml", "chi.csv"):
+        shutil.copy(CASES / case, tmp_path)
+    flags = STOPPED[name]
+    report = ncv_torch.measure(**flags, json=f"stopped-{name}.json", resume=True)
+    assert report.seed == 1 and not report.interrupted
+    if name == "refine":
+        assert_agrees(report.refined["J"], 0.1, ncv_torch.make_lattice("dimer.toml").couplings[0])
+        return
+    magnet = {k: flags[k] for k in ("lattice", "delta", "direction", "field") if k in flags}
+    if name in ("bulk", "auto"):  # so hot a chain does not feel its length
+        magnet["lattice"] = "chain:10"
+    [result] = report.results[-1:]
+    [truth] = ncv_torch.measure(
+        **magnet, beta=result.beta, method="exact", observables=flags.get("observables", ())
+    ).results
+    for key in {"energy", flags.get("observables", "energy")}:
+        assert_agrees(result[key], 0.04, truth[key].mean)
