@@ -21,13 +21,13 @@ from .commands.api import VERSION, fit, measure, merge, sample
 from .commands.settings import MeasureSettings as MeasureSettings
 from .commands.settings import TrainSettings as TrainSettings
 from .errors import UserError
-from .lattices.lattice import Lattice
+from .magnets.lattice import Lattice
 from .readers.bond_listing import list_bonds
 from .readers.names import make_lattice
 
 if TYPE_CHECKING:
     from .analysis.value import Estimate
-    from .lattices.exact import exact_values
+    from .methods.spectra.exact import exact_values
     from .reports.csv_file import save_csv
     from .reports.plots import draw, save_plot
     from .reports.report import Report, Result
@@ -44,7 +44,7 @@ __all__ = [
 ]  # fmt: skip
 _HOMES = {
     "analysis.value": ("Estimate",),
-    "lattices.exact": ("exact_values",),
+    "methods.spectra.exact": ("exact_values",),
     "reports.csv_file": ("save_csv",),
     "reports.plots": ("draw", "save_plot"),
     "reports.result_file": ("load_report", "save_report"),

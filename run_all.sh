@@ -59,8 +59,8 @@ case $command in
     demo) setup; demo ;;
     setup) setup ;;
     test) setup; cd "$root"; exec "$python" -m pytest -n 2 "$@" ;;
-    paper) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.reproduce "$@" ;;
-    bench) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.benchmarks "$@" ;;
+    paper) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.tools.reproduce "$@" ;;
+    bench) setup; PYTHONPATH=$root exec "$python" -m ncv_torch.tools.benchmarks "$@" ;;
     -h | --help | help) usage ;;
     *) echo "error: there is no command '$command'." >&2; usage >&2; exit 2 ;;
 esac

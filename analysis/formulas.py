@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lattices.momenta import structure_weights
-from ..lattices.observables import OF_MOMENT
-from ..lattices.problem import Problem
-from ..lattices.symmetry import pair_orbits
+from ..magnets.momenta import structure_weights
+from ..magnets.observables import OF_MOMENT
+from ..magnets.problem import Problem
+from ..magnets.symmetry import pair_orbits
 from .jackknife import Formula
 from .layout import COLUMNS, EQUAL_TIME, SIGN, Names
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
-from ..lattices.exact import Exact
-from ..lattices.lattice import Lattice
-from ..lattices.momenta import reported_momenta, structure_weights
-from ..lattices.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_MOMENT, OF_PAIRS
-from ..lattices.problem import Problem
-from ..lattices.symmetry import pair_orbits
+from ..magnets.lattice import Lattice
+from ..magnets.momenta import reported_momenta, structure_weights
+from ..magnets.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_MOMENT, OF_PAIRS
+from ..magnets.problem import Problem
+from ..magnets.symmetry import pair_orbits
+from ..methods.spectra.exact import Exact
 from .bins import Bins
 from .estimates import estimates
 from .formulas import Formulas

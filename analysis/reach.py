@@ -5,7 +5,7 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
-from ..lattices.problem import Problem
+from ..magnets.problem import Problem
 from .alerts import Alert
 from .bins import Bins
 from .layout import SIGN

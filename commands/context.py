@@ -9,11 +9,11 @@ from typing import Any
 from ..errors import SettingError
 from ..estimators.interface import Options
 from ..estimators.registry import ESTIMATORS
-from ..measuring.budget import Budget
-from ..measuring.chains import ChainPlan
-from ..measuring.checkpoint import Checkpoint, checkpoint_path
-from ..measuring.context import Context, Task
-from ..measuring.samplers import SAMPLERS
+from ..methods.budget import Budget
+from ..methods.checkpoint import Checkpoint, checkpoint_path
+from ..methods.context import Context, Task
+from ..methods.qmc.chains import ChainPlan
+from ..methods.qmc.samplers import SAMPLERS
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks
 from ..samplers.streams import new_seed

@@ -7,20 +7,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..analysis.comparison import Comparison
 from ..errors import SettingError, StorageError
-from ..lattices.anisotropy import Direction
-from ..lattices.curve import Curve
-from ..measuring.budget import Budget
-from ..measuring.context import Context, Task
-from ..measuring.curves import compare, task_for
-from ..measuring.merging import merge_reports
-from ..measuring.methods.auto import Auto
-from ..measuring.methods.bulk import Bulk
-from ..measuring.methods.interface import Method
-from ..measuring.methods.powder import Powder
-from ..measuring.methods.registry import METHODS
-from ..measuring.refinement.rounds import Refiner
+from ..fitting.comparison import Comparison
+from ..fitting.curves import compare, task_for
+from ..fitting.rounds import Refiner
+from ..magnets.anisotropy import Direction
+from ..methods.auto import Auto
+from ..methods.budget import Budget
+from ..methods.bulk.method import Bulk
+from ..methods.context import Context, Task
+from ..methods.interface import Method
+from ..methods.merging import merge_reports
+from ..methods.powder import Powder
+from ..methods.registry import METHODS
+from ..readers.curve import Curve
 from ..reports.report import Report
 from ..reports.result_file import load_report
 from ..runtime.interruption import Interruption

@@ -7,10 +7,10 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from ..analysis.regression import Terms
 from ..errors import SettingError
-from ..lattices.curve import Curve
-from ..lattices.lattice import Lattice
+from ..fitting.regression import Terms
+from ..magnets.lattice import Lattice
+from ..readers.curve import Curve
 from ..readers.measured_file import parse_curves
 from ..readers.points import Amount
 from ..readers.text import read_file

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import LatticeError, SettingError
-from ..lattices.curve import Curve
-from ..lattices.lattice import Lattice
-from ..lattices.reduction import reduced
-from ..lattices.tori import Tori
-from ..measuring.context import Context
-from ..measuring.methods.interface import Method
-from ..measuring.refinement.guide import uneven
-from ..measuring.refinement.rounds import Subject
+from ..fitting.guide import uneven
+from ..fitting.rounds import Subject
+from ..magnets.lattice import Lattice
+from ..magnets.tori import Tori
+from ..methods.bulk.reduction import reduced
+from ..methods.context import Context
+from ..methods.interface import Method
+from ..readers.curve import Curve
 from ..readers.magnet_rewriting import named_couplings, rewritten
 from ..readers.text import nearest
 from ..reports.report import Report

@@ -13,8 +13,8 @@ from ..samplers.rsse import Sampler
 from ..samplers.samples import Samples, draw_samples
 from ..samplers.sizes import check_size, slots_of
 from ..samplers.streams import Purpose, new_seed, stream
+from ..samplers.topology.graph import Graph
 from ..samplers.warm_up import warm_up
-from ..topology.graph import Graph
 from .settings import SampleSettings
 from .subject import state_subject
 

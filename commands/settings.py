@@ -15,8 +15,8 @@ from typing import Any
 
 from .. import limits
 from ..errors import SettingError
-from ..lattices.lattice import Lattice
-from ..lattices.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_PAIRS
+from ..magnets.lattice import Lattice
+from ..magnets.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_PAIRS
 from ..readers.text import NUMBER
 from .flags import checked_value, dashed, flag
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import SampleFileError, SettingError
-from ..lattices.lattice import Lattice
-from ..lattices.problem import Problem
-from ..lattices.unit_cell import UnitCell
+from ..magnets.lattice import Lattice
+from ..magnets.problem import Problem
+from ..magnets.unit_cell import UnitCell
 from ..readers.names import Request
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .. import limits
 from ..analysis.layout import COLUMNS, EQUAL_TIME, OF_OWN_MOMENT
-from ..lattices.halves import split_spins
-from ..lattices.momenta import momenta
-from ..lattices.problem import Problem
-from ..lattices.symmetry import pair_orbits
+from ..magnets.halves import split_spins
+from ..magnets.momenta import momenta
+from ..magnets.problem import Problem
+from ..magnets.symmetry import pair_orbits
 from ..samplers.batch import Batch
-from ..topology.loops import loop_sums, trace_loops
+from ..samplers.topology.loops import loop_sums, trace_loops
 
 
 class Columns:

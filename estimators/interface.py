@@ -12,7 +12,7 @@ from torch import Tensor
 from ..analysis.bins import Bins
 from ..analysis.tally import Tally
 from ..analysis.weighted import Weighted
-from ..lattices.problem import Problem
+from ..magnets.problem import Problem
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
 from ..samplers.sizes import affordable, most_chains, sweep_bytes, sweep_seconds

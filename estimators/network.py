@@ -18,8 +18,8 @@ from ..models.interface import Model
 from ..models.loop.plan import window_for
 from ..samplers.batch import Batch
 from ..samplers.streams import Purpose, make_generator
+from ..samplers.topology.pairing import rotate
 from ..samplers.warm_up import warm_up
-from ..topology.pairing import rotate
 from .columns import Columns
 from .interface import Allowance, Choices, Estimator, Sampling, Setup
 from .plain import Plain, plain_because

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import SettingError
-from ..lattices.anisotropy import IDENTITY
-from ..lattices.lattice import Lattice
-from ..lattices.problem import Problem
+from ..magnets.anisotropy import IDENTITY
+from ..magnets.lattice import Lattice
+from ..magnets.problem import Problem
 from .config import Config, LoopConfig, Recipe, TransformerConfig
 from .interface import Objective
 from .loop.objective import WindowObjective

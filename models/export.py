@@ -6,8 +6,8 @@ import io
 import torch
 from torch import Tensor, nn
 
-from ..topology.graph import Graph
-from ..topology.pairing import append
+from ..samplers.topology.graph import Graph
+from ..samplers.topology.pairing import append
 from .loop.window import WindowModel
 from .transformer.model import Transformer
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..lattices.lattice import Lattice
-from ..topology.graph import Graph
-from ..topology.lookahead import Outlook, look_ahead
-from ..topology.loops import trace_loops
-from ..topology.second_look import interaction_change, winding_change
+from ..magnets.lattice import Lattice
+from ..samplers.topology.graph import Graph
+from ..samplers.topology.lookahead import Outlook, look_ahead
+from ..samplers.topology.loops import trace_loops
+from ..samplers.topology.second_look import interaction_change, winding_change
 
 BOND_INPUTS, SITE_INPUTS, STATE_INPUTS = 24, 8, 7
 

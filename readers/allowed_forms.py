@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..lattices.anisotropy import Array, cleaned, cross_matrix, cross_vector, traceless
-from ..lattices.families import Step
-from ..lattices.space_group import SpaceGroup, reversed_bond
+from ..magnets.anisotropy import Array, cleaned, cross_matrix, cross_vector, traceless
+from ..magnets.families import Step
+from ..magnets.space_group import SpaceGroup, reversed_bond
 
 TOLERANCE = 1e-3  # of a tensor's anisotropic part, which allows for entries such as 0.866
 VECTOR_NAMES = ("D1", "D2", "D3")

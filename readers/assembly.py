@@ -3,8 +3,8 @@
 import logging
 
 from ..errors import LatticeError
-from ..lattices.lattice import Lattice
-from ..lattices.unit_cell import Link, UnitCell, check_links
+from ..magnets.lattice import Lattice
+from ..magnets.unit_cell import Link, UnitCell, check_links
 
 log = logging.getLogger("ncv_torch")
 

@@ -7,8 +7,8 @@ from collections import Counter
 
 from .. import limits
 from ..errors import LatticeError
-from ..lattices.lattice import Lattice
-from ..lattices.unit_cell import Link, UnitCell
+from ..magnets.lattice import Lattice
+from ..magnets.unit_cell import Link, UnitCell
 from .assembly import assemble
 from .bond_columns import COUPLING, Layout, is_header, layout_of
 from .bond_shapes import matrix_bonds, without_count_line

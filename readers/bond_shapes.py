@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from ..errors import LatticeError
-from ..lattices.unit_cell import Link
+from ..magnets.unit_cell import Link
 from .text import Row, is_number, numbers
 
 log = logging.getLogger("ncv_torch")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import LatticeError
-from ..lattices.lattice import Vectors
-from ..lattices.space_group import Array, SpaceGroup, orbit, separation
+from ..magnets.lattice import Vectors
+from ..magnets.space_group import Array, SpaceGroup, orbit, separation
 from .cif_symmetry import Setting, named, settings_of
 from .cif_text import Block, column, number, read_blocks, text
 from .text import lines_of, nearest, read_file

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import LatticeError
-from ..lattices.space_group import Array, keeps_lengths
+from ..magnets.space_group import Array, keeps_lengths
 from .cif_text import Block, column, text
 
 LISTED = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")

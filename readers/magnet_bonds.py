@@ -8,10 +8,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..lattices.anisotropy import Array, cleaned, cross_vector, traceless
-from ..lattices.families import Step
-from ..lattices.lattice import Vectors
-from ..lattices.space_group import one_way, reversed_bond
+from ..magnets.anisotropy import Array, cleaned, cross_vector, traceless
+from ..magnets.families import Step
+from ..magnets.lattice import Vectors
+from ..magnets.space_group import one_way, reversed_bond
 from .allowed_forms import Allowed
 from .magnet_sites import Site, Structure
 from .text import nearest

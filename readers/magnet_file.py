@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..lattices.anisotropy import (
+from ..magnets.anisotropy import (
     IDENTITY,
     Anisotropy,
     Array,
@@ -17,9 +17,9 @@ from ..lattices.anisotropy import (
     square,
     traceless,
 )
-from ..lattices.families import Step
-from ..lattices.unit_cell import Link, UnitCell, check_links
-from ..lattices.units import Laboratory, kelvin
+from ..magnets.families import Step
+from ..magnets.unit_cell import Link, UnitCell, check_links
+from ..magnets.units import Laboratory, kelvin
 from .magnet_bonds import described, pairs_of, spelt, tensors_of
 from .magnet_sites import Site, Structure, read_structure, site_tensors
 from .magnet_terms import Names

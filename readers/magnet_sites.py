@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattices.anisotropy import Array, cleaned
-from ..lattices.lattice import Vectors, checked_spin
+from ..magnets.anisotropy import Array, cleaned
+from ..magnets.lattice import Vectors, checked_spin
 from .allowed_forms import Allowed
 from .cif import Crystal, read_cif
 from .text import nearest

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import LatticeError
-from ..lattices.anisotropy import IDENTITY, Array, cleaned, cross_matrix
+from ..magnets.anisotropy import IDENTITY, Array, cleaned, cross_matrix
 from .text import NUMBER, is_number, nearest
 from .toml_tables import Table
 

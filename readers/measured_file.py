@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import TextFileError
-from ..lattices.curve import Curve
-from ..lattices.units import CURIE, EMU_A_BOHR
+from ..magnets.units import CURIE, EMU_A_BOHR
 from . import measured_table, quantum_design
+from .curve import Curve
 from .points import Amount, Points
 from .sweeps import Sweep, find_sweeps
 from .text import lines_of

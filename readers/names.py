@@ -14,11 +14,11 @@ from typing import TypeVar
 
 from .. import limits
 from ..errors import LatticeError
-from ..lattices.anisotropy import AXES, POWDER, Anisotropy, Direction
-from ..lattices.families import FAMILIES, build
-from ..lattices.lattice import Lattice, checked_spin
-from ..lattices.tori import Tori
-from ..lattices.unit_cell import UnitCell, built_in_cell
+from ..magnets.anisotropy import AXES, POWDER, Anisotropy, Direction
+from ..magnets.families import FAMILIES, build
+from ..magnets.lattice import Lattice, checked_spin
+from ..magnets.tori import Tori
+from ..magnets.unit_cell import UnitCell, built_in_cell
 from .bond_file import parse_bonds
 from .magnet_file import parse_magnet
 from .tb2j import is_tb2j, parse_tb2j

@@ -13,12 +13,12 @@ from fractions import Fraction
 import numpy as np
 
 from ..errors import LatticeError
-from ..lattices.anisotropy import IDENTITY, Array, cross_matrix
-from ..lattices.families import Step
-from ..lattices.lattice import checked_spin
-from ..lattices.space_group import one_way
-from ..lattices.unit_cell import Link, UnitCell
-from ..lattices.units import Laboratory, kelvin
+from ..magnets.anisotropy import IDENTITY, Array, cross_matrix
+from ..magnets.families import Step
+from ..magnets.lattice import checked_spin
+from ..magnets.space_group import one_way
+from ..magnets.unit_cell import Link, UnitCell
+from ..magnets.units import Laboratory, kelvin
 from .units import ANY_ION
 
 log = logging.getLogger("ncv_torch")

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from ..lattices.units import EMU_A_BOHR, GAS_CONSTANT
+from ..magnets.units import EMU_A_BOHR, GAS_CONSTANT
 
 METALS = (
     "Ti", "V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "Nb", "Mo", "Tc", "Ru", "Rh", "Pd", "Ag", "Ta",

@@ -5,7 +5,7 @@ import io
 from os import PathLike
 from pathlib import Path
 
-from ..lattices.observables import UNIT_NAMES
+from ..magnets.observables import UNIT_NAMES
 from ..storage import files
 from .report import Report
 

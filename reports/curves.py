@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..analysis.value import Estimate
-from ..lattices.exact import exact_values
-from ..lattices.lattice import Lattice
-from ..lattices.observables import MOLAR_TWINS, OBSERVABLES
+from ..magnets.lattice import Lattice
+from ..magnets.observables import MOLAR_TWINS, OBSERVABLES
+from ..methods.spectra.exact import exact_values
 from .markers import Points, by_method, error_bars, numbers, raw_and_improved, size_band
 from .report import Result
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.comparison import Comparison
-from ..analysis.refined import Refinement
+from ..fitting.comparison import Comparison
 from .curves import CHI_T, MOLAR_LABELS, log_abscissa
+from .fit_results import Refinement
 
 MOST_IN_LEGEND = 8
 

@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Sequence
 
-from ..analysis.comparison import Comparison
-from ..analysis.refined import Refinement
-from ..analysis.regression import ASSUMED_ERROR
-from ..lattices.curve import QUANTITIES, Curve
+from ..fitting.comparison import Comparison
+from ..fitting.regression import ASSUMED_ERROR
+from ..readers.curve import QUANTITIES, Curve
+from .fit_results import Refinement
 
 
 def curves_read(curves: Sequence[Curve]) -> list[str]:

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ..lattices.lattice import Lattice
-from ..lattices.momenta import geometry_of, zone_lattice
-from ..lattices.problem import Problem
+from ..magnets.lattice import Lattice
+from ..magnets.momenta import geometry_of, zone_lattice
+from ..magnets.problem import Problem
 from .markers import Points, numbers, raw_and_improved
 from .report import Result
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from ..analysis.alerts import Alert
-from ..analysis.comparison import Comparison
-from ..analysis.refined import Refinement
 from ..analysis.value import Estimate
-from ..lattices.lattice import Lattice
+from ..fitting.comparison import Comparison
+from ..magnets.lattice import Lattice
+from .fit_results import Refinement
 from .record import Record
 
 

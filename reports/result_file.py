@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..analysis.alerts import Alert
 from ..analysis.bins import Bins, Probes
-from ..analysis.comparison import Comparison
 from ..analysis.layout import COLUMNS
-from ..analysis.refined import Minimum, Refinement
 from ..analysis.value import Estimate
-from ..lattices.curve import Curve
-from ..lattices.lattice import Lattice
-from ..lattices.observables import OF_PAIRS
+from ..fitting.comparison import Comparison
+from ..magnets.lattice import Lattice
+from ..magnets.observables import OF_PAIRS
+from ..readers.curve import Curve
 from ..storage import files
+from .fit_results import Minimum, Refinement
 from .record import Record, no_bins
 from .report import Report, Result
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from ..analysis.reach import effective_samples
 from ..analysis.value import Estimate, with_error
-from ..lattices.lattice import Lattice
-from ..lattices.observables import MOLAR_TWINS, UNIT_NAMES
-from ..lattices.problem import Problem
-from ..lattices.summary import summary
+from ..magnets.lattice import Lattice
+from ..magnets.observables import MOLAR_TWINS, UNIT_NAMES
+from ..magnets.problem import Problem
+from ..magnets.summary import summary
 from .fit_text import curves_read, fit_lines, refinement_lines
 from .report import Report, Result
 

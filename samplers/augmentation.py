@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..topology.pairing import rotate
+from .topology.pairing import rotate
 
 
 def augment(strings: Tensor, permutations: Tensor, generator: torch.Generator) -> Tensor:

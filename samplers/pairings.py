@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..topology.pairing import identity, rewire
+from .topology.pairing import identity, rewire
 from .wiring import Wiring
 
 

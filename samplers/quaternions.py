@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..lattices.halves import split_spins
-from ..lattices.lattice import Lattice
-from ..lattices.sectors import probes_of
+from ..magnets.halves import split_spins
+from ..magnets.hamiltonian import probes_of
+from ..magnets.lattice import Lattice
 
 INVERSE = (1.0, -1.0, -1.0, -1.0)
 

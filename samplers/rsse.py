@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..lattices.lattice import Lattice
+from ..magnets.lattice import Lattice
 from .batch import Batch, trim
 from .channels import ChannelFinder, blocks_of
 from .field import FieldHalving

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from .. import limits
 from ..errors import SampleFileError
-from ..lattices.families import build
-from ..lattices.lattice import Lattice
-from ..topology.graph import Graph
+from ..magnets.families import build
+from ..magnets.lattice import Lattice
 from .sizes import check_size
+from .topology.graph import Graph
 
 log = logging.getLogger("ncv_torch")
 

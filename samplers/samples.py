@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..lattices.lattice import Lattice
-from ..topology.graph import Graph
+from ..magnets.lattice import Lattice
 from .batch import concatenate
 from .rsse import Sampler
+from .topology.graph import Graph
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from statistics import NormalDist
 
 from .. import limits
-from ..lattices.lattice import Lattice
-from ..lattices.problem import Problem
+from ..magnets.lattice import Lattice
+from ..magnets.problem import Problem
 from .tables import lookup_for
 from .tempering import ladder_for
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lattices.lattice import Lattice
-from ..topology.loops import loop_changes
-from ..topology.pairing import append, identity
+from ..magnets.lattice import Lattice
+from .topology.loops import loop_changes
+from .topology.pairing import append, identity
 from .wiring import Wiring
 
 MOST_TABLE_ENTRIES = 1 << 23

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .. import limits
-from ..lattices.lattice import Lattice
-from ..topology.loops import loop_sums, trace_loops
+from ..magnets.lattice import Lattice
 from .field import log_cosh
 from .quaternions import line_probes
+from .topology.loops import loop_sums, trace_loops
 
 PATIENCE = 12.0  # sweeps for turning a spin, up to which a chain needs no replicas
 SPACING = 1.2  # between neighbouring replicas, in deviations of their log weight

@@ -11,8 +11,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..lattices.halves import split_spins
-from ..lattices.lattice import Lattice
+from ..magnets.halves import split_spins
+from ..magnets.lattice import Lattice
 
 MOST_AT_A_BOND = 6  # beyond which they would slow the sweep too much
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..topology.loops import trace_loops, winding
 from .batch import Batch
 from .rsse import Sampler
 from .sizes import cutoff_for
+from .topology.loops import trace_loops, winding
 
 FEWEST_SWEEPS, MOST_SWEEPS = 12, 4000
 # Chains times sweeps behind a measured relaxation time. They show a correlation of 0.06, and those

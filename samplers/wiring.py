@@ -4,8 +4,8 @@ from functools import cached_property
 
 import torch
 
-from ..lattices.halves import split_spins
-from ..lattices.lattice import Lattice
+from ..magnets.halves import split_spins
+from ..magnets.lattice import Lattice
 from .triangles import Triangles
 
 

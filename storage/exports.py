@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from ..errors import SettingError, StorageError
-from ..lattices.lattice import Lattice
+from ..magnets.lattice import Lattice
 from ..models import catalog, export, programs, torchscript
 from . import files
 from .run_folder import DESCRIPTION, PROGRAM, SCRIPT, Run, load_run

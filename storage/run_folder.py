@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import StorageError
-from ..lattices.lattice import Lattice
-from ..lattices.summary import summary
+from ..magnets.lattice import Lattice
+from ..magnets.summary import summary
 from ..models import catalog
 from ..models.config import Config, LoopConfig, Recipe
 from . import files

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from ncv_torch.lattices.lattice import Lattice
+from ncv_torch.magnets.lattice import Lattice
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT.parent / "shared" / "samples"

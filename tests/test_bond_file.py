@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ncv_torch
 from ncv_torch import UserError, make_lattice
-from ncv_torch.lattices.unit_cell import UnitCell
+from ncv_torch.magnets.unit_cell import UnitCell
 from ncv_torch.readers.bond_file import parse_bonds
 
 from helpers import CASES

@@ -9,9 +9,9 @@ import ncv_torch
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Allowance, Options, Setup
 from ncv_torch.estimators.plain import Plain
-from ncv_torch.lattices.problem import Problem
-from ncv_torch.measuring.methods.qmc import MonteCarlo
-from ncv_torch.measuring.rsse_plan import chains_within
+from ncv_torch.magnets.problem import Problem
+from ncv_torch.methods.qmc.method import MonteCarlo
+from ncv_torch.methods.qmc.rsse_plan import chains_within
 
 from helpers import assert_agrees, codes
 
@@ -34,7 +34,7 @@ def test_a_budget_that_nothing_fits_is_named_before_the_work(monkeypatch, caplog
 
 
 def test_a_hurried_start_gives_the_right_mean(monkeypatch):
-    monkeypatch.setattr("ncv_torch.measuring.rsse_plan.is_hurried", lambda *_: True)
+    monkeypatch.setattr("ncv_torch.methods.qmc.rsse_plan.is_hurried", lambda *_: True)
     for estimator in ("plain", "loopwise"):
         [result] = ncv_torch.measure(
             lattice="triangular:3x3",

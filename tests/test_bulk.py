@@ -8,12 +8,12 @@ import pytest
 
 import ncv_torch
 from ncv_torch import UserError, make_lattice
-from ncv_torch.analysis import finite_size
-from ncv_torch.analysis.finite_size import Values
-from ncv_torch.estimators.lanczos.solver import Solver
-from ncv_torch.lattices.momenta import momenta
-from ncv_torch.lattices.reduction import reduced
-from ncv_torch.lattices.symmetry import pair_orbits
+from ncv_torch.magnets.momenta import momenta
+from ncv_torch.magnets.symmetry import pair_orbits
+from ncv_torch.methods.bulk import finite_size
+from ncv_torch.methods.bulk.finite_size import Values
+from ncv_torch.methods.bulk.reduction import reduced
+from ncv_torch.methods.spectra.lanczos.solver import Solver
 from ncv_torch.readers.names import Request
 
 from helpers import at_call, codes
@@ -100,8 +100,8 @@ def test_chains_that_disagree_enlarge_the_size_error_below_them():
 
 @pytest.fixture
 def quick(monkeypatch):
-    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.MOST_BITS", 14)
-    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.ENOUGH_VECTORS", 8)
+    monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 14)
+    monkeypatch.setattr("ncv_torch.methods.bulk.method.ENOUGH_VECTORS", 8)
 
 
 def test_the_chain_s_whole_curve_stops_resumes_and_is_stored(quick, tmp_path, monkeypatch):
@@ -152,7 +152,7 @@ def test_the_size_error_of_small_tori_covers_the_square_lattice(quick):
 
 def test_the_size_error_of_large_tori_covers_the_chain(monkeypatch):
     """A ring of eight sites stands in for a large one, so that its distance outgrows the noise."""
-    monkeypatch.setattr("ncv_torch.measuring.methods.large_tori.SIDES", {1: (8, 0, 8)})
+    monkeypatch.setattr("ncv_torch.methods.bulk.large_tori.SIDES", {1: (8, 0, 8)})
     [result] = ncv_torch.measure(
         lattice="chain", size="bulk", beta=30, method="qmc", samples=2e4, seed=1
     ).results

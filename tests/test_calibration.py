@@ -10,7 +10,7 @@ import ncv_torch
 from ncv_torch.analysis.bins import Bins
 from ncv_torch.analysis.estimates import estimates
 from ncv_torch.analysis.formulas import Quantity
-from ncv_torch.reproduce import grid
+from ncv_torch.tools.reproduce import grid
 
 from helpers import CASES, assert_agrees, codes
 

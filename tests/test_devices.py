@@ -11,8 +11,8 @@ from ncv_torch import make_lattice
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Allowance, Options, Setup
 from ncv_torch.estimators.loopwise.tuning import Pilot
-from ncv_torch.lattices.problem import Problem
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.magnets.problem import Problem
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.tilt import Tilt
 from ncv_torch.training.learner import Learner

@@ -10,7 +10,7 @@ from ncv_torch import estimate, train
 from ncv_torch.commands.flags import dashed
 from ncv_torch.commands.settings import MeasureSettings, TrainSettings
 from ncv_torch.models import torchscript
-from ncv_torch.reproduce.page import write_page
+from ncv_torch.tools.reproduce.page import write_page
 
 from helpers import ROOT
 
@@ -26,7 +26,7 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     # A crystal's large tori take minutes to warm up.
-    monkeypatch.setattr("ncv_torch.measuring.methods.bulk.MOST_BITS", 10)
+    monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 10)
     monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", 10)
     commands = [
         x for block in blocks(page, "sh") for x in block.splitlines() if x.startswith("python ")

@@ -10,11 +10,11 @@ import torch
 
 import ncv_torch
 from ncv_torch import Lattice, UserError, make_lattice
-from ncv_torch.estimators.lanczos import sizes
-from ncv_torch.estimators.lanczos.hamiltonian import Sector, parts_of
-from ncv_torch.estimators.lanczos.recursion import Buffers
-from ncv_torch.estimators.lanczos.solver import Solver
-from ncv_torch.lattices import cover
+from ncv_torch.methods.spectra.lanczos import costs as sizes
+from ncv_torch.methods.spectra.lanczos import cover
+from ncv_torch.methods.spectra.lanczos.product import Sector, parts_of
+from ncv_torch.methods.spectra.lanczos.recursion import Buffers
+from ncv_torch.methods.spectra.lanczos.solver import Solver
 
 from helpers import assert_agrees, at_call, codes, reference
 from simulated_cuda import simulated_cuda
@@ -154,7 +154,7 @@ def test_on_the_simulated_gpu(monkeypatch):
 
 @pytest.mark.parametrize("lattice", ["triangular:6x6", "kagome:20x20"])
 def test_what_will_not_fit_is_refused_with_the_size_that_will(lattice, monkeypatch):
-    monkeypatch.setattr("ncv_torch.measuring.methods.lanczos.free_bytes", lambda _: 8e9)
+    monkeypatch.setattr("ncv_torch.methods.spectra.lanczos.method.free_bytes", lambda _: 8e9)
     with pytest.raises(UserError, match="fits has about (29|30|31) sites"):
         ncv_torch.measure(lattice=lattice, beta=1, method="lanczos")
 
@@ -170,7 +170,7 @@ def test_auto_chooses_and_says_so(lattice, method):
 
 
 def test_auto_turns_to_another_method_where_the_chains_are_lost(monkeypatch):
-    monkeypatch.setattr("ncv_torch.measuring.methods.auto.PROMPT_SECONDS", 0)
+    monkeypatch.setattr("ncv_torch.methods.auto.PROMPT_SECONDS", 0)
     hot, cold = ncv_torch.measure(
         lattice="triangular:3x3",
         beta=[0.3, 4],

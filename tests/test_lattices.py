@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from ncv_torch import exact_values, make_lattice
-from ncv_torch.lattices.momenta import momenta
-from ncv_torch.lattices.symmetry import bond_permutations, pair_orbits
+from ncv_torch.magnets.momenta import momenta
+from ncv_torch.magnets.symmetry import bond_permutations, pair_orbits
 
 from helpers import RING, SAWTOOTH
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ncv_torch
 from ncv_torch import Lattice, UserError
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.loop.cycles import label_cycles
 from ncv_torch.samplers.loop.proposals import alias_table
 from ncv_torch.samplers.warm_up import relaxation_time

@@ -12,8 +12,8 @@ from ncv_torch.estimators.loopwise.chords import MARK, MARKER, OFF, ON, draw_cho
 from ncv_torch.estimators.loopwise.loop_means import LoopMeans
 from ncv_torch.estimators.loopwise.product import multiply
 from ncv_torch.estimators.tracks import Tracks, draw_times, trace_batch
-from ncv_torch.lattices.problem import Problem
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.magnets.problem import Problem
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.tilt import LEVEL
 from ncv_torch.samplers.wiring import Wiring

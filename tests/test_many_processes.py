@@ -7,7 +7,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import UserError, estimate
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.streams import make_generator
 
 from helpers import assert_agrees, at_call, finish, start, wait_for

@@ -13,9 +13,9 @@ import ncv_torch
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Options, Setup
 from ncv_torch.estimators.network import Network
-from ncv_torch.lattices.problem import Problem
-from ncv_torch.measuring.rsse_plan import chains_for
-from ncv_torch.measuring.weigher import Weigher
+from ncv_torch.magnets.problem import Problem
+from ncv_torch.methods.qmc.rsse_plan import chains_for
+from ncv_torch.methods.qmc.weigher import Weigher
 from ncv_torch.models import catalog
 from ncv_torch.models.wishes import Pilot, Wishes
 from ncv_torch.runtime.stopwatch import Stopwatch

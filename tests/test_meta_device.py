@@ -7,17 +7,17 @@ import torch
 
 from ncv_torch import make_lattice
 from ncv_torch.analysis.tally import Tally
-from ncv_torch.benchmarks.launches import count_launches
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Options, Setup
 from ncv_torch.estimators.network import Network
-from ncv_torch.lattices.problem import Problem
+from ncv_torch.magnets.problem import Problem
 from ncv_torch.models import catalog
 from ncv_torch.models.config import LoopConfig, Recipe, TransformerConfig
 from ncv_torch.samplers.augmentation import augment
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import make_generator
 from ncv_torch.samplers.tilt import Tilt
+from ncv_torch.tools.benchmarks.launches import count_launches
 from ncv_torch.training.learner import Learner
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE

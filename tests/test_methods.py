@@ -12,10 +12,10 @@ import ncv_torch
 from ncv_torch import Estimate, Lattice, UserError, estimate
 from ncv_torch.analysis.observables import assemble
 from ncv_torch.analysis.weighted import Controls, Weighted
-from ncv_torch.measuring.chains import Chains
-from ncv_torch.measuring.methods.interface import Method
-from ncv_torch.measuring.methods.registry import METHODS
-from ncv_torch.measuring.samplers import SAMPLERS
+from ncv_torch.methods.interface import Method
+from ncv_torch.methods.qmc.chains import Chains
+from ncv_torch.methods.qmc.samplers import SAMPLERS
+from ncv_torch.methods.registry import METHODS
 from ncv_torch.reports.record import Record
 from ncv_torch.samplers.streams import Purpose, make_generator, restore
 

@@ -6,7 +6,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import make_lattice
-from ncv_torch.lattices.momenta import geometry_of
+from ncv_torch.magnets.momenta import geometry_of
 
 from helpers import RING, SAWTOOTH, assert_agrees, codes
 

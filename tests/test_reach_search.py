@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from ncv_torch.reproduce import reach
+from ncv_torch.tools.reproduce import reach
 
 
 def needs(beta):

@@ -6,9 +6,9 @@ import pytest
 
 import ncv_torch
 from ncv_torch import UserError
-from ncv_torch.measuring.refinement.rounds import Refiner
+from ncv_torch.fitting.rounds import Refiner
 from ncv_torch.reports.plots import draw
-from ncv_torch.reproduce.made_up import Molecule
+from ncv_torch.tools.reproduce.made_up import Molecule
 
 from helpers import at_call, codes
 
@@ -74,7 +74,7 @@ def test_a_model_that_does_not_fit_says_so_first_and_widens_its_errors(tmp_path)
 
 
 def test_it_resumes_with_lanczos(tmp_path, monkeypatch):
-    monkeypatch.setattr("ncv_torch.estimators.lanczos.sizes.DENSE_STATES", 60)
+    monkeypatch.setattr("ncv_torch.methods.spectra.lanczos.costs.DENSE_STATES", 60)
     ring = Molecule(
         [0.5] * 8,
         {(k, (k + 1) % 8): f"J{1 + k % 2}" for k in range(8)},

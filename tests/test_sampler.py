@@ -8,8 +8,8 @@ from ncv_torch.samplers.halving import Halving
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.streams import Purpose, stream
 from ncv_torch.samplers.tables import Tables
+from ncv_torch.samplers.topology.graph import Graph
 from ncv_torch.samplers.warm_up import relaxation_time, warm_up
-from ncv_torch.topology.graph import Graph
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, RING, SAWTOOTH, assert_agrees, codes, trace
 

@@ -10,10 +10,10 @@ import torch
 
 import ncv_torch
 from ncv_torch import UserError, make_lattice
-from ncv_torch.lattices.halves import split_spins
+from ncv_torch.magnets.halves import split_spins
 from ncv_torch.samplers.rsse import Sampler
-from ncv_torch.topology.graph import Graph
-from ncv_torch.topology.loops import loop_sums, trace_loops, winding
+from ncv_torch.samplers.topology.graph import Graph
+from ncv_torch.samplers.topology.loops import loop_sums, trace_loops, winding
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, assert_agrees, codes, pad, reference, trace
 

@@ -6,7 +6,7 @@ import pytest
 import ncv_torch
 from ncv_torch import estimate
 from ncv_torch.estimators.network import Network
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
 
 from helpers import at_call, codes, start, wait_for

@@ -7,7 +7,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import UserError
-from ncv_torch.measuring.chain_job import ChainJob
+from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.training.learner import Learner
 
 from helpers import assert_agrees, at_call, codes, finish, start, wait_for

@@ -8,7 +8,7 @@ import pytest
 
 import ncv_torch
 from ncv_torch import UserError, make_lattice
-from ncv_torch.lattices.units import kelvin
+from ncv_torch.magnets.units import kelvin
 
 from helpers import CASES
 

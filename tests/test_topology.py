@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ncv_torch import Lattice, make_lattice
-from ncv_torch.lattices.symmetry import bond_permutations
+from ncv_torch.magnets.symmetry import bond_permutations
 from ncv_torch.models.features import FeatureMaker
 from ncv_torch.samplers.augmentation import augment
-from ncv_torch.topology.graph import Graph
-from ncv_torch.topology.loops import trace_loops, winding
-from ncv_torch.topology.pairing import append, rotate
+from ncv_torch.samplers.topology.graph import Graph
+from ncv_torch.samplers.topology.loops import trace_loops, winding
+from ncv_torch.samplers.topology.pairing import append, rotate
 
 from helpers import MIXED_FIVE, RING, SAWTOOTH, pad, random_strings, trace, weight
 

@@ -20,7 +20,7 @@ from ncv_torch.estimators.interface import Options, Setup
 from ncv_torch.estimators.tracks import tracks_at
 from ncv_torch.estimators.wilson.columns import WilsonColumns
 from ncv_torch.estimators.wilson.traces import Matrices
-from ncv_torch.lattices.problem import Problem
+from ncv_torch.magnets.problem import Problem
 from ncv_torch.models.config import TransformerConfig
 from ncv_torch.models.transformer.model import Transformer
 from ncv_torch.samplers.batch import Batch

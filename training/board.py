@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from ..samplers.rsse import Sampler
+from ..samplers.topology.graph import CHANNELS
 from ..storage.run_folder import LOGS
-from ..topology.graph import CHANNELS
 
 log = logging.getLogger("ncv_torch")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from ..lattices.lattice import Lattice
-from ..lattices.symmetry import bond_permutations
+from ..magnets.lattice import Lattice
+from ..magnets.symmetry import bond_permutations
 from ..models.config import Recipe
 from ..models.interface import Objective, Strings
 from ..samplers.augmentation import augment

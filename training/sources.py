@@ -11,8 +11,8 @@ from ..errors import SampleFileError, SettingError
 from ..estimators.columns import Columns
 from ..estimators.tracks import tracks_at
 from ..estimators.wilson.traces import Matrices
-from ..lattices.lattice import Lattice
-from ..lattices.problem import Problem
+from ..magnets.lattice import Lattice
+from ..magnets.problem import Problem
 from ..models.config import Recipe
 from ..models.interface import Strings
 from ..models.wishes import Pilot
@@ -21,9 +21,9 @@ from ..samplers.rsse import Sampler
 from ..samplers.sample_file import SampleFile
 from ..samplers.sizes import slots_per_chain
 from ..samplers.streams import Purpose, stream
+from ..samplers.topology.graph import Graph
+from ..samplers.topology.pairing import identity
 from ..samplers.warm_up import warm_up
-from ..topology.graph import Graph
-from ..topology.pairing import identity
 
 POOL = 1024  # strings that are prepared at once
 

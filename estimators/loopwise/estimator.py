@@ -9,7 +9,7 @@ import torch
 from ...analysis.bins import Bins
 from ...analysis.tally import Tally
 from ...analysis.weighted import Weighted
-from ...lattices.problem import Problem
+from ...magnets.problem import Problem
 from ...samplers.batch import Batch
 from ...samplers.sizes import launch_seconds, sweep_seconds
 from ...samplers.tempering import ladder_for

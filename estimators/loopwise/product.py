@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...analysis.weighted import Controls, Weighted
-from ...lattices.problem import Problem
+from ...magnets.problem import Problem
 from ...samplers.batch import Batch
 from ...samplers.tilt import Tilt, counts_of
 from ...samplers.wiring import Wiring

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...lattices.problem import Problem
+from ...magnets.problem import Problem
 from ...samplers import quaternions
 from ...samplers.quaternions import inverse, times
 from ..columns import Columns

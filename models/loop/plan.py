@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ...lattices.lattice import Lattice
+from ...magnets.lattice import Lattice
 from ..config import Config, LoopConfig, Recipe
 from ..features import FeatureMaker
 from ..wishes import Pilot, Wishes

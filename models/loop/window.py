@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...lattices.lattice import Lattice
-from ...topology.graph import Graph
-from ...topology.loops import trace_loops
-from ...topology.pairing import append, distinct, identity, left_pad, with_spare
+from ...magnets.lattice import Lattice
+from ...samplers.topology.graph import Graph
+from ...samplers.topology.loops import trace_loops
+from ...samplers.topology.pairing import append, distinct, identity, left_pad, with_spare
 from ..config import LoopConfig
 from ..features import FeatureMaker
 from .network import LoopNetwork

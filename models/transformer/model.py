@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ...lattices.lattice import Lattice
-from ...topology.graph import Graph, Topology
-from ...topology.pairing import distinct, identity, with_spare
+from ...magnets.lattice import Lattice
+from ...samplers.topology.graph import Graph, Topology
+from ...samplers.topology.pairing import distinct, identity, with_spare
 from ..config import TransformerConfig
 from ..features import FeatureMaker
 from .priors import Priors

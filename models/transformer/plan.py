@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ... import limits
-from ...lattices.lattice import Lattice
+from ...magnets.lattice import Lattice
 from ..config import Config, Recipe, TransformerConfig
 from ..wishes import Pilot, Wishes
 

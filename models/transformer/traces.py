@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...lattices.lattice import Lattice
-from ...lattices.sectors import Terms, basis, dense, tensor_rows
+from ...magnets.hamiltonian import Terms, basis, dense, tensor_rows
+from ...magnets.lattice import Lattice
 
 MOST_SITES = 6
 AHEAD = 3  # each candidate alone, and with one and with two more operators

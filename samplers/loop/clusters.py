@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...lattices.lattice import Lattice
+from ...magnets.lattice import Lattice
 from ..quaternions import line_probes
 from .cycles import label_clusters
 from .graphs import CROSSES, FREEZES

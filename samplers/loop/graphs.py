@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattices.halves import pairs_between, split_spins
-from ...lattices.lattice import Lattice
-from ...lattices.rotated_bonds import within_ion
+from ...magnets.halves import pairs_between, split_spins
+from ...magnets.lattice import Lattice
+from ...magnets.rotated_bonds import within_ion
 
 TURNS, CROSSES, FREEZES = range(3)  # how a graph joins its four legs
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...lattices.halves import split_spins
-from ...lattices.lattice import Lattice
+from ...magnets.halves import split_spins
+from ...magnets.lattice import Lattice
 from ..streams import make_generator, restore
 from .cycles import chosen, label_cycles
 from .graphs import graphs_of

@@ -1,0 +1,1 @@
+"""Measured curves against a magnet, and the fit of its couplings."""

@@ -1,1 +1,0 @@
-"""Drawing samples until the budget is spent."""

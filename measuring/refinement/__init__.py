@@ -1,1 +1,0 @@
-"""Fitting the couplings to measured curves (docs/refining.md)."""

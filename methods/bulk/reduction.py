@@ -1,0 +1,148 @@
+"""The smallest unit cell with the same thermodynamics per site.
+
+A CIF's cell may be centred, or hold several layers or chains that no bond joins.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ...magnets.space_group import Array
+from ...magnets.unit_cell import Link, UnitCell
+
+Integers = NDArray[np.int64]
+SAME = 2e-3  # of a cell vector
+
+
+def reduced(crystal: UnitCell) -> UnitCell:
+    crystal = replace(crystal, links=tuple(x for x in crystal.links if x.strength), labels=None)
+    while (smaller := _without_a_centring(crystal)) is not None:
+        crystal = smaller
+    first, *others = _pieces(crystal)
+    return first if all(_signature(x) == _signature(first) for x in others) else crystal
+
+
+def _ions(crystal: UnitCell) -> list[list[float]]:
+    """The spin and the tensors of each site."""
+    tensors = (crystal.anisotropy.of_sites([k]) for k in range(len(crystal.basis)))
+    return [
+        [count, *(float(f"{y:.9g}") for matrix in x.single_ion + x.g for y in matrix)]
+        for count, x in zip(crystal.halves, tensors, strict=True)
+    ]
+
+
+def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
+    """A basis [rank, axes] of the lattice that these vectors span, by Euclid's algorithm."""
+    rows, basis = [np.array(x) for x in vectors], []
+    for axis in range(axes):
+        while len(leading := sorted((x for x in rows if x[axis]), key=lambda x: abs(x[axis]))) > 1:
+            for row in leading[1:]:
+                row -= row[axis] // leading[0][axis] * leading[0]
+        basis += leading
+        rows = [x for x in rows if not x[axis]]
+    return np.array(basis, dtype=int).reshape(len(basis), axes)
+
+
+def _without_a_centring(crystal: UnitCell) -> UnitCell | None:
+    """The cell of fewer sites that one more translation gives, if there is one."""
+    places, count, axes = np.array(crystal.basis), len(crystal.basis), len(crystal.cell)
+    bonds = {x.term for x in crystal.links}
+    for shift in places[1:] - places[0]:
+        steps = np.round(count * shift).astype(int)
+        image, cell = _located(places + shift, places)
+        if not (steps % count).any() or image is None or len(set(image)) < count:
+            continue
+        moved, ions = {_moved(x, image, cell).term for x in crystal.links}, _ions(crystal)
+        if moved == bonds and [ions[k] for k in image] == ions:
+            vectors = _spanning([steps, *count * np.eye(axes, dtype=int)], axes) / count
+            return _in_cell(crystal, vectors)
+    return None
+
+
+def _located(points: Array, places: Array) -> tuple[list[int] | None, Integers]:
+    """The site at each point, and the cell that it lies in. None if some point has no site."""
+    apart = points[:, None] - places
+    misses = abs(apart - apart.round()).max(2)
+    site = misses.argmin(1)
+    cells = (points - places[site]).round().astype(int)
+    return site.tolist() if misses.min(1).max() < SAME else None, cells
+
+
+def _moved(link: Link, image: list[int], cell: Integers, vectors: Array | None = None) -> Link:
+    offset = np.array(link.offset) if vectors is None else link.offset @ np.linalg.inv(vectors)
+    offset = (offset + cell[link.second] - cell[link.first]).round().astype(int)
+    return link._replace(
+        first=image[link.first], second=image[link.second], offset=tuple(offset.tolist())
+    )
+
+
+def _in_cell(crystal: UnitCell, vectors: Array) -> UnitCell:
+    """With these finer `vectors`, given in the old ones."""
+    places = np.array(crystal.basis) @ np.linalg.inv(vectors)
+    kept: list[int] = []
+    for site, place in enumerate(places):
+        if not kept or _located(place[None], places[kept])[0] is None:
+            kept.append(site)
+    image, cell = _located(places, places[kept])
+    assert image is not None
+    links = {x.either_way: x for x in (_moved(y, image, cell, vectors) for y in crystal.links)}
+    return replace(
+        crystal,
+        cell=tuple(map(tuple, (vectors @ np.array(crystal.cell)).tolist())),
+        basis=tuple(map(tuple, places[kept].tolist())),
+        links=tuple(links.values()),
+        spins=crystal.spins and tuple(crystal.spins[k] for k in kept),
+        anisotropy=crystal.anisotropy.of_sites(kept),
+    )
+
+
+def _pieces(crystal: UnitCell) -> list[UnitCell]:
+    """The connected ones, each with a cell vector for each direction that it extends in."""
+    axes, left, pieces = len(crystal.cell), list(range(len(crystal.basis))), []
+    while left:
+        cell_of, known = {left[0]: np.zeros(axes, dtype=int)}, 0
+        while len(cell_of) > known:
+            known = len(cell_of)
+            for x in crystal.links:
+                if x.first in cell_of:
+                    cell_of.setdefault(x.second, cell_of[x.first] + x.offset)
+                elif x.second in cell_of:
+                    cell_of[x.first] = cell_of[x.second] - x.offset
+        own, left = sorted(cell_of), [k for k in left if k not in cell_of]
+        cycles = {
+            x: cell_of[x.first] + x.offset - cell_of[x.second]
+            for x in crystal.links
+            if x.first in own
+        }
+        vectors = _spanning(cycles.values(), axes)
+        links = tuple(
+            x._replace(
+                first=own.index(x.first),
+                second=own.index(x.second),
+                offset=tuple((cycle @ np.linalg.pinv(vectors)).round().astype(int).tolist()),
+            )
+            for x, cycle in cycles.items()
+        )
+        cell = tuple(map(tuple, np.eye(len(vectors)).tolist()))
+        spins = crystal.spins and tuple(crystal.spins[k] for k in own)
+        basis = ((0.0,) * len(vectors),) * len(own)
+        piece = replace(crystal, cell=cell, basis=basis, links=links, spins=spins)
+        pieces.append(replace(piece, anisotropy=crystal.anisotropy.of_sites(own)))
+    return pieces
+
+
+def _signature(piece: UnitCell) -> tuple[object, ...]:
+    """What equivalent pieces share: their ions, their tensors and their closed walks."""
+    side, axes, sites = 9, len(piece.cell), len(piece.basis)
+    momenta = np.indices((side,) * axes).reshape(axes, side**axes).T / side
+    matrix = np.zeros((len(momenta), sites, sites), dtype=complex)
+    for x in piece.links:
+        matrix[:, x.first, x.second] += x.strength * np.exp(
+            2j * np.pi * momenta @ np.array(x.offset)
+        )
+    bands = np.linalg.eigvalsh(matrix + matrix.conj().transpose(0, 2, 1) + np.diag(piece.halves))
+    tensors = [y.tensor for x in piece.links for y in (x, x.reversed) if y.tensor]
+    rounded = sorted([float(f"{y:.9g}") for y in x] for x in tensors)
+    return axes, sorted(_ions(piece)), rounded, [f"{(bands**k).mean():.8g}" for k in range(1, side)]

@@ -1,0 +1,113 @@
+"""What a method is asked, and what it works with."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from ..estimators.interface import Options
+from ..magnets.lattice import Lattice
+from ..magnets.observables import OF_PAIRS, OF_SPINS
+from ..magnets.problem import Node, Problem
+from ..runtime.interruption import Interruption
+from ..runtime.ranks import Ranks
+from ..runtime.workers import machine_cores
+from ..samplers.sample_file import SampleFile
+from ..samplers.streams import Purpose, stream
+from .checkpoint import Checkpoint
+from .qmc.chains import ChainPlan
+
+WORTH_A_PROCESS = 2.0  # seconds of work
+
+
+@dataclass(frozen=True)
+class Task:
+    """A magnet with all its temperatures and fields."""
+
+    lattice: Lattice
+    nodes: tuple[Node, ...]
+    wanted: tuple[str, ...] = ()  # beside the energy
+    until_lost: bool = False  # whether all that lies past a withheld result may be left out
+    files: tuple[SampleFile, ...] = ()  # samples to use, in place of new ones
+
+    @property
+    def problems(self) -> list[Problem]:
+        return [Problem(self.lattice, *node) for node in self.nodes]
+
+    @property
+    def fields(self) -> int:
+        """How many differ."""
+        return len({field for _, field in self.nodes})
+
+    @property
+    def has_pairs(self) -> bool:
+        return any(name in self.wanted for name in OF_PAIRS)
+
+    @property
+    def probed(self) -> bool:
+        """Whether anything in it depends on the direction."""
+        return any(x in self.wanted for x in OF_SPINS) or any(field for _, field in self.nodes)
+
+    @cached_property
+    def aligned(self) -> "Task":
+        """In the spin axes that give its Hamiltonian the smallest sectors."""
+        return replace(self, lattice=self.lattice.aligned(self.probed, self.has_pairs))
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all methods of one command share."""
+
+    ranks: Ranks
+    stop: Interruption
+    checkpoint: Checkpoint
+    options: Options = Options()
+    plan: ChainPlan = ChainPlan()
+    show: bool = False  # a progress bar
+    with_exact: bool = False  # whether exact values stand beside the estimates of a small magnet
+    processes: int | None = None  # as the user said
+    cores: int = 1  # that may be used otherwise
+    vectors: int | None = None  # of Lanczos, as the user said
+    steps: int | None = None
+    most_vectors: float = math.inf  # that a budget may buy
+    chains_above: float | None = None  # the temperature below which a crystal has no chains
+    stage: str = ""  # its name in the checkpoint
+    orientation: int = 0  # its number in a powder, which gives it streams of its own
+
+    @property
+    def seed(self) -> int:
+        seed = self.checkpoint.seed
+        return stream(seed, Purpose.POWDER, self.orientation) >> 1 if self.orientation else seed
+
+    def within(self, stage: str) -> "Context":
+        """For a method that another one runs."""
+        return replace(self, stage=f"{self.stage}/{stage}")
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What this stage has kept, perhaps in a command that was stopped."""
+        return self.checkpoint.stages.get(self.stage, {})
+
+    def keep(self, state: dict[str, Any], save: bool = True) -> None:
+        """All ranks call this, with one state of plain values and tensors on the CPU."""
+        self.checkpoint.stages[self.stage] = state
+        if save:
+            self.checkpoint.save()
+
+    @contextmanager
+    def shared_out(self, seconds: float, before: int = 0) -> Iterator[None]:
+        """Within this there is a rank on each core, if so much work keeps them all busy.
+
+        A resumed run keeps the processes that it had `before`, if the machine has the cores.
+        """
+        count = max(1, int(min(self.cores, seconds / WORTH_A_PROCESS)))
+        if self.ranks.device.type == "cpu" and before <= machine_cores():
+            count = max(count, before)
+        count = self.processes or count
+        count = self.ranks.size if self.ranks.size > 1 else count
+        with self.ranks.multiplied(count, self.stop), torch.inference_mode():
+            yield

@@ -1,0 +1,199 @@
+"""The mean over the directions of the field, of any method's results."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from ..analysis.alerts import Alert
+from ..analysis.value import Estimate
+from ..magnets.anisotropy import Direction
+from ..magnets.lattice import Lattice
+from ..magnets.problem import Node
+from ..reports.record import Record
+from ..reports.report import Result
+from .budget import Budget
+from .context import Context, Task
+from .interface import Method
+from .orientations import DEGREES, orientations
+
+CONVERGED = 1e-5  # the share of a value by which two rules may differ, beside twice their noise
+USELESS = 0.1  # the share past which the value is withheld
+NEARLY_ZERO = 1e-4
+LONGEST = 600.0  # seconds of one rule past the second, with no --minutes
+SHARES = {3: 0.2, 5: 0.35}  # of the time that is left, for these rules. A later one takes half
+UNCONVERGED = Alert(
+    "powder_unconverged",
+    "The mean over directions has not converged, and its errors include the last change. "
+    "Allow more --minutes.",
+)
+Weighted = Sequence[tuple[Estimate, float]]
+
+
+def _mean(parts: Weighted) -> Estimate:
+    """The directions have independent noise, but may share their size error."""
+
+    def total(name: str, power: int = 1) -> float | None:
+        values = [(getattr(x, name), weight) for x, weight in parts]
+        if any(value is None for value, _ in values):
+            return None
+        if power == 1:
+            return float(sum(value * weight for value, weight in values))
+        return math.hypot(*(value * weight for value, weight in values))
+
+    first = parts[0][0]
+    return Estimate(
+        total("mean"),
+        total("error", 2),
+        exact=total("exact"),
+        uncorrected_mean=total("uncorrected_mean"),
+        sites=first.sites,
+        q=first.q,
+        component=first.component and "nn",
+        size_error=total("size_error"),
+    )
+
+
+def _values(result: Result) -> list[Estimate]:
+    return [*result.observables.values(), *result.correlation, *result.structure_factor]
+
+
+def _with_values(result: Result, values: Sequence[Estimate]) -> Result:
+    count, pairs = len(result.observables), len(result.correlation)
+    return replace(
+        result,
+        observables=dict(zip(result.observables, values, strict=False)),
+        correlation=list(values[count : count + pairs]),
+        structure_factor=list(values[count + pairs :]),
+    )
+
+
+def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
+    results, weights = zip(*parts, strict=True)
+    columns = zip(*map(_values, results), strict=True)
+    values = [_mean(list(zip(x, weights, strict=True))) for x in columns]
+    first, methods = results[0], sorted({x.method for x in results})
+    record = Record(
+        first.beta,
+        seconds={k: sum(x.record.seconds[k] for x in results) for k in first.record.seconds},
+        notes=list(dict.fromkeys(note for x in results for note in x.record.notes)),
+        estimator=None,
+        own={"directions": len(results)},
+        field=first.field,
+        method="+".join(methods),
+        sites=first.sites,
+    )
+    warnings = list({y.code: y for x in results for y in x.warnings}.values())
+    found = _with_values(
+        Result(record, first.observables, first.correlation, first.structure_factor, warnings, {}),
+        values,
+    )
+    unknown = dict.fromkeys(("sign", "order_sign"), Estimate())  # which are those of one direction
+    return replace(found, observables=found.observables | unknown)
+
+
+def _judged(now: Result, before: Result) -> tuple[Result, bool]:
+    """With errors that hold the change from the rule `before`, and whether that was small."""
+    values, converged = [], True
+    for x, y in zip(_values(now), _values(before), strict=True):
+        if x.mean is not None and x.error is not None and y.mean is not None:
+            noise, change = math.hypot(x.error, y.error or 0), abs(x.mean - y.mean)
+            size = max(abs(x.mean), NEARLY_ZERO)
+            converged &= change <= CONVERGED * size + 2 * noise + (x.size_error or 0) / 2
+            excess = math.sqrt(max(change**2 - noise**2, 0))
+            x = replace(x, error=math.hypot(x.error, excess))
+            x = x.withheld() if excess > max(USELESS * size, 2 * noise) else x
+        values.append(x)
+    return _with_values(now, values), converged
+
+
+class Powder(Method):
+    """`method` makes the one that runs for a direction, or for a magnet that is no powder."""
+
+    name = "powder"
+
+    def __init__(
+        self, context: Context, method: Callable[[Context, Direction | None], Method]
+    ) -> None:
+        super().__init__(context)
+        self.method = method
+
+    def _along(self, task: Task, direction: Direction, number: int = 0) -> tuple[Method, Task]:
+        assert task.lattice.anisotropy is not None
+        own = replace(
+            task.lattice, anisotropy=replace(task.lattice.anisotropy, direction=direction)
+        )
+        context = replace(self.context.within(f"direction {number}"), orientation=number)
+        return self.method(context, direction), replace(task, lattice=own)
+
+    def _first(self, task: Task) -> list[tuple[Method, Task]]:
+        """The directions that it needs at least."""
+        if not task.lattice.is_powder:
+            return [(self.method(self.context, None), task)]
+        assert task.lattice.anisotropy is not None
+        degree = DEGREES[any(field for _, field in task.nodes)]
+        found = [self._along(task, x) for x in orientations(task.lattice.anisotropy, degree)]
+        return found if task.probed else found[:1]
+
+    def check(self, task: Task) -> None:
+        for method, own in self._first(task):
+            method.check(own)
+
+    def seconds(self, task: Task) -> float:
+        return sum(method.seconds(own) for method, own in self._first(task))
+
+    def serves_all(self, lattice: Lattice) -> bool:
+        method, own = self._first(Task(lattice, ((1.0, 1.0),)))[-1]
+        return method.serves_all(own.lattice)
+
+    def run(self, task: Task, budget: Budget) -> list[Result]:
+        """Finer and finer rules, for the fields whose results still change."""
+        anisotropy, ranks = task.lattice.anisotropy, self.context.ranks
+        if anisotropy is None or anisotropy.direction:
+            return self.method(self.context, None).run(task, budget)
+        if not task.probed or len(orientations(anisotropy, DEGREES[0])) == 1:
+            method, own = self._first(task)[0]
+            return [_averaged([(x, 1.0)]) for x in method.run(own, budget)]
+        known: dict[Direction, dict[Node, Result]] = {}
+        found: dict[Node, tuple[Result, Result]] = {}  # by the last rule: judged, and as it came
+        left, pace = task.nodes, 0.0
+        for degree in DEGREES:
+            rule = orientations(anisotropy, degree)
+            new = [x for x in rule if x not in known]
+            allowed = budget.seconds if budget.seconds < math.inf else LONGEST
+            if degree > DEGREES[1] and ranks.largest([pace * len(new) > allowed])[0]:
+                break
+            in_field = any(field for _, field in left)
+            share, begun = budget.part(SHARES.get(degree, 0.5) if in_field else 1), time.monotonic()
+            for k, direction in enumerate(new):
+                method, along = self._along(replace(task, nodes=left), direction, len(known) + 1)
+                results = method.run(along, share.part(1 / (len(new) - k)))
+                if self.context.stop.cut_short:
+                    return []
+                known[direction] = {(x.beta, x.field): x for x in results}
+            pace = (time.monotonic() - begun) / len(new) / 2  # a shorter run will do
+            if not (left := self._update(found, left, [(known[x], w) for x, w in rule.items()])):
+                break
+        for node in left:
+            found[node][0].warnings.append(UNCONVERGED)
+        return [found[x][0] for x in task.nodes if x in found]
+
+    def _update(
+        self,
+        found: dict[Node, tuple[Result, Result]],
+        nodes: Sequence[Node],
+        rule: Sequence[tuple[dict[Node, Result], float]],
+    ) -> tuple[Node, ...]:
+        """Returns the nodes that need a finer rule. With no field, the first one is exact."""
+        left = []
+        for node in nodes:
+            if not all(node in results for results, _ in rule):  # past some direction's reach
+                found.pop(node, None)
+                continue
+            now = _averaged([(x[node], weight) for x, weight in rule])
+            judged, converged = (
+                _judged(now, found[node][1]) if node in found else (now, not node[1])
+            )
+            found[node] = judged, now
+            left += [node] * (not converged)
+        return tuple(left)

@@ -1,0 +1,1 @@
+"""Running the Markov chains to a budget."""

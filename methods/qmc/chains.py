@@ -1,0 +1,149 @@
+"""A sampler, as the measuring loop sees it: sweep, measure, save and restore."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ...analysis.bins import Bins
+from ...analysis.layout import Names
+from ...analysis.tally import Tally
+from ...analysis.weighted import Controls, Weighted, join
+from ...estimators.interface import Allowance, Choices, Options, Setup
+from ...magnets.problem import Problem
+from ...runtime.stopwatch import Stopwatch
+from ...samplers.warm_up import MOST_SWEEPS, WarmUp, relaxation_time
+
+FIT_SAMPLES = 512  # for the coefficients of a few controls
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """What the user said about the chains. None leaves the choice to us."""
+
+    chains: int | None = None
+    warm_up: int | None = None
+    cutoff: int | None = None
+    sampler: str | None = None
+
+
+class Chains(ABC):
+    """Independent Markov chains of one problem. All but the abstract methods have defaults."""
+
+    name: ClassVar[str]
+    clock = "sampling"  # the entry of a result's `seconds` that measuring counts toward
+    training_seconds: float | None = None
+    least_sweeps = 40  # of the default warm-up, whose measurements cannot see a barrier
+
+    @classmethod
+    def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
+        """Raise a `UserError` if it cannot take the problem."""
+        return
+
+    @classmethod
+    def preferred(cls, problem: Problem, options: Options, plan: ChainPlan) -> bool:
+        """Whether it should run when the user names no sampler."""
+        return False
+
+    @classmethod
+    def least_seconds(cls, problem: Problem, options: Options) -> float:
+        """Of the shortest sound run on a CPU core, roughly."""
+        return 0.0
+
+    @classmethod
+    def sweep_seconds(cls, problem: Problem) -> float:
+        """Of one chain, likewise. No clock enters it, so that a seed gives one result."""
+        return 1e-5
+
+    @classmethod
+    def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        """What all ranks must share. The first one finds it, perhaps on pilot chains."""
+        return {"estimator": "plain"}
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        self.setup, self.choices, self.timed = setup, choices, Stopwatch(setup.device)
+        self.names: Names = setup.columns.names  # of the columns that `measure` gives
+
+    @abstractmethod
+    def create(self, count: int) -> None:
+        """So many new chains, which have yet to warm up."""
+
+    @abstractmethod
+    def sweep(self) -> None:
+        """Update every chain."""
+
+    @abstractmethod
+    def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor] | None:
+        """The columns of the first `count` chains, and their orders. None may follow `overdue`."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """All that later sweeps depend on, with its tensors on the CPU."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from that, in place of `create`, on any device."""
+
+    @property
+    def seconds_a_sample(self) -> float:
+        return self.sweep_seconds(self.setup.problem) * self.setup.options.thin
+
+    def count_for(self, allowance: Allowance) -> int:
+        return int(min(256, max(allowance.samples, 1)))
+
+    def start(
+        self, count: int, tally: Tally, plan: ChainPlan, allowance: Allowance, most: float
+    ) -> WarmUp:
+        """Warm up for the `most` samples that may come, and fit the tally's coefficients."""
+        with self.timed():
+            self.create(count)
+        for_fit = min(FIT_SAMPLES, allowance.expected(self.seconds_a_sample) / 20)
+        history, warmed = self._warm_up(count, int(2 * for_fit / count), plan.warm_up)
+        pilot = join(history[len(history) // 2 :])
+        tally.calibrate(pilot, "joint")
+        if (rare := self.rare_sample(pilot.columns.mean(0))) is not None:
+            no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
+            tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
+        # This keeps the fit's samples apart from the run's.
+        gap = min(math.ceil(5 * warmed.relaxation), MOST_SWEEPS)
+        with self.timed():
+            for _ in range(gap):
+                self.sweep()
+        return replace(warmed, sweeps=warmed.sweeps + gap)
+
+    def _warm_up(self, count: int, wanted: int, fixed: int | None) -> tuple[list[Weighted], WarmUp]:
+        """Until the later half is in equilibrium, by the slowest of the columns."""
+        history: list[Weighted] = []
+        needed, relaxation, look = math.inf, 0.0, max(self.least_sweeps, wanted)
+        while len(history) < (min(needed, MOST_SWEEPS) if fixed is None else max(fixed, 4)):
+            with self.timed():
+                self.sweep()
+            found = self.measure(count, lambda: False)
+            assert found is not None
+            history.append(found[0])
+            if len(history) in (look, fixed):
+                late = torch.stack(
+                    [x.columns[:, : len(self.names)] for x in history[len(history) // 2 :]]
+                )
+                relaxation = max(map(relaxation_time, late.cpu().unbind(2)))
+                # The start is some root of the size away, and may leave 1/30 of a round's error.
+                distance = math.sqrt(count * (1 + float(found[1].mean())))
+                needed = 2 * relaxation * math.log(30 * distance)
+                look = max(look + 1, min(math.ceil(needed), 2 * look))
+        return history, WarmUp(len(history), relaxation, len(history) >= needed)
+
+    def rare_sample(self, usual: Tensor) -> Tensor | None:
+        """The columns [Q] of one that a run may never meet. The errors then allow for a few."""
+        return None
+
+    def bins(self, tally: Tally) -> Bins:
+        """The sums so far, scaled so that the first column's mean is <s>."""
+        return tally.result()
+
+    def diagnostics(self, tally: Tally) -> dict[str, Any]:
+        """Plain JSON. With "sweeps" it counts those of single chains itself."""
+        return {}

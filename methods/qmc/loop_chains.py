@@ -1,0 +1,240 @@
+"""The loop sampler with its improved estimators and its controls, as `Chains`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import limits
+from ...analysis.tally import Tally
+from ...analysis.weighted import Controls, Weighted
+from ...errors import SettingError
+from ...estimators.interface import GPU_SPEED, Allowance, Choices, Options, Setup
+from ...estimators.plain import plain_because
+from ...magnets.problem import Problem
+from ...samplers.loop.graphs import graphs_of
+from ...samplers.loop.sampler import Graph, LoopSampler
+from ...samplers.sizes import within_limits
+from ...samplers.streams import Purpose
+from .chains import ChainPlan, Chains
+
+# Against the field a loop flips once in exp(beta h) sweeps. Past this, RSSE's tempering is needed.
+STRONGEST_FIELD = 4.0
+MOST_FROZEN = 8.0  # graphs that freeze, on one line. It then breaks free once in some 50 sweeps
+SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
+LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
+SEGMENTS = {
+    "cpu": 130_000,
+    "cuda": 1 << 24,
+}  # of a sweep: more share its launches, and leave the cache
+# Hotter or smaller than this, a few rare strings would hold all that the energy's controls leave.
+FEWEST_OPERATORS, HOTTEST = 4.0, 0.1
+ECHO = 0.5  # what a sweep leaves of the earlier controls
+
+
+def _segments(problem: Problem) -> float:
+    """Of one chain, roughly. The hot ones' rejected proposals cost as much."""
+    return problem.beta * problem.lattice.total_coupling * 1.1 + sum(problem.lattice.halves)
+
+
+def _has_controls(problem: Problem) -> bool:
+    lattice, beta = problem.lattice, problem.beta
+    cold = beta * lattice.largest_coupling >= HOTTEST
+    return cold and beta * lattice.total_coupling / 2 >= FEWEST_OPERATORS
+
+
+def _has_barrier(problem: Problem) -> bool:
+    """A ferromagnet's loops never need to turn against the field."""
+    lattice = problem.lattice
+    return bool(problem.field) and (lattice.has_tensors or max(lattice.couplings) > 0)
+
+
+def _stalls(problem: Problem) -> str:
+    """Why its loops would no longer flip, if that is so."""
+    lattice = problem.lattice
+    if _has_barrier(problem) and problem.beta * abs(problem.zeeman) > STRONGEST_FIELD:
+        return f"the field is over {STRONGEST_FIELD:g} times the temperature"
+    if lattice.has_tensors and problem.beta * graphs_of(lattice).frozen > MOST_FROZEN:
+        return "the frustrated Ising part of the exchange freezes all loops together"
+    return ""
+
+
+class LoopChains(Chains):
+    name, kind = "loop", LoopSampler
+
+    @classmethod
+    def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
+        if problem.lattice.frustrated:
+            raise SettingError(
+                f"{problem.lattice.name} is frustrated. The loop sampler never changes the sign, "
+                "so it would be wrong. Use --sampler rsse, or --method auto."
+            )
+        if cause := _stalls(problem):
+            raise SettingError(
+                f"At {problem}, {cause}, where "
+                "loops no longer flip. Use --sampler rsse, or --method auto."
+            )
+        if plan.cutoff:
+            raise SettingError("The loop sampler has no --cutoff. Leave it out.")
+        reach = problem.beta * problem.lattice.total_coupling
+        limits.check("beta times the sum of |J|", reach, limits.LOOP_ORDER, "Use a smaller beta.")
+        held = (plan.chains or 1) * _segments(problem)
+        limits.check("Chains times segments", held, 1.2 * limits.LOOP_ORDER, "Use fewer --chains.")
+
+    @classmethod
+    def preferred(cls, problem: Problem, options: Options, plan: ChainPlan) -> bool:
+        if problem.lattice.frustrated or _stalls(problem) or plan.cutoff:
+            return False
+        if problem.lattice.has_tensors:  # on which RSSE would have a sign
+            return True
+        return _has_controls(problem) or not within_limits(problem.lattice, problem.beta)
+
+    @classmethod
+    def least_seconds(cls, problem: Problem, options: Options) -> float:
+        return 0.3 + 150 * cls.sweep_seconds(problem)
+
+    @classmethod
+    def sweep_seconds(cls, problem: Problem) -> float:
+        return SECONDS_A_SEGMENT * _segments(problem) * (3 if problem.lattice.has_tensors else 1)
+
+    @classmethod
+    def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:
+        return plain_because(
+            "This magnet is unfrustrated: its sign is exactly 1, and it needs no model."
+        )
+
+    def __init__(self, setup: Setup, choices: Choices) -> None:
+        super().__init__(setup, choices)
+        self.problem, self.columns = setup.problem, setup.columns
+        self.has_controls = _has_controls(self.problem)
+        if _has_barrier(self.problem):
+            self.least_sweeps = math.ceil(10 * math.exp(abs(self.columns.beta_h)))
+        self.sampler: LoopSampler
+
+    @property
+    def seconds_a_sample(self) -> float:
+        seconds = self.sweep_seconds(self.problem) * self.setup.options.thin
+        seconds += 2e-9 * sum(self.problem.lattice.halves) ** 2 * bool(self.columns.orbits)
+        return seconds if self.setup.device.type == "cpu" else seconds / GPU_SPEED
+
+    def count_for(self, allowance: Allowance) -> int:
+        """As many as fill a sweep, unless their warm-ups cost more than the launches saved."""
+        room = SEGMENTS[self.setup.device.type] / (_segments(self.problem) + self.columns.count)
+        samples = allowance.expected(self.seconds_a_sample)
+        warm_up = self.least_sweeps * self.sweep_seconds(self.problem)
+        worth = min(max(math.sqrt(samples * LAUNCH_SECONDS / warm_up), 32), samples)
+        worth = (
+            worth if self.setup.device.type == "cpu" else max(worth, samples / self.least_sweeps)
+        )
+        return max(1, int(min(room, worth, limits.CHAINS)))
+
+    def create(self, count: int) -> None:
+        problem, setup = self.problem, self.setup
+        seed = setup.stream(Purpose.TEST)
+        self.sampler = self.kind(
+            problem.lattice, problem.beta, problem.zeeman, count, seed, setup.device
+        )
+        self.luck = self.sampler.rates.new_zeros(count, 2)
+        self.echo: Tensor | None = self.luck[:, :1].clone()
+
+    def sweep(self) -> None:
+        self.sampler.sweep()
+
+    def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
+        with self.timed():
+            graph = self.sampler.graph
+            order, values, controls = graph.order, [graph.order**0, graph.order, graph.order**2], []
+            if self.columns.needs_pairing:
+                square, moment, polarized = self._moments(graph)
+                values += [square, moment, order * moment][: self.columns.scalars - 3]
+                controls += self._luck_of_last_flips(square, moment)
+                values += self._correlations(graph, polarized) if self.columns.orbits else []
+            if self.has_controls and not self.problem.field:
+                controls += self._balances(graph)
+            columns = torch.stack(values, 1)[:count]
+            kept = columns[:, :0]
+            if controls and self.has_controls:
+                kept = self._with_echo(torch.stack(controls, 1))[:count]
+            return Weighted(columns, Controls(kept, torch.zeros_like(order[:count]))), order[:count]
+
+    def _moments(self, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None]:
+        """4 M^2 / N and M / N, as means over all flips, and each line's mean 2 S^z in a field."""
+        own, sites = graph.direction.double() * graph.winding, self.columns.sites
+        if not self.columns.beta_h:
+            return own.sum(1) / sites, torch.zeros_like(graph.order), None
+        polarized = (self.columns.beta_h / 2 * graph.winding.double()).tanh() * graph.direction
+        moment = polarized.sum(1) / 2
+        square = (own * (1 - polarized**2)).sum(1) + 4 * moment**2
+        return square / sites, moment / sites, polarized
+
+    def _luck_of_last_flips(self, square: Tensor, moment: Tensor) -> list[Tensor]:
+        """How far the moment came out from its mean over the flips. The next loops inherit that."""
+        twice = self.sampler.bottom.view(len(square), -1).sum(1).double()
+        twice, sites = 2 * twice - self.sampler.lines // len(square), self.columns.sites
+        before, self.luck = (
+            self.luck,
+            torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1),
+        )
+        return list(before.unbind(1)[: 2 if self.columns.beta_h else 1])
+
+    def _balances(self, graph: Graph) -> list[Tensor]:
+        """Operators less their rate of insertion, which is 2 within a loop and 1/2 between two.
+
+        One that is put within a loop splits it, so those between two loops balance by themselves.
+        """
+        one, other = (graph.slices.index_select(1, end) for end in self.sampler.ends)
+        same, rates = torch.eq(one, other, out=one).sum(2, dtype=torch.int32), self.sampler.rates
+        within, order = (same.double() @ rates) / one.shape[2], graph.order
+        pairs = [(order, rates.sum() / 2 + 1.5 * within), (graph.between, 2 * within)]
+        return [
+            control
+            for count, rate in pairs[: 1 if self.echo is None else 2]
+            for control in (count - rate, count * (order - 1) - rate * order)
+        ]
+
+    def _with_echo(self, controls: Tensor) -> Tensor:
+        """Beside them a fading sum of the earlier ones, since a sample remembers those too."""
+        if (before := self.echo) is None:
+            return controls
+        self.echo = ECHO * before + controls
+        return torch.cat([controls, before.expand_as(controls)], 1)
+
+    def _correlations(self, graph: Graph, polarized: Tensor | None) -> list[Tensor]:
+        label = graph.label.T.unique(return_inverse=True)[1]  # small enough for a float
+        sums = self.columns.pair_sums(
+            label, graph.direction.T, None if polarized is None else polarized.T
+        )
+        return list(self.columns.correlations(sums))
+
+    def rare_sample(self, usual: Tensor) -> Tensor:
+        """One quantum across a gap of J, which has beta J operators fewer."""
+        order = float(usual[self.names.index("order")])
+        fewer = min(self.problem.beta * self.problem.lattice.largest_coupling, order)
+        rare = usual.clone()
+        rare[self.names.index("order")] -= fewer
+        rare[self.names.index("order_squared")] -= fewer * (2 * order - fewer + 1)
+        return rare
+
+    def diagnostics(self, tally: Tally) -> dict[str, Any]:
+        """RSSE's keys stay, for programs that read them."""
+        sweeps = self.sampler.sweeps * self.sampler.chains
+        return {
+            "sweeps": sweeps,
+            "cutoff": None,
+            "reached_cutoff": False,
+            "proposed": {},
+            "acceptance": {},
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        echo = None if self.echo is None else self.echo.cpu()
+        return {"sampler": self.sampler.state_dict(), "luck": self.luck.cpu(), "echo": echo}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.create(len(state["luck"]))
+        self.sampler.load_state_dict(state["sampler"])
+        self.luck = state["luck"].to(self.setup.device)
+        # A checkpoint of 0.3.0 goes on with the fewer controls that it has coefficients for.
+        self.echo = None if state.get("echo") is None else state["echo"].to(self.setup.device)

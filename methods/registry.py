@@ -1,0 +1,10 @@
+"""The methods by name."""
+
+from .interface import Method
+from .qmc.method import MonteCarlo
+from .spectra.lanczos.method import Lanczos
+from .spectra.method import Diagonalization
+
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (MonteCarlo, Diagonalization, Lanczos)
+}

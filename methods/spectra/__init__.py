@@ -1,0 +1,1 @@
+"""Thermodynamics from the levels of H: by diagonalization, and by Lanczos."""

@@ -1,0 +1,105 @@
+"""How many steps, bytes and seconds Lanczos needs, by rough figures that ignore the machine."""
+
+import math
+
+import numpy as np
+
+from ....magnets.lattice import Lattice
+from .cover import cover
+
+DENSE_STATES = 600  # a sector up to this size is diagonalized whole, which is no slower
+BLOCK = (
+    8  # vectors that go together. More would lock higher degeneracies, at a cost like their square
+)
+SMALL_BLOCK = 4  # the smallest that locks levels, and whose scatter gives correlations an error
+MOST_STEPS, MOST_TO_LOCK = 400, 150
+MOST_STATES = (1 << 31) - 64  # of a sector, whose rows are counted in int32
+PAIR_BYTES = 1 << 30  # for the thermal states of one rerun
+IDLE_BYTES = 7e8  # of a process with PyTorch, and of building the small matrices
+
+
+def fewest_vectors(lattice: Lattice, with_pairs: bool) -> int:
+    """With few sectors or none, the weights of single vectors have too long a tail."""
+    return SMALL_BLOCK if with_pairs or not lattice.conserves_moment else 1
+
+
+def is_double(lattice: Lattice) -> bool:
+    """Whether its M and chi are differences between runs at nearby fields, which need float64."""
+    own = lattice.anisotropy
+    return bool(own and any(own.direction)) and not lattice.conserves_moment
+
+
+def copies(lattice: Lattice) -> int:
+    """Of each state: a complex vector is two real ones."""
+    return 2 if lattice.anisotropy and not lattice.anisotropy.is_real else 1
+
+
+def effort(lattice: Lattice, fields: int, with_pairs: bool) -> float:
+    """The runs that one block takes, where one in float64 counts double."""
+    runs = 3 if with_pairs else 1
+    return 2.0 * fields * (runs + 2 + 2 * lattice.has_own_moment) if is_double(lattice) else runs
+
+
+def largest_level(lattice: Lattice) -> float:
+    """A bound on |H| with no field."""
+    if lattice.anisotropy:
+        spins = np.array(lattice.halves) / 2
+        bonds = (
+            np.linalg.norm(lattice.tensors, "nuc", (1, 2)) @ spins[np.array(lattice.bonds)].prod(-1)
+            if lattice.bonds
+            else 0
+        )
+        return float(bonds + np.linalg.norm(lattice.single_ions, 2, (1, 2)) @ (spins * (spins + 1)))
+    pairs = ((lattice.halves[i], lattice.halves[j]) for i, j in lattice.bonds)
+    return sum(
+        abs(x) * min(pair) * (max(pair) + 2) / 4
+        for x, pair in zip(lattice.couplings, pairs, strict=True)
+    )
+
+
+def expected_steps(lattice: Lattice, beta: float) -> int:
+    """Gauss's rule needs about the root of beta times the width, until the low levels are found."""
+    return int(min(9 + 1.3 * math.sqrt(beta * largest_level(lattice)), 100))
+
+
+def sampled_sectors(lattice: Lattice) -> dict[int, int]:
+    return {twice: size for twice, size in lattice.sectors.items() if size > DENSE_STATES}
+
+
+def _elements(lattice: Lattice) -> int:
+    """Of a row for each bond, over those of an isotropic one."""
+    return copies(lattice) * (1, 4, 2)[lattice.modulus]
+
+
+def sector_seconds(lattice: Lattice, states: int, vectors: int, steps: int) -> float:
+    """On a CPU core. The last term is for the eigenvalues of the tridiagonal matrix."""
+    groups = cover(lattice)
+    each = 3e-9 + 1.5e-9 * len(groups) + 5e-11 * _elements(lattice) * len(lattice.bonds)
+    recursion = copies(lattice) * states * (vectors + 0.6) * (steps + 4) * each + 1e-3 * steps
+    return recursion + 6e-10 * (vectors * steps) ** 3
+
+
+def pass_seconds(lattice: Lattice, vectors: int, beta: float) -> float:
+    """Of one block in every sector."""
+    steps = expected_steps(lattice, beta)
+    return sum(
+        sector_seconds(lattice, x, vectors, steps) for x in sampled_sectors(lattice).values()
+    )
+
+
+def process_bytes(lattice: Lattice, vectors: int, with_pairs: bool) -> float:
+    """Three buffers, the reorderings between the groups, and the groups' matrices."""
+    groups, states = cover(lattice), copies(lattice) * max(lattice.sectors.values())
+    sizes = (math.prod(lattice.halves[k] + 1 for k in x.sites) for x in groups)
+    per_bond = (0.5 if lattice.spins is None else 1.6) * _elements(lattice) * copies(lattice)
+    vectors, per_bond = (2 * vectors, 8 * per_bond) if is_double(lattice) else (vectors, per_bond)
+    matrices = sum(
+        8 * size * (3 + per_bond * len(x.bonds)) for size, x in zip(sizes, groups, strict=True)
+    )
+    thermal = max(min(PAIR_BYTES, 4e3 * states), 4 * states * vectors) * with_pairs
+    return (
+        IDLE_BYTES
+        + matrices
+        + thermal
+        + 4 * states * (3 * vectors + (4 if vectors == BLOCK else 2) * (len(groups) - 1))
+    )

@@ -1,0 +1,61 @@
+"""The bonds in a few groups, each on few enough sites for a matrix of its own."""
+
+import math
+import random
+from collections import Counter
+from functools import lru_cache
+from typing import NamedTuple
+
+from ....magnets.hamiltonian import Bond, bonds_of
+from ....magnets.lattice import Lattice
+
+# A group's states, as powers of 2. A larger group takes longer to build, and a smaller one needs
+# more others. What it leaves outside gives its product long rows.
+SMALLEST, USUAL, LARGEST, OUTSIDE = 12, 16, 20, 8
+UNDIVIDED = 14  # the most where S^z is not conserved, so that a group's matrix is one block
+TRIES = 24
+
+
+class Group(NamedTuple):
+    sites: list[int]  # those that no other group has come first, so that a reordering stays local
+    bonds: list[Bond]
+
+
+def _greedy(
+    bonds: list[Bond], bits: list[float], most: float, draw: random.Random
+) -> list[list[Bond]]:
+    """Each group grows by the site that brings the most bonds."""
+    groups, left = [], bonds
+    while left:
+        chosen = set(draw.choice(left)[:2])
+        while True:
+            room, gains = most + 1e-9 - sum(bits[k] for k in chosen), Counter[int]()
+            for i, j, _ in left:
+                gains[i] += j in chosen
+                gains[j] += i in chosen
+            if not (fitting := [k for k in gains if k not in chosen and bits[k] <= room]):
+                break
+            chosen.add(max(fitting, key=lambda k: gains[k] + draw.random()))
+        groups.append([x for x in left if x[0] in chosen and x[1] in chosen])
+        left = [x for x in left if x[0] not in chosen or x[1] not in chosen]
+    return groups
+
+
+@lru_cache(maxsize=32)
+def cover(lattice: Lattice) -> list[Group]:
+    """The fewest groups that a short search finds, and of those the smallest."""
+    bonds, bits = bonds_of(lattice), [math.log2(k + 1) for k in lattice.halves]
+    if lattice.anisotropy:  # a site with no bond may still have terms
+        bonded = {site for bond in lattice.bonds for site in bond}
+        bonds += [(k, k, 0.0) for k in range(lattice.sites) if k not in bonded]
+    roomy, draw = math.ceil(sum(bits)) - OUTSIDE, random.Random(0)
+    limits = range(min(max(roomy, SMALLEST), USUAL), min(max(roomy, USUAL), LARGEST) + 1)
+    if lattice.modulus:
+        limits = range(SMALLEST, UNDIVIDED + 1)
+    best = min((_greedy(bonds, bits, most, draw) for most in limits for _ in range(TRIES)), key=len)
+    members = [{site for bond in group for site in bond[:2]} for group in best]
+    shared = Counter(site for sites in members for site in sites)
+    return [
+        Group(sorted(sites, key=lambda k: (shared[k], k)), group)
+        for sites, group in zip(members, best, strict=True)
+    ]

@@ -1,0 +1,217 @@
+"""The blocks of a Lanczos estimate, shared among the ranks until the budget is spent.
+
+A pass is one block of vectors in every sampled sector, and is a whole estimate. A wave is as many
+blocks as the ranks work through before they meet.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ....estimators.interface import GPU_SPEED
+from ....runtime.progress import Progress
+from ....samplers.streams import Purpose, stream
+from ...budget import Budget
+from ...context import Context, Task
+from . import costs as sizes
+from .estimates import NAMES, Thermodynamics, resolvable
+from .response import ByField
+from .solver import Solver
+from .traces import Traces, averaged, combined
+
+USUAL_SECONDS, USUAL_PASSES = (
+    10.0,
+    8,
+)  # with no budget: passes for this long, but no more than these
+WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one block is longer
+# Too few steps lose all that is cold. So the first pass is planned with a margin, and a wave may
+# run past the budget by a share of it, and always has some seconds.
+FIRST_PACE, GRACE, LEAST_SECONDS = 1.4, 0.2, 2.0
+RANKS_A_PASS = 2.5  # which its sectors can keep busy
+Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
+
+
+@dataclass
+class Pass:
+    vectors: int
+    left: list[int]  # sectors
+    traces: list[Traces] = field(default_factory=list)  # the sum of the others, once there are any
+
+
+class LanczosJob:
+    def __init__(self, context: Context, task: Task, budget: Budget, block: int) -> None:
+        self.context, self.task, self.budget, self.block = context, task, budget, block
+        self.ranks, self.lattice, state = context.ranks, task.lattice, context.state
+        kind = Solver if task.lattice.conserves_moment else ByField
+        self.solver: Solver | ByField = kind(
+            resolvable(task.problems), task.wanted, self.ranks.device
+        )
+        self.effort = sizes.effort(task.lattice, task.fields, task.has_pairs)
+        self.sectors = sizes.sampled_sectors(task.lattice)
+        self.coldest, self.dense = max(beta for beta, _ in task.nodes), list[Traces]()
+        self.whole = [Traces.from_dict(x) for x in state.get("whole", ())]  # the finished passes
+        self.vectors, self.begun = state.get("vectors", 0), state.get("begun", 0)
+        self.seconds, self.steps = state.get("seconds", 0.0), state.get("steps", 0)
+        self.finished = state.get("finished", False)
+        self.open = {
+            number: Pass(vectors, left, list(map(Traces.from_dict, traces)))
+            for number, (vectors, left, traces) in state.get("open", {}).items()
+        }
+        # The true time over the rough figure.
+        self.pace = FIRST_PACE / (1 if self.ranks.device.type == "cpu" else GPU_SPEED)
+        self.started, self.closeness = time.monotonic(), 0.0
+
+    @property
+    def traces(self) -> Traces | None:
+        """None before the first pass has ended."""
+        return (
+            combined(self.dense + self.whole)
+            if self.whole or (self.dense and not self.sectors)
+            else None
+        )
+
+    def run(self) -> None:
+        stop, ranks = self.context.stop, self.ranks
+        small = [x for x in self.lattice.sectors if x not in self.sectors]
+        dense = stop.attempt(lambda: list(map(self.solver.diagonalized, small)))
+        self.dense, stop.cut_short = dense or [], bool(ranks.largest([dense is None])[0])
+        with Progress(
+            f"Lanczos on {self.lattice.sites} sites", self.context.show and ranks.first
+        ) as bar:
+            while self.sectors and not (self.finished or stop.cut_short):
+                if not self.open:
+                    for vectors in ranks.on_first(self._next_passes):
+                        self.open[self.begun] = Pass(vectors, list(self.sectors))
+                        self.begun += 1
+                self.finished = not self.open
+                signalled, due = self._wave(bar) if self.open else (False, False)
+                stop.cut_short = signalled
+                self.context.keep(self._state(), save=signalled or due)
+
+    def _pass_seconds(self, vectors: int) -> float:
+        rough = sizes.pass_seconds(self.lattice, vectors, self.coldest)
+        return self.pace * rough * self.effort
+
+    def _next_passes(self) -> list[int]:
+        """The vectors of each, or none once the budget is spent."""
+        budget, ranks, asked = self.budget, self.ranks.size, self.context.vectors
+        if budget.target_error and self.vectors and self._target_is_met():
+            return []
+        if asked is None and self.vectors >= self.context.most_vectors:
+            return []
+        if asked is None and budget.seconds == math.inf and not budget.target_error:
+            rough = sizes.pass_seconds(self.lattice, self.block, self.coldest)
+            rough *= self.effort if sizes.is_double(self.lattice) else 1
+            asked = self.block * min(max(int(USUAL_SECONDS / rough), 1), USUAL_PASSES)
+        busy, one = math.ceil(ranks / RANKS_A_PASS), self._pass_seconds(self.block)
+        passes = ranks * max(1, min(int(2 / one), self.begun // 4)) if asked or self.begun else busy
+        wanted = (
+            passes * self.block if asked is None else min(passes * self.block, asked - self.vectors)
+        )
+        small = min(self.block, sizes.SMALL_BLOCK)
+        if self.vectors or self.context.vectors is None:  # the user's first pass is never cut
+            affordable = 0.95 * ranks * budget.seconds / one * self.block
+            if affordable < wanted:
+                fewest = (
+                    0 if self.vectors else sizes.fewest_vectors(self.lattice, self.task.has_pairs)
+                )
+                wanted = max(int(affordable) * (affordable >= small or not self.vectors), fewest)
+        count = max(math.ceil(wanted / self.block), min(busy, wanted // small))
+        return [wanted // count + (k < wanted % count) for k in range(count)]
+
+    def _target_is_met(self) -> bool:
+        """Or else is so far below the rounding that more vectors cannot meet it."""
+        traces, column, ratios = self.traces, NAMES.index(self.budget.target), [0.0]
+        assert traces is not None
+        for number, problem in enumerate(self.task.problems):
+            found = Thermodynamics(problem, traces.row(number), self.vectors)
+            error, noise = found.estimates(self.budget.target)[0].error, found.noise[column]
+            if error and noise / self.lattice.sites > 0.2 * error:
+                ratios.append(error / (self.budget.target_error or 1.0))
+        self.closeness = 1 / max(*ratios, 1.0) ** 2
+        return max(ratios) <= 1
+
+    def _shared_out(self) -> tuple[list[Block], float]:
+        """This rank's blocks of the next wave, largest first, and the busiest rank's load."""
+        steps = self.context.steps or sizes.expected_steps(self.lattice, self.coldest)
+        costs = {
+            (number, sector): sizes.sector_seconds(
+                self.lattice, self.sectors[sector], x.vectors, steps
+            )
+            for number, x in self.open.items()
+            for sector in x.left
+        }
+        loads, own = [0.0] * self.ranks.size, []
+        for block in sorted(costs, key=lambda x: -costs[x]):
+            idlest = loads.index(min(loads))
+            if loads[idlest] + costs[block] <= max(WAVE_SECONDS, *costs.values()):
+                loads[idlest] += costs[block]
+                own += [block] * (idlest == self.ranks.rank)
+        return own, max(loads)
+
+    def _work_left(self) -> float:
+        return sum(x.vectors * self.sectors[k] for x in self.open.values() for k in x.left)
+
+    def _wave(self, bar: Progress) -> tuple[bool, bool]:
+        """Returns whether a signal came, and whether a checkpoint is due."""
+        context, begun = self.context, time.monotonic()
+        own, load = self._shared_out()
+        work = [self.open[number].vectors * self.sectors[sector] for number, sector in own]
+        left, found = max(self._work_left() / self.ranks.size, sum(work)), []
+        end = self.budget.deadline + GRACE * (self.budget.deadline - self.started)
+        end = max(end, begun + LEAST_SECONDS)
+        for block, size in zip(own, work, strict=True):
+            # The first sectors hold the low levels, and may take more than their share.
+            seconds = max(end - time.monotonic(), 0.0)
+            until = time.monotonic() + seconds * min(1.0, 1.3 * size / left)
+            if (traces := context.stop.attempt(partial(self._sample, block, until, bar))) is None:
+                break
+            found.append((block, traces))
+            left -= size
+        steps = max(self.solver.steps_taken.values(), default=0)
+        own_seconds = time.monotonic() - begun
+        for others, seconds, most in self.ranks.gather((found, own_seconds, steps)):
+            self.seconds, self.steps = self.seconds + seconds, max(self.steps, most)
+            for block, traces in others:
+                self._add(block, traces)
+        self.pace = (time.monotonic() - begun) / load / self.effort
+        signalled, due = self.ranks.largest([context.stop(), context.checkpoint.due])
+        return bool(signalled), bool(due)
+
+    def _sample(self, block: Block, until: float, bar: Progress) -> Traces:
+        number, sector = block
+        vectors, context = self.open[number].vectors, self.context
+
+        def out_of_time() -> bool:
+            now, whole = time.monotonic(), self.budget.deadline - self.started
+            if whole == math.inf and not self.budget.target_error:
+                whole = self._pass_seconds(vectors) * (context.vectors or vectors) / vectors
+            share = max((now - self.started) / max(whole, 1e-9), self.closeness)
+            bar.show(min(share, 0.99), f"{self.vectors} vectors done, sector {sector}")
+            return now > until
+
+        seed = stream(context.seed, Purpose.LANCZOS, number, sector, self.lattice.sites)
+        # The drift does not average out, so later passes must converge further.
+        strictness = 2 * math.sqrt(1 + number)
+        return self.solver.sampled(sector, vectors, seed, context.steps, strictness, out_of_time)
+
+    def _add(self, block: Block, traces: Traces) -> None:
+        number, sector = block
+        own = self.open[number]
+        own.traces = [combined([*own.traces, traces])]
+        own.left.remove(sector)
+        if not own.left:
+            parts = [(x, self.vectors) for x in self.whole] + [(own.traces[0], own.vectors)]
+            self.whole, self.vectors = [averaged(parts)], self.vectors + own.vectors
+            del self.open[number]
+
+    def _state(self) -> dict[str, Any]:
+        kept = {x: getattr(self, x) for x in ("vectors", "begun", "seconds", "steps", "finished")}
+        return kept | {
+            "whole": list(map(vars, self.whole)),
+            "open": {
+                k: (x.vectors, x.left, list(map(vars, x.traces))) for k, x in self.open.items()
+            },
+        }

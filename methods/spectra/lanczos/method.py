@@ -1,0 +1,169 @@
+"""Finite-temperature Lanczos, as a method."""
+
+import logging
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import torch
+
+from ....analysis.observables import assemble
+from ....errors import DeviceError, LimitError, SettingError
+from ....estimators.interface import GPU_SPEED
+from ....magnets.lattice import Lattice
+from ....magnets.problem import Problem
+from ....reports.record import Record, join_records
+from ....reports.report import Result
+from ....runtime.memory import free_bytes
+from ...budget import Budget
+from ...context import Task
+from ...interface import Method
+from ...qmc.results import INTERRUPTED, exact_for
+from ..exact import worth_showing
+from . import costs as sizes
+from .estimates import Thermodynamics
+from .job import LanczosJob
+from .traces import Traces, averaged
+
+log = logging.getLogger("ncv_torch")
+USUAL_BYTES = 7e9  # of all processes on a CPU. Only the smallest block may go beyond
+MOST_BITS = 40  # of the number of states, past which nothing is even planned
+
+
+class Lanczos(Method):
+    name = "lanczos"
+
+    def _room(self) -> float:
+        """For one rank. Those of torchrun share their node's CPU memory."""
+        ranks = self.context.ranks
+        return (
+            0.9
+            * free_bytes(ranks.device)
+            / (ranks.on_this_node if ranks.device.type == "cpu" else 1)
+        )
+
+    def check(self, task: Task) -> None:
+        lattice, pairs = task.aligned.lattice, task.has_pairs
+        fewest, room = (
+            sizes.fewest_vectors(lattice, pairs),
+            self._room() / (self.context.processes or 1),
+        )
+        if (self.context.vectors or fewest) < fewest:
+            raise SettingError(
+                f"Correlations, S(q) and an unconserved moment need {fewest} --vectors or more."
+            )
+        needs = 2.0 ** min(lattice.bits, 1000) * 2 * (1 + fewest)  # roughly
+        if lattice.bits < MOST_BITS:
+            needs = sizes.process_bytes(lattice, fewest, pairs)
+            if (
+                needs <= room
+                and sizes.copies(lattice) * max(lattice.sectors.values()) <= sizes.MOST_STATES
+            ):
+                return
+        bits, shrink = (
+            lattice.bits,
+            math.log2(needs / max(room - sizes.IDLE_BYTES, 1e7)),
+        )
+        fits = int(lattice.sites / bits * min(min(bits, 1000) - shrink, 33))
+        raise LimitError(
+            f"Lanczos on {lattice.name} needs about {needs / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
+            f"are free. The largest such magnet that fits has about {min(fits, lattice.sites - 1)} "
+            "sites. Use --sites with that many, --size bulk, or --method qmc."
+        )
+
+    def seconds(self, task: Task, vectors: int | None = None) -> float:
+        lattice, pairs, context = task.aligned.lattice, task.has_pairs, self.context
+        fewest = sizes.fewest_vectors(lattice, pairs)
+        vectors = vectors or min(context.vectors or fewest, sizes.BLOCK)
+        rough = sizes.pass_seconds(lattice, vectors, max(beta for beta, _ in task.nodes))
+        rough += 0.05  # for the sectors that are diagonalized
+        return (
+            rough
+            * sizes.effort(lattice, task.fields, pairs)
+            / (1 if context.ranks.device.type == "cpu" else GPU_SPEED)
+        )
+
+    def _layout(self, task: Task) -> tuple[int, int]:
+        """The most processes and the largest block that the memory holds."""
+        context, pairs, room = self.context, task.has_pairs, self._room()
+        if context.ranks.device.type == "cpu":
+            room = min(room, USUAL_BYTES * max(1, (context.processes or context.cores) / 2))
+
+        def needs(vectors: int) -> float:
+            return sizes.process_bytes(task.aligned.lattice, vectors, pairs)
+
+        small = min(sizes.SMALL_BLOCK, context.vectors or sizes.BLOCK)
+        processes = context.processes or max(1, min(context.cores, int(room / needs(small))))
+        blocks = (x for x in (sizes.BLOCK, 4, 2) if processes * needs(x) <= room)
+        return processes, max(next(blocks, 1), sizes.fewest_vectors(task.aligned.lattice, pairs))
+
+    def run(self, task: Task, budget: Budget) -> list[Result]:
+        context, lattice = self.context, task.lattice
+        if budget.target_error and budget.target not in (*task.wanted, "energy"):
+            raise SettingError(f"Lanczos has no {budget.target}. Choose another --target.")
+        exact = context.with_exact and worth_showing(lattice)
+        first = task.problems[0]
+        exact = (
+            exact and context.stop.attempt(lambda: exact_for(first, task.wanted, False)) is not None
+        )
+        cores, block = context.ranks.on_first(lambda: self._layout(task))
+        work = self.seconds(task, context.vectors or sizes.BLOCK)
+        if sizes.sampled_sectors(task.aligned.lattice) and (
+            budget.seconds < math.inf or budget.target_error
+        ):
+            work = max(work, min(budget.seconds, 60.0))
+        try:
+            with replace(context, cores=cores).shared_out(work):
+                job = LanczosJob(context, task.aligned, budget, block)
+                job.run()
+        except torch.OutOfMemoryError as error:
+            raise DeviceError(
+                f"The device ran out of memory with {block} vectors at a time. Free it, or use "
+                "fewer --vectors and merge several runs."
+            ) from error
+        if context.stop.cut_short:
+            advice = " Go on with --resume." if context.checkpoint.path else ""
+            log.warning("Interrupted after %d whole vector(s).%s", job.vectors, advice)
+        if (traces := job.traces) is None:
+            return []
+        seen = {"vectors": job.vectors, "block": block, "steps": job.steps}
+        results = []
+        for number, problem in enumerate(task.problems):
+            record = Record(
+                problem.beta,
+                seconds={"sampling": job.seconds, "model": 0.0},
+                streams=[f"seed {context.seed}, vectors"],
+                diagnostics=[seen],
+                interrupted=context.stop.cut_short,
+                estimator=None,
+                own={"vectors": job.vectors} | traces.row(number).to_dict(),
+                field=problem.field,
+                method=self.name,
+                sites=lattice.sites,
+            )
+            results.append(_result(problem, record, task.wanted, exact))
+        return results
+
+    @classmethod
+    def merge(cls, lattice: Lattice, groups: Sequence[Sequence[Result]]) -> list[Result]:
+        """A part that has not converged is left out, if another has."""
+        merged = []
+        for group in groups:
+            records = [x.record for x in group if x["energy"].mean is not None] or [group[0].record]
+            parts = [(Traces.from_dict(x.own), x.own["vectors"]) for x in records]
+            own = {"vectors": sum(count for _, count in parts)} | averaged(parts).to_dict()
+            problem, exact = (
+                Problem(lattice, group[0].beta, group[0].field),
+                group[0]["energy"].exact,
+            )
+            record = replace(join_records(records), own=own)
+            merged.append(_result(problem, record, group[0].wanted, exact is not None))
+        return merged
+
+
+def _result(problem: Problem, record: Record, wanted: Collection[str], with_exact: bool) -> Result:
+    thermal = Thermodynamics(problem, Traces.from_dict(record.own), record.own["vectors"])
+    exact = exact_for(problem, wanted, sign=False) if with_exact else None
+    found = assemble(problem, wanted, thermal.estimates, exact)
+    warnings = thermal.warnings + [INTERRUPTED] * record.interrupted
+    return Result(record, found.scalars, found.correlation, found.structure_factor, warnings, {})

@@ -1,0 +1,240 @@
+"""H times a block of vectors, with no stored H (docs/lanczos.md, "The product").
+
+In a group's own order of states, its part of H is a small sparse matrix on long rows. That order
+has slabs: all states of the group with some digit sum, times a few states of the other sites.
+"""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ....magnets.anisotropy import Anisotropy
+from ....magnets.hamiltonian import (
+    Rows,
+    Terms,
+    basis,
+    digits,
+    matrix_rows,
+    projections,
+    strides,
+    tensor_rows,
+    terms_of,
+)
+from ....magnets.lattice import Lattice
+from .costs import is_double
+from .cover import Group, cover
+from .recursion import Buffers
+
+SLAB_FLOATS = 96  # of a row on a CPU. The rows that one product reads then stay in its cache
+LEAST_SLAB = 1 << 17  # floats. A group with few states gets longer rows, or its launches cost most
+# A row as one or two numbers, by its floats. Those are gathered faster than short rows.
+WORDS = {1: torch.float32, 2: torch.float64, 4: torch.complex128, 8: torch.complex128}
+PIECE_ROWS = 1 << 14  # of a small matrix at a time, likewise
+
+
+class Part:
+    """One group's part of H, with any `terms` of an anisotropic magnet. The others are its `rest`.
+
+    A complex H is a real one on twice the states. Their lowest digit tells the imaginary part, as
+    if it were one more site, which every group has. Each level then comes twice.
+    """
+
+    def __init__(
+        self, lattice: Lattice, group: Group, device: torch.device, terms: Terms | None = None
+    ) -> None:
+        own = lattice.anisotropy or Anisotropy()
+        self.device, self.terms, self.modulus, self.twice = (
+            device,
+            terms,
+            own.modulus,
+            not own.is_real,
+        )
+        self.dtype = torch.float64 if is_double(lattice) else torch.float32
+        self.sites = [lattice.sites] * self.twice + group.sites
+        self.rest = [k for k in range(lattice.sites) if k not in group.sites]
+        self.halves, self.rest_halves = (
+            [(*lattice.halves, 1)[k] for k in x] for x in (self.sites, self.rest)
+        )
+        self.bonds = [(self.sites.index(i), self.sites.index(j), x) for i, j, x in group.bonds]
+        self.states, self.rest_states = (
+            [basis(x, k, self.modulus) for k in range(self.modulus or sum(x) + 1)]
+            for x in (self.halves[self.twice :], self.rest_halves)
+        )
+        if self.twice:
+            self.states = [torch.stack([2 * x, 2 * x + 1], 1).flatten() for x in self.states]
+        self._pieces: dict[int, list[Rows]] = {}
+
+    def pieces(self, raised: int) -> list[Rows]:
+        if raised not in self._pieces:
+            states, self._pieces[raised] = self.states[raised], []
+            for own in states.split(PIECE_ROWS if self.device.type == "cpu" else 4 * PIECE_ROWS):
+                offsets, columns, values = self._rows(own, states)
+                narrow = offsets.int(), columns.int(), values.to(self.dtype)
+                self._pieces[raised].append(Rows(*(x.to(self.device) for x in narrow)))
+        return self._pieces[raised]
+
+    def _rows(self, own: Tensor, states: Tensor) -> Rows:
+        if self.terms is None:
+            return matrix_rows(self.halves, self.bonds, own, states)
+        if not self.twice:
+            rows = tensor_rows(self.halves, self.terms, self.modulus, own, states)
+            return rows._replace(values=rows.values.real.contiguous())
+        own, states = own[::2] // 2, states[::2] // 2
+        offsets, columns, values = tensor_rows(
+            self.halves[1:], self.terms, self.modulus, own, states
+        )
+        blocks = torch.stack([values.real, -values.imag, values.imag, values.real]).view(2, 2, -1)
+        down, across, entry = blocks.nonzero().T
+        row, order = (2 * torch.repeat_interleave(offsets.diff())[entry] + down).sort(stable=True)
+        offsets = torch.searchsorted(row, torch.arange(2 * len(own) + 1))
+        return Rows(
+            offsets, (2 * columns[entry] + across)[order], blocks[down, across, entry][order]
+        )
+
+    @cached_property
+    def rank(self) -> Tensor:
+        """Of each state of the group, among those with its digit sum."""
+        places = torch.cat([torch.arange(len(x), dtype=torch.int32) for x in self.states])
+        return torch.empty_like(places).scatter_(0, torch.cat(self.states), places).to(self.device)
+
+    def numbers(self, sites: list[int], their_digits: Tensor) -> Tensor:
+        """What these sites add to the number of the group's state, and to that of the rest's."""
+        worth = torch.zeros(2, len(self.sites) + len(self.rest), dtype=torch.float64)
+        worth[0, self.sites] = torch.tensor(strides(self.halves)[:-1], dtype=torch.float64)
+        worth[1, self.rest] = torch.tensor(strides(self.rest_halves)[:-1], dtype=torch.float64)
+        return (worth[:, sites] @ their_digits.T.double()).to(self.device, torch.int32)
+
+
+def parts_of(lattice: Lattice, device: torch.device, terms: Terms | None = None) -> list[Part]:
+    """`terms` replace those of an anisotropic magnet in no field."""
+    if not lattice.anisotropy:
+        return [Part(lattice, group, device) for group in cover(lattice)]
+    terms, parts, served = terms or terms_of(lattice), [], set[int]()
+    for group in cover(lattice):
+        pairs = [(i, j) for i, j, _ in group.bonds]
+        own = terms.on(group.sites, pairs, [k for k in group.sites if k not in served])
+        parts.append(Part(lattice, group, device, own))
+        served.update(group.sites)
+    return parts
+
+
+def _product(matrix: Rows, source: Tensor) -> Tensor:
+    """A sparse product. In float32 on a CPU, `embedding_bag` is the faster one."""
+    offsets, columns, values = matrix
+    if values.dtype == torch.float32:
+        return embedding_bag(
+            columns,
+            source,
+            offsets,
+            mode="sum",
+            per_sample_weights=values,
+            include_last_offset=True,
+        )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR is in beta
+        shape = (len(offsets) - 1, len(source))
+        return torch.sparse_csr_tensor(*matrix, shape, check_invariants=False) @ source
+
+
+class Slab(NamedTuple):
+    raised: int  # the group's digit sum
+    rest: Tensor  # its states of the other sites
+    rows: slice  # in the sector
+
+
+class Sector:
+    """The states with one digit sum. A product leaves the vectors in the last part's order, and
+    the next one takes them back, which saves a reordering each time.
+    """
+
+    def __init__(self, parts: list[Part], raised: int, vectors: int) -> None:
+        self.parts, self.vectors, self.device = parts, vectors, parts[0].device
+        self.slabs = [list(_slabs(part, raised, vectors)) for part in parts]
+        self.size, self.at_home = self.slabs[0][-1].rows.stop, True
+        self.dtype, self.floats = parts[0].dtype, vectors * parts[0].dtype.itemsize // 4
+        self.word = WORDS.get(self.floats) if self.size < 1 << 30 else None
+        pairs = [(k, k + step) for k in range(len(parts)) for step in (1, -1)]
+        self.orders = {(a, b): self._reordering(a, b) for a, b in pairs if 0 <= b < len(parts)}
+
+    def _reordering(self, source: int, target: int) -> Tensor:
+        """For each row in the target's order, its row in the source's."""
+        theirs, ours = self.parts[source], self.parts[target]
+        start, stride = torch.zeros(2, strides(theirs.rest_halves)[-1], dtype=torch.int32)
+        for slab in self.slabs[source]:
+            start[slab.rest] = slab.rows.start + torch.arange(len(slab.rest), dtype=torch.int32)
+            stride[slab.rest] = len(slab.rest)
+        start, stride = start.to(self.device), stride.to(self.device)
+        order, of_group = torch.empty(self.size, dtype=torch.int32, device=self.device), {}
+        for raised, rest, rows in self.slabs[target]:
+            if raised not in of_group:
+                of_group = {
+                    raised: theirs.numbers(ours.sites, digits(ours.halves, ours.states[raised]))
+                }
+            of_rest = theirs.numbers(ours.rest, digits(ours.rest_halves, rest))
+            inside, outside = (of_group[raised][:, :, None] + of_rest[:, None]).flatten(1)
+            rank = theirs.rank.index_select(0, inside)
+            first = start.index_select(0, outside)
+            torch.addcmul(first, rank, stride.index_select(0, outside), out=order[rows])
+        if self.word and self.floats == 8:
+            return torch.stack([order.mul_(2), order + 1], 1).view(-1)
+        return order
+
+    def _gather(self, source: Tensor, order: Tensor, target: Tensor) -> None:
+        if self.word is None:
+            torch.index_select(source, 0, order, out=target[: self.size])
+        else:
+            source, target = (x.view(-1).view(self.word) for x in (source, target))
+            torch.index_select(source, 0, order, out=target[: len(order)])
+
+    def multiply(self, buffers: Buffers) -> Buffers:
+        """y += H x, where the buffers may change their roles and their common order."""
+        x, y, spare = buffers
+        route = list(range(len(self.parts)))[:: 1 if self.at_home else -1]
+        for before, number in zip([None, *route], route, strict=False):
+            if before is not None:
+                self._gather(x, self.orders[before, number], spare)
+                self._gather(y, self.orders[before, number], x)
+                x, y, spare = spare, x, y
+            for raised, rest, rows in self.slabs[number]:
+                source, target = (z[rows].view(-1, len(rest) * self.vectors) for z in (x, y))
+                pieces = self.parts[number].pieces(raised)
+                for piece, own in zip(
+                    pieces, target.split(len(pieces[0].offsets) - 1), strict=True
+                ):
+                    own += _product(piece, source)
+        self.at_home = route[-1] == 0
+        return Buffers(x, y, spare)
+
+    def pair_sums(self, weights: Tensor) -> Tensor:
+        """Of S^z_i S^z_j, [columns, N, N], under `weights` [states, columns] in home order."""
+        part, columns = self.parts[0], weights.shape[1]
+        own, count = len(part.sites), len(part.sites) + len(part.rest)
+        sums = weights.new_zeros(columns, count, count, dtype=torch.float64)
+        for raised, rest, rows in self.slabs[0]:
+            inside = projections(part.halves, part.states[raised]).to(self.device)
+            outside = projections(part.rest_halves, rest).to(self.device)
+            by_column = weights[rows].view(len(inside), len(rest), columns).unbind(2)
+            for total, weight in zip(sums, map(Tensor.double, by_column), strict=True):
+                total[:own, :own] += inside.T * weight.sum(1) @ inside
+                total[own:, own:] += outside.T * weight.sum(0) @ outside
+                total[:own, own:] += inside.T @ weight @ outside
+        sums[:, own:, :own] = sums[:, :own, own:].mT
+        back = torch.tensor(part.sites + part.rest).argsort()[: count - part.twice]
+        return sums.cpu()[:, back][:, :, back]
+
+
+def _slabs(part: Part, raised: int, vectors: int) -> Iterator[Slab]:
+    start = 0
+    for own, states in enumerate(part.states):
+        left = (raised - own) % part.modulus if part.modulus else raised - own
+        if 0 <= left < len(part.rest_states) and len(part.rest_states[left]):
+            floats = max(SLAB_FLOATS, LEAST_SLAB // len(states))
+            width = max(floats // vectors, 1) if part.device.type == "cpu" else 1 << 30
+            for rest in part.rest_states[left].split(width):
+                stop = start + len(states) * len(rest)
+                yield Slab(own, rest, slice(start, stop))
+                start = stop

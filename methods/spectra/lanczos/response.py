@@ -1,0 +1,207 @@
+"""Lanczos where the moment is not conserved (docs/lanczos.md, "Anisotropy").
+
+Each field has its own runs. For M and chi, the same vectors run again in a slightly stronger and
+a slightly weaker field, and `derivatives` takes the differences.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....magnets.hamiltonian import mean_projections, probes_of, terms_of
+from ....magnets.problem import Problem
+from ....samplers.streams import make_generator
+from ..diagonalization import levels_of
+from . import quadrature
+from .costs import expected_steps, is_double, largest_level
+from .derivatives import Derivatives, Sampled, Stencil, derivatives
+from .product import Part, Sector, parts_of
+from .recursion import block_lanczos
+from .solver import EARLIER, PAIR_STRICTNESS, Run, Solver
+from .spectrum import TOGETHER, lock, ritz_pairs
+from .traces import WITH_RESPONSE, Grid, InSector, Traces
+
+# The largest shift of a level by the step in the field: over the lowest temperature, and at least
+# over the largest level. A difference quotient is off by about the square of the first over 12.
+STEP, LEAST_STEP = 0.03, 3e-6
+GAPS_TRIED = 3  # from the highest down. The runs hardly ever disagree about more than the last
+WIDEST_RANGE = 300  # of the temperatures that share a step. Hotter ones would drown in rounding
+
+
+class InField(Solver):
+    """The problems of one field."""
+
+    # Chi gains less from each converged level than C does. In a trial on seven spins, a quarter
+    # more steps than C asks for cut its variance by half.
+    few_states = 0.035
+
+    def __init__(
+        self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
+    ) -> None:
+        super().__init__([replace(x, field=0.0) for x in problems], wanted, device)
+        self.grid = Grid([replace(x, field=0.0) for x in problems], WITH_RESPONSE)
+        lattice, coldest = self.lattice, float(self.grid.betas[-1])
+        self.zeeman, self.probes = problems[0].zeeman, probes_of(lattice)[: 2 * is_double(lattice)]
+        sizes = np.linalg.norm(probes_of(lattice), axis=2) @ lattice.halves / 2
+        self.scale = largest_level(lattice) + abs(self.zeeman) * sizes[-1]
+        self.shift = max(STEP / coldest, LEAST_STEP * self.scale)
+        self.steps = (self.shift / sizes.clip(1e-100)).tolist()  # of the field, for each probe
+        self.fewest_steps = expected_steps(lattice, coldest)
+        self._nearby: dict[tuple[int, float], list[Part]] = {}
+
+    def _parts(self, probe: int = 0, step: float = 0.0) -> list[Part]:
+        if (probe, step) not in self._nearby:
+            terms = terms_of(self.lattice, self.zeeman)
+            terms = terms._replace(vectors=terms.vectors - step * probes_of(self.lattice)[probe])
+            self._nearby[probe, step] = parts_of(self.lattice, self.device, terms)
+        return self._nearby[probe, step]
+
+    def forget(self) -> None:
+        self._nearby.clear()
+
+    def diagonalized(self, twice_moment: int) -> Traces:
+        own = levels_of(self.lattice, twice_moment, self.zeeman, self.with_pairs, self.device)
+        betas, lowest = self.grid.betas, float(own.energies[0])
+        values = quadrature.powers(own.energies, lowest, betas)
+        weights, pairs = values[:, :, 0], values[:, 0, :0]
+        squares = weights @ own.moments.T**2 + torch.stack(
+            [own.van_vleck(x, lowest) for x in betas.tolist()]
+        )
+        moments = torch.stack([weights @ own.moments.T * bool(self.zeeman), squares], 2)
+        sums = torch.cat([values.sum(1), weights.sum(1, True), moments[:, [0, -1]].flatten(1)], 1)
+        pairs = pairs if own.zz is None else weights @ self._reported(own.zz)
+        none, scatter = 0 * sums, 0 * pairs[:, None].repeat(1, 3, 1)
+        return self._finish(InSector(lowest, sums, none[:, None], none, pairs, scatter), 0)
+
+    def sampled(
+        self,
+        twice_moment: int,
+        vectors: int,
+        seed: int,
+        steps: int | None,
+        strictness: float,
+        out_of_time: Callable[[], bool],
+    ) -> Traces:
+        sector = Sector(self._parts(), twice_moment, vectors)
+        strictness *= math.sqrt(PAIR_STRICTNESS) if len(self.probes) else 1
+        run = self._converge(sector, twice_moment, seed, steps, strictness, out_of_time)
+        nearby = [
+            [self._beside(sector, seed, run, k, x) for x in (-self.steps[k], self.steps[k])]
+            for k in range(len(self.probes))
+        ]
+        sector.parts = self._parts()
+        found = self._sums(sector, seed, run)
+        empty = Derivatives(*(x * x.new_tensor([1, 0, 0]) for x in found[1:4]))
+        spin, *moment = self._derivatives(sector, twice_moment, run, nearby) if nearby else [empty]
+        sums, pulls, drift = (
+            torch.cat([x, y[..., 1:]], -1) for x, y in zip(spin, *moment or [spin], strict=True)
+        )
+        # No observable takes columns from both sides, so their errors need no common rows.
+        found = found._replace(
+            sums=torch.cat([found.sums, sums], 1),
+            pulls=torch.stack(list(map(torch.block_diag, found.pulls, pulls))),
+            drift=torch.cat([found.drift, drift], 1),
+        )
+        return self._finish(found, 0, sampled=True)
+
+    def _beside(self, sector: Sector, seed: int, run: Run, probe: int, step: float) -> Run:
+        """The same run in another field. That may open a space that was exhausted."""
+        sector.parts, sector.at_home = self._parts(probe, step), True
+        count = len(run.steps) * (1 if run.steps[-1].alive.all() else 3)
+        steps = list(
+            itertools.islice(block_lanczos(sector, make_generator(seed, self.device)), count)
+        )
+        ritz = ritz_pairs(steps, sector.size)
+        fewer = len(run.before.vectors) // sector.vectors
+        fewer = int(EARLIER * len(steps)) if count > len(run.steps) else fewer
+        return Run(steps, lock(ritz, sector.size), ritz_pairs(steps[: max(fewer, 1)], sector.size))
+
+    def _common_cut(self, size: int, runs: Sequence[Run]) -> tuple[float, float, list[Tensor]]:
+        """Find a gap beneath which all runs count the same converged states.
+
+        Return its middle, an energy just under its upper edge, and each run's degeneracies.
+        """
+        spectrum, levels = runs[0].spectrum, runs[0].spectrum.ritz.levels
+        present, first_random = (
+            levels[x > 1e-9] for x in (spectrum.weights, spectrum.random_weights)
+        )
+        is_wide = present.diff() > 4 * self.shift + 2 * TOGETHER * self.scale
+        gaps = present.unfold(0, 2, 1)[is_wide & (present[1:] <= first_random[0])].tolist()
+        for below, above in reversed(gaps[-GAPS_TRIED:]):
+            locked = [lock(x.spectrum.ritz, size, (below + above) / 2).locked for x in runs]
+            if len({x.shape[1] for x in locked}) == 1:
+                degeneracies = [x.square().sum(1) for x in locked]
+                return (below + above) / 2, above - 2 * self.shift, degeneracies
+        return -math.inf, -math.inf, [0 * x.spectrum.weights for x in runs]
+
+    def _derivatives(
+        self, sector: Sector, number: int, run: Run, nearby: list[list[Run]]
+    ) -> list[Derivatives]:
+        """Return those of each probe, from its two `nearby` runs."""
+        runs, lowest = [run, *itertools.chain(*nearby)], quadrature.lowest_of(run.spectrum)
+        cut, tangent, degeneracies = self._common_cut(sector.size, runs)
+        middle, *others = (
+            Sampled(x.spectrum.ritz, x.before, counts)
+            for x, counts in zip(runs, degeneracies, strict=True)
+        )
+        spins = mean_projections(self.lattice.halves, number, self.lattice.modulus)
+        return [
+            derivatives(
+                [others[2 * k], middle, others[2 * k + 1]],
+                float(probe[:, 2] @ spins) if self.zeeman else None,
+                Stencil(
+                    self.grid.betas, self.steps[k], self.shift, lowest, cut, tangent, self.scale
+                ),
+            )
+            for k, probe in enumerate(self.probes)
+        ]
+
+
+class ByField:
+    """A `Solver` for each field and each range of temperature, as one."""
+
+    def __init__(
+        self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
+    ) -> None:
+        coldest, groups = max(x.beta for x in problems), dict[tuple[float, int], list[int]]()
+        for number, x in enumerate(problems):
+            band = int(math.log(coldest / x.beta, WIDEST_RANGE)) * is_double(x.lattice)
+            groups.setdefault((x.field, band), []).append(number)
+        numbers = list(groups.values())
+        self.solvers = [InField([problems[k] for k in x], wanted, device) for x in numbers]
+        self.order = torch.tensor(list(itertools.chain(*numbers))).argsort()
+
+    @property
+    def steps_taken(self) -> dict[int, int]:
+        return max((x.steps_taken for x in self.solvers), key=lambda x: max(x.values(), default=0))
+
+    def _each(self, work: Callable[[InField], Traces]) -> Traces:
+        parts = []
+        for solver in self.solvers:
+            parts.append(work(solver).tensors)
+            if len(self.solvers) > 2:
+                solver.forget()
+        return Traces(
+            *(torch.cat(x)[self.order] for x in zip(*parts, strict=True)), columns=WITH_RESPONSE
+        )
+
+    def diagonalized(self, sector: int) -> Traces:
+        return self._each(lambda x: x.diagonalized(sector))
+
+    def sampled(
+        self,
+        sector: int,
+        vectors: int,
+        seed: int,
+        steps: int | None,
+        strictness: float,
+        out_of_time: Callable[[], bool],
+    ) -> Traces:
+        return self._each(
+            lambda x: x.sampled(sector, vectors, seed, steps, strictness, out_of_time)
+        )

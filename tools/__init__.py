@@ -1,0 +1,1 @@
+"""What makes the published figures. It is not in the wheel."""

@@ -1,0 +1,184 @@
+"""The parts of the results page about Lanczos and the infinite crystal."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...analysis.value import Estimate, with_error
+from ...reports.curves import LABELS, log_abscissa
+from .crystals import CUT, CUT_OFF, KNOWN, LARGEST, MAGNETS, MINUTES, NAMES, TUNED_ON
+from .lanczos_grid import FAMILIES
+from .lanczos_grid import MAGNETS as GRID_MAGNETS
+from .series import SERIES
+from .sheet import Sheet
+from .workbench import Row
+
+SYMBOLS = {"energy": "E", "susceptibility": "χ", "specific_heat": "C"}
+
+
+def _estimate(values: Row, name: str) -> Estimate:
+    mean, error, size_error = values[name]
+    return Estimate(mean, error, size_error=size_error)
+
+
+def _apart(found: Estimate, truth: float, error: float) -> float | None:
+    return (
+        None
+        if found.mean is None
+        else (found.mean - truth) / math.hypot(found.total_error or 0, error)
+    )
+
+
+def _truths(lattice: str, j2: float) -> Iterator[tuple[float, str, float, float]]:
+    for (*magnet, beta), known in SERIES.items():
+        if magnet == [lattice, j2]:
+            yield from ((1 / beta, name, *x) for name, x in zip(NAMES, known, strict=False))
+    yield from (x[1:] for x in KNOWN if x[0] == lattice)
+
+
+def bulk(sheet: Sheet) -> None:
+    sheet.text(f"""
+        ## The infinite crystal (`bulk`)
+
+        One command of `--size bulk --minutes {MINUTES:g}` for each lattice, on one core, against E
+        and χ of the high-temperature series. σ counts our error, our size error and the series'
+        error. The last values are set against a longer series and the Bethe ansatz. A value is
+        written with its (error) and its [size error].
+    """)
+    lines, singles, square = list[list[object]](), list[list[object]](), []
+    for lattice, j2 in MAGNETS:
+        name, z = f"`{lattice}`" + f", J2 = {j2:g}" * bool(j2), []
+        if not (row := sheet.rows("bulk").get(f"{lattice}-{j2:g}")):
+            lines.append([name])
+            continue
+        for temperature, key, truth, error in _truths(lattice, j2):
+            own = min(row["values"], key=lambda x: abs(x["T"] - temperature))
+            z.append(apart := _apart(found := _estimate(own, key), truth, error))
+            if (lattice, temperature, key, truth, error) in KNOWN:
+                how, off = (
+                    f"{own['method']}, {own['sites']} sites",
+                    "-" if apart is None else f"{apart:+.1f}",
+                )
+                singles.append(
+                    [
+                        name,
+                        f"{temperature:g}",
+                        SYMBOLS[key],
+                        found,
+                        how,
+                        with_error(truth, error),
+                        off,
+                    ]
+                )
+        printed = [abs(x) for x in z if x is not None]
+        lines.append([name, len(z), len(printed), f"{max(printed, default=0):.1f}"])
+        square += sorted(row["values"], key=lambda x: -x["T"]) * ((lattice, j2) == ("square", 0))
+    sheet.table(["Lattice", "Known values", "Printed", "Largest σ"], lines)
+    sheet.table(["Lattice", "T", "", "Ours", "By", "Known", "σ"], singles)
+    if square:
+        cells = [["χ of `square`", *(_estimate(x, "susceptibility") for x in square)]]
+        sheet.table(["T", *(f"{x['T']:.2g}" for x in square)], cells)
+
+
+def size_errors(sheet: Sheet) -> None:
+    sheet.text(f"""
+        ## Is the size error right? (`size_errors`)
+
+        Lattices with no sign, whose chains were cut off below T = {CUT:g} J with `--chains-above`.
+        E, χ and C from there down to 0.18 J are set against a separate run of the loop sampler on a
+        large torus. For the spin 1, temperatures are 8/3 times as high. The rule of the size error
+        was set on the {" and the ".join(TUNED_ON)} alone. "Outside" lists the values beyond two
+        errors.
+    """)
+    lines, others = list[list[object]](), []
+    for name in CUT_OFF:
+        lines.append([name + " (tuned on)" * (name in TUNED_ON)])
+        if row := sheet.rows("size_errors").get(name.replace(" ", "-")):
+            pairs = [
+                (x, y, key) for x, y in zip(row["cut"], row["truth"], strict=True) for key in NAMES
+            ]
+            z = {
+                f"{SYMBOLS[key]} at {x['T']:.2g}": _apart(_estimate(x, key), *y[key][:2])
+                for x, y, key in pairs
+            }
+            printed = {key: x for key, x in z.items() if x is not None}
+            outside = [f"{key}: {x:+.1f}σ" for key, x in printed.items() if abs(x) > 2]
+            lines[-1] += [
+                len(printed),
+                len(z) - len(printed),
+                f"{1 - len(outside) / max(len(printed), 1):.0%}",
+                "; ".join(outside) or "-",
+            ]
+            others += [abs(x) <= 2 for x in printed.values() if name not in TUNED_ON]
+    lines += (
+        [["all but those tuned on", len(others), "", f"{np.mean(others):.0%}", ""]]
+        if others
+        else []
+    )
+    sheet.table(["Lattice", "Printed", "Withheld", "Within two errors", "Outside"], lines)
+
+
+def largest_tori(sheet: Sheet) -> None:
+    sheet.text("""
+        ## The largest tori (`largest_tori`)
+
+        `--method lanczos --sites N`, from T = 4 J to 0.15 J in one run. The bands are one error
+        wide to either side.
+    """)
+    lines = []
+    with sheet.figure("largest_tori", "chi, C and the entropy of the largest tori", 3) as panels:
+        for name, (sites, _) in LARGEST.items():
+            lines.append([f"`{name}`", sites])
+            if row := sheet.rows("largest_tori").get(name):
+                lines[-1] += [
+                    row["vectors"],
+                    row["steps"],
+                    f"{row['seconds']:.0f} s",
+                    f"{row['gigabytes']:.1f} GB",
+                ]
+                for axes, key in zip(panels, (*NAMES[1:], "entropy"), strict=True):
+                    temperature, mean, error = np.array(
+                        [(x["T"], *x[key][:2]) for x in row["values"]], dtype=float
+                    ).T
+                    axes.semilogx(temperature, mean, label=f"{name}, {sites} sites")
+                    axes.fill_between(temperature, mean - error, mean + error, alpha=0.3, lw=0)
+                    axes.set(xlabel="$T/J$", ylabel=LABELS[key])
+                    log_abscissa(axes)
+    sheet.table(["Lattice", "Sites", "Vectors", "Most steps", "Time", "Peak memory"], lines)
+
+
+def lanczos_grid(sheet: Sheet) -> None:
+    sheet.text(f"""
+        ## Lanczos against diagonalization (`lanczos_grid`)
+
+        {GRID_MAGNETS} magnets of 4,000 to 9,000 states in each family, with 1 to 24 vectors. Each
+        has six temperatures from 100 J to 0.01 J, with no field and with one of up to 4 J, and
+        gives E, C, χ, M, the entropy and some correlations. Where it is cold, locked levels leave
+        only rounding, whose allowance is generous. So the spread of z is taken above T = 0.5 J.
+        `tensors` is of `lanczos_tensors`: 18 magnets of up to 1,024 states, with random tensors.
+    """)
+    cases = {
+        x: sheet.rows("lanczos_grid").get(x.replace(" ", "-"), {}).get("cases", [])
+        for x in FAMILIES
+    }
+    with_tensors = (x for k, x in sheet.rows("lanczos_grid").items() if k.startswith("tensors"))
+    cases["tensors"] = [case for row in with_tensors for case in row["cases"]]
+    lines: list[list[object]] = []
+    for name, own in (cases | {"all": [x for y in cases.values() for x in y]}).items():
+        every = np.array([(x["T"], z) for x in own for z in x["z"].values()], dtype=float).reshape(
+            -1, 2
+        )
+        temperature, z = every[np.isfinite(every[:, 1])].T
+        lines.append([name])
+        if len(z):
+            figures = [
+                f"{abs(z).max():.1f}",
+                f"{(abs(z) > 3).mean():.2%}",
+                f"{z[temperature > 0.5].std():.2f}",
+            ]
+            lines[-1] += [len(z), *figures, len(every) - len(z)]
+    sheet.table(["Family", "Values", "Largest σ", "Beyond 3σ", "Spread", "Withheld"], lines)
+
+
+SECTIONS = (bulk, size_errors, largest_tori, lanczos_grid)

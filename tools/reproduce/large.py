@@ -1,0 +1,92 @@
+"""The pieces of the loop-wise estimator, on lattices that diagonalization cannot reach."""
+
+import itertools
+import math
+from functools import partial
+from typing import Any
+
+from ...analysis.monitor import finite
+from ...analysis.reach import effective_samples
+from ...commands import api
+from .workbench import Bench, Row, seed_of
+
+LARGE: dict[str, dict[str, Any]] = {
+    "kagome": {"lattice": "kagome:17x17", "beta": 1},
+    "pyrochlore": {"lattice": "pyrochlore:4x4x4", "beta": 0.75},
+    "triangular": {"lattice": "triangular:12x12", "beta": 0.9},
+    "square": {"lattice": "square:12x12", "j2": 0.1, "beta": 1.5},
+    "cold": {"lattice": "triangular:6x6", "beta": 1.4},
+}
+SERIES_MINUTES = {"kagome": 3, "triangular": 5, "cold": 10}  # and 1.5 for the others
+PAST_REACH = (1.2, 1.5, 2.0)
+SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
+
+
+def series(bench: Bench) -> None:
+    """Five large lattices against high-temperature series, on two cores."""
+    for name, physics in LARGE.items():
+        budget: Row = (
+            {"samples": 100} if bench.quick else {"minutes": SERIES_MINUTES.get(name, 1.5)}
+        )
+        settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"], "processes": 2}
+        if not (bench.quick and name != "cold"):
+            bench.row(
+                "series",
+                name,
+                partial(bench.measure, f"series-{name}", **physics, **budget, **settings),
+            )
+
+
+def past_reach(bench: Bench) -> None:
+    """Short runs of the 12x12 where no number should be printed."""
+    for beta, repeat in itertools.product(PAST_REACH[: bench.size(3, 1)], range(bench.size(10, 1))):
+        name = f"{beta:g}-{repeat}"
+        physics: Row = {"lattice": "triangular:12x12", "beta": beta, "estimator": "loopwise"}
+        bench.row(
+            "past_reach", name, partial(bench.measure, f"past-{name}", samples=500, **physics)
+        )
+
+
+def exponents(bench: Bench) -> None:
+    """The relative variance of the sign against the size, on the kagome lattice at beta 1."""
+
+    def row(estimator: str, side: int) -> Row:
+        run = None
+        if estimator == "model":
+            run = bench.train("loop-kagome-1", 0.6, lattice="kagome:3x3", beta=1, model="loop")
+        samples = bench.size({"plain": 60_000, "model": 1500, "loopwise": 6000}[estimator], 300)
+        [result] = api.measure(
+            run, lattice=f"kagome:{side}x{side}", beta=1, estimator=estimator, samples=samples,
+            seed=seed_of(f"exponents-{estimator}-{side}"), quiet=True,
+        ).results  # fmt: skip
+        sign, bins = result["sign"], result.record.bins
+        variance = samples * (sign.error or math.nan) ** 2 / (sign.mean or math.nan) ** 2
+        if estimator != "model":  # of single samples, with no bridge and no average over a sweep
+            ratio = (
+                samples / effective_samples(bins)
+                if estimator == "loopwise"
+                else (sign.mean or math.nan) ** -2
+            )
+            variance = ratio - 1
+        return {"sites": 3 * side**2, "exponent": finite(math.log1p(variance))}
+
+    for estimator, sides in SIDES.items():
+        for side in sides[: bench.size(9, 2)]:
+            bench.row("exponents", f"{estimator}-{side}", partial(row, estimator, side))
+
+
+def kagome_map(bench: Bench) -> None:
+    """S(q) of 192 kagome sites at beta 1."""
+
+    def row() -> Row:
+        [result] = api.measure(
+            lattice="kagome:8x8", beta=1, estimator="loopwise", samples=bench.size(25_000, 600),
+            observables="structure_factor", seed=seed_of("kagome_map"), quiet=True,
+        ).results  # fmt: skip
+        values = [
+            [round(x or 0, 5) for x in (*(v.q or ()), v.mean, v.error)]
+            for v in result.structure_factor
+        ]
+        return {"samples": result.samples, "values": values}
+
+    bench.row("kagome_map", "8x8", row)

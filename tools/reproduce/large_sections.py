@@ -1,0 +1,108 @@
+"""The parts of the results page about the loop-wise estimator."""
+
+import math
+import statistics
+
+import numpy as np
+
+from ...analysis.value import with_error
+from .large import LARGE, PAST_REACH, SIDES
+from .series import SERIES
+from .sheet import Sheet, value
+
+NAMES = {"plain": "plain sampling", "model": "loop network", "loopwise": "loop-wise"}
+
+
+def series(sheet: Sheet) -> None:
+    sheet.text("""
+        ## Large lattices (`series`)
+
+        `--estimator loopwise --minutes M` on two cores, with nothing set by hand. The series are
+        Padé sums for the infinite lattice, and σ counts their error too. The coefficients are
+        those of bsbierski/Dyn-HTE, to 12th order, and for J2 our own, to 10th.
+    """)
+    lines = []
+    for name, physics in LARGE.items():
+        truths = SERIES[physics["lattice"].partition(":")[0], physics.get("j2", 0), physics["beta"]]
+        lines.append(
+            [
+                f"`{physics['lattice']}`" + f", J2 = {physics.get('j2')}" * ("j2" in physics),
+                f"{physics['beta']:g}",
+            ]
+        )
+        if row := sheet.rows("series").get(name):
+            lines[-1] += [
+                row["lattice"]["sites"],
+                f"{row['seconds']:.0f} s",
+                str(value(row, "sign")),
+            ]
+            for key, (truth, error) in zip(("energy", "susceptibility"), truths, strict=True):
+                found = value(row, key)
+                off = (
+                    "-"
+                    if found.mean is None
+                    else f"{(found.mean - truth) / math.hypot(found.error or 0, error):+.1f}"
+                )
+                lines[-1] += [str(found), with_error(truth, error), off]
+    sheet.table(
+        ["Lattice", "β", "Sites", "Time", "⟨s⟩", "E", "Series", "σ", "χ", "Series", "σ"], lines
+    )
+
+
+def exponents(sheet: Sheet) -> None:
+    sheet.text("""
+        ## The exponent (`exponents`, `kagome_map`)
+
+        ln(⟨s̃²⟩/⟨s̃⟩²) of one sample's estimate s̃ of the sign, on the kagome lattice at β = 1.
+        The samples that an error takes grow like its exponential. A slope is that of a straight
+        line through the three largest sizes. The network was trained for half a minute on
+        `kagome:3x3`. It subtracts a constant, so its slope tends to that of plain sampling.
+    """)
+    lines, rows = [], sheet.rows("exponents")
+    with sheet.figure("exponents", "The exponent against the size, and S(q)", 2) as (growth, plane):
+        for estimator, sides in SIDES.items():
+            points = [
+                (x["sites"], x["exponent"])
+                for side in sides
+                if (x := rows.get(f"{estimator}-{side}")) and x["exponent"]
+            ]
+            lines.append([NAMES[estimator]])
+            if len(points) > 1:
+                slope = statistics.linear_regression(*zip(*points[-3:], strict=True)).slope
+                growth.plot(
+                    *np.array(points).T, "o-", label=f"{NAMES[estimator]}, slope {slope:.4f}"
+                )
+                lines[-1] += [f"{points[0][0]} to {points[-1][0]}", f"{slope:.4f}"]
+        growth.set(xlabel="sites", ylabel="ln of the relative variance")
+        for row in sheet.rows("kagome_map").values():
+            qx, qy, mean, error = np.array(row["values"]).T
+            plane.figure.colorbar(plane.scatter(qx, qy, 42, mean, marker="h"), ax=plane)
+            plane.set(xlabel="$q_x$", ylabel="$q_y$", aspect="equal")
+            plane.set_title(
+                f"$S(q)$ of 192 sites, errors up to {error.max():.3f}", fontsize="medium"
+            )
+    sheet.table(["Estimator", "Sites", "Slope per site"], lines)
+
+
+def past_reach(sheet: Sheet) -> None:
+    sheet.text("""
+        ## Past its reach (`past_reach`)
+
+        Short runs of `triangular:12x12`, of 500 samples each, where rare large loops hold all the
+        variance.
+    """)
+    lines = []
+    for beta in PAST_REACH:
+        rows = [
+            row for row in sheet.rows("past_reach").values() if row["results"][0]["beta"] == beta
+        ]
+        printed = sum(
+            value(row, name).mean is not None
+            for row in rows
+            for name in ("sign", "order_sign", "energy")
+        )
+        lines.append([f"{beta:g}", *([len(rows), printed] if rows else [])])
+    sheet.table(["β", "Runs", "Values printed"], lines)
+
+
+SECTIONS = (series, exponents, past_reach)

@@ -1,0 +1,105 @@
+"""A Markdown page in the making."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ...analysis.value import Estimate, with_error
+from ...reports.plots import save_figure
+from ...storage import files
+from .tables import read_tables
+from .workbench import Row
+
+NOT_RUN = "not run"
+
+
+class Sheet:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.pieces = folder, read_tables(folder / "data")
+        self.blocks: list[str] = []
+        self.versions: set[str] = set()  # of the rows that were looked at
+
+    def rows(self, piece: str) -> dict[str, Row]:
+        rows = self.pieces.get(piece, {})
+        self.versions |= {row["version"] for row in rows.values()}
+        return rows
+
+    def text(self, text: str) -> None:
+        self.blocks.append("\n".join(line.strip() for line in text.strip().splitlines()))
+
+    def table(self, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        """A row that is short of cells is one that did not run."""
+        lines: list[Sequence[object]] = [head, ["---"] * len(head)]
+        lines += [[*row, NOT_RUN, *[""] * len(head)][: len(head)] for row in rows]
+        self.text("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines))
+
+    @contextmanager
+    def figure(self, name: str, caption: str, columns: int, rows: int = 1) -> Iterator[Any]:
+        """Its panels, as a flat array. A panel that stays empty says that it did not run."""
+        figure = Figure(figsize=(4.1 * columns, 3.3 * rows), layout="constrained")
+        panels = figure.subplots(rows, columns, squeeze=False).flatten()
+        yield panels
+        for axes in panels:
+            if not axes.has_data():
+                axes.text(0.5, 0.5, NOT_RUN, ha="center", transform=axes.transAxes)
+            elif axes.get_legend_handles_labels()[0]:
+                axes.legend(fontsize="small")
+        path = self.folder / "figures" / f"{name}.png"
+        files.check_writable(path)
+        save_figure(figure, path)
+        drawn = any(axes.has_data() for axes in panels)
+        self.text(f"![{caption if drawn else NOT_RUN}](figures/{name}.png)")
+
+
+def value(row: Row, name: str, index: int = 0) -> Estimate:
+    return Estimate(**row["results"][index]["observables"][name])
+
+
+def raw(estimate: Estimate) -> str:
+    return with_error(estimate.raw_mean, estimate.raw_error)
+
+
+def short(number: float | None) -> str:
+    """Three digits."""
+    if number is None:
+        return "-"
+    return (
+        f"{float(f'{number:.3g}'):,.0f}"
+        if 100 <= number < 1e6
+        else f"{number:.3g}".replace("e+0", "e")
+    )
+
+
+def gain(row: Row, name: str, index: int = 0) -> str:
+    return short(value(row, name, index).variance_reduction)
+
+
+def sigma(estimate: Estimate) -> str:
+    return "-" if estimate.deviation is None else f"{estimate.deviation:+.1f}"
+
+
+def correlation(estimate: Estimate) -> str:
+    """The paper's rho, from a gain of 1 / (1 - rho^2)."""
+    return f"{max(1 - 1 / (estimate.variance_reduction or 1), 0) ** 0.5:.6f}"
+
+
+def trained(row: Row) -> str:
+    return f"{row['training']['seconds']:.0f} s"
+
+
+def warned(row: Row, index: int = 0) -> str:
+    return ", ".join(f"`{alert['code']}`" for alert in row["results"][index]["warnings"]) or "-"
+
+
+def deviations(rows: Iterable[Row]) -> list[float]:
+    """The distance from exact, in errors, of every estimate that has both."""
+    found = (
+        Estimate(**entry).deviation
+        for row in rows
+        for result in row["results"]
+        for entry in result["observables"].values()
+    )
+    return [abs(deviation) for deviation in found if deviation is not None]
