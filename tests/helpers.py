@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from ncv_torch.estimators.network import Network
 from ncv_torch.magnets.lattice import Lattice
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -153,3 +154,25 @@ def wait_for(condition, process):
 def reference(name):
     """The rows of a table of exact values, from another program's diagonalization."""
     return list(csv.DictReader((ROOT / f"tests/reference/{name}.csv").read_text().splitlines()))
+
+
+def spoil(monkeypatch, change):
+    healthy = Network.weigh
+
+    def spoiled(*arguments):
+        samples = healthy(*arguments)
+        samples.controls.values.add_(change(samples.controls.values))
+        return samples
+
+    monkeypatch.setattr(Network, "weigh", spoiled)
+
+
+def flags_of(row):
+    lattice = CASES / row["magnet"] if row["magnet"].endswith(".toml") else row["magnet"]
+    return {
+        "lattice": lattice,
+        "size": row["size"] or None,
+        "delta": float(row["delta"] or 1),
+        "direction": row["direction"],
+        **{name: float(row[name]) for name in ("beta", "field")},
+    }

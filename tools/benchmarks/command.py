@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:
     """Seconds and peak megabytes."""
-    words = [sys.executable, ROOT / "benchmarks" / "stopwatch.py", sys.executable, script]
+    words = [sys.executable, ROOT / "tools/benchmarks/stopwatch.py", sys.executable, script]
     printed = subprocess.check_output(
         list(map(str, [*words, *arguments])),
         cwd=script.parent,

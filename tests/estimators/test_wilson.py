@@ -11,7 +11,6 @@ import pytest
 import torch
 from kronecker import Magnet, random_magnet
 from scipy.linalg import expm
-from test_anisotropy import flags_of
 
 import ncv_torch
 from ncv_torch import UserError, make_lattice
@@ -27,7 +26,7 @@ from ncv_torch.samplers.batch import Batch
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.wiring import Wiring
 
-from helpers import CASES, assert_agrees, codes, pad, reference, scrambled, trace
+from helpers import CASES, assert_agrees, codes, flags_of, pad, reference, scrambled, trace
 
 CPU = torch.device("cpu")
 ALL = ["specific_heat", "susceptibility", "correlation", "structure_factor"]

@@ -1,4 +1,4 @@
-"""What is planned from a budget. The times themselves are measured in benchmarks/."""
+"""What is planned from a budget. The times themselves are measured in tools/benchmarks/."""
 
 import math
 

@@ -1,11 +1,10 @@
 """A merge is never worse than its best part."""
 
 import pytest
-from test_warnings import spoil
 
 import ncv_torch
 
-from helpers import assert_agrees, codes
+from helpers import assert_agrees, codes, spoil
 
 MAGNET = {"lattice": "triangular:3x3", "beta": 1.6, "observables": "susceptibility"}
 

@@ -10,7 +10,7 @@ from ncv_torch.estimators.network import Network
 from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.samplers.tempering import Ladder
 
-from helpers import assert_agrees, codes
+from helpers import assert_agrees, codes, spoil
 
 TRIANGLE = {"lattice": "triangular:3x1", "beta": 6, "seed": 1}
 
@@ -62,17 +62,6 @@ def test_a_string_that_reaches_the_cutoff_is_noticed(monkeypatch):
     monkeypatch.setattr(Sampler, "grow", lambda self, cutoff: None)
     result = measured(lattice="chain:2", beta=60, samples=2000, warm_up=20, sampler="rsse")
     assert "cutoff_reached" in codes(result)
-
-
-def spoil(monkeypatch, change):
-    healthy = Network.weigh
-
-    def spoiled(*arguments):
-        samples = healthy(*arguments)
-        samples.controls.values.add_(change(samples.controls.values))
-        return samples
-
-    monkeypatch.setattr(Network, "weigh", spoiled)
 
 
 def test_a_control_that_lost_its_zero_mean_is_dropped(transformer_run, monkeypatch):

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_magnet_file import CLEAN
 
 import ncv_torch
 from ncv_torch import UserError
@@ -16,6 +15,10 @@ from ncv_torch.readers.units import parse_unit
 
 from helpers import CASES, ROOT
 
+CLEAN = (
+    'unit = "K"\ng = 2.1\nsite = [{label = "A"}, {label = "B"}]\n'
+    'bond = [{sites = ["A", "B"], J = "J1"}]\n[couplings]\nJ1 = 12.5\n'
+)
 TABLE = "T (K),chi (cm3/mol)\n10,0.5\n20,0.25\n"
 SQUID = """[Header]
 INFO,10,SAMPLE_MASS

@@ -10,23 +10,12 @@ from scipy.spatial.transform import Rotation
 import ncv_torch
 from ncv_torch.methods.spectra.lanczos import costs as sizes
 
-from helpers import CASES, assert_agrees, codes, reference
+from helpers import CASES, assert_agrees, codes, flags_of, reference
 
 NAMES = ["energy", "specific_heat", "entropy", "magnetization", "susceptibility"]
 MOLAR = ["molar_magnetization", "molar_susceptibility"]
 XY_BLOCK = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
 SEEDS = st.integers(0, 10**6)
-
-
-def flags_of(row):
-    lattice = CASES / row["magnet"] if row["magnet"].endswith(".toml") else row["magnet"]
-    return {
-        "lattice": lattice,
-        "size": row["size"] or None,
-        "delta": float(row["delta"] or 1),
-        "direction": row["direction"],
-        **{name: float(row[name]) for name in ("beta", "field")},
-    }
 
 
 def solve(lattice, **flags):
