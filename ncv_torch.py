@@ -27,9 +27,9 @@ from .readers.names import make_lattice
 
 if TYPE_CHECKING:
     from .analysis.value import Estimate
+    from .commands.drawing import draw, save_plot
     from .methods.spectra.exact import exact_values
     from .reports.csv_file import save_csv
-    from .reports.plots import draw, save_plot
     from .reports.report import Report, Result
     from .reports.result_file import load_report, save_report
     from .reports.table import format_report
@@ -46,7 +46,7 @@ _HOMES = {
     "analysis.value": ("Estimate",),
     "methods.spectra.exact": ("exact_values",),
     "reports.csv_file": ("save_csv",),
-    "reports.plots": ("draw", "save_plot"),
+    "commands.drawing": ("draw", "save_plot"),
     "reports.result_file": ("load_report", "save_report"),
     "reports.report": ("Report", "Result"),
     "storage.run_folder": ("Run", "load_run"),

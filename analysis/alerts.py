@@ -24,6 +24,11 @@ class Alert:
     message: str
 
 
+INTERRUPTED = Alert(
+    "interrupted", "The run was stopped early. These are its results so far; go on with --resume."
+)
+
+
 def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
     """What the bins show by themselves, so that a merge can judge it anew."""
     found, count, samples = [], bins.count, float(bins.count.sum())

@@ -4,11 +4,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 from ..magnets.lattice import Lattice
-from ..magnets.momenta import reported_momenta, structure_weights
+from ..magnets.momenta import reported_momenta
 from ..magnets.observables import ALWAYS, MOLAR_TWINS, OBSERVABLES, OF_MOMENT, OF_PAIRS
 from ..magnets.problem import Problem
 from ..magnets.symmetry import pair_orbits
-from ..methods.spectra.exact import Exact
 from .bins import Bins
 from .estimates import estimates
 from .formulas import Formulas
@@ -17,6 +16,7 @@ from .weighing import weighed
 
 # From an observable's name to its estimate, or to one for each orbit of pairs or each momentum.
 Source = Callable[[str], Sequence[Estimate]]
+Truth = Callable[[str], Sequence[float | None]]  # likewise to its exact values
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Observables:
 
 
 def analyse(
-    problem: Problem, wanted: Collection[str], bins: Bins | Sequence[Bins], exact: Exact | None
+    problem: Problem, wanted: Collection[str], bins: Bins | Sequence[Bins], exact: Truth | None
 ) -> Observables:
     """From the bins of chains, or from those of unlike parts. `exact` is only attached."""
     parts = [bins] if isinstance(bins, Bins) else bins
@@ -50,20 +50,6 @@ def analyse(
     return assemble(problem, wanted, source, exact)
 
 
-def exact_numbers(problem: Problem, exact: Exact, name: str) -> list[float | None]:
-    """In the order of a `Source`."""
-    if name not in OF_PAIRS:
-        value = getattr(exact, name)
-        return [value if value == value else None]
-    assert exact.correlation is not None
-    pairs, orbit = pair_orbits(problem.lattice)
-    by_orbit = orbit.bincount(exact.correlation[pairs[0], pairs[1]]) / orbit.bincount()
-    if name == "correlation":
-        return by_orbit.tolist()
-    weights = structure_weights(problem.lattice, pairs, orbit)
-    return (exact.correlation.diagonal().mean() + weights @ by_orbit).tolist()
-
-
 def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
     """The observables whose molar twins a `Source` must give itself, and its names for them."""
     needed = lattice.has_own_moment and lattice.laboratory
@@ -71,7 +57,7 @@ def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
 
 
 def assemble(
-    problem: Problem, wanted: Collection[str], source: Source, exact: Exact | None
+    problem: Problem, wanted: Collection[str], source: Source, exact: Truth | None
 ) -> Observables:
     """The sign, <n s>, the energy and the `wanted` observables, with their molar twins."""
     lattice, found = problem.lattice, {}
@@ -79,7 +65,7 @@ def assemble(
     for name in (*(x for x in OBSERVABLES if x in ALWAYS or x in wanted), *of_moment.values()):
         found[name] = list(source(name))
         if exact:
-            truths = zip(found[name], exact_numbers(problem, exact, name), strict=True)
+            truths = zip(found[name], exact(name), strict=True)
             found[name] = [replace(value, exact=truth) for value, truth in truths]
     scalars = {name: values[0] for name, values in found.items() if name not in OF_PAIRS}
     if units := lattice.laboratory:

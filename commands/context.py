@@ -11,8 +11,7 @@ from ..estimators.interface import Options
 from ..estimators.registry import ESTIMATORS
 from ..methods.budget import Budget
 from ..methods.checkpoint import Checkpoint, checkpoint_path
-from ..methods.context import Context, Task
-from ..methods.qmc.chains import ChainPlan
+from ..methods.context import ChainPlan, Context, Task
 from ..methods.qmc.samplers import SAMPLERS
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks

@@ -69,6 +69,6 @@ def _is_interrupted(path: Path) -> bool:
 
 
 def _save_plot(report: Report, path: str | PathLike[str]) -> None:
-    from ..reports.plots import save_plot  # matplotlib takes a second to load
+    from .drawing import save_plot  # matplotlib takes a second to load
 
     save_plot(report, path)

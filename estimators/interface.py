@@ -13,6 +13,7 @@ from ..analysis.bins import Bins
 from ..analysis.tally import Tally
 from ..analysis.weighted import Weighted
 from ..magnets.problem import Problem
+from ..runtime.device import GPU_SPEED
 from ..samplers.batch import Batch
 from ..samplers.rsse import Sampler
 from ..samplers.sizes import affordable, most_chains, sweep_bytes, sweep_seconds
@@ -23,7 +24,6 @@ from .columns import Columns
 
 Choices = dict[str, Any]  # plain JSON: the "estimator" to use, its "notes", and what it tuned
 SLICE_BYTES = 1 << 32  # that one call of `weigh` may hold, by the estimator's own rough figure
-GPU_SPEED = 100  # over a core's, for many chains. It is a guess that only sizes batches
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..analysis.value import Estimate
 from ..magnets.lattice import Lattice
 from ..magnets.problem import Node
 from ..readers.curve import Curve
+from ..reports.fit_results import Comparison
 from .regression import Regression, Solution, Term, Terms, covariance
 from .surface import FIELD_MARGIN, Array, Grid, Surface
 
@@ -20,25 +21,6 @@ WIDEST_G = 10.0  # the same, of the search
 # cm^3/mol for each ion. Core diamagnetism, Van Vleck terms and a sample holder stay well below it.
 LARGEST_BACKGROUND = 3e-3
 BAD_FIT = 1e-4  # the chance of so large a chi^2
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The lists follow the curve's points, with None for those that are out of reach.
-
-    `chi_square` and `freedom` are this curve's shares. What follows them is of the whole fit.
-    """
-
-    curve: Curve
-    fitted: list[float | None]
-    residuals: list[float | None]  # measured less fitted, over the error of both
-    g: Estimate | None = None
-    background: Estimate | None = None  # a susceptibility in cm^3/mol, or for C a constant
-    chi_square: float | None = None
-    freedom: int = 0
-    converged: bool | None = None
-    warnings: list[Alert] = field(default_factory=list)
-    terms: dict[str, Estimate] = field(default_factory=dict)  # the free spins and the phonons
 
 
 @dataclass(frozen=True)

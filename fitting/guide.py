@@ -78,9 +78,7 @@ class SpectralGuide:
     def _dense(self, twice_moment: int) -> torch.Tensor:
         """Of each refined coupling, and of all the others."""
         raised = raised_in(self.lattice, twice_moment)
-        return torch.stack(
-            [dense_sector(self._with(x), raised)[0] for x in (*self.slopes, self.rest)]
-        )
+        return torch.stack([dense_sector(self._with(x), raised) for x in (*self.slopes, self.rest)])
 
     def _solve(self, values: tuple[float, ...]) -> Levels:
         begun, sampled, found = time.monotonic(), sampled_sectors(self.lattice), []

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..magnets.anisotropy import IDENTITY, square
-from ..magnets.hamiltonian import Terms, basis, dense, tensor_rows, terms_of
+from ..magnets.hamiltonian import SpinTerms, basis, dense, tensor_rows, terms_of
 from ..magnets.lattice import Lattice
 from ..magnets.units import EMU_A_BOHR
 from ..methods.orientations import orientations
@@ -26,7 +26,7 @@ def _operators(lattice: Lattice) -> Tensor:
     own, states = lattice.anisotropy, basis(lattice.halves, 0, 1)
     assert own is not None and lattice.laboratory is not None
     g = lattice.laboratory.g * (square(own.g) if own.g else np.array([IDENTITY] * lattice.sites))
-    terms = [terms_of(lattice), *(Terms([], g[:0], g[:, axis]) for axis in range(3))]
+    terms = [terms_of(lattice), *(SpinTerms([], g[:0], g[:, axis]) for axis in range(3))]
     return torch.stack([dense(tensor_rows(lattice.halves, x, 1, states, states)) for x in terms])
 
 

@@ -106,19 +106,23 @@ def _sparse(values: Tensor, moves: Tensor, own: Tensor, among: Tensor) -> Rows:
     return Rows(offsets, torch.searchsorted(among, own[row] + moves[term]), values[row, term])
 
 
-class Terms(NamedTuple):
+class SpinTerms(NamedTuple):
     """sum S_i.T.S_j over the `pairs`, where i may be j, plus sum v_i.S_i."""
 
     pairs: Sequence[tuple[int, int]]
     tensors: Array
     vectors: Array  # [sites, 3]
 
-    def on(self, sites: list[int], pairs: Sequence[tuple[int, int]], own: Sequence[int]) -> "Terms":
+    def on(
+        self, sites: list[int], pairs: Sequence[tuple[int, int]], own: Sequence[int]
+    ) -> "SpinTerms":
         """Those of some `pairs`, and of the single sites in `own`, numbered as in `sites`."""
         wanted = {*pairs, *((k, k) for k in own)}
         kept = [k for k, pair in enumerate(self.pairs) if pair in wanted]
         ends = [(sites.index(i), sites.index(j)) for i, j in (self.pairs[k] for k in kept)]
-        return Terms(ends, self.tensors[kept], self.vectors[sites] * np.isin(sites, own)[:, None])
+        return SpinTerms(
+            ends, self.tensors[kept], self.vectors[sites] * np.isin(sites, own)[:, None]
+        )
 
 
 def probes_of(lattice: Lattice) -> Array:
@@ -127,15 +131,15 @@ def probes_of(lattice: Lattice) -> Array:
     return np.broadcast_to(vectors, (len(vectors), lattice.sites, 3))
 
 
-def terms_of(lattice: Lattice, zeeman: float = 0.0) -> Terms:
+def terms_of(lattice: Lattice, zeeman: float = 0.0) -> SpinTerms:
     ions = np.flatnonzero(lattice.single_ions.any((1, 2))).tolist()
     pairs = [*lattice.bonds, *((k, k) for k in ions)]
     tensors = np.r_[lattice.tensors, lattice.single_ions[ions]]
-    return Terms(pairs, tensors, -zeeman * probes_of(lattice)[-1])
+    return SpinTerms(pairs, tensors, -zeeman * probes_of(lattice)[-1])
 
 
 def tensor_rows(
-    halves: Sequence[int], terms: Terms, modulus: int, own: Tensor, among: Tensor
+    halves: Sequence[int], terms: SpinTerms, modulus: int, own: Tensor, among: Tensor
 ) -> Rows:
     """As `matrix_rows`, in complex numbers. What would leave the sector must be rounding."""
     spins, stride = projections(halves, own).T, strides(halves)
@@ -179,21 +183,19 @@ def states_of(lattice: Lattice, raised: int) -> Tensor:
     return basis(lattice.halves, raised, lattice.modulus)
 
 
-def dense_terms(lattice: Lattice, terms: Terms, states: Tensor) -> Tensor:
+def dense_terms(lattice: Lattice, terms: SpinTerms, states: Tensor) -> Tensor:
     """Real if the magnet is."""
     own = lattice.anisotropy or Anisotropy()
     matrix = dense(tensor_rows(lattice.halves, terms, own.modulus, states, states))
     return matrix.real.contiguous() if own.is_real else matrix
 
 
-def dense_sector(lattice: Lattice, raised: int) -> tuple[Tensor, Tensor]:
-    """H with no field, in double precision, and the `projections` of its states."""
+def dense_sector(lattice: Lattice, raised: int) -> Tensor:
+    """Return H with no field, in double precision."""
     states = states_of(lattice, raised)
     if lattice.anisotropy:
-        matrix = dense_terms(lattice, terms_of(lattice), states)
-    else:
-        matrix = dense(matrix_rows(lattice.halves, bonds_of(lattice), states, states))
-    return matrix, projections(lattice.halves, states)
+        return dense_terms(lattice, terms_of(lattice), states)
+    return dense(matrix_rows(lattice.halves, bonds_of(lattice), states, states))
 
 
 def raised_in(lattice: Lattice, sector: int) -> int:

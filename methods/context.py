@@ -19,7 +19,6 @@ from ..runtime.workers import machine_cores
 from ..samplers.sample_file import SampleFile
 from ..samplers.streams import Purpose, stream
 from .checkpoint import Checkpoint
-from .qmc.chains import ChainPlan
 
 WORTH_A_PROCESS = 2.0  # seconds of work
 
@@ -56,6 +55,16 @@ class Task:
     def aligned(self) -> "Task":
         """In the spin axes that give its Hamiltonian the smallest sectors."""
         return replace(self, lattice=self.lattice.aligned(self.probed, self.has_pairs))
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """What the user said about the chains. None leaves the choice to us."""
+
+    chains: int | None = None
+    warm_up: int | None = None
+    cutoff: int | None = None
+    sampler: str | None = None
 
 
 @dataclass(frozen=True)

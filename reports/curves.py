@@ -1,5 +1,7 @@
 """The panels that show an observable against the temperature or the field."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -7,10 +9,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..analysis.value import Estimate
 from ..magnets.lattice import Lattice
 from ..magnets.observables import MOLAR_TWINS, OBSERVABLES
-from ..methods.spectra.exact import exact_values
 from .markers import Points, by_method, error_bars, numbers, raw_and_improved, size_band
 from .report import Result
 
+ExactAt = Callable[[str, float, float], float]  # from an observable, beta and the field
 CHI_T = "chi_t"
 LABELS = {name: x.symbol for name, x in OBSERVABLES.items() if x.symbol}
 MOLAR_LABELS = {name: x.molar_symbol for name, x in OBSERVABLES.items() if x.molar_symbol}
@@ -25,7 +27,7 @@ def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
 
 
 def curve_panel(
-    axes: Axes, lattice: Lattice, results: list[Result], name: str, alone: bool
+    axes: Axes, lattice: Lattice, results: list[Result], name: str, alone: bool, exact_at: ExactAt
 ) -> None:
     """Against the field, if there are more fields than temperatures.
 
@@ -51,7 +53,7 @@ def curve_panel(
         if found[0].exact is not None:
             places, exact = along, numbers(found, "exact")
             if not lattice.anisotropy:  # with it, each further point may cost a diagonalization
-                places, exact = _exact_curve(lattice, name, along, held, by_field)
+                places, exact = _exact_curve(exact_at, lattice, name, along, held, by_field)
             axes.plot(
                 places if by_field else places**power,
                 exact,
@@ -93,18 +95,14 @@ def curve_panel(
 
 
 def _exact_curve(
-    lattice: Lattice, name: str, along: Points, held: float, by_field: bool
+    exact_at: ExactAt, lattice: Lattice, name: str, along: Points, held: float, by_field: bool
 ) -> tuple[Points, Points]:
     """Return a dense grid over the fields or the betas `along`, and the exact values on it."""
     units, source = lattice.laboratory, "susceptibility" if name == CHI_T else name
     low, high = along.min(), along.max()
     grid = np.linspace(low, high, 80) if by_field else np.geomspace(0.95 * low, 1.05 * high, 80)
     nodes = [(held, x) if by_field else (x, held) for x in grid]
-    values = [
-        getattr(exact_values(lattice, beta, field=h, sign=name == "sign"), source)
-        / (beta if name == CHI_T else 1)
-        for beta, h in nodes
-    ]
+    values = [exact_at(source, beta, h) / (beta if name == CHI_T else 1) for beta, h in nodes]
     return grid, np.array(values) * (units.molar(source) if units and source in MOLAR_TWINS else 1)
 
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..fitting.comparison import Comparison
 from .curves import CHI_T, MOLAR_LABELS, log_abscissa
-from .fit_results import Refinement
+from .fit_results import Comparison, Refinement
 
 MOST_IN_LEGEND = 8
 

@@ -1,9 +1,29 @@
-"""What a refinement of the couplings has found."""
+"""What a comparison with measured curves, and a refinement of the couplings, have found."""
 
 from dataclasses import dataclass, field
 
 from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
+from ..readers.curve import Curve
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The lists follow the curve's points, with None for those that are out of reach.
+
+    `chi_square` and `freedom` are this curve's shares. What follows them is of the whole fit.
+    """
+
+    curve: Curve
+    fitted: list[float | None]
+    residuals: list[float | None]  # measured less fitted, over the error of both
+    g: Estimate | None = None
+    background: Estimate | None = None  # a susceptibility in cm^3/mol, or for C a constant
+    chi_square: float | None = None
+    freedom: int = 0
+    converged: bool | None = None
+    warnings: list[Alert] = field(default_factory=list)
+    terms: dict[str, Estimate] = field(default_factory=dict)  # the free spins and the phonons
 
 
 @dataclass(frozen=True)

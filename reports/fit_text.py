@@ -3,10 +3,8 @@
 import itertools
 from collections.abc import Sequence
 
-from ..fitting.comparison import Comparison
-from ..fitting.regression import ASSUMED_ERROR
 from ..readers.curve import QUANTITIES, Curve
-from .fit_results import Refinement
+from .fit_results import Comparison, Refinement
 
 
 def curves_read(curves: Sequence[Curve]) -> list[str]:
@@ -44,7 +42,7 @@ def fit_lines(found: Sequence[Comparison]) -> list[str]:
         lines.append(f"  curve {curve.number}, {curve.title} in {QUANTITIES[curve.quantity][1]}:")
         if each.chi_square is not None:
             unit = "J/(mol K)" if curve.quantity == "C" else "cm^3/mol"
-            assumed = f", taking errors of {ASSUMED_ERROR:.0%}, since the file gives none"
+            assumed = ", taking errors of 1%, since the file gives none"
             lines.append(
                 f"    background {each.background} {unit}; chi^2 = {each.chi_square:.4g}"
                 + assumed * (not curve.errors)

@@ -4,20 +4,19 @@ import io
 import math
 from collections.abc import Callable
 from functools import partial
-from os import PathLike
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..storage import files
-from .curves import curve_names, curve_panel
+from .curves import ExactAt, curve_names, curve_panel
 from .fit_panels import chi_square_panel, measured_panel, residual_panel
 from .maps import correlation_map, structure_factor_map
 from .report import Report
 
 
-def draw(report: Report) -> Figure:
+def figure_of(report: Report, exact_at: ExactAt) -> Figure:
     """One panel for each observable. The maps are of the coldest result that has them resolved."""
     lattice, results = report.lattice, sorted(report.results, key=lambda x: (x.beta, x.field))
     painters: list[Callable[[Axes], None]] = []
@@ -35,7 +34,12 @@ def draw(report: Report) -> Figure:
         names = []  # the fields of the grid would only crowd them
     painters += [
         partial(
-            curve_panel, lattice=lattice, results=results, name=x, alone=names == ["sign", "energy"]
+            curve_panel,
+            lattice=lattice,
+            results=results,
+            name=x,
+            alone=names == ["sign", "energy"],
+            exact_at=exact_at,
         )
         for x in names
     ]
@@ -65,11 +69,6 @@ def draw(report: Report) -> Figure:
         title += f"\nwarnings: {', '.join(codes)}"
     figure.suptitle(title, parse_math=False)
     return figure
-
-
-def save_plot(report: Report, path: str | PathLike[str]) -> None:
-    """Draw a report to a file, in the format of its ending."""
-    save_figure(draw(report), Path(path))
 
 
 def save_figure(figure: Figure, path: Path) -> None:

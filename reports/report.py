@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
-from ..fitting.comparison import Comparison
 from ..magnets.lattice import Lattice
-from .fit_results import Refinement
+from .fit_results import Comparison, Refinement
 from .record import Record
 
 

@@ -12,12 +12,11 @@ from ..analysis.alerts import Alert
 from ..analysis.bins import Bins, Probes
 from ..analysis.layout import COLUMNS
 from ..analysis.value import Estimate
-from ..fitting.comparison import Comparison
 from ..magnets.lattice import Lattice
 from ..magnets.observables import OF_PAIRS
 from ..readers.curve import Curve
 from ..storage import files
-from .fit_results import Minimum, Refinement
+from .fit_results import Comparison, Minimum, Refinement
 from .record import Record, no_bins
 from .report import Report, Result
 

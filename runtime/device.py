@@ -16,6 +16,7 @@ from ..errors import DeviceError, SettingError
 log = logging.getLogger("ncv_torch")
 DEVICES = ("auto", "cpu", "cuda")
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+GPU_SPEED = 100  # over a core's, for many chains. It is a guess that only sizes batches
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:

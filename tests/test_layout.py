@@ -8,14 +8,15 @@ from helpers import ROOT
 LEVELS = [
     ["errors"],
     ["limits"],
-    ["lattices", "runtime"],
-    ["readers", "topology"],
-    ["models", "samplers"],
+    ["magnets", "runtime"],
+    ["readers", "samplers"],
+    ["models"],
     ["analysis", "storage"],
     ["estimators", "reports"],
-    ["measuring", "training"],
+    ["methods", "training"],
+    ["fitting"],
     ["commands"],
-    ["ncv_torch", "train", "estimate", "reproduce", "benchmarks"],
+    ["ncv_torch", "train", "estimate", "tools"],
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
 SOURCES = [
@@ -54,7 +55,7 @@ def test_the_source_uses_no_private_name_of_pytorch():
 
 def test_only_the_commands_see_flags():
     readers = {part_of(x) for x in SOURCES if any(".settings." in name for name in imports(x))}
-    assert readers == {"commands", "ncv_torch", "reproduce"}  # which lists the ablations
+    assert readers == {"commands", "ncv_torch", "tools"}  # which lists the ablations
 
 
 def test_imports_go_one_way():
@@ -70,4 +71,4 @@ def test_the_wheel_holds_every_part_of_the_product():
         "targets"
     ]["wheel"]
     packed = {name.removesuffix(".py") for name in wheel["force-include"]}
-    assert set(map(part_of, SOURCES)) - packed == {"reproduce", "benchmarks"}
+    assert set(map(part_of, SOURCES)) - packed == {"tools"}

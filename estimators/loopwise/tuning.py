@@ -5,13 +5,14 @@ from dataclasses import astuple
 from typing import NamedTuple
 
 from ...analysis.reach import FEWEST_EFFECTIVE
+from ...runtime.device import GPU_SPEED
 from ...samplers.sizes import sweep_seconds
 from ...samplers.streams import Purpose
 from ...samplers.tilt import LEVEL, Tilt
 from ...samplers.warm_up import warm_up
 from ...samplers.wiring import Wiring
 from ..columns import Columns
-from ..interface import GPU_SPEED, Allowance, Choices, Setup
+from ..interface import Allowance, Choices, Setup
 from ..wilson.traces import Matrices
 from .cells import Cells
 from .newton import LOOPS_AND_ORDER, counts_that_pay, tilt_toward

@@ -15,7 +15,8 @@ from ...estimators.interface import Allowance
 from ...reports.record import Record
 from ...runtime.device import halved, moved
 from ..budget import Share
-from .chains import ChainPlan, Chains
+from ..context import ChainPlan
+from .chains import Chains
 
 FEW_CHAINS = 32  # below which bins also run along each chain
 

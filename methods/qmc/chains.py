@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -17,18 +17,9 @@ from ...estimators.interface import Allowance, Choices, Options, Setup
 from ...magnets.problem import Problem
 from ...runtime.stopwatch import Stopwatch
 from ...samplers.warm_up import MOST_SWEEPS, WarmUp, relaxation_time
+from ..context import ChainPlan
 
 FIT_SAMPLES = 512  # for the coefficients of a few controls
-
-
-@dataclass(frozen=True)
-class ChainPlan:
-    """What the user said about the chains. None leaves the choice to us."""
-
-    chains: int | None = None
-    warm_up: int | None = None
-    cutoff: int | None = None
-    sampler: str | None = None
 
 
 class Chains(ABC):

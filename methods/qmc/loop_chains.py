@@ -11,14 +11,16 @@ from ... import limits
 from ...analysis.tally import Tally
 from ...analysis.weighted import Controls, Weighted
 from ...errors import SettingError
-from ...estimators.interface import GPU_SPEED, Allowance, Choices, Options, Setup
+from ...estimators.interface import Allowance, Choices, Options, Setup
 from ...estimators.plain import plain_because
 from ...magnets.problem import Problem
+from ...runtime.device import GPU_SPEED
 from ...samplers.loop.graphs import graphs_of
 from ...samplers.loop.sampler import Graph, LoopSampler
 from ...samplers.sizes import within_limits
 from ...samplers.streams import Purpose
-from .chains import ChainPlan, Chains
+from ..context import ChainPlan
+from .chains import Chains
 
 # Against the field a loop flips once in exp(beta h) sweeps. Past this, RSSE's tempering is needed.
 STRONGEST_FIELD = 4.0

@@ -13,8 +13,8 @@ from ...reports.report import Result
 from ..budget import DEFAULT_SAMPLES, Budget
 from ..context import WORTH_A_PROCESS, Task
 from ..interface import Method
-from ..spectra.exact import worth_showing
-from .results import exact_for, make_results, own_warnings
+from ..spectra.exact import exact_for, worth_showing
+from .results import make_results, own_warnings
 from .samplers import sampler_for
 from .scan import Scan
 

@@ -4,32 +4,22 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ...analysis import alerts
-from ...analysis.alerts import Alert
+from ...analysis.alerts import INTERRUPTED, Alert
 from ...analysis.bins import Bins
 from ...analysis.formulas import Formulas
 from ...analysis.jackknife import linear_error
 from ...analysis.monitor import finite
-from ...analysis.observables import analyse
+from ...analysis.observables import Truth, analyse
 from ...analysis.reach import COLDER, out_of_reach
 from ...analysis.value import Estimate
 from ...analysis.weighing import weighed
 from ...magnets.lattice import Lattice
-from ...magnets.observables import OF_PAIRS, OF_SPINS
 from ...magnets.problem import Problem
 from ...reports.record import Record, join_records
 from ...reports.report import Result
-from ..spectra.exact import Exact, exact_values
+from ..spectra.exact import exact_for
 
 OF_FEW_SAMPLES = ("too_few_bins", "rare_sign")  # which a merge judges on the whole
-INTERRUPTED = Alert(
-    "interrupted", "The run was stopped early. These are its results so far; go on with --resume."
-)
-
-
-def exact_for(problem: Problem, wanted: Collection[str], sign: bool = True) -> Exact:
-    pairs = any(name in wanted for name in OF_PAIRS)
-    spins = any(name in wanted for name in OF_SPINS)
-    return exact_values(problem.lattice, problem.beta, pairs, problem.field, sign, spins)
 
 
 def make_results(
@@ -86,7 +76,7 @@ def _result(
     problem: Problem,
     record: Record,
     wanted: Collection[str],
-    exact: Exact | None,
+    exact: Truth | None,
     hotter: list[tuple[float, float]],
 ) -> Result:
     parts, warnings = _sound_parts(problem, record)

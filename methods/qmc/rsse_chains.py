@@ -22,8 +22,9 @@ from ...samplers.streams import Purpose
 from ...samplers.tempering import ladder_for
 from ...samplers.topology.graph import CHANNELS
 from ...samplers.warm_up import WarmUp, warm_up
+from ..context import ChainPlan
 from . import rsse_plan
-from .chains import ChainPlan, Chains
+from .chains import Chains
 from .weigher import Weigher
 
 FIT_SHARE = 0.4  # of the time that is left at the start, after which the fit takes no more samples

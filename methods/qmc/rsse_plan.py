@@ -3,8 +3,9 @@
 import math
 
 from ... import limits
-from ...estimators.interface import GPU_SPEED, Allowance, Estimator
+from ...estimators.interface import Allowance, Estimator
 from ...magnets.problem import Problem
+from ...runtime.device import GPU_SPEED
 from ...samplers import rare
 from ...samplers.sizes import is_traced, launch_seconds, most_chains, sweep_seconds
 from ...samplers.tempering import ladder_for

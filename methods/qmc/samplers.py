@@ -2,7 +2,8 @@
 
 from ...estimators.interface import Options
 from ...magnets.problem import Problem
-from .chains import ChainPlan, Chains
+from ..context import ChainPlan
+from .chains import Chains
 from .cluster_chains import ClusterChains
 from .loop_chains import LoopChains
 from .rsse_chains import RsseChains

@@ -1,57 +1,87 @@
-"""A whole sector of a magnet whose moment is not conserved, with the spins between its levels."""
+"""Dense diagonalization. Every method and fit that needs whole spectra gets them here."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...magnets.hamiltonian import Terms, dense_terms, probes_of, projections, states_of, terms_of
+from ...magnets.hamiltonian import (
+    SpinTerms,
+    dense_sector,
+    dense_terms,
+    probes_of,
+    projections,
+    raised_in,
+    states_of,
+    terms_of,
+)
 from ...magnets.lattice import Lattice
 
 
 class Levels(NamedTuple):
-    """P counts the spin along the direction, and the moment if that differs."""
+    """The K levels of one sector.
 
-    energies: Tensor  # [K], in the field
-    moments: Tensor  # [P, K]
-    between: Tensor  # [P, K, K], the squared elements off the diagonal; or [P, 0, 0]
-    zz: Tensor | None  # [K, N, N]
+    P counts the probes: the total spin along the field, and the moment if g tensors make it differ.
+    """
 
-    def van_vleck(self, beta: float, lowest: float) -> Tensor:
-        """[P]: what those elements add to the sum of exp(-beta (E - lowest)) M^2 in chi."""
-        total = self.moments.new_zeros(len(self.moments))
-        weights = (-beta * (self.energies - lowest)).exp()
-        for rows in torch.arange(self.between.shape[1]).split(256):
-            gap = beta * (self.energies[rows, None] - self.energies).abs_().clamp_(min=1e-200)
-            kernel = torch.expm1(-gap).div_(gap).mul_(weights[rows, None].maximum(weights))
-            total -= self.between[:, rows].flatten(1) @ kernel.flatten()
-        return total
+    energies: Tensor  # [K]
+    moments: Tensor  # [P, K], the mean of each probe in each level
+    between: Tensor | None = None  # [P, K, K], |<k|M|l>|^2 for k != l, unless M is conserved
+    zz: Tensor | None = None  # [K, N, N], <S^z_i S^z_j> in each level, if it was asked for
 
 
-def levels_of(
+def eigensystem(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the levels [..., K] of Hermitian matrices, and their eigenvectors as columns."""
+    energies, vectors = torch.linalg.eigh(matrix)
+    return energies, vectors
+
+
+def in_eigenbasis(operator: Tensor, vectors: Tensor) -> Tensor:
+    """Return the matrix elements <k|operator|l> between the eigenvectors."""
+    return vectors.mH @ (operator @ vectors)
+
+
+def _hamiltonian(lattice: Lattice, sector: int, zeeman: float) -> tuple[Tensor, Sequence[Tensor]]:
+    """Return H in one sector, and the probes that do not commute with it."""
+    if lattice.conserves_moment:
+        return dense_sector(lattice, raised_in(lattice, sector)), ()
+    states, probes = states_of(lattice, sector), probes_of(lattice)
+    operators = [
+        dense_terms(lattice, SpinTerms([], lattice.tensors[:0], x), states)
+        for x in (probes if probes.any() else ())
+    ]
+    return dense_terms(lattice, terms_of(lattice, zeeman), states), operators
+
+
+def diagonalize(
     lattice: Lattice,
     sector: int,
-    zeeman: float,
-    correlations: bool,
+    zeeman: float = 0.0,
+    correlations: bool = False,
     device: torch.device | str = "cpu",
+    unsigned: bool = False,
 ) -> Levels:
-    states, probes = states_of(lattice, sector), probes_of(lattice)
-    matrix = dense_terms(lattice, terms_of(lattice, zeeman), states).to(device)
-    if not probes.any():
-        energies = torch.linalg.eigvalsh(matrix).cpu()
-        return Levels(energies, 0 * energies[None], energies.new_zeros(1, 0, 0), None)
-    energies, vectors = torch.linalg.eigh(matrix)
-    moments, between, zz = [], [], None
-    for probe in probes:
-        operator = dense_terms(lattice, Terms([], lattice.tensors[:0], probe), states).to(device)
-        is_diagonal = not probe[:, :2].any()
-        applied = operator.diagonal()[:, None] * vectors if is_diagonal else operator @ vectors
-        elements = vectors.mH @ applied
-        moments.append(elements.diagonal().real.cpu().clone())
-        between.append(elements.abs().square_().fill_diagonal_(0).cpu())
+    """Diagonalize one of `lattice.sectors`, and return its levels on the CPU.
+
+    Where the moment is conserved the field only shifts the sector, and `zeeman` is not used.
+    The `unsigned` H has minus the size of each off-diagonal element: the chains sample its Z.
+    """
+    matrix, probes = _hamiltonian(lattice, sector, zeeman)
+    if unsigned:
+        matrix = (-matrix.abs()).diagonal_scatter(matrix.diagonal())
+    conserved = torch.full((1, len(matrix)), sector / 2 * lattice.conserves_moment).double()
+    if not (probes or correlations):
+        return Levels(torch.linalg.eigvalsh(matrix.to(device)).cpu(), conserved)
+    energies, vectors = eigensystem(matrix.to(device))
+    levels = Levels(energies.cpu(), conserved)
+    if probes:
+        elements = torch.stack([in_eigenbasis(x.to(device), vectors).cpu() for x in probes])
+        moments, between = elements.diagonal(0, 1, 2).real.clone(), elements.abs().square_()
+        between.diagonal(0, 1, 2).zero_()
+        levels = levels._replace(moments=moments, between=between)
     if correlations:
-        spins = projections(lattice.halves, states)
-        zz = torch.einsum(
-            "sl,sij->lij", vectors.abs().cpu() ** 2, spins[:, :, None] * spins[:, None]
-        )
-    return Levels(energies.cpu(), torch.stack(moments), torch.stack(between), zz)
+        spins = projections(lattice.halves, states_of(lattice, raised_in(lattice, sector)))
+        products = spins[:, :, None] * spins[:, None]
+        levels = levels._replace(zz=torch.einsum("sk,sij->kij", vectors.abs().cpu() ** 2, products))
+    return levels

@@ -1,20 +1,27 @@
-"""Exact diagonalization, sector by sector. It may judge an estimate, but never enters one."""
+"""Exact thermal averages of a small magnet. They may judge an estimate, but never enter one."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
 from ... import limits
+from ...analysis.observables import Truth
 from ...errors import LatticeError, LimitError
-from ...magnets.hamiltonian import dense_sector, raised_in
 from ...magnets.lattice import Lattice
+from ...magnets.momenta import structure_weights
+from ...magnets.observables import OF_PAIRS, OF_SPINS
 from ...magnets.problem import Problem
-from .diagonalization import Levels, levels_of
+from ...magnets.symmetry import pair_orbits
+from .diagonalization import Levels, diagonalize
+from .thermodynamics import boltzmann, thermal, thermal_sums
 
-SHOWN_BITS = 10.01  # of the states of an anisotropic magnet
+# The states of an anisotropic magnet whose exact values stand beside another method's. Each field
+# needs its own complex diagonalization, which takes a second at this size.
+SHOWN_STATES = 1024
 
 
 @dataclass(frozen=True)
@@ -26,21 +33,12 @@ class Exact:
     energy: float
     specific_heat: float
     susceptibility: float
-    correlation: (
-        Tensor | None
-    )  # <S_i.S_j> as [N, N], or in a field or with anisotropy one component
+    correlation: Tensor | None  # <S_i.S_j> as [N, N]; in a field or with anisotropy one component
     magnetization: float = 0.0
     entropy: float = 0.0
     # The same two of the moment over the magnet's g, where g tensors make it differ from the spin.
     moment_magnetization: float | None = None
     moment_susceptibility: float | None = None
-
-
-@dataclass(frozen=True)
-class _Spectrum:
-    energies: Tensor
-    magnetization: Tensor
-    zz: Tensor | None  # <S^z_i S^z_j> in each level, [levels, N, N]
 
 
 def solvable(lattice: Lattice) -> bool:
@@ -49,27 +47,7 @@ def solvable(lattice: Lattice) -> bool:
 
 def worth_showing(lattice: Lattice) -> bool:
     """Whether the exact values are quick enough to stand beside another method's."""
-    return solvable(lattice) and not (lattice.anisotropy and lattice.bits > SHOWN_BITS)
-
-
-@lru_cache(maxsize=8)
-def _spectrum(lattice: Lattice, correlations: bool, unsigned: bool = False) -> _Spectrum:
-    """The `unsigned` one is of the Hamiltonian whose partition function is sum |W|."""
-    energies, magnetization, zz = [], [], []
-    for twice_moment in lattice.sectors:
-        matrix, inside = dense_sector(lattice, raised_in(lattice, twice_moment))
-        if unsigned:
-            matrix = (-matrix.abs()).diagonal_scatter(matrix.diagonal())
-        mirrored = {twice_moment / 2, -twice_moment / 2}
-        if correlations:
-            levels, vectors = torch.linalg.eigh(matrix)
-            products = inside[:, :, None] * inside[:, None]
-            zz += len(mirrored) * [torch.einsum("sl,sij->lij", vectors.abs() ** 2, products)]
-        else:
-            levels = torch.linalg.eigvalsh(matrix)
-        energies += len(mirrored) * [levels]
-        magnetization += [torch.full_like(levels, moment) for moment in mirrored]
-    return _Spectrum(torch.cat(energies), torch.cat(magnetization), torch.cat(zz) if zz else None)
+    return solvable(lattice) and not (lattice.anisotropy and 2**lattice.bits > SHOWN_STATES + 0.5)
 
 
 @lru_cache(maxsize=16)
@@ -79,33 +57,37 @@ def _aligned(lattice: Lattice, probed: bool, correlations: bool) -> Lattice:
     return lattice.aligned(probed, correlations)
 
 
-@lru_cache(maxsize=1)  # they may take gigabytes
-def _levels(lattice: Lattice, zeeman: float, correlations: bool) -> list[Levels]:
-    return [levels_of(lattice, x, zeeman, correlations) for x in lattice.sectors]
-
-
-def _with_response(problem: Problem, correlations: bool) -> Exact:
-    """Where the moment is not conserved, chi has a part from between the levels."""
-    beta, sites = problem.beta, problem.lattice.sites
-    sectors = _levels(problem.lattice, problem.zeeman, correlations)
-    levels, moments = (torch.cat(x, -1) for x in zip(*(own[:2] for own in sectors), strict=True))
-    weight, lowest = (-beta * levels).softmax(0), float(levels.min())
-    energy, mean = float(weight @ levels), moments @ weight * bool(problem.field)
-    spread = (moments - mean[:, None]) ** 2 @ weight
-    spread += weight.max() * sum(x.van_vleck(beta, lowest) for x in sectors)
+@lru_cache(maxsize=8)
+def _conserved(lattice: Lattice, correlations: bool, unsigned: bool) -> Levels:
+    """Return all levels in no field. The sectors of negative S^z mirror the others."""
+    sectors = [diagonalize(lattice, x, 0, correlations, unsigned=unsigned) for x in lattice.sectors]
+    sectors += [x._replace(moments=-x.moments) for x in sectors if x.moments.any()]
     pairs = [x.zz for x in sectors if x.zz is not None]
-    (spin, chi), *own = (torch.stack([mean, beta * spread], 1) / sites).tolist()
-    return Exact(
-        math.nan,
-        math.nan,
-        energy / sites,
-        beta**2 * float(weight @ (levels - energy) ** 2) / sites,
-        chi,
-        torch.einsum("l,lij->ij", weight, torch.cat(pairs)) if pairs else None,
-        spin,
-        float(torch.special.entr(weight).sum()) / sites,
-        *(own[0] if own else ()),
+    return Levels(
+        torch.cat([x.energies for x in sectors]),
+        torch.cat([x.moments for x in sectors], 1),
+        zz=torch.cat(pairs) if pairs else None,
     )
+
+
+@lru_cache(maxsize=1)  # they may take gigabytes
+def _unconserved(lattice: Lattice, zeeman: float, correlations: bool) -> list[Levels]:
+    return [diagonalize(lattice, x, zeeman, correlations) for x in lattice.sectors]
+
+
+def _sectors(problem: Problem, correlations: bool, unsigned: bool = False) -> list[Levels]:
+    """Return the levels in the problem's field."""
+    if not problem.lattice.conserves_moment:
+        return _unconserved(problem.lattice, problem.zeeman, correlations)
+    levels = _conserved(problem.lattice, correlations, unsigned)
+    return [levels._replace(energies=levels.energies - problem.zeeman * levels.moments[0])]
+
+
+def _mean_sign(problem: Problem, levels: Levels) -> float:
+    """Return the chains' <s>, which is Z over the Z of the unsigned Hamiltonian."""
+    [unsigned] = _sectors(problem, False, unsigned=True)
+    log_z, log_unsigned = ((-problem.beta * x.energies).logsumexp(0) for x in (levels, unsigned))
+    return float((log_z - log_unsigned).exp())
 
 
 def check_solvable(lattice: Lattice) -> None:
@@ -135,26 +117,57 @@ def exact_values(
     check_solvable(lattice)
     if lattice.anisotropy:
         lattice, sign = _aligned(lattice, spins or correlations or bool(field), correlations), False
-    problem = Problem(lattice, beta, field)
-    if not lattice.conserves_moment:
-        return _with_response(problem, correlations)
-    spectrum, zeeman = _spectrum(lattice, correlations), problem.zeeman
-    moments = spectrum.magnetization
-    levels = spectrum.energies - zeeman * moments
-    weight = (-beta * levels).softmax(0)
-    energy, moment = float(weight @ levels), float(weight @ moments) if field else 0.0
-    mean_sign = 1.0 if sign else math.nan
-    if sign and lattice.frustrated:
-        unsigned = _spectrum(lattice, False, True).energies - zeeman * moments
-        mean_sign = float(((-beta * levels).logsumexp(0) - (-beta * unsigned).logsumexp(0)).exp())
-    zz = None if spectrum.zz is None else torch.einsum("l,lij->ij", weight, spectrum.zz)
+    problem, betas = Problem(lattice, beta, field), torch.tensor([beta], dtype=torch.float64)
+    sectors = _sectors(problem, correlations)
+    # Counting E and M from the ground state keeps a cold C and chi from cancelling in rounding.
+    ground = min(sectors, key=lambda x: float(x.energies.min()))
+    lowest, state = ground.energies.min(0)
+    centre = ground.moments[:, state] * bool(field)
+    above = [Levels(x.energies - lowest, x.moments - centre[:, None], *x[2:]) for x in sectors]
+    sums = torch.cat([thermal_sums(x, 0.0, betas) for x in above]).sum(0)
+    found, sites = thermal(sums, beta), lattice.sites
+    energy, moments = float(found.energy + lowest), (found.magnetization + centre) * bool(field)
+    (spin, chi), *of_moment = (torch.stack([moments, found.susceptibility], 1) / sites).tolist()
+
+    mean_sign = math.nan
+    if sign:
+        mean_sign = _mean_sign(problem, sectors[0]) if lattice.frustrated else 1.0
+    mean_order = beta * (lattice.total_coupling / 4 - energy - problem.zeeman * spin * sites)
+    pairs = [
+        torch.tensordot(boltzmann(x.energies, 0.0, betas), x.zz, 1)
+        for x in above
+        if x.zz is not None
+    ]
+    components = 1 if problem.one_component else 3
     return Exact(
         mean_sign,
-        mean_sign * beta * (lattice.total_coupling / 4 - energy - zeeman * moment),
-        energy / lattice.sites,
-        beta**2 * float(weight @ (levels - energy) ** 2) / lattice.sites,
-        beta * float(weight @ (moments - moment) ** 2) / lattice.sites,
-        zz if zz is None or problem.one_component else 3 * zz,
-        moment / lattice.sites,
-        float(torch.special.entr(weight).sum()) / lattice.sites,
+        mean_sign * mean_order,
+        energy / sites,
+        float(found.specific_heat) / sites,
+        chi,
+        components * torch.cat(pairs).sum(0) / sums[0] if pairs else None,
+        spin,
+        float(found.entropy) / sites,
+        *(of_moment[0] if of_moment else ()),
     )
+
+
+def _numbers(lattice: Lattice, exact: Exact, name: str) -> list[float | None]:
+    if name not in OF_PAIRS:
+        value = getattr(exact, name)
+        return [None if value is None or math.isnan(value) else value]
+    assert exact.correlation is not None
+    pairs, orbit = pair_orbits(lattice)
+    by_orbit = orbit.bincount(exact.correlation[pairs[0], pairs[1]]) / orbit.bincount()
+    if name == "correlation":
+        return by_orbit.tolist()
+    weights = structure_weights(lattice, pairs, orbit)
+    return (exact.correlation.diagonal().mean() + weights @ by_orbit).tolist()
+
+
+def exact_for(problem: Problem, wanted: Collection[str], sign: bool = True) -> Truth:
+    """Return the exact values of the `wanted` observables, to stand beside their estimates."""
+    pairs = any(name in wanted for name in OF_PAIRS)
+    spins = any(name in wanted for name in OF_SPINS)
+    exact = exact_values(problem.lattice, problem.beta, pairs, problem.field, sign, spins)
+    return partial(_numbers, problem.lattice, exact)

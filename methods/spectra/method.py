@@ -2,7 +2,7 @@
 
 import time
 
-from ...analysis.observables import assemble, exact_numbers
+from ...analysis.observables import assemble
 from ...analysis.value import Estimate
 from ...magnets.problem import Problem
 from ...reports.record import Record
@@ -10,8 +10,7 @@ from ...reports.report import Result
 from ..budget import Budget
 from ..context import Task
 from ..interface import Method
-from ..qmc.results import exact_for
-from .exact import check_solvable
+from .exact import check_solvable, exact_for
 
 
 class Diagonalization(Method):
@@ -24,6 +23,7 @@ class Diagonalization(Method):
         lattice, fields = task.aligned.lattice, task.fields
         factor = 1 + task.has_pairs if lattice.conserves_moment else (1 + 3 * task.probed) * fields
         factor *= 3 if lattice.anisotropy and not lattice.anisotropy.is_real else 1
+        # LAPACK took this long on one core, for each cube of a real matrix's size.
         return 8e-11 * factor * sum(x**3 for x in lattice.sectors.values())
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
@@ -42,7 +42,7 @@ class Diagonalization(Method):
         begun, exact = time.monotonic(), exact_for(problem, wanted, sign=False)
 
         def source(name: str) -> list[Estimate]:
-            values = exact_numbers(problem, exact, name)
+            values = exact(name)
             return [
                 Estimate() if x is None else Estimate(x, 0.0, uncorrected_mean=x) for x in values
             ]

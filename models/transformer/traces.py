@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...magnets.hamiltonian import Terms, basis, dense, tensor_rows
+from ...magnets.hamiltonian import SpinTerms, basis, dense, tensor_rows
 from ...magnets.lattice import Lattice
 
 MOST_SITES = 6
@@ -19,7 +19,7 @@ def _operators(lattice: Lattice) -> Tensor:
     states, none = basis(lattice.halves, 0, 1), np.zeros((lattice.sites, 3))
     found = []
     for ends, coupling, turn in zip(*lattice.rotated[:3], strict=True):
-        terms = Terms([ends], -2 * np.sign(coupling) * turn.round()[None], none)
+        terms = SpinTerms([ends], -2 * np.sign(coupling) * turn.round()[None], none)
         found.append(dense(tensor_rows(lattice.halves, terms, 1, states, states)).real)
     return torch.stack(found) + torch.eye(len(states)) / 2
 

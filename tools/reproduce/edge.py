@@ -19,8 +19,9 @@ from ...estimators.columns import Columns
 from ...estimators.interface import Allowance, Options, Setup
 from ...magnets.problem import Problem
 from ...methods.budget import Budget
+from ...methods.context import ChainPlan
 from ...methods.qmc.chain_job import ChainJob
-from ...methods.qmc.chains import ChainPlan, Chains
+from ...methods.qmc.chains import Chains
 from ...methods.qmc.pacer import Pacer
 from ...methods.qmc.results import make_results
 from ...methods.qmc.rsse_chains import RsseChains

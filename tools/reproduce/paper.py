@@ -13,8 +13,8 @@ from ...commands.settings import ABLATIONS
 from ...estimators.columns import Columns
 from ...estimators.interface import Allowance, Options, Setup
 from ...magnets.problem import Problem
+from ...methods.context import ChainPlan
 from ...methods.qmc.chain_job import ChainJob
-from ...methods.qmc.chains import ChainPlan
 from ...methods.qmc.rsse_chains import RsseChains
 from ...methods.spectra.exact import exact_values
 from ...readers.names import make_lattice

@@ -1,41 +1,44 @@
-"""How many steps, bytes and seconds Lanczos needs, by rough figures that ignore the machine."""
+"""How many steps, bytes and seconds Lanczos needs.
+
+The figures were fitted to timings on one CPU core. They plan a run before it starts, and use no
+clock, so that a seed gives the same result on any machine.
+"""
 
 import math
 
 import numpy as np
 
+from ....magnets.hamiltonian import probes_of
 from ....magnets.lattice import Lattice
 from .cover import cover
 
 DENSE_STATES = 600  # a sector up to this size is diagonalized whole, which is no slower
-BLOCK = (
-    8  # vectors that go together. More would lock higher degeneracies, at a cost like their square
-)
-SMALL_BLOCK = 4  # the smallest that locks levels, and whose scatter gives correlations an error
-MOST_STEPS, MOST_TO_LOCK = 400, 150
+BLOCK = 8  # vectors that run together. More would resolve higher degeneracies, at a quadratic cost
+SMALL_BLOCK = 4  # the smallest that deflates levels, and whose scatter gives correlations an error
+# Past these steps the projected matrix costs more than the recursion: in all, and for deflation.
+MOST_STEPS, MOST_TO_DEFLATE = 400, 150
 MOST_STATES = (1 << 31) - 64  # of a sector, whose rows are counted in int32
 PAIR_BYTES = 1 << 30  # for the thermal states of one rerun
 IDLE_BYTES = 7e8  # of a process with PyTorch, and of building the small matrices
 
 
 def fewest_vectors(lattice: Lattice, with_pairs: bool) -> int:
-    """With few sectors or none, the weights of single vectors have too long a tail."""
+    """Return the smallest block. Errors that come from the vectors' scatter need several."""
     return SMALL_BLOCK if with_pairs or not lattice.conserves_moment else 1
 
 
 def is_double(lattice: Lattice) -> bool:
     """Whether its M and chi are differences between runs at nearby fields, which need float64."""
-    own = lattice.anisotropy
-    return bool(own and any(own.direction)) and not lattice.conserves_moment
+    return not lattice.conserves_moment and bool(probes_of(lattice).any())
 
 
 def copies(lattice: Lattice) -> int:
-    """Of each state: a complex vector is two real ones."""
+    """Count the real numbers that each state takes in a vector."""
     return 2 if lattice.anisotropy and not lattice.anisotropy.is_real else 1
 
 
 def effort(lattice: Lattice, fields: int, with_pairs: bool) -> float:
-    """The runs that one block takes, where one in float64 counts double."""
+    """Count the runs that one block takes, where a run in float64 counts double."""
     runs = 3 if with_pairs else 1
     return 2.0 * fields * (runs + 2 + 2 * lattice.has_own_moment) if is_double(lattice) else runs
 
@@ -67,12 +70,12 @@ def sampled_sectors(lattice: Lattice) -> dict[int, int]:
 
 
 def _elements(lattice: Lattice) -> int:
-    """Of a row for each bond, over those of an isotropic one."""
+    """Return a bond's matrix elements in one row, relative to those of an isotropic bond."""
     return copies(lattice) * (1, 4, 2)[lattice.modulus]
 
 
 def sector_seconds(lattice: Lattice, states: int, vectors: int, steps: int) -> float:
-    """On a CPU core. The last term is for the eigenvalues of the tridiagonal matrix."""
+    """Time one block in one sector. The last term is for diagonalizing the projected matrix."""
     groups = cover(lattice)
     each = 3e-9 + 1.5e-9 * len(groups) + 5e-11 * _elements(lattice) * len(lattice.bonds)
     recursion = copies(lattice) * states * (vectors + 0.6) * (steps + 4) * each + 1e-3 * steps
@@ -80,7 +83,7 @@ def sector_seconds(lattice: Lattice, states: int, vectors: int, steps: int) -> f
 
 
 def pass_seconds(lattice: Lattice, vectors: int, beta: float) -> float:
-    """Of one block in every sector."""
+    """Time one block in every sector."""
     steps = expected_steps(lattice, beta)
     return sum(
         sector_seconds(lattice, x, vectors, steps) for x in sampled_sectors(lattice).values()
@@ -88,7 +91,7 @@ def pass_seconds(lattice: Lattice, vectors: int, beta: float) -> float:
 
 
 def process_bytes(lattice: Lattice, vectors: int, with_pairs: bool) -> float:
-    """Three buffers, the reorderings between the groups, and the groups' matrices."""
+    """Add up the three buffers, the reorderings between the groups, and the groups' matrices."""
     groups, states = cover(lattice), copies(lattice) * max(lattice.sectors.values())
     sizes = (math.prod(lattice.halves[k] + 1 for k in x.sites) for x in groups)
     per_bond = (0.5 if lattice.spins is None else 1.6) * _elements(lattice) * copies(lattice)

@@ -1,4 +1,4 @@
-"""The bonds in a few groups, each on few enough sites for a matrix of its own."""
+"""A cover of the bonds by a few groups, each on so few sites that its matrix can be stored."""
 
 import math
 import random
@@ -13,7 +13,7 @@ from ....magnets.lattice import Lattice
 # more others. What it leaves outside gives its product long rows.
 SMALLEST, USUAL, LARGEST, OUTSIDE = 12, 16, 20, 8
 UNDIVIDED = 14  # the most where S^z is not conserved, so that a group's matrix is one block
-TRIES = 24
+TRIES = 24  # of the random greedy search, for each size. They take a fraction of a second together
 
 
 class Group(NamedTuple):

@@ -1,4 +1,8 @@
-"""From traces to observables with their errors (docs/lanczos.md, "Errors")."""
+"""From traces to observables with their errors.
+
+An observable is a function F of the traces t. Its error has three parts, added in quadrature: the
+noise |A grad F| for the pulls A, the drift |d . grad F| over the last steps, and the rounding.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +18,7 @@ from ....magnets.lattice import Lattice
 from ....magnets.observables import OF_MOMENT
 from ....magnets.problem import Problem
 from ....magnets.symmetry import pair_orbits
+from ..thermodynamics import thermal
 from .costs import DENSE_STATES, largest_level, sampled_sectors
 from .quadrature import LEVEL_ROUNDING
 from .traces import WITH_RESPONSE, Traces
@@ -31,7 +36,7 @@ COLDEST = 0.05  # beta times a level's rounding, past which degenerate levels we
 LARGEST_DRIFT = 0.03  # of ln Z. Beyond it the drift no longer bounds what more steps would bring
 UNCONVERGED_SHARE = 0.25  # the same of one observable, over its value
 LEFT_OUT = 1e-7  # a share of Z that sectors of no relevance may be wrong by
-VECTOR_ROUNDING = 2e-5  # of a locked level's correlations
+VECTOR_ROUNDING = 2e-5  # of a deflated level's correlations
 
 
 def _rounding(lattice: Lattice) -> float:
@@ -43,13 +48,13 @@ def _rounding(lattice: Lattice) -> float:
 
 
 def resolvable(problems: Sequence[Problem]) -> list[Problem]:
-    """Each is solved no colder than the rounding of its levels allows."""
+    """Warm each problem to the lowest temperature that the rounding of the levels allows."""
     coldest = COLDEST / _rounding(problems[0].lattice)
     return [replace(x, beta=min(x.beta, coldest)) for x in problems]
 
 
-class Thermodynamics:
-    """Of one problem, from `traces` of one row that so many `vectors` gave."""
+class LanczosEstimates:
+    """The observables of one problem, from `traces` of one row that so many `vectors` gave."""
 
     def __init__(self, problem: Problem, traces: Traces, vectors: int) -> None:
         [self.problem], self.traces, self.vectors = resolvable([problem]), traces, vectors
@@ -67,22 +72,27 @@ class Thermodynamics:
         self.drift_of_z = abs(float(traces.drift[0, 0] / sums[0]))
 
     def _totals(self, sums: Tensor) -> Tensor:
-        """[..., NAMES], of the whole magnet."""
-        beta, h = self.problem.beta, self.problem.zeeman
-        means = (sums / sums[..., :1]).unbind(-1)
+        """Return F for each of the `NAMES`, for the whole magnet."""
+        beta, h, log_scale = self.problem.beta, self.problem.zeeman, self.traces.log_scale[0]
         if self.holds_field:
-            energy, heat = means[1], means[2] - means[1] ** 2
-            spin, spin_square, moment, moment_square = (sums[..., 4:] / sums[..., 3:4]).unbind(-1)
-            spread, of_moment = spin_square - spin**2, [beta * (moment_square - moment**2), moment]
-        else:
-            _, exchange, square, spin, spin_square, product = means
-            energy, spread, of_moment = exchange - h * spin, spin_square - spin**2, []
-            heat = square - exchange**2 - 2 * h * (product - exchange * spin) + h**2 * spread
-        entropy = self.traces.log_scale[0] + sums[..., 0].log() + beta * energy
-        return torch.stack([energy, beta**2 * heat, beta * spread, spin, entropy, *of_moment], -1)
+            of_energy, of_probes = sums[..., :3], sums[..., 4:] * (sums[..., :1] / sums[..., 3:4])
+        else:  # the energy is that of the exchange, less h M
+            one, exchange, square, spin, spin_square, product = sums.unbind(-1)
+            energy_square = square - 2 * h * product + h**2 * spin_square
+            of_energy = torch.stack([one, exchange - h * spin, energy_square], -1)
+            of_probes = sums[..., [3, 4, 3, 4]]
+        found = thermal(torch.cat([of_energy, of_probes], -1), beta, log_scale)
+        chi, moment = found.susceptibility.unbind(-1), found.magnetization.unbind(-1)
+        values = found.energy, found.specific_heat, chi[0], moment[0], found.entropy
+        return torch.stack([*values, chi[1], moment[1]], -1)
 
     def _floor(self) -> Tensor:
-        """What the rounding of the levels and of the sums may do."""
+        """Bound the rounding's part of each error.
+
+        Moving the levels by e changes a mean by at most beta e times its thermal spread, which is
+        sqrt(C) T for the energy and sqrt(chi T) for M. The other terms are the cancellation in a
+        variance, and the sectors that were too light to be converged.
+        """
         beta, h, sums = self.problem.beta, self.problem.zeeman, self.traces.sums[0]
         h, sums = h * (not self.holds_field), sums.abs()
         shift, left_out = beta * self.rounding, LEFT_OUT * bool(self.vectors)
@@ -96,7 +106,7 @@ class Thermodynamics:
             [
                 self.rounding * (1 + heat**0.5)
                 + cancelled**0.5 * 1e-7
-                + self.too_cold * float(self.values[-1]) / beta,
+                + self.too_cold * float(self.values[NAMES.index("entropy")]) / beta,
                 shift * (heat**0.5 + heat + shift) + beta**2 * cancelled + 100 * left_out,
                 shift * chi + beta * (left_out + 2e-15 * moment_squared),
                 (shift * (chi / beta) ** 0.5 + left_out + 1e-15 * moment_squared) * bool(h),
@@ -147,13 +157,14 @@ class Thermodynamics:
         return [Estimate(value, math.hypot(noise, drift, floor), uncorrected_mean=value)]
 
     def _in_space(self, name: str) -> list[Estimate]:
-        """Their noise is the vectors' own scatter."""
+        """Return correlations or S(q), whose noise is the scatter of a ratio over the vectors."""
         lattice, z = self.problem.lattice, self.traces.sums[0, 0]
-        means, (own, shared, of_z) = self.traces.pairs[0] / z, self.traces.scatter[0] / z**2
-        noise = (own - 2 * means * shared + means**2 * of_z).clamp(min=0).sqrt()
+        means, (of_pairs, shared, of_z) = self.traces.pairs[0] / z, self.traces.scatter[0] / z**2
+        noise = (of_pairs - 2 * means * shared + means**2 * of_z).clamp(min=0).sqrt()
         doubt = self.problem.beta * self.rounding + 1e-13
         if self.vectors:
             noise = noise * few_bins_factor(self.vectors)
+            # A state converges as the root of a trace. The factor was calibrated on small magnets.
             doubt += VECTOR_ROUNDING + 0.03 * self.drift_of_z**0.5
         size = sum(k * (k + 2) for k in lattice.halves) / (12 * lattice.sites)
         errors = noise.hypot(doubt * means.abs().clamp(min=size))

@@ -10,26 +10,25 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ....estimators.interface import GPU_SPEED
+from ....runtime.device import GPU_SPEED
 from ....runtime.progress import Progress
 from ....samplers.streams import Purpose, stream
 from ...budget import Budget
 from ...context import Context, Task
-from . import costs as sizes
-from .estimates import NAMES, Thermodynamics, resolvable
+from . import costs
+from .estimates import NAMES, LanczosEstimates, resolvable
 from .response import ByField
 from .solver import Solver
 from .traces import Traces, averaged, combined
 
-USUAL_SECONDS, USUAL_PASSES = (
-    10.0,
-    8,
-)  # with no budget: passes for this long, but no more than these
+USUAL_SECONDS, USUAL_PASSES = 10.0, 8  # with no budget: passes for this long, but no more of them
 WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one block is longer
 # Too few steps lose all that is cold. So the first pass is planned with a margin, and a wave may
 # run past the budget by a share of it, and always has some seconds.
 FIRST_PACE, GRACE, LEAST_SECONDS = 1.4, 0.2, 2.0
-RANKS_A_PASS = 2.5  # which its sectors can keep busy
+RANKS_A_PASS = (
+    2.5  # the ranks that one pass keeps busy: its largest sector is two fifths of the work
+)
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
 
 
@@ -48,8 +47,8 @@ class LanczosJob:
         self.solver: Solver | ByField = kind(
             resolvable(task.problems), task.wanted, self.ranks.device
         )
-        self.effort = sizes.effort(task.lattice, task.fields, task.has_pairs)
-        self.sectors = sizes.sampled_sectors(task.lattice)
+        self.effort = costs.effort(task.lattice, task.fields, task.has_pairs)
+        self.sectors = costs.sampled_sectors(task.lattice)
         self.coldest, self.dense = max(beta for beta, _ in task.nodes), list[Traces]()
         self.whole = [Traces.from_dict(x) for x in state.get("whole", ())]  # the finished passes
         self.vectors, self.begun = state.get("vectors", 0), state.get("begun", 0)
@@ -91,42 +90,42 @@ class LanczosJob:
                 self.context.keep(self._state(), save=signalled or due)
 
     def _pass_seconds(self, vectors: int) -> float:
-        rough = sizes.pass_seconds(self.lattice, vectors, self.coldest)
+        rough = costs.pass_seconds(self.lattice, vectors, self.coldest)
         return self.pace * rough * self.effort
 
     def _next_passes(self) -> list[int]:
-        """The vectors of each, or none once the budget is spent."""
+        """Return the number of vectors of each further pass, or none once the budget is spent."""
         budget, ranks, asked = self.budget, self.ranks.size, self.context.vectors
         if budget.target_error and self.vectors and self._target_is_met():
             return []
         if asked is None and self.vectors >= self.context.most_vectors:
             return []
         if asked is None and budget.seconds == math.inf and not budget.target_error:
-            rough = sizes.pass_seconds(self.lattice, self.block, self.coldest)
-            rough *= self.effort if sizes.is_double(self.lattice) else 1
+            rough = costs.pass_seconds(self.lattice, self.block, self.coldest)
+            rough *= self.effort if costs.is_double(self.lattice) else 1
             asked = self.block * min(max(int(USUAL_SECONDS / rough), 1), USUAL_PASSES)
         busy, one = math.ceil(ranks / RANKS_A_PASS), self._pass_seconds(self.block)
         passes = ranks * max(1, min(int(2 / one), self.begun // 4)) if asked or self.begun else busy
         wanted = (
             passes * self.block if asked is None else min(passes * self.block, asked - self.vectors)
         )
-        small = min(self.block, sizes.SMALL_BLOCK)
+        small = min(self.block, costs.SMALL_BLOCK)
         if self.vectors or self.context.vectors is None:  # the user's first pass is never cut
             affordable = 0.95 * ranks * budget.seconds / one * self.block
             if affordable < wanted:
                 fewest = (
-                    0 if self.vectors else sizes.fewest_vectors(self.lattice, self.task.has_pairs)
+                    0 if self.vectors else costs.fewest_vectors(self.lattice, self.task.has_pairs)
                 )
                 wanted = max(int(affordable) * (affordable >= small or not self.vectors), fewest)
         count = max(math.ceil(wanted / self.block), min(busy, wanted // small))
         return [wanted // count + (k < wanted % count) for k in range(count)]
 
     def _target_is_met(self) -> bool:
-        """Or else is so far below the rounding that more vectors cannot meet it."""
+        """Tell whether it is met, or lies so far below the rounding that no vectors can meet it."""
         traces, column, ratios = self.traces, NAMES.index(self.budget.target), [0.0]
         assert traces is not None
         for number, problem in enumerate(self.task.problems):
-            found = Thermodynamics(problem, traces.row(number), self.vectors)
+            found = LanczosEstimates(problem, traces.row(number), self.vectors)
             error, noise = found.estimates(self.budget.target)[0].error, found.noise[column]
             if error and noise / self.lattice.sites > 0.2 * error:
                 ratios.append(error / (self.budget.target_error or 1.0))
@@ -134,22 +133,22 @@ class LanczosJob:
         return max(ratios) <= 1
 
     def _shared_out(self) -> tuple[list[Block], float]:
-        """This rank's blocks of the next wave, largest first, and the busiest rank's load."""
-        steps = self.context.steps or sizes.expected_steps(self.lattice, self.coldest)
-        costs = {
-            (number, sector): sizes.sector_seconds(
+        """Return this rank's blocks of the next wave, largest first, and the largest load."""
+        steps = self.context.steps or costs.expected_steps(self.lattice, self.coldest)
+        seconds = {
+            (number, sector): costs.sector_seconds(
                 self.lattice, self.sectors[sector], x.vectors, steps
             )
             for number, x in self.open.items()
             for sector in x.left
         }
-        loads, own = [0.0] * self.ranks.size, []
-        for block in sorted(costs, key=lambda x: -costs[x]):
+        loads, blocks = [0.0] * self.ranks.size, []
+        for block in sorted(seconds, key=lambda x: -seconds[x]):
             idlest = loads.index(min(loads))
-            if loads[idlest] + costs[block] <= max(WAVE_SECONDS, *costs.values()):
-                loads[idlest] += costs[block]
-                own += [block] * (idlest == self.ranks.rank)
-        return own, max(loads)
+            if loads[idlest] + seconds[block] <= max(WAVE_SECONDS, *seconds.values()):
+                loads[idlest] += seconds[block]
+                blocks += [block] * (idlest == self.ranks.rank)
+        return blocks, max(loads)
 
     def _work_left(self) -> float:
         return sum(x.vectors * self.sectors[k] for x in self.open.values() for k in x.left)
@@ -157,12 +156,12 @@ class LanczosJob:
     def _wave(self, bar: Progress) -> tuple[bool, bool]:
         """Returns whether a signal came, and whether a checkpoint is due."""
         context, begun = self.context, time.monotonic()
-        own, load = self._shared_out()
-        work = [self.open[number].vectors * self.sectors[sector] for number, sector in own]
+        blocks, load = self._shared_out()
+        work = [self.open[number].vectors * self.sectors[sector] for number, sector in blocks]
         left, found = max(self._work_left() / self.ranks.size, sum(work)), []
         end = self.budget.deadline + GRACE * (self.budget.deadline - self.started)
         end = max(end, begun + LEAST_SECONDS)
-        for block, size in zip(own, work, strict=True):
+        for block, size in zip(blocks, work, strict=True):
             # The first sectors hold the low levels, and may take more than their share.
             seconds = max(end - time.monotonic(), 0.0)
             until = time.monotonic() + seconds * min(1.0, 1.3 * size / left)
@@ -199,12 +198,12 @@ class LanczosJob:
 
     def _add(self, block: Block, traces: Traces) -> None:
         number, sector = block
-        own = self.open[number]
-        own.traces = [combined([*own.traces, traces])]
-        own.left.remove(sector)
-        if not own.left:
-            parts = [(x, self.vectors) for x in self.whole] + [(own.traces[0], own.vectors)]
-            self.whole, self.vectors = [averaged(parts)], self.vectors + own.vectors
+        current = self.open[number]
+        current.traces = [combined([*current.traces, traces])]
+        current.left.remove(sector)
+        if not current.left:
+            parts = [(x, self.vectors) for x in self.whole] + [(current.traces[0], current.vectors)]
+            self.whole, self.vectors = [averaged(parts)], self.vectors + current.vectors
             del self.open[number]
 
     def _state(self) -> dict[str, Any]:

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import torch
 
+from ....analysis.alerts import INTERRUPTED
 from ....analysis.observables import assemble
 from ....errors import DeviceError, LimitError, SettingError
-from ....estimators.interface import GPU_SPEED
 from ....magnets.lattice import Lattice
 from ....magnets.problem import Problem
 from ....reports.record import Record, join_records
 from ....reports.report import Result
+from ....runtime.device import GPU_SPEED
 from ....runtime.memory import free_bytes
 from ...budget import Budget
 from ...context import Task
 from ...interface import Method
-from ...qmc.results import INTERRUPTED, exact_for
-from ..exact import worth_showing
-from . import costs as sizes
-from .estimates import Thermodynamics
+from ..exact import exact_for, worth_showing
+from . import costs
+from .estimates import LanczosEstimates
 from .job import LanczosJob
 from .traces import Traces, averaged
 
@@ -34,7 +34,7 @@ class Lanczos(Method):
     name = "lanczos"
 
     def _room(self) -> float:
-        """For one rank. Those of torchrun share their node's CPU memory."""
+        """Return the bytes that one rank may use. Those of torchrun share their node's memory."""
         ranks = self.context.ranks
         return (
             0.9
@@ -45,7 +45,7 @@ class Lanczos(Method):
     def check(self, task: Task) -> None:
         lattice, pairs = task.aligned.lattice, task.has_pairs
         fewest, room = (
-            sizes.fewest_vectors(lattice, pairs),
+            costs.fewest_vectors(lattice, pairs),
             self._room() / (self.context.processes or 1),
         )
         if (self.context.vectors or fewest) < fewest:
@@ -54,15 +54,15 @@ class Lanczos(Method):
             )
         needs = 2.0 ** min(lattice.bits, 1000) * 2 * (1 + fewest)  # roughly
         if lattice.bits < MOST_BITS:
-            needs = sizes.process_bytes(lattice, fewest, pairs)
+            needs = costs.process_bytes(lattice, fewest, pairs)
             if (
                 needs <= room
-                and sizes.copies(lattice) * max(lattice.sectors.values()) <= sizes.MOST_STATES
+                and costs.copies(lattice) * max(lattice.sectors.values()) <= costs.MOST_STATES
             ):
                 return
         bits, shrink = (
             lattice.bits,
-            math.log2(needs / max(room - sizes.IDLE_BYTES, 1e7)),
+            math.log2(needs / max(room - costs.IDLE_BYTES, 1e7)),
         )
         fits = int(lattice.sites / bits * min(min(bits, 1000) - shrink, 33))
         raise LimitError(
@@ -73,29 +73,29 @@ class Lanczos(Method):
 
     def seconds(self, task: Task, vectors: int | None = None) -> float:
         lattice, pairs, context = task.aligned.lattice, task.has_pairs, self.context
-        fewest = sizes.fewest_vectors(lattice, pairs)
-        vectors = vectors or min(context.vectors or fewest, sizes.BLOCK)
-        rough = sizes.pass_seconds(lattice, vectors, max(beta for beta, _ in task.nodes))
+        fewest = costs.fewest_vectors(lattice, pairs)
+        vectors = vectors or min(context.vectors or fewest, costs.BLOCK)
+        rough = costs.pass_seconds(lattice, vectors, max(beta for beta, _ in task.nodes))
         rough += 0.05  # for the sectors that are diagonalized
         return (
             rough
-            * sizes.effort(lattice, task.fields, pairs)
+            * costs.effort(lattice, task.fields, pairs)
             / (1 if context.ranks.device.type == "cpu" else GPU_SPEED)
         )
 
     def _layout(self, task: Task) -> tuple[int, int]:
-        """The most processes and the largest block that the memory holds."""
+        """Return the most processes and the largest block that the memory holds."""
         context, pairs, room = self.context, task.has_pairs, self._room()
         if context.ranks.device.type == "cpu":
             room = min(room, USUAL_BYTES * max(1, (context.processes or context.cores) / 2))
 
         def needs(vectors: int) -> float:
-            return sizes.process_bytes(task.aligned.lattice, vectors, pairs)
+            return costs.process_bytes(task.aligned.lattice, vectors, pairs)
 
-        small = min(sizes.SMALL_BLOCK, context.vectors or sizes.BLOCK)
+        small = min(costs.SMALL_BLOCK, context.vectors or costs.BLOCK)
         processes = context.processes or max(1, min(context.cores, int(room / needs(small))))
-        blocks = (x for x in (sizes.BLOCK, 4, 2) if processes * needs(x) <= room)
-        return processes, max(next(blocks, 1), sizes.fewest_vectors(task.aligned.lattice, pairs))
+        blocks = (x for x in (costs.BLOCK, 4, 2) if processes * needs(x) <= room)
+        return processes, max(next(blocks, 1), costs.fewest_vectors(task.aligned.lattice, pairs))
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         context, lattice = self.context, task.lattice
@@ -107,8 +107,8 @@ class Lanczos(Method):
             exact and context.stop.attempt(lambda: exact_for(first, task.wanted, False)) is not None
         )
         cores, block = context.ranks.on_first(lambda: self._layout(task))
-        work = self.seconds(task, context.vectors or sizes.BLOCK)
-        if sizes.sampled_sectors(task.aligned.lattice) and (
+        work = self.seconds(task, context.vectors or costs.BLOCK)
+        if costs.sampled_sectors(task.aligned.lattice) and (
             budget.seconds < math.inf or budget.target_error
         ):
             work = max(work, min(budget.seconds, 60.0))
@@ -162,7 +162,7 @@ class Lanczos(Method):
 
 
 def _result(problem: Problem, record: Record, wanted: Collection[str], with_exact: bool) -> Result:
-    thermal = Thermodynamics(problem, Traces.from_dict(record.own), record.own["vectors"])
+    thermal = LanczosEstimates(problem, Traces.from_dict(record.own), record.own["vectors"])
     exact = exact_for(problem, wanted, sign=False) if with_exact else None
     found = assemble(problem, wanted, thermal.estimates, exact)
     warnings = thermal.warnings + [INTERRUPTED] * record.interrupted

@@ -1,7 +1,10 @@
-"""H times a block of vectors, with no stored H (docs/lanczos.md, "The product").
+"""The product of H with a block of vectors, without storing H.
 
-In a group's own order of states, its part of H is a small sparse matrix on long rows. That order
-has slabs: all states of the group with some digit sum, times a few states of the other sites.
+The bonds are covered by a few groups of sites, so that H = sum_g H_g (x) 1. With the states in a
+group's own order, a block of vectors is a matrix whose rows are the states of that group, and H_g
+is a small sparse matrix that multiplies it from the left. One gather reorders the states between
+two groups. Within a sector, that order consists of slabs: all states of the group that have some
+S^z, times a few states of the other sites.
 """
 
 import warnings
@@ -16,7 +19,7 @@ from torch.nn.functional import embedding_bag
 from ....magnets.anisotropy import Anisotropy
 from ....magnets.hamiltonian import (
     Rows,
-    Terms,
+    SpinTerms,
     basis,
     digits,
     matrix_rows,
@@ -34,25 +37,25 @@ SLAB_FLOATS = 96  # of a row on a CPU. The rows that one product reads then stay
 LEAST_SLAB = 1 << 17  # floats. A group with few states gets longer rows, or its launches cost most
 # A row as one or two numbers, by its floats. Those are gathered faster than short rows.
 WORDS = {1: torch.float32, 2: torch.float64, 4: torch.complex128, 8: torch.complex128}
-PIECE_ROWS = 1 << 14  # of a small matrix at a time, likewise
+PIECE_ROWS = 1 << 14  # of a small matrix at a time, which keeps its products in the cache
 
 
-class Part:
-    """One group's part of H, with any `terms` of an anisotropic magnet. The others are its `rest`.
+class GroupOperator:
+    """One group's H_g, with any `terms` of an anisotropic magnet. `rest` lists the other sites.
 
-    A complex H is a real one on twice the states. Their lowest digit tells the imaginary part, as
-    if it were one more site, which every group has. Each level then comes twice.
+    A complex H is written as a real matrix on twice the states, so each level comes twice. The
+    lowest digit of a state tells the real from the imaginary part, like one more site.
     """
 
     def __init__(
-        self, lattice: Lattice, group: Group, device: torch.device, terms: Terms | None = None
+        self, lattice: Lattice, group: Group, device: torch.device, terms: SpinTerms | None = None
     ) -> None:
-        own = lattice.anisotropy or Anisotropy()
+        anisotropy = lattice.anisotropy or Anisotropy()
         self.device, self.terms, self.modulus, self.twice = (
             device,
             terms,
-            own.modulus,
-            not own.is_real,
+            anisotropy.modulus,
+            not anisotropy.is_real,
         )
         self.dtype = torch.float64 if is_double(lattice) else torch.float32
         self.sites = [lattice.sites] * self.twice + group.sites
@@ -70,61 +73,64 @@ class Part:
         self._pieces: dict[int, list[Rows]] = {}
 
     def pieces(self, raised: int) -> list[Rows]:
+        """Return H_g among the group's states of one digit sum, cut into sets of rows."""
         if raised not in self._pieces:
             states, self._pieces[raised] = self.states[raised], []
-            for own in states.split(PIECE_ROWS if self.device.type == "cpu" else 4 * PIECE_ROWS):
-                offsets, columns, values = self._rows(own, states)
+            for rows in states.split(PIECE_ROWS if self.device.type == "cpu" else 4 * PIECE_ROWS):
+                offsets, columns, values = self._rows(rows, states)
                 narrow = offsets.int(), columns.int(), values.to(self.dtype)
                 self._pieces[raised].append(Rows(*(x.to(self.device) for x in narrow)))
         return self._pieces[raised]
 
-    def _rows(self, own: Tensor, states: Tensor) -> Rows:
+    def _rows(self, wanted: Tensor, states: Tensor) -> Rows:
         if self.terms is None:
-            return matrix_rows(self.halves, self.bonds, own, states)
+            return matrix_rows(self.halves, self.bonds, wanted, states)
         if not self.twice:
-            rows = tensor_rows(self.halves, self.terms, self.modulus, own, states)
+            rows = tensor_rows(self.halves, self.terms, self.modulus, wanted, states)
             return rows._replace(values=rows.values.real.contiguous())
-        own, states = own[::2] // 2, states[::2] // 2
+        wanted, states = wanted[::2] // 2, states[::2] // 2
         offsets, columns, values = tensor_rows(
-            self.halves[1:], self.terms, self.modulus, own, states
+            self.halves[1:], self.terms, self.modulus, wanted, states
         )
         blocks = torch.stack([values.real, -values.imag, values.imag, values.real]).view(2, 2, -1)
         down, across, entry = blocks.nonzero().T
         row, order = (2 * torch.repeat_interleave(offsets.diff())[entry] + down).sort(stable=True)
-        offsets = torch.searchsorted(row, torch.arange(2 * len(own) + 1))
+        offsets = torch.searchsorted(row, torch.arange(2 * len(wanted) + 1))
         return Rows(
             offsets, (2 * columns[entry] + across)[order], blocks[down, across, entry][order]
         )
 
     @cached_property
     def rank(self) -> Tensor:
-        """Of each state of the group, among those with its digit sum."""
+        """The place of each state of the group among those with the same digit sum."""
         places = torch.cat([torch.arange(len(x), dtype=torch.int32) for x in self.states])
         return torch.empty_like(places).scatter_(0, torch.cat(self.states), places).to(self.device)
 
     def numbers(self, sites: list[int], their_digits: Tensor) -> Tensor:
-        """What these sites add to the number of the group's state, and to that of the rest's."""
+        """Return what these sites add to the number of the group's state, and of the rest's."""
         worth = torch.zeros(2, len(self.sites) + len(self.rest), dtype=torch.float64)
         worth[0, self.sites] = torch.tensor(strides(self.halves)[:-1], dtype=torch.float64)
         worth[1, self.rest] = torch.tensor(strides(self.rest_halves)[:-1], dtype=torch.float64)
         return (worth[:, sites] @ their_digits.T.double()).to(self.device, torch.int32)
 
 
-def parts_of(lattice: Lattice, device: torch.device, terms: Terms | None = None) -> list[Part]:
-    """`terms` replace those of an anisotropic magnet in no field."""
+def parts_of(
+    lattice: Lattice, device: torch.device, terms: SpinTerms | None = None
+) -> list[GroupOperator]:
+    """Split H into its groups. `terms` replace those of an anisotropic magnet in no field."""
     if not lattice.anisotropy:
-        return [Part(lattice, group, device) for group in cover(lattice)]
+        return [GroupOperator(lattice, group, device) for group in cover(lattice)]
     terms, parts, served = terms or terms_of(lattice), [], set[int]()
     for group in cover(lattice):
         pairs = [(i, j) for i, j, _ in group.bonds]
-        own = terms.on(group.sites, pairs, [k for k in group.sites if k not in served])
-        parts.append(Part(lattice, group, device, own))
+        inside = terms.on(group.sites, pairs, [k for k in group.sites if k not in served])
+        parts.append(GroupOperator(lattice, group, device, inside))
         served.update(group.sites)
     return parts
 
 
 def _product(matrix: Rows, source: Tensor) -> Tensor:
-    """A sparse product. In float32 on a CPU, `embedding_bag` is the faster one."""
+    """Multiply by a sparse matrix. In float32 on a CPU, `embedding_bag` is the faster one."""
     offsets, columns, values = matrix
     if values.dtype == torch.float32:
         return embedding_bag(
@@ -147,11 +153,13 @@ class Slab(NamedTuple):
 
 
 class Sector:
-    """The states with one digit sum. A product leaves the vectors in the last part's order, and
-    the next one takes them back, which saves a reordering each time.
+    """H among the states of one digit sum, as the operator that the recursion takes.
+
+    A product leaves the vectors in the last group's order. The next product goes through the
+    groups backward, which saves one reordering each time.
     """
 
-    def __init__(self, parts: list[Part], raised: int, vectors: int) -> None:
+    def __init__(self, parts: list[GroupOperator], raised: int, vectors: int) -> None:
         self.parts, self.vectors, self.device = parts, vectors, parts[0].device
         self.slabs = [list(_slabs(part, raised, vectors)) for part in parts]
         self.size, self.at_home = self.slabs[0][-1].rows.stop, True
@@ -161,7 +169,7 @@ class Sector:
         self.orders = {(a, b): self._reordering(a, b) for a, b in pairs if 0 <= b < len(parts)}
 
     def _reordering(self, source: int, target: int) -> Tensor:
-        """For each row in the target's order, its row in the source's."""
+        """Return, for each row in the target's order, its row in the source's order."""
         theirs, ours = self.parts[source], self.parts[target]
         start, stride = torch.zeros(2, strides(theirs.rest_halves)[-1], dtype=torch.int32)
         for slab in self.slabs[source]:
@@ -202,39 +210,39 @@ class Sector:
             for raised, rest, rows in self.slabs[number]:
                 source, target = (z[rows].view(-1, len(rest) * self.vectors) for z in (x, y))
                 pieces = self.parts[number].pieces(raised)
-                for piece, own in zip(
+                for piece, out in zip(
                     pieces, target.split(len(pieces[0].offsets) - 1), strict=True
                 ):
-                    own += _product(piece, source)
+                    out += _product(piece, source)
         self.at_home = route[-1] == 0
         return Buffers(x, y, spare)
 
     def pair_sums(self, weights: Tensor) -> Tensor:
-        """Of S^z_i S^z_j, [columns, N, N], under `weights` [states, columns] in home order."""
+        """Sum S^z_i S^z_j to [columns, N, N], under `weights` [states, columns] at home."""
         part, columns = self.parts[0], weights.shape[1]
-        own, count = len(part.sites), len(part.sites) + len(part.rest)
+        inner, count = len(part.sites), len(part.sites) + len(part.rest)
         sums = weights.new_zeros(columns, count, count, dtype=torch.float64)
         for raised, rest, rows in self.slabs[0]:
             inside = projections(part.halves, part.states[raised]).to(self.device)
             outside = projections(part.rest_halves, rest).to(self.device)
             by_column = weights[rows].view(len(inside), len(rest), columns).unbind(2)
             for total, weight in zip(sums, map(Tensor.double, by_column), strict=True):
-                total[:own, :own] += inside.T * weight.sum(1) @ inside
-                total[own:, own:] += outside.T * weight.sum(0) @ outside
-                total[:own, own:] += inside.T @ weight @ outside
-        sums[:, own:, :own] = sums[:, :own, own:].mT
+                total[:inner, :inner] += inside.T * weight.sum(1) @ inside
+                total[inner:, inner:] += outside.T * weight.sum(0) @ outside
+                total[:inner, inner:] += inside.T @ weight @ outside
+        sums[:, inner:, :inner] = sums[:, :inner, inner:].mT
         back = torch.tensor(part.sites + part.rest).argsort()[: count - part.twice]
         return sums.cpu()[:, back][:, :, back]
 
 
-def _slabs(part: Part, raised: int, vectors: int) -> Iterator[Slab]:
+def _slabs(part: GroupOperator, raised: int, vectors: int) -> Iterator[Slab]:
     start = 0
-    for own, states in enumerate(part.states):
-        left = (raised - own) % part.modulus if part.modulus else raised - own
+    for in_group, states in enumerate(part.states):
+        left = (raised - in_group) % part.modulus if part.modulus else raised - in_group
         if 0 <= left < len(part.rest_states) and len(part.rest_states[left]):
             floats = max(SLAB_FLOATS, LEAST_SLAB // len(states))
             width = max(floats // vectors, 1) if part.device.type == "cpu" else 1 << 30
             for rest in part.rest_states[left].split(width):
                 stop = start + len(states) * len(rest)
-                yield Slab(own, rest, slice(start, stop))
+                yield Slab(in_group, rest, slice(start, stop))
                 start = stop

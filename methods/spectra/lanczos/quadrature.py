@@ -1,25 +1,19 @@
-"""Thermal sums over one sector's levels, their noise, and whether more steps would change them."""
+"""The noise of a Lanczos trace, and whether more steps would change it."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..thermodynamics import boltzmann, energy_terms
 from .spectrum import Ritz, Spectrum
 
-DRIFT_SHARE = 0.15  # of the noise, which the last fifth of the steps may still have moved a sum by
-NEGLIGIBLE, NOT_WORTH_LOCKING = 1e-8, 1e-5  # shares of Z
-LEVEL_ROUNDING = 4e-7  # of float32, over the largest level
-
-
-def boltzmann(levels: Tensor, lowest: float, betas: Tensor) -> Tensor:
-    """[T, K]. Rounding may put a level of no weight below the lowest."""
-    return (-betas[:, None] * (levels - lowest).clamp(min=0)).exp()
-
-
-def powers(levels: Tensor, lowest: float, betas: Tensor) -> Tensor:
-    """[T, K, 3]: the Boltzmann factor times 1, the level and its square."""
-    return boltzmann(levels, lowest, betas)[:, :, None] * levels[:, None] ** torch.arange(3)
+# A run has converged when its last steps moved a trace by less than this share of its noise. The
+# drift is added to the error in quadrature, where this share costs 1%.
+DRIFT_SHARE = 0.15
+# Shares of Z: a drift that no printed digit shows, and a noise too small to be worth more steps.
+NEGLIGIBLE, NOT_WORTH_DEFLATING = 1e-8, 1e-5
+LEVEL_ROUNDING = 4e-7  # of a level in float32, over the largest one: three units of the last place
 
 
 def lowest_of(spectrum: Spectrum) -> float:
@@ -27,8 +21,10 @@ def lowest_of(spectrum: Spectrum) -> float:
 
 
 def pulls(spectrum: Spectrum, values: Tensor, states: Tensor) -> Tensor:
-    """For `values` g [T, K, columns]. R random directions give Tr g the variance
-    (2 / R) (Tr g^2 - (Tr g)^2 / dimension).
+    """Return independent errors [T, K, columns] of the traces of `values` g [T, K, columns].
+
+    R random unit vectors give Tr g the variance (2 / R) Tr (g - Tr g / D)^2. That is a sum over
+    the levels, each with its number of `states`, and a row here is the root of one term.
     """
     weights = spectrum.random_weights
     centred = values - (weights @ values / weights.sum())[:, None]
@@ -36,24 +32,29 @@ def pulls(spectrum: Spectrum, values: Tensor, states: Tensor) -> Tensor:
 
 
 def drift(now: Ritz, before: Ritz, lowest: float, betas: Tensor) -> Tensor:
-    later, earlier = (x.weights @ powers(x.levels, lowest, betas) for x in (now, before))
+    """Return how far the sums of 1, E and E^2 have moved since an earlier step, as [T, 3]."""
+    later, earlier = (x.weights @ energy_terms(x.levels, lowest, betas) for x in (now, before))
     return later - earlier
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     converged: bool
-    worth_locking_more: bool
+    worth_deflating_more: bool
 
 
-def judge(
+def convergence_of(
     spectrum: Spectrum,
     before: Ritz,
     betas: Tensor,
     relevance: Tensor,
     strictness: float,
     few_states: float,
-) -> Verdict:
-    """`relevance` [T] bounds the sector's share of Z. It looks at Z, and at what C is made of."""
+) -> Convergence:
+    """Judge a run by Z, and by the sum of (beta (E - E_0))^2 that C is made of.
+
+    `relevance` [T] bounds the sector's share of the whole Z. More levels are worth deflating while
+    those that have not converged cause a relative noise above `few_states`.
+    """
     now, lowest = spectrum.ritz, lowest_of(spectrum)
 
     def probes(levels: Tensor) -> Tensor:
@@ -72,7 +73,9 @@ def judge(
     noise = pulls(spectrum, values, spectrum.random_weights).norm(dim=1)
     converged = moved.abs() <= DRIFT_SHARE / strictness * noise + rounding + NEGLIGIBLE * whole
 
-    still_open = spectrum.random_weights * (torch.arange(len(now.levels)) >= spectrum.first_open)
+    still_open = spectrum.random_weights * (
+        torch.arange(len(now.levels)) >= spectrum.first_unconverged
+    )
     curable = pulls(spectrum, values, still_open).norm(dim=1)
-    few = (curable > few_states * sums) & (curable > NOT_WORTH_LOCKING * whole)
-    return Verdict(bool(converged.all()), bool(few.any()))
+    few = (curable > few_states * sums) & (curable > NOT_WORTH_DEFLATING * whole)
+    return Convergence(bool(converged.all()), bool(few.any()))

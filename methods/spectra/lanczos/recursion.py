@@ -1,4 +1,13 @@
-"""Block Lanczos for any real symmetric operator: H X_k = X_k-1 B' + X_k A + X_k+1 B."""
+"""The block Lanczos recursion for any real symmetric operator H.
+
+From a block X_0 of R orthonormal vectors it builds orthonormal blocks X_k with
+
+    H X_k = X_(k-1) B_(k-1)' + X_k A_k + X_(k+1) B_k,
+
+and yields the R by R matrices A_k and B_k. It keeps three blocks in memory, and so cannot
+reorthogonalize against earlier ones. Converged levels therefore come back as spurious copies,
+which share the level's weight and leave every trace unchanged.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -8,18 +17,18 @@ import torch
 from torch import Tensor
 
 CHUNK_FLOATS = 1 << 17  # of each buffer at a time on a CPU, whose cache then holds them
-FOLDED_WIDTH = (
-    16  # a CPU multiplies rows this long far faster than short ones, so several are joined
-)
-# Of a new direction's length over the operator's size. Below the first, float32 needs a second
-# orthogonalization. Below the second, the direction is rounding alone.
+FOLDED_WIDTH = 16  # a CPU multiplies rows this long far faster than short ones, so rows are joined
+# The length of a new direction, over the size of H. Below SHORT, float32 needs a second
+# orthogonalization. Below EXHAUSTED, the direction is rounding alone, and the space has ended.
 SHORT, EXHAUSTED = 0.03, {torch.float32: 3e-6, torch.float64: 5e-8}
 CANCELLING = 0.25  # the share of y'y that must be left, for a difference of overlaps to be precise
-SKEW, RANGE = 1.3, 1e10  # how far a buffer may be from orthonormal, in its shape and in its size
+# A buffer is normalized anew when its condition number exceeds SKEW, which would cost digits, or
+# when its size leaves RANGE, beyond which the squares of float32 come near overflow.
+SKEW, RANGE = 1.3, 1e10
 
 
 class Buffers(NamedTuple):
-    """Each [states and a few rows of zeros, R]."""
+    """The three blocks in memory. Each is [states, R], padded with a few rows of zeros."""
 
     x: Tensor
     y: Tensor
@@ -38,15 +47,15 @@ class Operator(Protocol):
 
 
 class Step(NamedTuple):
-    """On the CPU, in float64."""
+    """The matrices of one step, on the CPU and in float64."""
 
     diagonal: Tensor  # A [R, R]
     coupling: Tensor  # B [R, R]
     alive: Tensor  # [R], the columns of the next block that are not exhausted
 
 
-class Folding:
-    """Products of buffers with small matrices."""
+class BlockAlgebra:
+    """Products of the buffers with R by R matrices, in chunks that fit the cache."""
 
     def __init__(self, vectors: int, device: torch.device, dtype: torch.dtype) -> None:
         self.vectors, self.device, self.dtype, on_cpu = vectors, device, dtype, device.type == "cpu"
@@ -62,12 +71,12 @@ class Folding:
         return torch.block_diag(*[matrix] * self.rows).to(self.device, self.dtype)
 
     def total(self, products: list[Tensor]) -> Tensor:
-        """The sum [R, R] of the chunks' products, in float64."""
+        """Return the sum [R, R] of the chunks' products, in float64."""
         folded = torch.stack(products).double().sum(0).cpu()
         return folded.view(self.rows, self.vectors, self.rows, -1).diagonal(0, 0, 2).sum(-1)
 
     def overlaps(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """x'y and y'y, in one pass."""
+        """Return x'y and y'y, in one pass."""
         first, second = zip(*((a.T @ b, b.T @ b) for a, b in self.chunks(x, y)), strict=True)
         return self.total(list(first)), self.total(list(second))
 
@@ -93,22 +102,22 @@ class Folding:
 
 
 def _orthogonalize(
-    folding: Folding, buffers: Buffers, unit: Tensor, alive: int, scale: float
+    algebra: BlockAlgebra, buffers: Buffers, unit: Tensor, alive: int, scale: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A, the Gram matrix of the next block, and the share of x that y still holds.
+    """Return A, the Gram matrix of the next block, and the share of x that y still holds.
 
     x `unit` is orthonormal. Where much of y cancels, x is taken off at once, and a second time.
     """
     x, y, _ = buffers
-    overlap, whole = (unit.T @ z @ unit for z in folding.overlaps(x, y))
+    overlap, whole = (unit.T @ z @ unit for z in algebra.overlaps(x, y))
     gram, back = whole - overlap.T @ overlap, torch.linalg.pinv(unit)
     least = float(torch.linalg.eigvalsh(gram)[-alive])
     if least > max(CANCELLING * float(whole.diagonal().max()), (SHORT * scale) ** 2):
         return overlap, gram, unit @ overlap @ back
-    gram = unit.T @ folding.remove(x, y, unit @ overlap @ back) @ unit
+    gram = unit.T @ algebra.remove(x, y, unit @ overlap @ back) @ unit
     if least < SHORT**2 * max(scale**2, float(whole.diagonal().max())):
-        again = unit.T @ folding.overlaps(x, y)[0] @ unit
-        overlap, gram = overlap + again, unit.T @ folding.remove(x, y, unit @ again @ back) @ unit
+        again = unit.T @ algebra.overlaps(x, y)[0] @ unit
+        overlap, gram = overlap + again, unit.T @ algebra.remove(x, y, unit @ again @ back) @ unit
     return overlap, gram, 0 * overlap
 
 
@@ -117,19 +126,21 @@ def block_lanczos(
     generator: torch.Generator,
     visit: Callable[[int, Tensor, Tensor], None] = lambda step, x, unit: None,
 ) -> Iterator[Step]:
-    """From random orthonormal vectors, until they are exhausted. Each X_k is visited at home.
+    """Yield the steps from random vectors, until the Krylov space ends.
 
-    A buffer holds X_k only up to a small matrix, `unit`, which spares most steps a pass.
+    `visit` sees each X_k while the states are in the order that they began in.
+
+    A buffer x holds X_k = x `unit`, with a small matrix. That spares most steps a pass.
     """
     size, vectors, dtype = operator.size, operator.vectors, operator.dtype
-    folding, identity = (
-        Folding(vectors, operator.device, dtype),
+    algebra, identity = (
+        BlockAlgebra(vectors, operator.device, dtype),
         torch.eye(vectors, dtype=torch.float64),
     )
-    shape = (size + -size % folding.rows, vectors)
+    shape = (size + -size % algebra.rows, vectors)
     buffers = Buffers(*(torch.zeros(shape, device=operator.device, dtype=dtype) for _ in range(3)))
     buffers.x[:size].normal_(std=size**-0.5, generator=generator)
-    squares, axes = torch.linalg.eigh(folding.overlaps(buffers.x, buffers.x)[0])
+    squares, axes = torch.linalg.eigh(algebra.overlaps(buffers.x, buffers.x)[0])
     unit, alive, scale = axes / squares.sqrt(), torch.ones(vectors, dtype=torch.bool), 0.0
     for number in itertools.count():
         if began_at_home := operator.at_home:
@@ -138,7 +149,7 @@ def block_lanczos(
         if not began_at_home:
             visit(number, buffers.x[:size], unit)
 
-        diagonal, gram, share = _orthogonalize(folding, buffers, unit, int(alive.sum()), scale)
+        diagonal, gram, share = _orthogonalize(algebra, buffers, unit, int(alive.sum()), scale)
         squares, axes = torch.linalg.eigh(gram)
         lengths = squares.clamp(min=0).sqrt()
         scale = max(scale, float(diagonal.abs().max() + lengths[-1]))
@@ -152,6 +163,6 @@ def block_lanczos(
         least, *_, most = 2 * torch.linalg.svdvals(following).flip(0).tolist()
         if least * SKEW > most and 1 / RANGE < most < RANGE:
             carry = -unit @ coupling.T @ following.inverse()
-            buffers, unit = folding.advance(buffers, share, carry, None), following
+            buffers, unit = algebra.advance(buffers, share, carry, None), following
         else:
-            buffers, unit = folding.advance(buffers, share, -unit @ coupling.T, following), identity
+            buffers, unit = algebra.advance(buffers, share, -unit @ coupling.T, following), identity

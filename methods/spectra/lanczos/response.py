@@ -16,25 +16,24 @@ from torch import Tensor
 from ....magnets.hamiltonian import mean_projections, probes_of, terms_of
 from ....magnets.problem import Problem
 from ....samplers.streams import make_generator
-from ..diagonalization import levels_of
 from . import quadrature
 from .costs import expected_steps, is_double, largest_level
 from .derivatives import Derivatives, Sampled, Stencil, derivatives
-from .product import Part, Sector, parts_of
+from .product import GroupOperator, Sector, parts_of
 from .recursion import block_lanczos
 from .solver import EARLIER, PAIR_STRICTNESS, Run, Solver
-from .spectrum import TOGETHER, lock, ritz_pairs
-from .traces import WITH_RESPONSE, Grid, InSector, Traces
+from .spectrum import DEGENERATE, deflate, ritz_pairs
+from .traces import WITH_RESPONSE, Grid, Traces
 
-# The largest shift of a level by the step in the field: over the lowest temperature, and at least
-# over the largest level. A difference quotient is off by about the square of the first over 12.
+# The step in the field shifts a level by at most STEP times the lowest temperature, which keeps the
+# difference quotient within 3e-4. It is at least LEAST_STEP times |H|, to stay above the rounding.
 STEP, LEAST_STEP = 0.03, 3e-6
 GAPS_TRIED = 3  # from the highest down. The runs hardly ever disagree about more than the last
 WIDEST_RANGE = 300  # of the temperatures that share a step. Hotter ones would drown in rounding
 
 
 class InField(Solver):
-    """The problems of one field."""
+    """The traces in one field, which H then holds."""
 
     # Chi gains less from each converged level than C does. In a trial on seven spins, a quarter
     # more steps than C asks for cut its variance by half.
@@ -52,9 +51,9 @@ class InField(Solver):
         self.shift = max(STEP / coldest, LEAST_STEP * self.scale)
         self.steps = (self.shift / sizes.clip(1e-100)).tolist()  # of the field, for each probe
         self.fewest_steps = expected_steps(lattice, coldest)
-        self._nearby: dict[tuple[int, float], list[Part]] = {}
+        self._nearby: dict[tuple[int, float], list[GroupOperator]] = {}
 
-    def _parts(self, probe: int = 0, step: float = 0.0) -> list[Part]:
+    def _parts(self, probe: int = 0, step: float = 0.0) -> list[GroupOperator]:
         if (probe, step) not in self._nearby:
             terms = terms_of(self.lattice, self.zeeman)
             terms = terms._replace(vectors=terms.vectors - step * probes_of(self.lattice)[probe])
@@ -64,19 +63,10 @@ class InField(Solver):
     def forget(self) -> None:
         self._nearby.clear()
 
-    def diagonalized(self, twice_moment: int) -> Traces:
-        own = levels_of(self.lattice, twice_moment, self.zeeman, self.with_pairs, self.device)
-        betas, lowest = self.grid.betas, float(own.energies[0])
-        values = quadrature.powers(own.energies, lowest, betas)
-        weights, pairs = values[:, :, 0], values[:, 0, :0]
-        squares = weights @ own.moments.T**2 + torch.stack(
-            [own.van_vleck(x, lowest) for x in betas.tolist()]
-        )
-        moments = torch.stack([weights @ own.moments.T * bool(self.zeeman), squares], 2)
-        sums = torch.cat([values.sum(1), weights.sum(1, True), moments[:, [0, -1]].flatten(1)], 1)
-        pairs = pairs if own.zz is None else weights @ self._reported(own.zz)
-        none, scatter = 0 * sums, 0 * pairs[:, None].repeat(1, 3, 1)
-        return self._finish(InSector(lowest, sums, none[:, None], none, pairs, scatter), 0)
+    def _columns(self, sums: Tensor) -> Tensor:
+        if not self.zeeman:  # time reversal makes M vanish, and rounding must not say otherwise
+            sums[:, 3::2] = 0
+        return sums[:, [0, 1, 2, 0, 3, 4, -2, -1]]
 
     def sampled(
         self,
@@ -110,7 +100,7 @@ class InField(Solver):
         return self._finish(found, 0, sampled=True)
 
     def _beside(self, sector: Sector, seed: int, run: Run, probe: int, step: float) -> Run:
-        """The same run in another field. That may open a space that was exhausted."""
+        """Repeat a run in another field. If it had exhausted its space, the field may open more."""
         sector.parts, sector.at_home = self._parts(probe, step), True
         count = len(run.steps) * (1 if run.steps[-1].alive.all() else 3)
         steps = list(
@@ -119,7 +109,9 @@ class InField(Solver):
         ritz = ritz_pairs(steps, sector.size)
         fewer = len(run.before.vectors) // sector.vectors
         fewer = int(EARLIER * len(steps)) if count > len(run.steps) else fewer
-        return Run(steps, lock(ritz, sector.size), ritz_pairs(steps[: max(fewer, 1)], sector.size))
+        return Run(
+            steps, deflate(ritz, sector.size), ritz_pairs(steps[: max(fewer, 1)], sector.size)
+        )
 
     def _common_cut(self, size: int, runs: Sequence[Run]) -> tuple[float, float, list[Tensor]]:
         """Find a gap beneath which all runs count the same converged states.
@@ -130,12 +122,12 @@ class InField(Solver):
         present, first_random = (
             levels[x > 1e-9] for x in (spectrum.weights, spectrum.random_weights)
         )
-        is_wide = present.diff() > 4 * self.shift + 2 * TOGETHER * self.scale
+        is_wide = present.diff() > 4 * self.shift + 2 * DEGENERATE * self.scale
         gaps = present.unfold(0, 2, 1)[is_wide & (present[1:] <= first_random[0])].tolist()
         for below, above in reversed(gaps[-GAPS_TRIED:]):
-            locked = [lock(x.spectrum.ritz, size, (below + above) / 2).locked for x in runs]
-            if len({x.shape[1] for x in locked}) == 1:
-                degeneracies = [x.square().sum(1) for x in locked]
+            deflated = [deflate(x.spectrum.ritz, size, (below + above) / 2).deflated for x in runs]
+            if len({x.shape[1] for x in deflated}) == 1:
+                degeneracies = [x.square().sum(1) for x in deflated]
                 return (below + above) / 2, above - 2 * self.shift, degeneracies
         return -math.inf, -math.inf, [0 * x.spectrum.weights for x in runs]
 
@@ -163,7 +155,7 @@ class InField(Solver):
 
 
 class ByField:
-    """A `Solver` for each field and each range of temperature, as one."""
+    """An `InField` for each field and range of temperature. Together they act as a `Solver`."""
 
     def __init__(
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device

@@ -10,20 +10,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....magnets.hamiltonian import dense_sector, raised_in
+from ....magnets.hamiltonian import raised_in
 from ....magnets.momenta import structure_weights
 from ....magnets.problem import Problem
 from ....magnets.symmetry import pair_orbits
 from ....samplers.streams import make_generator
+from ..diagonalization import diagonalize
+from ..thermodynamics import boltzmann, energy_terms, thermal_sums
 from . import quadrature
-from .costs import MOST_STEPS, MOST_TO_LOCK, PAIR_BYTES, SMALL_BLOCK, copies, expected_steps
-from .product import Part, Sector, parts_of
+from .costs import MOST_STEPS, MOST_TO_DEFLATE, PAIR_BYTES, SMALL_BLOCK, copies, expected_steps
+from .product import GroupOperator, Sector, parts_of
 from .recursion import Step, block_lanczos
-from .spectrum import Ritz, Spectrum, lock, ritz_pairs
+from .spectrum import Ritz, Spectrum, deflate, ritz_pairs
 from .traces import Grid, InSector, Traces
 
-EARLIER = 0.8  # of the steps: the run that the whole one is compared with
-FEWEST_STEPS = 8
+EARLIER = (
+    0.8  # a run is compared with this share of its steps, so it overshoots by a quarter at most
+)
+FEWEST_STEPS = 8  # with fewer, that comparison would span a single step
 PAIR_STRICTNESS = 30  # a vector converges only as the root of a trace does
 
 
@@ -34,8 +38,9 @@ class Run(NamedTuple):
 
 
 class Solver:
-    """For a magnet whose field only shifts the levels of its sectors."""
+    """The traces of a magnet whose moment is conserved, so that one run serves every field."""
 
+    zeeman = 0.0  # the field that the levels hold
     few_states = 0.1  # a block's relative noise at which more converged levels beat more vectors
 
     def __init__(
@@ -49,11 +54,11 @@ class Solver:
         self.fewest_steps = FEWEST_STEPS  # however late it is
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[GroupOperator]:
         return parts_of(self.lattice, self.device)
 
     def _reported(self, zz: Tensor) -> Tensor:
-        """From [..., N, N] to the means by orbit, and then S(q)."""
+        """Turn correlations [..., N, N] into their mean over each orbit of pairs, and S(q)."""
         pairs, orbit = pair_orbits(self.lattice)
         sums = zz.new_zeros(*zz.shape[:-2], int(orbit.max()) + 1)
         means = sums.index_add_(-1, orbit, zz[..., pairs[0], pairs[1]]) / orbit.bincount()
@@ -74,18 +79,20 @@ class Solver:
         return traces
 
     def diagonalized(self, twice_moment: int) -> Traces:
-        matrix, spins = dense_sector(self.lattice, raised_in(self.lattice, twice_moment))
-        levels, vectors = (x.cpu() for x in torch.linalg.eigh(matrix.to(self.device)))
-        values = quadrature.powers(levels, float(levels[0]), self.grid.betas)
-        sums, pairs = values.sum(1), values[:, 0, :0]
-        if self.with_pairs:
-            by_state = self._reported(spins[:, :, None] * spins[:, None])
-            pairs = values[:, :, 0] @ (vectors.abs().square().T @ by_state)
-        none = 0 * sums
-        found = InSector(
-            float(levels[0]), sums, none[:, None], none, pairs, 0 * pairs[:, None].repeat(1, 3, 1)
-        )
+        """Return the exact traces of a small sector."""
+        levels = diagonalize(self.lattice, twice_moment, self.zeeman, self.with_pairs, self.device)
+        betas, lowest = self.grid.betas, float(levels.energies[0])
+        sums = thermal_sums(levels, lowest, betas)
+        pairs = sums[:, :0]
+        if levels.zz is not None:
+            pairs = boltzmann(levels.energies, lowest, betas) @ self._reported(levels.zz)
+        sums, scatter = self._columns(sums), 0 * pairs[:, None].repeat(1, 3, 1)
+        found = InSector(lowest, sums, 0 * sums[:, None], 0 * sums, pairs, scatter)
         return self._finish(found, twice_moment)
+
+    def _columns(self, sums: Tensor) -> Tensor:
+        """Pick those of `thermal_sums` that the grid takes. It adds a conserved moment itself."""
+        return sums[:, :3]
 
     def sampled(
         self,
@@ -96,7 +103,7 @@ class Solver:
         strictness: float,
         out_of_time: Callable[[], bool],
     ) -> Traces:
-        """With so many `steps`, or until it has converged or is `out_of_time`."""
+        """Run one block for so many `steps`, or until it has converged or is `out_of_time`."""
         sector = Sector(self.parts, raised_in(self.lattice, twice_moment), vectors)
         run = self._converge(sector, twice_moment, seed, steps, strictness, out_of_time)
         return self._finish(self._sums(sector, seed, run), twice_moment, sampled=True)
@@ -125,7 +132,7 @@ class Solver:
             )
             if not last and len(taken) < look:
                 continue
-            spectrum = lock(ritz_pairs(taken, sector.size), sector.size)
+            spectrum = deflate(ritz_pairs(taken, sector.size), sector.size)
             if exhausted:
                 before = spectrum.ritz
             elif before is None or len(taken) < look:
@@ -140,7 +147,7 @@ class Solver:
     def _sums(self, sector: Sector, seed: int, run: Run) -> InSector:
         _, spectrum, before = run
         betas, lowest = self.grid.betas, quadrature.lowest_of(spectrum)
-        values = quadrature.powers(spectrum.ritz.levels, lowest, betas)
+        values = energy_terms(spectrum.ritz.levels, lowest, betas)
         return InSector(
             lowest,
             spectrum.weights @ values,
@@ -152,47 +159,52 @@ class Solver:
     def _enough(
         self, spectrum: Spectrum, before: Ritz, twice_moment: int, strictness: float, steps: int
     ) -> bool:
+        """Tell whether to stop. A sector counts only where it has a share of Z."""
         grid, ritz, lowest = self.grid, spectrum.ritz, quadrature.lowest_of(spectrum)
-        own = (quadrature.boltzmann(ritz.levels, lowest, grid.betas) @ spectrum.weights).log()
+        log_z = (boltzmann(ritz.levels, lowest, grid.betas) @ spectrum.weights).log()
         may_reach = lowest - float(ritz.residuals[ritz.levels == lowest].norm())
-        bound = own[grid.place] - grid.beta * may_reach + grid.beta_h.abs() * twice_moment / 2
+        bound = log_z[grid.place] - grid.beta * may_reach + grid.beta_h.abs() * twice_moment / 2
         share = (bound - self.known_log_z).clamp(max=0).exp()
-        relevance = torch.zeros_like(own).scatter_reduce_(0, grid.place, share, "amax")
-        verdict = quadrature.judge(
+        relevance = torch.zeros_like(log_z).scatter_reduce_(0, grid.place, share, "amax")
+        convergence = quadrature.convergence_of(
             spectrum, before, grid.betas, relevance, strictness, self.few_states
         )
         size = copies(self.lattice) * self.lattice.sectors[twice_moment]
-        can_lock = ritz.amplitudes.shape[1] >= SMALL_BLOCK and steps < MOST_TO_LOCK
-        if not verdict.converged or not can_lock:
-            return verdict.converged
-        # A copy of a converged level, on its way there, keeps the levels around it from locking.
-        has_lost = lock(before, size).locked.shape[1] > spectrum.locked.shape[1]
-        return not (has_lost or verdict.worth_locking_more)
+        can_deflate = ritz.amplitudes.shape[1] >= SMALL_BLOCK and steps < MOST_TO_DEFLATE
+        if not convergence.converged or not can_deflate:
+            return convergence.converged
+        # A copy of a converged level, on its way there, keeps the levels around it from deflating.
+        has_lost = deflate(before, size).deflated.shape[1] > spectrum.deflated.shape[1]
+        return not (has_lost or convergence.worth_deflating_more)
 
     def _pairs(
-        self, sector: Sector, seed: int, spectrum: Spectrum, boltzmann: Tensor
+        self, sector: Sector, seed: int, spectrum: Spectrum, factors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """From exp(-beta H / 2) times each vector, and from each locked level, built in a rerun."""
-        count, vectors = len(boltzmann), sector.vectors
+        """Return the traces of the correlations, and their scatter over the vectors.
+
+        They are means in the states exp(-beta H / 2) r, and in the deflated levels. The recursion
+        keeps no vectors, so a second run builds those states.
+        """
+        count, vectors = len(factors), sector.vectors
         if not self.with_pairs:
-            return boltzmann.new_zeros(count, 0), boltzmann.new_zeros(count, 3, 0)
-        thermal = (boltzmann.sqrt().T[:, :, None] * spectrum.amplitudes[:, None]).flatten(1)
-        over_ritz = torch.cat([spectrum.locked, thermal], 1)
+            return factors.new_zeros(count, 0), factors.new_zeros(count, 3, 0)
+        thermal = (factors.sqrt().T[:, :, None] * spectrum.amplitudes[:, None]).flatten(1)
+        over_ritz = torch.cat([spectrum.deflated, thermal], 1)
         norms = over_ritz.norm(dim=0)
         over_lanczos = spectrum.ritz.vectors @ (over_ritz / norms.clamp(min=1e-300))
         most = max(vectors, int(PAIR_BYTES / 4 / sector.size))
         means = torch.cat([self._rerun(sector, seed, x) for x in over_lanczos.split(most, 1)])
 
-        locked, own = means.split([spectrum.locked.shape[1], count * vectors])
-        z = norms[len(locked) :].square().view(count, vectors, 1)
-        own = own.view(count, vectors, -1) * z
-        total = boltzmann @ spectrum.locked.square() @ locked + own.sum(1)
-        own, z = ((x - x.mean(1, keepdim=True)) for x in (own, z.expand_as(own)))
-        scatter = torch.stack([(own * own).sum(1), (own * z).sum(1), (z * z).sum(1)], 1)
+        deflated, sampled = means.split([spectrum.deflated.shape[1], count * vectors])
+        z = norms[len(deflated) :].square().view(count, vectors, 1)
+        sampled = sampled.view(count, vectors, -1) * z
+        total = factors @ spectrum.deflated.square() @ deflated + sampled.sum(1)
+        sampled, z = ((x - x.mean(1, keepdim=True)) for x in (sampled, z.expand_as(sampled)))
+        scatter = torch.stack([(sampled * sampled).sum(1), (sampled * z).sum(1), (z * z).sum(1)], 1)
         return total, scatter * vectors / max(vectors - 1, 1)
 
     def _rerun(self, sector: Sector, seed: int, coefficients: Tensor) -> Tensor:
-        """The means [columns, V] in the states with these coefficients [steps * R, columns]."""
+        """Return the means [columns, V] in the states with these coefficients [steps * R, columns]."""
         states = torch.zeros(
             sector.size, coefficients.shape[1], device=self.device, dtype=sector.dtype
         )

@@ -1,4 +1,9 @@
-"""The levels of a Lanczos run, with weights whose sum over any f estimates Tr f(H)."""
+"""The Ritz values E_k of a Lanczos run, with weights such that sum w_k f(E_k) estimates Tr f(H).
+
+When it is cold a few levels hold all the weight, and their random weights would be tens of percent
+off. A converged level is therefore deflated: its weight becomes its degeneracy, and its
+eigenvectors are projected out of the random vectors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +14,13 @@ from torch import Tensor
 from .costs import SMALL_BLOCK
 from .recursion import Step
 
-# Over the spectrum's largest level: the residual below which a level has converged, and the
-# distance within which levels are taken together, since float32 makes copies of converged ones.
-CONVERGED, TOGETHER = 5e-5, 1e-4
-FAINTEST = 1e-6  # the least weight of a real level. That of a copy on its way is far smaller
-SPARE_VECTORS = 2  # of a block, beyond a level's degeneracy, before that is believed
-MOST_LEVELS = 48  # that are looked at one by one
+# Both are shares of the largest level, and a few hundred times the rounding of float32. A level
+# has converged when its residual is below the first. Ritz values within the second count as one
+# level, since the recursion makes copies of converged ones.
+CONVERGED, DEGENERATE = 5e-5, 1e-4
+FAINTEST = 1e-6  # the least weight of a real level. A copy that is still forming has far less
+SPARE_VECTORS = 2  # a rank is believed if the block has this many vectors more
+MOST_LEVELS = 48  # each costs a singular value decomposition, and higher ones gain little
 
 
 @dataclass(frozen=True)
@@ -45,13 +51,13 @@ def ritz_pairs(steps: Sequence[Step], dimension: int) -> Ritz:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Converged low levels are locked: they count with their exact degeneracy, and no noise."""
+    """A run's Ritz pairs, split into the deflated levels and the random rest."""
 
     ritz: Ritz
-    locked: Tensor  # [K, L], orthonormal eigenvectors over the Ritz vectors
+    deflated: Tensor  # [K, L], orthonormal eigenvectors over the Ritz vectors
     amplitudes: Tensor  # [K, R], of the random vectors with those projected out
-    settled: Tensor  # [K], the states in each level that has converged but is not locked, at least
-    first_open: int  # the lowest level that has not converged
+    least_states: Tensor  # [K], the least degeneracy of a converged level that is not deflated
+    first_unconverged: int  # the lowest level that has not converged
 
     @property
     def random_weights(self) -> Tensor:
@@ -59,29 +65,32 @@ class Spectrum:
 
     @property
     def weights(self) -> Tensor:
-        return self.random_weights + self.locked.square().sum(1)
+        return self.random_weights + self.deflated.square().sum(1)
 
     @property
     def noisy_states(self) -> Tensor:
-        """What the variance is summed with. A weight that came out small by chance must not
-        shrink its own error bar.
+        """The weights in the variance of a trace.
+
+        A low level whose weight came out small by chance must not shrink its own error bar, so it
+        counts as one state, or as ten times its weight if that is less.
         """
         weights = self.random_weights
-        least = self.settled.maximum((10 * weights).clamp(max=1))
-        least[self.first_open : self.first_open + 1] = 1
+        least = self.least_states.maximum((10 * weights).clamp(max=1))
+        least[self.first_unconverged : self.first_unconverged + 1] = 1
         return weights.maximum(least)
 
 
-def lock(ritz: Ritz, dimension: int, below: float | None = None) -> Spectrum:
-    """A level's degeneracy is the rank of its amplitudes, if that is clearly below the block's.
+def deflate(ritz: Ritz, dimension: int, below: float | None = None) -> Spectrum:
+    """Deflate the converged levels, from the lowest up.
 
-    With `below`, it locks all levels under that energy, whatever they are like, and no other.
+    A level's degeneracy is the rank of its amplitudes on the first block, if that is clearly less
+    than the block's size. With `below`, exactly the levels under that energy are deflated.
     """
     levels, (count, vectors) = ritz.levels, ritz.amplitudes.shape
-    scale, first_open = float(levels.abs().max()), count
+    scale, first_unconverged = float(levels.abs().max()), count
     found: list[tuple[slice, Tensor]] = []
     most = min(MOST_LEVELS, dimension // (2 * vectors))
-    edges = [0, *((levels.diff() > TOGETHER * scale).nonzero()[:, 0] + 1).tolist(), count]
+    edges = [0, *((levels.diff() > DEGENERATE * scale).nonzero()[:, 0] + 1).tolist(), count]
     for rows in map(slice, edges[:-1], edges[1:]):
         if ritz.amplitudes[rows].square().sum() < FAINTEST:
             continue
@@ -90,39 +99,39 @@ def lock(ritz: Ritz, dimension: int, below: float | None = None) -> Spectrum:
         residual = float((states.T @ ritz.residuals[rows]).norm(dim=1).max())
         if below is not None:
             if levels[rows.start] > below:
-                first_open = rows.start
+                first_unconverged = rows.start
                 break
         elif residual > CONVERGED * scale or len(found) >= most:
             # What has yet to converge may end up among the levels just below it.
             found = [x for x in found if levels[x[0].start] < levels[rows.start] - residual]
-            first_open = rows.start
+            first_unconverged = rows.start
             break
         found.append((rows, states))
 
-    locked, settled = [levels.new_zeros(count, 0)], torch.zeros_like(levels)
+    deflated, least_states = [levels.new_zeros(count, 0)], torch.zeros_like(levels)
     amplitudes = ritz.amplitudes.clone()
     for rows, states in found:
         is_whole = states.shape[1] <= vectors - SPARE_VECTORS and vectors >= SMALL_BLOCK
         if is_whole or below is not None:
-            locked.append(torch.nn.functional.pad(states, [0, 0, rows.start, count - rows.stop]))
+            deflated.append(torch.nn.functional.pad(states, [0, 0, rows.start, count - rows.stop]))
             amplitudes[rows] = 0
         else:
-            settled[rows] = states.square().sum(1)
-    others = dimension - sum(x.shape[1] for x in locked)
+            least_states[rows] = states.square().sum(1)
+    others = dimension - sum(x.shape[1] for x in deflated)
     amplitudes *= (others / vectors) ** 0.5 / amplitudes.norm(dim=0).clamp(min=1e-300)
-    return Spectrum(ritz, torch.cat(locked, 1), amplitudes, settled, first_open)
+    return Spectrum(ritz, torch.cat(deflated, 1), amplitudes, least_states, first_unconverged)
 
 
 def smooth_weights(ritz: Ritz, dimension: int) -> Tensor:
-    """Weights that change smoothly with H, as those of `lock` do not.
+    """Weights that change smoothly with H, as those of `deflate` do not.
 
-    Locking fades out over a range of energy that holds about twice as many states as the block.
+    Deflation fades out over a range of energy that holds about twice as many states as the block.
     """
     vectors, levels = ritz.amplitudes.shape[1], ritz.levels
     top = float(levels[min(5 * vectors, len(levels) - 1)])
-    locked = lock(ritz, dimension, top).locked.square().sum(1)
-    counted = (locked.cumsum(0) - vectors).clamp(0, vectors)
-    shares, above = counted.diff(prepend=counted[:1] * 0), levels - levels[locked > 0.1][0]
-    width = shares @ above / shares.sum().clamp(min=1e-9) + TOGETHER * levels.abs().max()
+    deflated = deflate(ritz, dimension, top).deflated.square().sum(1)
+    counted = (deflated.cumsum(0) - vectors).clamp(0, vectors)
+    shares, above = counted.diff(prepend=counted[:1] * 0), levels - levels[deflated > 0.1][0]
+    width = shares @ above / shares.sum().clamp(min=1e-9) + DEGENERATE * levels.abs().max()
     fading = ((1.3 - above / width) / 0.8).clamp(0, 1)
-    return ritz.weights.lerp(locked, fading**2 * (3 - 2 * fading) * (levels <= top))
+    return ritz.weights.lerp(deflated, fading**2 * (3 - 2 * fading) * (levels <= top))

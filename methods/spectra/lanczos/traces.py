@@ -1,4 +1,8 @@
-"""Thermal traces of many problems, with what their errors are made of. They add, and average."""
+"""Thermal traces of many problems, with what their errors are made of.
+
+The traces of different sectors add, and those of different blocks of vectors average. Their
+covariance is kept as a matrix A of "pulls", with covariance A'A: each row is one independent error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -19,7 +23,7 @@ WITH_RESPONSE = (
 
 
 class InSector(NamedTuple):
-    """The same for one sector, at each of T temperatures, over exp(-beta lowest)."""
+    """The `Traces` of one sector at each of T temperatures, divided by exp(-beta lowest)."""
 
     lowest: float
     sums: Tensor  # [T, 3], of 1, the exchange energy and its square
@@ -70,7 +74,7 @@ class Traces:
 
 
 def _compressed(pulls: Tensor) -> Tensor:
-    """As few rows with the same covariance. Squaring them instead would lose a cold C."""
+    """Return a square matrix with the same A'A. Forming A'A itself would lose a cold C's error."""
     padded = torch.nn.functional.pad(pulls, [0, 0, 0, pulls.shape[-1]])
     return torch.linalg.qr(padded, mode="r").R
 
@@ -95,7 +99,7 @@ def combined(parts: Sequence[Traces], weights: Sequence[float] | None = None) ->
 
 
 def averaged(parts: Sequence[tuple[Traces, int]]) -> Traces:
-    """Whole estimates, each with its number of vectors."""
+    """Average whole estimates, each given with its number of vectors."""
     counts = [max(count, 1) for _, count in parts]
     return combined([traces for traces, _ in parts], [x / sum(counts) for x in counts])
 
@@ -112,7 +116,7 @@ class Grid:
         self.betas, self.place = self.beta.unique(return_inverse=True)
 
     def traces(self, found: InSector, moment: float) -> Traces:
-        """Of the sector with this S^z and of its mirror image, which shares its noise."""
+        """Return the traces of the sector with this S^z and of its mirror image, in each field."""
         if self.columns == WITH_RESPONSE:
             sums, pulls, *rest = (x[self.place] for x in found[1:])
             return Traces(

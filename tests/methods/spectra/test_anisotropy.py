@@ -8,7 +8,7 @@ from kronecker import EMU_A_BOHR, KELVIN_A_TESLA, Magnet, random_magnet
 from scipy.spatial.transform import Rotation
 
 import ncv_torch
-from ncv_torch.methods.spectra.lanczos import costs as sizes
+from ncv_torch.methods.spectra.lanczos import costs
 
 from helpers import CASES, assert_agrees, codes, flags_of, reference
 
@@ -30,7 +30,7 @@ def means(result, names=NAMES):
 @pytest.fixture
 def few_dense_states(monkeypatch):
     """So that Lanczos samples even a small magnet."""
-    monkeypatch.setattr(sizes, "DENSE_STATES", 60)
+    monkeypatch.setattr(costs, "DENSE_STATES", 60)
     monkeypatch.setattr("ncv_torch.methods.spectra.lanczos.estimates.DENSE_STATES", 60)
 
 

@@ -10,8 +10,7 @@ import torch
 
 import ncv_torch
 from ncv_torch import Lattice, UserError, make_lattice
-from ncv_torch.methods.spectra.lanczos import costs as sizes
-from ncv_torch.methods.spectra.lanczos import cover
+from ncv_torch.methods.spectra.lanczos import costs, cover
 from ncv_torch.methods.spectra.lanczos.product import Sector, parts_of
 from ncv_torch.methods.spectra.lanczos.recursion import Buffers
 from ncv_torch.methods.spectra.lanczos.solver import Solver
@@ -111,7 +110,7 @@ def test_too_few_steps_or_too_low_a_temperature_withhold_their_values():
     "row", [x for x in reference("spins") if float(x["field"]) and x["spins"] in ("1", "2.5")]
 )
 def test_a_larger_spin_in_a_field_gives_the_reference_values(row, monkeypatch):
-    monkeypatch.setattr(sizes, "DENSE_STATES", 40)  # or it would only diagonalize
+    monkeypatch.setattr(costs, "DENSE_STATES", 40)  # or it would only diagonalize
     names = ["energy", "specific_heat", "magnetization", "susceptibility"]
     [result] = ncv_torch.measure(
         lattice=row["magnet"], spin=row["spins"], beta=float(row["beta"]),
