@@ -299,3 +299,24 @@ def test_a_unit_needs_no_spaces(joined, spaced, quantity):
 @pytest.mark.parametrize(("text", "quantity"), [("emu/mmol", "chi"), ("J/kmol", "C")])
 def test_a_prefix_is_not_split_off_as_a_unit(text, quantity):
     assert parse_unit(text, quantity) is None
+
+
+@pytest.mark.parametrize(
+    ("text", "quantity", "factor"),
+    [
+        ("mK", "T", 1e-3), ("kOe", "B", 0.1), ("G", "B", 1e-4), ("kG", "B", 0.1), ("mT", "B", 1e-3),
+        ("cal/(mol K)", "C", 4.184), ("R", "C", 8.31446), ("µJ/(mol K)", "C", 1e-6),
+        ("emu/mol", "M", 1 / 5584.94), ("A m2/mol", "M", 1 / 5.58494), ("memu/mol", "chi", 1e-3),
+    ],
+)  # fmt: skip
+def test_each_unit_has_its_size(text, quantity, factor):
+    assert parse_unit(text, quantity).factor == pytest.approx(factor, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("title", "share"),
+    [("1/chi (mol/emu)", 0.01), ("mu_eff (muB)", 0.02), ("C/T (J/mol K2)", 0.01)],
+)
+def test_an_error_follows_its_value_into_another_quantity(title, share):
+    found = curve(f"T (K),{title},error\n10,4,0.04\n20,5,0.05\n")
+    assert np.divide(found.errors, found.y) == pytest.approx(share)

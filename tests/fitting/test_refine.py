@@ -5,9 +5,8 @@ import signal
 import pytest
 
 import ncv_torch
-from ncv_torch import UserError
+from ncv_torch import UserError, draw
 from ncv_torch.fitting.rounds import Refiner
-from ncv_torch.reports.plots import draw
 from ncv_torch.tools.reproduce.made_up import Molecule
 
 from helpers import at_call, codes
