@@ -122,19 +122,16 @@ class Table:
         return found
 
 
+def with_quoted_fractions(lines: list[str]) -> str:
+    """People write spin = 3/2, and a position of 1/3, without the quotes that TOML needs."""
+    fraction = re.compile(r"""("[^"]*"|'[^']*'|#.*)|(?<![\w.])(-?\d+/\d+)(?![\w.])""")
+    return "\n".join(fraction.sub(lambda x: x[1] or f'"{x[2]}"', line) for line in lines) + "\n"
+
+
 def parse_toml(content: bytes, name: str) -> Table:
     lines = lines_of(content, name)
-    # People write spin = 3/2, and a position of 1/3, without quotes.
-    quoted = [
-        re.sub(
-            r"""("[^"]*"|'[^']*'|#.*)|(?<![\w.])(-?\d+/\d+)(?![\w.])""",
-            lambda x: x[1] or f'"{x[2]}"',
-            line,
-        )
-        for line in lines
-    ]
     try:
-        return Table(tomllib.loads("\n".join(quoted)), name, lines)
+        return Table(tomllib.loads(with_quoted_fractions(lines)), name, lines)
     except (ValueError, RecursionError) as error:
         raise LatticeError(
             f"{name} is not TOML: {error}. Put text in quotes, and write numbers with decimal "
