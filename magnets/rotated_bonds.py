@@ -9,7 +9,7 @@ from .anisotropy import IDENTITY, ROUNDING, Array, cleaned
 
 # The diagonals of the identity and of the three half-turns, which sum to zero.
 HALF_TURNS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-WEAK = 0.03
+WEAK = 0.03  # the mean sin^2 of half the angle, up to which the loop-wise estimator keeps its gain
 
 
 class Rotated(NamedTuple):

@@ -28,7 +28,7 @@ def table(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:
-    """Of two [4, ...]."""
+    """Multiply two quaternions [4, ...]."""
     outer = left[:, None] * right
     return (table(outer.dtype, outer.device).view(4, 16) @ outer.reshape(16, -1)).view(
         outer.shape[1:]
@@ -40,13 +40,13 @@ def inverse(values: Tensor) -> Tensor:
 
 
 def drift(field: Tensor) -> Tensor:
-    """exp(field.S) [4, ...], for a real `field` [3, ...]."""
+    """Return exp(field.S) [4, ...], for a real `field` [3, ...]."""
     size = field.square().sum(0, keepdim=True).sqrt().clamp(min=1e-100)
     return torch.cat([(size / 2).cosh() + 0j, 1j * field * ((size / 2).sinh() / size)])
 
 
 def turn(angle: Tensor) -> Tensor:
-    """exp(-i angle.S), likewise."""
+    """Return exp(-i angle.S) [4, ...], for a real `angle` [3, ...]."""
     size = angle.square().sum(0, keepdim=True).sqrt().clamp(min=1e-100)
     return torch.cat([(size / 2).cos(), angle * ((size / 2).sin() / size)])
 

@@ -1,7 +1,8 @@
-"""Channels with tensors, where a loop weighs the trace of the matrices along it.
+"""The RSSE update with tensors, where a loop's weight is the trace of the matrices along it.
 
-The chains give it max(|tr| / 2, floor) times the weight 2. In a field they take the slots as evenly
-spaced in time. An estimator divides by all this, so neither choice changes a mean.
+The chains give a loop the weight 2 max(|tr| / 2, floor). In a field they take the slots as evenly
+spaced in time. The estimator divides by this weight, so neither choice changes a mean.
+`estimators/wilson` describes the method.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,7 @@ ABOVE = (((0, 1, 0, 1), (0, 1, 1, 0)), ((0, 0, 1, 1), (0, 1, 1, 0)))
 
 
 def slot_times(slots: int, device: torch.device) -> Tensor:
-    """Over beta."""
+    """Return the time of each slot, as a share of beta."""
     return (torch.arange(slots, dtype=torch.float64, device=device) + 0.5) / slots
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..tracks import Tracks
 from ..wilson.columns import moments, pair_sums
-from ..wilson.traces import Marks, Matrices, Traces
+from ..wilson.traces import Insertions, Matrices, Traces
 from .loop_means import LoopMeans
 
 
@@ -52,13 +52,13 @@ def _pair_change(
     matrices: Matrices, tracks: Tracks, value: Tensor, mean: Tensor
 ) -> tuple[Tensor, Tensor]:
     """What the true correlations add to those of the directions along a loop."""
-    marks = matrices.marks(tracks)
+    marks = matrices.insertions(tracks)
     way = tracks.direction[tracks.first.long()].view_as(marks.loop)
     same = (marks.loop[:, :, None] == marks.loop[:, None]) & ~torch.eye(
         tracks.sites, dtype=torch.bool, device=way.device
     )
     assumed = same * (way * value[marks.loop])[:, :, None] * way[:, None]
     sums, total = pair_sums(
-        Marks(marks.loop, marks.same - assumed, marks.alone), mean, matrices.columns
+        Insertions(marks.loop, marks.same - assumed, marks.alone), mean, matrices.columns
     )
     return sums.real, total.real

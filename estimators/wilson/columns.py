@@ -1,4 +1,4 @@
-"""The columns of strings whose loops have traces."""
+"""The weight and the observables of strings whose loops have traces."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from ...samplers.wiring import Wiring
 from ..columns import Columns
 from ..interface import Setup
 from ..tracks import Tracks, trace_batch, tracks_at
-from .traces import Marks, Matrices, Traces
+from .traces import Insertions, Matrices, Traces
 
 FAINTEST = 1e-7  # stands for a loop's mean of 0, which must be divided by. It is float32's rounding
 BLOCK_SEGMENTS, BLOCK_PAIRS = 1 << 13, 1 << 20  # of the work that a CPU's cache holds
@@ -21,29 +21,35 @@ def nonzero(values: Tensor) -> Tensor:
 
 
 def by_string(values: Tensor, owner: Tensor, count: int) -> Tensor:
-    """From [..., Z] to the sums [..., S] over each string's loops."""
+    """Sum `values` [..., Z] over the loops of each string, which gives [..., S]."""
     return values.new_zeros(*values.shape[:-1], count).index_add_(-1, owner, values)
 
 
 def moments(traces: Traces, mean: Tensor, owner: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """M and its square [P, S], over the product of each loop's `mean`."""
+    """Return M and (M; M) of each string as [P, S], relative to the product of its loops' `mean`.
+
+    With W = prod_l w_l, these are W'/W = sum w'/w and W''/W = (W'/W)^2 + sum (w''/w - (w'/w)^2).
+    """
     first, second = traces.first / mean, traces.second / mean
     moment, within = by_string(torch.stack([first, second - first**2]), owner, count)
     return moment, moment**2 + within
 
 
-def pair_sums(marks: Marks, mean: Tensor, columns: Columns) -> tuple[Tensor, Tensor]:
-    """Likewise 4 S_i S_j by orbit [P, S], and summed over all two spins 1/2 that differ [S]."""
-    own = mean[marks.loop]
-    alone, apart = marks.alone / own, marks.loop[:, :, None] != marks.loop[:, None]
-    values = marks.same / own[:, None] + alone[:, :, None] * alone[:, None] * apart
+def pair_sums(insertions: Insertions, mean: Tensor, columns: Columns) -> tuple[Tensor, Tensor]:
+    """Return 4 S_i S_j likewise: by orbit [P, S], and summed over all pairs of spins 1/2 [S]."""
+    of_loop = mean[insertions.loop]
+    alone, apart = (
+        insertions.alone / of_loop,
+        insertions.loop[:, :, None] != insertions.loop[:, None],
+    )
+    values = insertions.same / of_loop[:, None] + alone[:, :, None] * alone[:, None] * apart
     listed = values[:, columns.pairs[0], columns.pairs[1]].T
-    sums = listed.new_zeros(columns.orbits, len(own)).index_add_(0, columns.orbit, listed)
+    sums = listed.new_zeros(columns.orbits, len(of_loop)).index_add_(0, columns.orbit, listed)
     return sums, values.sum((1, 2))
 
 
 def block_size(batch: Batch, wiring: Wiring, columns: Columns) -> int:
-    """Of the strings that are worked on together."""
+    """Return how many strings are worked on together."""
     size = (
         BLOCK_PAIRS * (1 if batch.order.is_cpu else 64) / wiring.sites**2 if columns.orbits else 1e9
     )
@@ -77,7 +83,7 @@ class WilsonColumns:
         return join([self._weigh(batch.part(x, x + size)) for x in starts])
 
     def phase(self, batch: Batch) -> Tensor:
-        """[S]: the sign of each string, which is less than 1 where loops lie below the floor."""
+        """Return each string's weight over the sampled one, as [S]. Its size is at most 1."""
         tracks = trace_batch(self.wiring, batch, self.generator)
         values = self.matrices.values(tracks)
         logs = by_string(
@@ -88,13 +94,13 @@ class WilsonColumns:
         return batch.sign * logs.exp().real
 
     def shortfall(self, batch: Batch) -> Tensor:
-        """[S]: the sum over the loops of 1 - (trace / sampled weight)^2, with no field."""
+        """Sum 1 - (trace / sampled weight)^2 over each string's loops, in no field."""
         tracks = trace_batch(self.wiring, batch, self.generator)
         ratio = (self.matrices.values(tracks).abs() / self.floor).clamp(max=1)
         return by_string(1 - ratio**2, tracks.owner, tracks.count)
 
     def _sampled(self, batch: Batch, traces: Traces) -> Tensor:
-        """The chains' weight of each loop. Its number does not depend on the times."""
+        """Return the weight that the chains gave each loop, at the times that they used."""
         value = traces.value
         if batch.times is not None:
             value = self.matrices.values(tracks_at(self.wiring, batch, batch.times))
@@ -117,6 +123,6 @@ class WilsonColumns:
                 : columns.scalars - 3
             ]
         if columns.orbits:
-            sums, total = pair_sums(self.matrices.marks(tracks), mean, columns)
+            sums, total = pair_sums(self.matrices.insertions(tracks), mean, columns)
             found += [(total + tracks.sites) / columns.sites, *columns.correlations(sums)]
         return found

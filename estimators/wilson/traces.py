@@ -1,4 +1,4 @@
-"""The matrices along the loops of strings, and what their traces say."""
+"""The SU(2) matrices along the loops of strings, their traces, and the derivatives of those."""
 
 from typing import NamedTuple
 
@@ -15,15 +15,15 @@ STEP = 5e-4  # of beta h, in a difference quotient. It is off by (STEP w)^2 / 48
 
 
 class Traces(NamedTuple):
-    """Of Z loops. Derivatives are by beta times a field on each of the P probes."""
+    """The traces of Z loops, with their derivatives by beta h for a field on each of P probes."""
 
     value: Tensor  # [Z], half the trace. It is complex in a field
     first: Tensor  # [P, Z], complex
     second: Tensor  # [P, Z]
 
 
-class Marks(NamedTuple):
-    """With sigma along the direction put in at time 0, on each of the N lines of S strings."""
+class Insertions(NamedTuple):
+    """Traces with Pauli matrices along the field inserted at time 0, on N lines of S strings."""
 
     loop: Tensor  # [S, N]
     same: Tensor  # [S, N, N], half the trace with two on one loop, and else 0
@@ -31,7 +31,7 @@ class Marks(NamedTuple):
 
 
 class Matrices:
-    """Of one problem."""
+    """The rotations of one problem's bonds, and its field."""
 
     def __init__(self, problem: Problem, columns: Columns, device: torch.device) -> None:
         self.turns = quaternions.bond_turns(problem.lattice).to(device)
@@ -43,10 +43,10 @@ class Matrices:
         return cls(problem, columns, device) if problem.lattice.has_tensors else None
 
     def _segments(self, tracks: Tracks, shifts: list[tuple[int, float]]) -> Tensor:
-        """[4, V, segments], loop after loop, with each (probe, step) added to the field.
+        """Return the segments' matrices [4, V, segments], with each (probe, step) in the field.
 
-        A loop's matrix is their product from left to right. With no field the steps are
-        imaginary, which keeps all real.
+        They lie loop after loop, and a loop's matrix is their product from left to right. With no
+        field the steps are imaginary, which keeps all real.
         """
         count, above = len(tracks.line), tracks.above[:, 1].long()
         g, ends = self.turns.index_select(1, tracks.bond), self.turns[:, -1:].repeat(2, count)
@@ -67,7 +67,7 @@ class Matrices:
         return torch.empty_like(upward).index_copy_(2, tracks.place.long(), upward)
 
     def _products(self, tracks: Tracks, matrices: Tensor) -> Tensor:
-        """[4, V, Z]. Neighbours are multiplied in pairs, until each loop has one left."""
+        """Multiply neighbours in pairs, until each loop has one matrix left: [4, V, Z]."""
         found = matrices.new_empty(*matrices.shape[:2], len(tracks.offset))
         loops = torch.arange(len(tracks.offset), device=matrices.device)
         first, length = tracks.offset, tracks.offset.diff(append=loops[:1] + matrices.shape[2])
@@ -85,7 +85,7 @@ class Matrices:
         return found
 
     def values(self, tracks: Tracks) -> Tensor:
-        """Half of each loop's trace."""
+        """Return half of each loop's trace."""
         return self._products(tracks, self._segments(tracks, [(0, 0.0)]))[0, 0]
 
     def traces(self, tracks: Tracks) -> Traces:
@@ -96,7 +96,7 @@ class Matrices:
         low, high = beside[0::2], beside[1::2]
         return Traces(value[0], (high - low) / (2 * step), (high - 2 * value + low) / step**2)
 
-    def marks(self, tracks: Tracks) -> Marks:
+    def insertions(self, tracks: Tracks) -> Insertions:
         matrices, device = self._segments(tracks, [(0, 0.0)])[:, 0], tracks.line.device
         length = tracks.offset.diff(append=tracks.offset[:1] + matrices.shape[1])
         places = torch.arange(matrices.shape[1], device=device)
@@ -117,4 +117,4 @@ class Matrices:
         loop, cut = loop.view(tracks.count, -1), cut.view(tracks.count, -1)
         ordered = -torch.einsum("asi,asj->sij", put, then)
         ordered = ordered * ((loop[:, :, None] == loop[:, None]) & (cut[:, :, None] < cut[:, None]))
-        return Marks(loop, ordered + ordered.mT, 1j * then[0])
+        return Insertions(loop, ordered + ordered.mT, 1j * then[0])

@@ -1,4 +1,8 @@
-"""The shift of the rotated bonds and the floor of a loop's weight, found on pilot chains."""
+"""Two free choices of the sampling, which pilot chains make. Neither changes any mean.
+
+The shift picks one of the equivalent ways to write a tensor as rotated bonds. The floor is the
+least weight that the chains give a loop, so that loops with a trace near zero are still visited.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,8 +16,8 @@ from ..interface import Allowance, Choices, Setup
 from .columns import WilsonColumns
 
 FLOOR = 0.2  # a lower one wins little more, and its loops of no trace come too rarely for chi
-CHAINS, SWEEPS, ROUNDS = 256, 5, 2
-CLEAR = 0.05  # the share of effective samples down to which pilots can measure it
+CHAINS, SWEEPS, ROUNDS = 256, 5, 2  # 512 samples measure a share of effective samples down to CLEAR
+CLEAR = 0.05
 HARMLESS = 0.5  # the shortfall up to which a sweep that carries no matrices is the better
 SEARCH_SHARE = 0.15  # of a run's time, after which nothing further is tried
 
@@ -42,7 +46,11 @@ def _trial(setup: Setup, choices: Choices) -> Trial:
 
 
 def _best(trials: list[Trial]) -> Trial:
-    """Where no sign is clear: the true Z is one, so fewer operators mean less excess over it."""
+    """Pick the least time for each effective sample.
+
+    Where no sign can be measured, pick the fewest operators. All choices have the same true Z, so
+    the one whose unsigned Z grows most slowly with beta has the largest sign.
+    """
     if clear := [x for x in trials if x.effective > CLEAR]:
         return min(clear, key=lambda x: x.seconds / x.effective)
     level = [x for x in trials if x.choices["floor"] == 1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...fitting.surface import Array
+from ...magnets.anisotropy import Array
 
 # The best torus is off by about these shares of its distance to tori of like size, which may share
 # its error, and to one of half the size. They suit the chain.

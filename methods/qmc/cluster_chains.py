@@ -11,31 +11,34 @@ from .loop_chains import LoopChains
 
 
 class ClusterChains(LoopChains):
-    """It has no controls."""
+    """The clusters have improved estimators as the loops do, but no control variates."""
 
     kind = ClusterSampler
     sampler: ClusterSampler
 
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
         with self.timed():
-            graph, problem = self.sampler.graph, self.problem
-            # As if it had the operators of RSSE, whose H has another constant.
-            more = problem.beta * (problem.lattice.energy_offset - self.sampler.offset)
-            order = graph.order + more
-            values = [order**0, order, order**2 + more]
+            loops, problem = self.sampler.loops, self.problem
+            # The formulas count the operators of RSSE, whose H has another constant. That adds an
+            # independent Poisson number of them.
+            extra = problem.beta * (problem.lattice.energy_offset - self.sampler.offset)
+            order = loops.order + extra
+            values = [order**0, order, order**2 + extra]
             if self.columns.needs_pairing:
                 values += self._spins(order)
             columns = torch.stack(values, 1)[:count]
-            return Weighted(columns, Controls(columns[:, :0], 0 * order[:count])), graph.order[
+            return Weighted(columns, Controls(columns[:, :0], 0 * order[:count])), loops.order[
                 :count
             ]
 
     def _spins(self, order: Tensor) -> list[Tensor]:
-        """As means over all flips of the clusters."""
-        sampler, columns, own = self.sampler, self.columns, self.sampler.moments
-        lean = (columns.beta_h / 2 * own[-1]).tanh()
-        by_cluster = torch.stack([own * lean / 2, own**2 * (1 - lean**2)])
-        moments, spreads = own.new_zeros(2, len(own), len(order)).index_add_(
+        """Return the columns of M, M^2 and the correlations, as means over all flips."""
+        sampler, columns, of_cluster = self.sampler, self.columns, self.sampler.moments
+        polarization = (columns.beta_h / 2 * of_cluster[-1]).tanh()
+        by_cluster = torch.stack(
+            [of_cluster * polarization / 2, of_cluster**2 * (1 - polarization**2)]
+        )
+        moments, spreads = of_cluster.new_zeros(2, len(of_cluster), len(order)).index_add_(
             2, sampler.owner, by_cluster
         )
         squares, moments, found = (
@@ -46,6 +49,6 @@ class ClusterChains(LoopChains):
         for square, moment in zip(squares[1:], moments[1:], strict=True):
             found += [square, moment, order * moment][: columns.scalars - 3]
         if columns.orbits:
-            polarized = lean[sampler.graph.label] * sampler.graph.direction
-            found += [squares[0], *self._correlations(sampler.graph, polarized)]
+            polarized = polarization[sampler.loops.label] * sampler.loops.direction
+            found += [squares[0], *self._correlations(sampler.loops, polarized)]
         return found

@@ -1,4 +1,10 @@
-"""The loop sampler with its improved estimators and its controls, as `Chains`."""
+"""The loop sampler as `Chains`, with its improved estimators and its control variates.
+
+The energy is the mean number of operators n, as for RSSE. Averaged over the flips of the loops,
+<M> is sum_l m_l t_l and <M^2> is sum_l m_l^2 (1 - t_l^2) + <M>^2, where loop l has the moment m_l
+and t_l = tanh(beta h m_l). Three kinds of control variate have a mean of exactly zero: the noise
+of the last flips, the balance of inserting and removing operators, and the earlier values of both.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,7 +22,7 @@ from ...estimators.plain import plain_because
 from ...magnets.problem import Problem
 from ...runtime.device import GPU_SPEED
 from ...samplers.loop.graphs import graphs_of
-from ...samplers.loop.sampler import Graph, LoopSampler
+from ...samplers.loop.sampler import Loops, LoopSampler
 from ...samplers.sizes import within_limits
 from ...samplers.streams import Purpose
 from ..context import ChainPlan
@@ -27,17 +33,15 @@ STRONGEST_FIELD = 4.0
 MOST_FROZEN = 8.0  # graphs that freeze, on one line. It then breaks free once in some 50 sweeps
 SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
 LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
-SEGMENTS = {
-    "cpu": 130_000,
-    "cuda": 1 << 24,
-}  # of a sweep: more share its launches, and leave the cache
+SEGMENTS = {"cpu": 130_000, "cuda": 1 << 24}  # of a sweep. More would leave the cache
 # Hotter or smaller than this, a few rare strings would hold all that the energy's controls leave.
 FEWEST_OPERATORS, HOTTEST = 4.0, 0.1
-ECHO = 0.5  # what a sweep leaves of the earlier controls
+MOST_CONTROLS = 12  # two of the flips and four balances, each with its history
+MEMORY = 0.5  # what a sweep leaves of the earlier controls, which is about what a chain remembers
 
 
 def _segments(problem: Problem) -> float:
-    """Of one chain, roughly. The hot ones' rejected proposals cost as much."""
+    """Estimate the segments of one chain. A rejected proposal costs as much as one."""
     return problem.beta * problem.lattice.total_coupling * 1.1 + sum(problem.lattice.halves)
 
 
@@ -48,13 +52,13 @@ def _has_controls(problem: Problem) -> bool:
 
 
 def _has_barrier(problem: Problem) -> bool:
-    """A ferromagnet's loops never need to turn against the field."""
+    """Tell whether loops must flip against the field, which a ferromagnet's never need to."""
     lattice = problem.lattice
     return bool(problem.field) and (lattice.has_tensors or max(lattice.couplings) > 0)
 
 
 def _stalls(problem: Problem) -> str:
-    """Why its loops would no longer flip, if that is so."""
+    """Say why the loops would no longer flip, or return an empty text if they do."""
     lattice = problem.lattice
     if _has_barrier(problem) and problem.beta * abs(problem.zeeman) > STRONGEST_FIELD:
         return f"the field is over {STRONGEST_FIELD:g} times the temperature"
@@ -122,7 +126,7 @@ class LoopChains(Chains):
         return seconds if self.setup.device.type == "cpu" else seconds / GPU_SPEED
 
     def count_for(self, allowance: Allowance) -> int:
-        """As many as fill a sweep, unless their warm-ups cost more than the launches saved."""
+        """Take as many chains as fill a sweep, unless their warm-ups cost more than that saves."""
         room = SEGMENTS[self.setup.device.type] / (_segments(self.problem) + self.columns.count)
         samples = allowance.expected(self.seconds_a_sample)
         warm_up = self.least_sweeps * self.sweep_seconds(self.problem)
@@ -138,80 +142,84 @@ class LoopChains(Chains):
         self.sampler = self.kind(
             problem.lattice, problem.beta, problem.zeeman, count, seed, setup.device
         )
-        self.luck = self.sampler.rates.new_zeros(count, 2)
-        self.echo: Tensor | None = self.luck[:, :1].clone()
+        self.flip_noise = self.sampler.rates.new_zeros(count, 2)
+        self.history = self.flip_noise[:, :1].clone()
+        self.used_controls = MOST_CONTROLS
 
     def sweep(self) -> None:
         self.sampler.sweep()
 
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
         with self.timed():
-            graph = self.sampler.graph
-            order, values, controls = graph.order, [graph.order**0, graph.order, graph.order**2], []
+            loops = self.sampler.loops
+            order, values, controls = loops.order, [loops.order**0, loops.order, loops.order**2], []
             if self.columns.needs_pairing:
-                square, moment, polarized = self._moments(graph)
+                square, moment, polarized = self._moments(loops)
                 values += [square, moment, order * moment][: self.columns.scalars - 3]
-                controls += self._luck_of_last_flips(square, moment)
-                values += self._correlations(graph, polarized) if self.columns.orbits else []
+                controls += self._noise_of_last_flips(square, moment)
+                values += self._correlations(loops, polarized) if self.columns.orbits else []
             if self.has_controls and not self.problem.field:
-                controls += self._balances(graph)
+                controls += self._balances(loops)
             columns = torch.stack(values, 1)[:count]
             kept = columns[:, :0]
             if controls and self.has_controls:
-                kept = self._with_echo(torch.stack(controls, 1))[:count]
+                kept = self._with_history(torch.stack(controls, 1))[:count, : self.used_controls]
             return Weighted(columns, Controls(kept, torch.zeros_like(order[:count]))), order[:count]
 
-    def _moments(self, graph: Graph) -> tuple[Tensor, Tensor, Tensor | None]:
-        """4 M^2 / N and M / N, as means over all flips, and each line's mean 2 S^z in a field."""
-        own, sites = graph.direction.double() * graph.winding, self.columns.sites
+    def _moments(self, loops: Loops) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return 4 M^2 / N and M / N as means over all flips, and in a field each line's 2 S^z."""
+        share, sites = loops.direction.double() * loops.winding, self.columns.sites
         if not self.columns.beta_h:
-            return own.sum(1) / sites, torch.zeros_like(graph.order), None
-        polarized = (self.columns.beta_h / 2 * graph.winding.double()).tanh() * graph.direction
+            return share.sum(1) / sites, torch.zeros_like(loops.order), None
+        polarized = (self.columns.beta_h / 2 * loops.winding.double()).tanh() * loops.direction
         moment = polarized.sum(1) / 2
-        square = (own * (1 - polarized**2)).sum(1) + 4 * moment**2
+        square = (share * (1 - polarized**2)).sum(1) + 4 * moment**2
         return square / sites, moment / sites, polarized
 
-    def _luck_of_last_flips(self, square: Tensor, moment: Tensor) -> list[Tensor]:
-        """How far the moment came out from its mean over the flips. The next loops inherit that."""
+    def _noise_of_last_flips(self, square: Tensor, moment: Tensor) -> list[Tensor]:
+        """Return how far M^2 and M came out from their means over the flips, one sweep ago.
+
+        That has a mean of zero, and the loops of the present sweep have inherited part of it.
+        """
         twice = self.sampler.bottom.view(len(square), -1).sum(1).double()
         twice, sites = 2 * twice - self.sampler.lines // len(square), self.columns.sites
-        before, self.luck = (
-            self.luck,
+        before, self.flip_noise = (
+            self.flip_noise,
             torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1),
         )
         return list(before.unbind(1)[: 2 if self.columns.beta_h else 1])
 
-    def _balances(self, graph: Graph) -> list[Tensor]:
-        """Operators less their rate of insertion, which is 2 within a loop and 1/2 between two.
+    def _balances(self, loops: Loops) -> list[Tensor]:
+        """Return the number of operators less their rate of insertion, and the same times n.
 
-        One that is put within a loop splits it, so those between two loops balance by themselves.
+        Detailed balance makes each mean zero. Inserting an operator within a loop splits it and
+        doubles the weight, and one between two loops halves it. The operators that lie between two
+        loops are those that the first kind inserts, so they have a balance of their own.
         """
-        one, other = (graph.slices.index_select(1, end) for end in self.sampler.ends)
+        one, other = (loops.slices.index_select(1, end) for end in self.sampler.ends)
         same, rates = torch.eq(one, other, out=one).sum(2, dtype=torch.int32), self.sampler.rates
-        within, order = (same.double() @ rates) / one.shape[2], graph.order
-        pairs = [(order, rates.sum() / 2 + 1.5 * within), (graph.between, 2 * within)]
+        within, order = (same.double() @ rates) / one.shape[2], loops.order
+        pairs = [(order, rates.sum() / 2 + 1.5 * within), (loops.between, 2 * within)]
         return [
             control
-            for count, rate in pairs[: 1 if self.echo is None else 2]
+            for count, rate in pairs
             for control in (count - rate, count * (order - 1) - rate * order)
         ]
 
-    def _with_echo(self, controls: Tensor) -> Tensor:
-        """Beside them a fading sum of the earlier ones, since a sample remembers those too."""
-        if (before := self.echo) is None:
-            return controls
-        self.echo = ECHO * before + controls
+    def _with_history(self, controls: Tensor) -> Tensor:
+        """Append a fading sum of the earlier controls, with which a sample is correlated too."""
+        before, self.history = self.history, MEMORY * self.history + controls
         return torch.cat([controls, before.expand_as(controls)], 1)
 
-    def _correlations(self, graph: Graph, polarized: Tensor | None) -> list[Tensor]:
-        label = graph.label.T.unique(return_inverse=True)[1]  # small enough for a float
+    def _correlations(self, loops: Loops, polarized: Tensor | None) -> list[Tensor]:
+        label = loops.label.T.unique(return_inverse=True)[1]  # small enough for a float
         sums = self.columns.pair_sums(
-            label, graph.direction.T, None if polarized is None else polarized.T
+            label, loops.direction.T, None if polarized is None else polarized.T
         )
         return list(self.columns.correlations(sums))
 
     def rare_sample(self, usual: Tensor) -> Tensor:
-        """One quantum across a gap of J, which has beta J operators fewer."""
+        """Return a sample with one excitation across a gap of J, and so beta J operators fewer."""
         order = float(usual[self.names.index("order")])
         fewer = min(self.problem.beta * self.problem.lattice.largest_coupling, order)
         rare = usual.clone()
@@ -231,12 +239,19 @@ class LoopChains(Chains):
         }
 
     def state_dict(self) -> dict[str, Any]:
-        echo = None if self.echo is None else self.echo.cpu()
-        return {"sampler": self.sampler.state_dict(), "luck": self.luck.cpu(), "echo": echo}
+        return {
+            "sampler": self.sampler.state_dict(),
+            "luck": self.flip_noise.cpu(),
+            "echo": self.history.cpu(),
+            "controls": self.used_controls,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.create(len(state["luck"]))
         self.sampler.load_state_dict(state["sampler"])
-        self.luck = state["luck"].to(self.setup.device)
-        # A checkpoint of 0.3.0 goes on with the fewer controls that it has coefficients for.
-        self.echo = None if state.get("echo") is None else state["echo"].to(self.setup.device)
+        self.flip_noise = state["luck"].to(self.setup.device)
+        self.used_controls = state.get("controls", MOST_CONTROLS)
+        if state.get("echo") is not None:
+            self.history = state["echo"].to(self.setup.device)
+        else:  # the oldest checkpoints have coefficients only for the flips and for two balances
+            self.used_controls = 2 if self.problem.field else 2 + self.columns.needs_pairing

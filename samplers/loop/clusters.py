@@ -1,4 +1,8 @@
-"""The loop update with tensors, whose loops may freeze together, and need not keep their moment."""
+"""The loop update for anisotropic exchange.
+
+Graphs that freeze join loops into clusters, as in the Swendsen-Wang update of the Ising model.
+Graphs that flip both spins change S^z, so a cluster's moment must be integrated over time.
+"""
 
 import torch
 from torch import Tensor
@@ -11,7 +15,7 @@ from .sampler import LoopSampler, Operators
 
 
 class ClusterSampler(LoopSampler):
-    """Its spins lie along the magnet's direction. A cluster's label is one of its segments."""
+    """The spins are quantized along the field. A cluster is labelled by one of its segments."""
 
     def __init__(
         self,
@@ -32,9 +36,9 @@ class ClusterSampler(LoopSampler):
             torch.tensor(x).repeat(chains).to(device) for x in tables
         )
         self.factors = line_probes(lattice.aligned(along_z=True))[:, 2].repeat(1, chains).to(device)
-        # Of each segment: its chain, and if it names a cluster, twice that one's moment at time 0
-        # and then over all times, for each probe.
-        self.owner: Tensor
+        self.owner: Tensor  # [segments], the chain of each
+        # [1 + P, segments], where a segment labels a cluster: twice the cluster's S^z at time 0,
+        # and then twice its moment of each probe, averaged over time.
         self.moments: Tensor
 
     def sweep(self) -> None:

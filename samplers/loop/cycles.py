@@ -7,7 +7,7 @@ FIRST_DOUBLINGS = 4  # more of them leave fewer nodes, at two gathers each
 
 
 def chosen(marks: Tensor) -> tuple[Tensor, Tensor]:
-    """The places of the ones among int32 `marks`, and their running count.
+    """Return the places of the ones among int32 `marks`, and their running count.
 
     On a CPU this is faster than `nonzero`, whose branches cannot be predicted.
     """
@@ -18,14 +18,14 @@ def chosen(marks: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _doubled(lowest: Tensor, hop: Tensor, times: int) -> tuple[Tensor, Tensor]:
-    """The lowest node within a hop, and where that hop ends, for hops 2^times as long."""
+    """Double each node's hop so many `times`. Return the lowest node on the way, and its end."""
     for _ in range(times):
         lowest, hop = lowest.minimum(lowest.index_select(0, hop)), hop.index_select(0, hop)
     return lowest, hop
 
 
 def label_cycles(following: Tensor) -> tuple[Tensor, int]:
-    """A label for each node that the nodes of its cycle share, and a bound on the labels.
+    """Return a label for each node, which all nodes of its cycle share, and a bound on the labels.
 
     First each node points to the lowest among the next few. No such jump can pass the lowest node
     of a cycle, so the nodes that are pointed to form the same problem, at a third of the size.
@@ -42,7 +42,7 @@ def label_cycles(following: Tensor) -> tuple[Tensor, int]:
 
 
 def label_clusters(count: int, one: Tensor, other: Tensor) -> Tensor:
-    """The lowest node that each of `count` is joined to, by any edges from `one` to the `other`."""
+    """Label each of `count` nodes by the lowest node of its connected component."""
     label = torch.arange(count, device=one.device)
     while len(one):
         label.scatter_reduce_(0, one.maximum(other), one.minimum(other), "amin")

@@ -9,12 +9,12 @@ from ...magnets.halves import pairs_between, split_spins
 from ...magnets.lattice import Lattice
 from ...magnets.rotated_bonds import within_ion
 
-TURNS, CROSSES, FREEZES = range(3)  # how a graph joins its four legs
-
-
-# How far the graphs may favour one relation of the spins, where S^z S^z alone is frustrated. With
-# no graph of the other, some exchanges could never be undone.
-MOST_LEAN = 0.6
+# How a graph joins its four legs: the loop turns back on the other site, or crosses over to it, or
+# all four legs freeze into one cluster.
+TURNS, CROSSES, FREEZES = range(3)
+# Where S^z S^z alone is frustrated, this bounds how far the graphs favour parallel or opposite
+# spins. At 1 one of the two would have no graph, and some exchanges could never be undone.
+LARGEST_BIAS = 0.6
 
 
 class Graph(NamedTuple):
@@ -34,17 +34,22 @@ class Graphs(NamedTuple):
 
 
 def _breakup(x: float, y: float, z: float, most: float) -> list[Graph]:
-    """Of a diagonal tensor. Graphs that freeze take the part of S^z S^z that the others leave."""
+    """Break a bond x S^x S^x + y S^y S^y + z S^z S^z up into graphs.
+
+    The element that exchanges two spins is |x + y| / 4, and that which flips both is |x - y| / 4.
+    Each is shared between a graph on opposite spins and one on parallel spins, so as to supply as
+    much of z as it can. A graph that freezes supplies the rest.
+    """
     exchange, both, least = abs(x + y) / 4, abs(x - y) / 4, 1e-13 * max(abs(x), abs(y), abs(z))
-    lean, found = float(np.clip(z / 2 / max(exchange + both, 1e-300), -most, most)), []
+    bias, found = float(np.clip(z / 2 / max(exchange + both, 1e-300), -most, most)), []
     for size, kinds in ((exchange, (TURNS, CROSSES)), (both, (CROSSES, TURNS))):
         pair = [
-            Graph(size * (1 + lean) / 2, False, kinds[0], 1),
-            Graph(size * (1 - lean) / 2, True, kinds[1], -1),
+            Graph(size * (1 + bias) / 2, False, kinds[0], 1),
+            Graph(size * (1 - bias) / 2, True, kinds[1], -1),
         ]
         kept = [graph for graph in pair if graph.rate > least]
         found += kept if len(kept) == 2 else [graph._replace(twin=0) for graph in kept]
-    rest = abs(z) / 2 - abs(lean) * (exchange + both)
+    rest = abs(z) / 2 - abs(bias) * (exchange + both)
     return found + [Graph(rest, z < 0, FREEZES)] * (rest > least)
 
 
@@ -56,7 +61,7 @@ def _has_frustrated_ising(lattice: Lattice) -> bool:
 
 @lru_cache(maxsize=4)
 def graphs_of(lattice: Lattice) -> Graphs:
-    """With tensors, z is their direction, and the magnet must have no sign."""
+    """Return the graphs of a magnet with no sign. With tensors, z is the field's direction."""
     if not lattice.has_tensors:
         halves = split_spins(lattice)
         known = {x: Graph(abs(x) / 2, x < 0, int(x < 0)) for x in set(halves.couplings)}
@@ -67,13 +72,13 @@ def graphs_of(lattice: Lattice) -> Graphs:
     for site, (count, ion) in enumerate(zip(lattice.halves, lattice.single_ions, strict=True)):
         terms.append(((site, site), tuple(diagonal := within_ion(ion))))
         offset += count * ion.trace() / 4 + count * (count - 1) / 8 * (2 * ion[2, 2] - diagonal[2])
-    most = MOST_LEAN if _has_frustrated_ising(lattice) else 1.0
+    most = LARGEST_BIAS if _has_frustrated_ising(lattice) else 1.0
     broken = {
         (x, y, z): _breakup(float(x), float(y), float(z), most)
-        for x, y, z in {own for _, own in terms}
+        for x, y, z in {diagonal for _, diagonal in terms}
     }
     pairs = zip(pairs_between(lattice, [ends for ends, _ in terms]), terms, strict=True)
-    rows = [(pair, graph) for own, (_, x) in pairs for pair in own for graph in broken[x]]
+    rows = [(pair, graph) for between, (_, x) in pairs for pair in between for graph in broken[x]]
     ends, graphs = [pair for pair, _ in rows], [graph for _, graph in rows]
     freezing = np.repeat([x.rate * (x.kind == FREEZES and most < 1) for x in graphs], 2)
     offset += sum(x.rate for x in graphs) / 2

@@ -16,9 +16,9 @@ def alias_table(weights: list[float]) -> tuple[list[float], list[int]]:
         [k for k, x in enumerate(threshold) if (x < 1) == side] for side in (True, False)
     )
     while small and large:
-        own, giver = small.pop(), large[-1]
-        alias[own] = giver
-        threshold[giver] -= 1 - threshold[own]
+        taker, giver = small.pop(), large[-1]
+        alias[taker] = giver
+        threshold[giver] -= 1 - threshold[taker]
         if threshold[giver] < 1:
             small.append(large.pop())
     return threshold, alias
@@ -45,7 +45,7 @@ class Proposals:
         return int(torch.poisson(self.rate, generator))
 
     def draw(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The bonds, as int32, and their times."""
+        """Return the bonds of the proposed operators, as int32, and their times."""
         count, spare = self._number(generator), 63 - FRACTION_BITS
         bits = torch.empty(count, dtype=torch.long, device=self.device).random_(generator=generator)
         place = (bits >> spare).double().mul_(self.count / (1 << FRACTION_BITS))

@@ -23,7 +23,7 @@ FINE_BITS = 10
 
 
 class Operators(NamedTuple):
-    """Each is [n], but for the last two."""
+    """The n operators of all chains. All but the last two entries have the shape [n]."""
 
     bond: Tensor
     time: Tensor
@@ -35,7 +35,7 @@ class Operators(NamedTuple):
     slices: Tensor  # [lines, slices], the segments at evenly spaced times
 
 
-class Graph(NamedTuple):
+class Loops(NamedTuple):
     """The loops of the last sweep, before they were flipped."""
 
     order: Tensor  # [C]
@@ -84,7 +84,7 @@ class LoopSampler:
         uniform = torch.rand(self.lines, generator=self.generator, device=device)
         self.bottom = self.top = (uniform < 0.5).int()  # the spins at time 0, and at beta
         self.bond, self.time = self.bottom[:0], self.line_keys[:0]  # of the off-diagonal operators
-        self.graph: Graph
+        self.loops: Loops
 
     def sweep(self) -> None:
         operators = self._draw_diagonal()
@@ -92,7 +92,7 @@ class LoopSampler:
         self.sweeps += 1
 
     def _label(self, operators: Operators) -> tuple[Tensor, Tensor]:
-        """The loop of each segment, and twice the moment of each loop."""
+        """Return the loop of each segment, and twice the moment of each loop."""
         label, bound = label_cycles(self._link(operators))
         direction, at_zero = (
             self.bottom.float().mul_(2).sub_(1),
@@ -101,7 +101,7 @@ class LoopSampler:
         return label, direction.new_zeros(bound).scatter_add_(0, at_zero.long(), direction)
 
     def _draw_diagonal(self) -> Operators:
-        """Propose them everywhere, and keep those on spins that suit their bond."""
+        """Propose diagonal operators everywhere, and keep those whose graph suits the spins."""
         (bond, time), lines = self.proposals.draw(self.generator), self.lines
         new = bond, time.to(self.word), torch.zeros_like(bond)
         old = self.bond, self.time, torch.ones_like(self.bond)
@@ -129,7 +129,7 @@ class LoopSampler:
         return Operators._make([*(x.index_select(0, stay) for x in fields), starts, slices])
 
     def _link(self, operators: Operators) -> Tensor:
-        """The segment after each. A loop runs up where the spin is up, and else down."""
+        """Return the next segment of each one's loop. A loop runs up on an up spin, else down."""
         first, second, spin, starts = (
             operators.first,
             operators.second,
@@ -145,7 +145,11 @@ class LoopSampler:
         return torch.empty_like(one).scatter_(0, other.sub_(step).long(), one.add_(step))
 
     def _closing(self, starts: Tensor) -> Tensor:
-        """Where each line goes on at time 0: within an ion, on a random one of the same spin."""
+        """Return the segment at time 0 that each line goes on in, after time beta.
+
+        The lines of one ion are joined in a random order that keeps their spins. That projects
+        its spins 1/2 on their largest total spin.
+        """
         if self.ion is None:
             return starts
         noise = self.rates.new_empty(self.lines).uniform_(generator=self.generator)
@@ -154,7 +158,11 @@ class LoopSampler:
         return torch.empty_like(starts).scatter_(0, tops, starts.index_select(0, bottoms))
 
     def _flip(self, operators: Operators, label: Tensor, winding: Tensor) -> None:
-        """Each loop by its heat bath. An operator between two that part ways changes its kind."""
+        """Record the loops, and flip each with the probability 1 / (1 + exp(beta h winding)).
+
+        Where only one of an operator's two loops flips, a diagonal operator becomes off-diagonal,
+        and the reverse.
+        """
         starts, direction = operators.starts, self.bottom.float().mul_(2).sub_(1)
         at_zero = label.index_select(0, starts[:-1])
         lines = self.lines // self.chains
@@ -166,7 +174,7 @@ class LoopSampler:
         by_line = at_zero, direction, winding.index_select(0, at_zero)
         by_chain = (x.view(self.chains, -1) for x in by_line)
         slices = slices.view(self.chains, -1, 1 << self.slice_bits)
-        self.graph = Graph._make([order.double(), *by_chain, slices, between.double()])
+        self.loops = Loops._make([order.double(), *by_chain, slices, between.double()])
 
         uniform = torch.empty_like(winding).uniform_(generator=self.generator)
         chance = (-self.beta_h * winding).sigmoid_() if self.beta_h else 0.5
@@ -185,7 +193,7 @@ class LoopSampler:
         return spins | operators | {"random": self.generator.get_state()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """That of as many chains."""
+        """Go on from the state of as many chains."""
         for name in ("bottom", "top", "bond", "time"):
             setattr(self, name, state[name].to(self.device, getattr(self, name).dtype))
         self.sweeps = state["sweeps"]

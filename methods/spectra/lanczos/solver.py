@@ -204,7 +204,7 @@ class Solver:
         return total, scatter * vectors / max(vectors - 1, 1)
 
     def _rerun(self, sector: Sector, seed: int, coefficients: Tensor) -> Tensor:
-        """Return the means [columns, V] in the states with these coefficients [steps * R, columns]."""
+        """Return the means [columns, V] in states with these coefficients [steps * R, columns]."""
         states = torch.zeros(
             sector.size, coefficients.shape[1], device=self.device, dtype=sector.dtype
         )
