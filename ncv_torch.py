@@ -18,8 +18,8 @@ if __spec__ is not None:
     __package__, __spec__.submodule_search_locations = __name__, __path__
 
 from .commands.api import VERSION, fit, measure, merge, sample
-from .commands.settings import MeasureSettings as MeasureSettings
-from .commands.settings import TrainSettings as TrainSettings
+from .commands.settings.estimate import MeasureSettings as MeasureSettings
+from .commands.settings.train import TrainSettings as TrainSettings
 from .errors import UserError
 from .magnets.lattice import Lattice
 from .readers.bond_listing import list_bonds

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from ..runtime.interruption import Interruption
-from .settings import MeasureSettings, SampleSettings, TrainSettings
+from .settings.estimate import MeasureSettings
+from .settings.shared import SampleSettings
+from .settings.train import TrainSettings
 
 if TYPE_CHECKING:
     from ..reports.report import Report

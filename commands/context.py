@@ -19,7 +19,7 @@ from ..samplers.streams import new_seed
 from ..samplers.tilt import Tilt
 from ..storage.run_folder import Run
 from .flags import check_choice
-from .settings import MeasureSettings
+from .settings.estimate import MeasureSettings
 
 SECONDS_TO_END, SECONDS_TO_PLOT = 1.5, 2.5
 

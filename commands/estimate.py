@@ -35,7 +35,7 @@ from .flags import check_choice
 from .measured import read_curves, terms_of
 from .outputs import Name, Outputs
 from .refine import save_magnet, subject_of
-from .settings import MeasureSettings
+from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice, state_subject
 
 log = logging.getLogger("ncv_torch")

@@ -14,7 +14,7 @@ from ..readers.curve import Curve
 from ..readers.measured_file import parse_curves
 from ..readers.points import Amount
 from ..readers.text import read_file
-from .settings import MeasureSettings
+from .settings.estimate import MeasureSettings
 
 log = logging.getLogger("ncv_torch")
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from ..errors import SettingError
 from .flags import dashed
-from .settings import Settings
+from .settings.shared import Settings
 
 GROUPS = (
     "physics",

@@ -24,7 +24,7 @@ from ..readers.text import nearest
 from ..reports.report import Report
 from ..storage import files
 from .measured import terms_of
-from .settings import MeasureSettings
+from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice
 
 Changes = Mapping[str, float]

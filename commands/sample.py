@@ -15,7 +15,7 @@ from ..samplers.sizes import check_size, slots_of
 from ..samplers.streams import Purpose, new_seed, stream
 from ..samplers.topology.graph import Graph
 from ..samplers.warm_up import warm_up
-from .settings import SampleSettings
+from .settings.shared import SampleSettings
 from .subject import state_subject
 
 

@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, TypeVar
 from ..errors import DeviceError, UserError
 from ..runtime.interruption import Interruption
 from .parser import make_parser
-from .settings import MeasureSettings, Settings, TrainSettings
+from .settings.estimate import MeasureSettings
+from .settings.shared import Settings
+from .settings.train import TrainSettings
 
 if TYPE_CHECKING:
     from ..reports.report import Report

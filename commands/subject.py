@@ -12,7 +12,8 @@ from ..magnets.unit_cell import UnitCell
 from ..readers.names import Request
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run
-from .settings import MeasureSettings, PathLike, Settings
+from .settings.estimate import MeasureSettings
+from .settings.shared import PathLike, Settings
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
 from ..training.sources import Source, from_chains, from_files, training_records
 from ..training.trainer import Trainer
-from .settings import TrainSettings
+from .settings.train import TrainSettings
 from .subject import Subject, read_files, state_subject
 
 log = logging.getLogger("ncv_torch")

@@ -8,7 +8,8 @@ import pytest
 import ncv_torch
 from ncv_torch import estimate, train
 from ncv_torch.commands.flags import dashed
-from ncv_torch.commands.settings import MeasureSettings, TrainSettings
+from ncv_torch.commands.settings.estimate import MeasureSettings
+from ncv_torch.commands.settings.train import TrainSettings
 from ncv_torch.models import torchscript
 from ncv_torch.tools.reproduce.page import write_page
 

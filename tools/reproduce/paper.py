@@ -9,7 +9,7 @@ import torch
 from ...analysis.autocorrelation import autocorrelation, autocovariance
 from ...analysis.bins import Bins
 from ...analysis.observables import analyse
-from ...commands.settings import ABLATIONS
+from ...commands.settings.train import ABLATIONS
 from ...estimators.columns import Columns
 from ...estimators.interface import Allowance, Options, Setup
 from ...magnets.problem import Problem
