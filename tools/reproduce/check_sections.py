@@ -41,21 +41,6 @@ def _line(name: str, cases: list[Row]) -> list[object]:
 
 
 def grid(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Are the error bars right? (`grid`)
-
-        z = (mean − exact) / error, over random estimates of six magnets of 3 to 9 sites, with
-        couplings of both signs from 0.01 to 1000. βJ runs from 0.003 to a sign of 0.002, and the
-        samples from 10³ to 10⁵. Past four spins ½, they end at 10⁴ for a network and at 3·10⁴ for
-        the loop-wise estimator. The networks train at βJ = 1 and 2. The `spins` families have
-        spins up to 5/2, and fields up to 12 J. An estimate gives its scalars and up to three
-        distinct correlations and values of S(q), so its values are not independent. `merged`
-        pools a loop-wise estimate with a plain one of up to 3·10⁵ samples.
-        `loop-sampler` has the same bonds with signs that do not frustrate, down to βJ = 20, and
-        βh up to 3.9. The `tensors` families are of `tensor_grid`: three to five spins up to
-        3/2, with random exchange, single-ion and g tensors, and βh up to about 2.
-        Cold is ⟨s⟩ < 0.9, or there βJ > 1. The normal law has 0.27% beyond 3σ.
-    """)
     cases = {
         family: [
             case
@@ -88,13 +73,6 @@ def grid(sheet: Sheet) -> None:
 
 
 def barely_resolved(sheet: Sheet) -> None:
-    sheet.text("""
-        ## A sign that is barely resolved (`barely_resolved`)
-
-        The tetrahedron at β = 4.4, with 4,000 to 14,000 plain samples. These are the runs whose
-        true sign lies 3 to 6 errors from zero. The spread is below 1, since an error bar there is
-        the longer side of Fieller's interval.
-    """)
     runs = [
         z
         for row in sheet.rows("barely_resolved").values()
@@ -111,11 +89,6 @@ def barely_resolved(sheet: Sheet) -> None:
 
 
 def exact(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Against exact diagonalization (`exact`)
-
-        ⟨s⟩, ⟨n s⟩, E, C and χ, wherever they are printed.
-    """)
     lines = []
     for (name, betas), estimator in itertools.product(BETAS.items(), SAMPLES):
         lines.append([name, estimator, f"{len(betas)} from {min(betas):g} to {max(betas):g}"])
@@ -144,12 +117,6 @@ def exact(sheet: Sheet) -> None:
 
 
 def spins(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Strong fields (`spins`)
-
-        `triangular:3x3` at β = 2, where the chains need parallel tempering. The distance from
-        exact follows each value.
-    """)
     lines: list[list[object]] = []
     for (name, case), estimator in itertools.product(SPIN_CASES.items(), SAMPLES):
         lines.append([case[3], estimator])

@@ -7,9 +7,8 @@ import numpy as np
 
 from ...analysis.value import Estimate, with_error
 from ...reports.curves import LABELS, log_abscissa
-from .crystals import CUT, CUT_OFF, KNOWN, LARGEST, MAGNETS, MINUTES, NAMES, TUNED_ON
+from .crystals import CUT_OFF, KNOWN, LARGEST, MAGNETS, NAMES, TUNED_ON
 from .lanczos_grid import FAMILIES
-from .lanczos_grid import MAGNETS as GRID_MAGNETS
 from .series import SERIES
 from .sheet import Sheet
 from .workbench import Row
@@ -38,14 +37,6 @@ def _truths(lattice: str, j2: float) -> Iterator[tuple[float, str, float, float]
 
 
 def bulk(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## The infinite crystal (`bulk`)
-
-        One command of `--size bulk --minutes {MINUTES:g}` for each lattice, on one core, against E
-        and χ of the high-temperature series. σ counts our error, our size error and the series'
-        error. The last values are set against a longer series and the Bethe ansatz. A value is
-        written with its (error) and its [size error].
-    """)
     lines, singles, square = list[list[object]](), list[list[object]](), []
     for lattice, j2 in MAGNETS:
         name, z = f"`{lattice}`" + f", J2 = {j2:g}" * bool(j2), []
@@ -82,15 +73,6 @@ def bulk(sheet: Sheet) -> None:
 
 
 def size_errors(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## Is the size error right? (`size_errors`)
-
-        Lattices with no sign, whose chains were cut off below T = {CUT:g} J with `--chains-above`.
-        E, χ and C from there down to 0.18 J are set against a separate run of the loop sampler on a
-        large torus. For the spin 1, temperatures are 8/3 times as high. The rule of the size error
-        was set on the {" and the ".join(TUNED_ON)} alone. "Outside" lists the values beyond two
-        errors.
-    """)
     lines, others = list[list[object]](), []
     for name in CUT_OFF:
         lines.append([name + " (tuned on)" * (name in TUNED_ON)])
@@ -120,12 +102,6 @@ def size_errors(sheet: Sheet) -> None:
 
 
 def largest_tori(sheet: Sheet) -> None:
-    sheet.text("""
-        ## The largest tori (`largest_tori`)
-
-        `--method lanczos --sites N`, from T = 4 J to 0.15 J in one run. The bands are one error
-        wide to either side.
-    """)
     lines = []
     with sheet.figure("largest_tori", "chi, C and the entropy of the largest tori", 3) as panels:
         for name, (sites, _) in LARGEST.items():
@@ -149,15 +125,6 @@ def largest_tori(sheet: Sheet) -> None:
 
 
 def lanczos_grid(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## Lanczos against diagonalization (`lanczos_grid`)
-
-        {GRID_MAGNETS} magnets of 4,000 to 9,000 states in each family, with 1 to 24 vectors. Each
-        has six temperatures from 100 J to 0.01 J, with no field and with one of up to 4 J, and
-        gives E, C, χ, M, the entropy and some correlations. Where it is cold, locked levels leave
-        only rounding, whose allowance is generous. So the spread of z is taken above T = 0.5 J.
-        `tensors` is of `lanczos_tensors`: 18 magnets of up to 1,024 states, with random tensors.
-    """)
     cases = {
         x: sheet.rows("lanczos_grid").get(x.replace(" ", "-"), {}).get("cases", [])
         for x in FAMILIES

@@ -52,17 +52,6 @@ def _line(name: str, runs: list[Run]) -> list[object]:
 
 
 def edge(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## Error bars at the edge of the reach (`edge`)
-
-        Loop-wise estimates of 400 to 12,000 samples, on lattices whose weights have a heavy tail.
-        Those of one lattice and kind of budget have 256 warm chains each, and share one tuning
-        and one fit. Some have `--samples`. The others have a loose `--target-error`, so that
-        many end at the first moment that the gate lets them print. z is of the printed E and χ
-        against the series, and of C against the long run that all samples of a lattice make. It
-        counts their errors too. A run is inside the reach if that long run promises it
-        {FEWEST_IF_STEEP} effective samples, and past it below 100.
-    """)
     runs = list(runs_of(sheet.rows("edge")))
     groups = {f"`{x[0]}`, β = {x[2]:g}": [y for y in runs if y.case == k] for k, x in CASES.items()}
     groups |= {

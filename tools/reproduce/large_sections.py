@@ -14,13 +14,6 @@ NAMES = {"plain": "plain sampling", "model": "loop network", "loopwise": "loop-w
 
 
 def series(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Large lattices (`series`)
-
-        `--estimator loopwise --minutes M` on two cores, with nothing set by hand. The series are
-        Padé sums for the infinite lattice, and σ counts their error too. The coefficients are
-        those of bsbierski/Dyn-HTE, to 12th order, and for J2 our own, to 10th.
-    """)
     lines = []
     for name, physics in LARGE.items():
         truths = SERIES[physics["lattice"].partition(":")[0], physics.get("j2", 0), physics["beta"]]
@@ -50,14 +43,6 @@ def series(sheet: Sheet) -> None:
 
 
 def exponents(sheet: Sheet) -> None:
-    sheet.text("""
-        ## The exponent (`exponents`, `kagome_map`)
-
-        ln(⟨s̃²⟩/⟨s̃⟩²) of one sample's estimate s̃ of the sign, on the kagome lattice at β = 1.
-        The samples that an error takes grow like its exponential. A slope is that of a straight
-        line through the three largest sizes. The network was trained for half a minute on
-        `kagome:3x3`. It subtracts a constant, so its slope tends to that of plain sampling.
-    """)
     lines, rows = [], sheet.rows("exponents")
     with sheet.figure("exponents", "The exponent against the size, and S(q)", 2) as (growth, plane):
         for estimator, sides in SIDES.items():
@@ -85,12 +70,6 @@ def exponents(sheet: Sheet) -> None:
 
 
 def past_reach(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Past its reach (`past_reach`)
-
-        Short runs of `triangular:12x12`, of 500 samples each, where rare large loops hold all the
-        variance.
-    """)
     lines = []
     for beta in PAST_REACH:
         rows = [

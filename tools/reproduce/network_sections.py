@@ -15,7 +15,6 @@ THERMAL = ("energy", "specific_heat", "susceptibility")
 
 def gains(sheet: Sheet) -> None:
     rows = sheet.rows("gains")
-    sheet.text("## The loop network on other magnets (`gains`)")
     lines, thermal = [], []
     for name in GAIN_ROWS:
         if (row := rows.get(name)) is None:
@@ -63,15 +62,6 @@ def _net_gain(row: Row) -> float | None:
 
 def scaling(sheet: Sheet) -> None:
     rows = sheet.rows("scaling")
-    sheet.text("""
-        ## Size, window and width (`scaling`)
-
-        The paper's open question is how the gain scales. Each network here had the same short
-        training. β falls with the size, to keep the sign within reach. Window and width are varied
-        on the 4×4, the window after the training. The net gain is that of the sign over our own
-        sampling with no model, at equal time, in a short run whose warm-up counts. On 3 and 4
-        sites, the few samples that fit the coefficients in so short a run limit the gain.
-    """)
     groups: dict[str, dict[str, int]] = {
         "sites": {f"size-{size}": math.prod(map(int, size.split("x"))) for size in SIZES},
         "window": {f"window-{window}": window for window in WINDOWS},
@@ -115,16 +105,6 @@ def new_ground(sheet: Sheet) -> None:
         model: sum(row["seconds"] for name, row in rows.items() if name.startswith(model)) / 60
         for model in ("loop", "plain")
     }
-    sheet.text(f"""
-        ## The loop network on the 6×6 triangular lattice (`new_ground`)
-
-        Its 36 sites are beyond exact diagonalization. The loop network had {spent["loop"]:.0f}
-        minutes for all temperatures, and plain sampling {spent["plain"]:.0f}, shared out alike. The
-        network is that of the 6×6 row above, whose training is not counted here. Up to β = 0.8 its
-        `--window` is widened to hold nearly every string. A dash stands for a sign that was not
-        resolved. The plot sets the two methods slightly apart in T. `--new-ground-minutes` sets
-        the time, and its default is an hour.
-    """)
     lines = []
     for beta in SHARES:
         for model in spent:

@@ -41,13 +41,6 @@ def _reductions(row: Row) -> list[float]:
 
 def tables(sheet: Sheet) -> None:
     rows = sheet.rows("tables")
-    sheet.text("""
-        ## The paper's 21 rows (`tables`)
-
-        The variance reduction of ⟨s⟩ and of ⟨n s⟩, and the error reduction of the energy. The
-        transformer is the default one, trained anew for each row. One loop network serves all
-        rows of a cluster. Both use the default `--fit joint`. The paper's column is as printed.
-    """)
     lines = []
     ratios: dict[str, list[list[float]]] = {model: [] for model in MODELS}
     for lattice, printed in PAPER.items():
@@ -150,11 +143,6 @@ def _means(sheet: Sheet, rows: dict[str, Row], lattice: str) -> None:
 
 
 def log_weights(sheet: Sheet) -> None:
-    sheet.text("""
-        ## The learned distributions (`log_weights`)
-
-        Strings of the tetrahedron at β = 8. A perfect model lies on a line of slope 1.
-    """)
     with sheet.figure("log_weights", "log q against the log of the weight", 2) as panels:
         for row in sheet.rows("log_weights").values():
             order, odd = np.array(row["order"]), np.array(row["parity"]) == 1
@@ -175,12 +163,6 @@ def log_weights(sheet: Sheet) -> None:
 
 def mixing(sheet: Sheet) -> None:
     rows = sorted(sheet.rows("mixing").values(), key=lambda row: row["cutoff"])
-    sheet.text("""
-        ## Mixing and the twist channel (`mixing`)
-
-        The 3×3 triangular lattice at β = 3. Acceptance depends on the cutoff M, which the paper
-        does not state, so several are shown. The first is our default.
-    """)
     lines: list[list[object]] = [
         ["Paper", "10%", "75%", "59%", "within a sweep", "within about 10 sweeps"]
     ]
@@ -238,12 +220,6 @@ def mixing(sheet: Sheet) -> None:
 
 def bias(sheet: Sheet) -> None:
     rows = sorted(sheet.rows("bias").values(), key=lambda row: row["samples"])
-    sheet.text("""
-        ## The bias test (`bias`)
-
-        Independent data sets on the triangle at β = 10, with the transformer. The means are over
-        the data sets. `--bias-samples 1e6` gives them the paper's size.
-    """)
     series = [
         ("⟨s⟩, raw", "sign", "raw_mean"),
         ("⟨s⟩", "sign", "mean"),
@@ -285,15 +261,6 @@ def bias(sheet: Sheet) -> None:
 
 def ablations(sheet: Sheet) -> None:
     rows = sheet.rows("ablations")
-    sheet.text("""
-        ## Ablations (`ablations`)
-
-        Gains after the same short training on a fixed set of 20,000 strings. Each row is one
-        training, so a factor of two may be chance. `--no-priors` leaves the paper's architecture
-        at our small size, and the last row is the paper's own ablation. Half a minute is too
-        short for those two, as their warnings say. The priors already carry each candidate's
-        channel, so the head adds less to them.
-    """)
     for prefix, (lattice, beta) in ABLATED_ON.items():
         lines = []
         for name, parts in REMOVED.items():
@@ -330,11 +297,6 @@ def ablations(sheet: Sheet) -> None:
 
 def transformer(sheet: Sheet) -> None:
     rows = sheet.rows("transformer")
-    sheet.text("""
-        ## The transformer with longer training (`transformer`)
-
-        On the 3×3 the paper reports ρ ≈ 0.9, a gain of about 5.
-    """)
     lines = []
     for name in ("3x3-1", "3x3-3", "triangle-10"):
         cells = name.split("-")

@@ -11,16 +11,6 @@ from .sheet import Sheet, deviations, gain, short, value, warned
 
 def paper_preset(sheet: Sheet) -> None:
     printed = PAPER[TRIANGLE][BETA]
-    sheet.text(f"""
-        ## The paper's own settings (`paper_preset`)
-
-        One training of `--preset paper` on the triangle at β = {BETA}, on one core. It was stopped
-        and resumed for each row, and measured on 20,000 fresh samples with `--fit paper`. The paper
-        reports gains of {printed[0]} for ⟨s⟩ and {printed[1]} for ⟨n s⟩. Our default transformer
-        stands beside it. "Held out" is the plain ratio of the sign's variances on the training's
-        validation strings. An estimate gains far less from so short a training: its fit and its
-        error allow for rare long strings, on which the model is still wrong.
-    """)
     curves = {
         "--preset paper": [sheet.rows("paper_preset").get(f"paper-{x}") for x in PAPER_MINUTES],
         "default": [sheet.rows("headline").get(f"default-{x:g}") for x in DEFAULT_MINUTES],
@@ -56,12 +46,6 @@ def paper_preset(sheet: Sheet) -> None:
 
 
 def headline(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Both networks with three seeds (`headline`)
-
-        The gain of ⟨s⟩, as the median of three trainings on one core, with their range. It grows
-        with the number of steps, so a faster machine gains more in the same time.
-    """)
     lines = []
     for lattice, (beta, minutes) in HEADLINES.items():
         lines.append([SHORT[lattice], f"{beta:g}", f"{60 * minutes:.0f} s"])

@@ -25,16 +25,6 @@ def _cells(run: Row | None, scale: float = 1.0) -> list[str]:
 
 
 def reach(sheet: Sheet) -> None:
-    sheet.text("""
-        ## A map of the reach (`reach`)
-
-        The lowest T/J at which one core gave χ to 1% within three minutes. A search closes in on
-        it, while the other core is busy, and only a run that met the accuracy counts. So the map
-        errs on the warm side, by 5 to 10%. The square lattice has J2 = 0.1. In the shaded part, the
-        Padé sums of a 12th-order series give χ of the infinite lattice to 1%, by their own spread.
-        For the square lattice that is the series with no J2. So a series goes colder than the
-        chains do, where one exists.
-    """)
     lines = []
     with sheet.figure("reach", "The lowest temperature against the size", 2, 2) as panels:
         for axes, (family, (sizes, _, _)) in zip(panels, FAMILIES.items(), strict=True):
@@ -59,11 +49,6 @@ def reach(sheet: Sheet) -> None:
 
 
 def spin_reach(sheet: Sheet) -> None:
-    sheet.text("""
-        ## The reach with larger spins (`spin_reach`)
-
-        The same search on `triangular:6x6`, with the loop-wise estimator. The spin ½ is the map's.
-    """)
     runs = {0.5: _coldest(sheet, "reach", "triangular-6x6-loopwise")}
     runs |= {spin: _coldest(sheet, "spin_reach", f"{spin:g}") for spin in SPINS}
     lines = [[Fraction(spin), *_cells(run, spin * (spin + 1))] for spin, run in runs.items()]

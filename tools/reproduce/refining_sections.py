@@ -3,21 +3,13 @@
 import numpy as np
 
 from ...analysis.value import with_error
-from .refining import SERIES_J2, SERIES_MINUTES
+from .refining import SERIES_J2
 from .sheet import Sheet
 
 WRONG = 5.0  # errors from the truth, at which a fit has ended in another minimum
 
 
 def refined_molecules(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## Refined couplings of molecules (`refined_molecules`)
-
-        Random molecules of three to five spins, with two or three couplings of 3 to 60 K and either
-        sign. Their χ(T) and M(B) have 0.5% of noise, and come from a diagonalization that shares no
-        code with ours. Each coupling starts 50% off. A fit is in a wrong minimum if a printed
-        coupling is over {WRONG:g} errors from the truth. The spread of z is that of the other fits.
-    """)
     cases = [x for row in sheet.rows("refined_molecules").values() for x in row["cases"]]
     z = [
         {k: (x - truth) / error for k, (truth, x, error) in case["values"].items() if error}
@@ -53,13 +45,6 @@ def refined_molecules(sheet: Sheet) -> None:
 
 
 def refined_series(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## Refined couplings of a crystal (`refined_series`)
-
-        The series' χ of the square lattice with J1 = 100 K, taken as a measurement of seven or
-        eight points. `--size bulk --refine J1 J2 --minutes {SERIES_MINUTES}` starts from 150 K and
-        25 K, and also fits g and a background.
-    """)
     lines = []
     for j2 in SERIES_J2:
         lines.append([f"{100 * j2:g} K"])

@@ -1,15 +1,10 @@
 """The parts of the results page about tensors in the chains."""
 
 from .sheet import Sheet, gain, sigma, trained, value, warned
-from .wilson import CASES, CLUSTERS, DELTA
+from .wilson import CASES, CLUSTERS
 
 
 def xxz_transformer(sheet: Sheet) -> None:
-    sheet.text(f"""
-        ## The transformer for XXZ (`xxz_transformer`)
-
-        `--delta {DELTA}`, with 10⁵ samples. A string's sign is +1, −1 or 0.
-    """)
     lines: list[list[object]] = []
     for name, (_, beta) in CLUSTERS.items():
         lines.append([name, beta])
@@ -21,12 +16,6 @@ def xxz_transformer(sheet: Sheet) -> None:
 
 
 def wilson(sheet: Sheet) -> None:
-    sheet.text("""
-        ## Large lattices with tensors (`wilson`)
-
-        Each row has two processes. The kagome rows are loop-wise, and the others plain. For
-        α-RuCl₃, T and E are in kelvin, and χ in 1/K. A dash is a value that was withheld.
-    """)
     lines: list[list[object]] = []
     for name, (_, title, flags) in CASES.items():
         lines.append([title, flags.get("direction", "z"), flags["temperature"], flags["minutes"]])
