@@ -26,14 +26,8 @@ class Estimate:
     def scaled(self, factor: float) -> "Estimate":
         """The same in another unit."""
         names = (
-            "mean",
-            "error",
-            "raw_mean",
-            "raw_error",
-            "exact",
-            "uncorrected_mean",
-            "size_error",
-        )
+            "mean", "error", "raw_mean", "raw_error", "exact", "uncorrected_mean", "size_error",
+        )  # fmt: skip
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value * factor for name, value in known.items()})
 

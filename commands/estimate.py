@@ -62,24 +62,20 @@ def measure(
 
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
-        method, checkpoint, name = (
-            _method(settings, {}, context),
-            context.checkpoint,
-            settings.method_name,
-        )
+        method = _method(settings, {}, context)
+        checkpoint = context.checkpoint
+        name = settings.method_name
         task, curves = _task(settings, method)
         method.check(task)
         refining = settings.refine and subject_of(
             settings, task.lattice, curves, partial(_method, settings)
         )
-        checkpoint.identity, path = (
-            identity_of(
-                task,
-                " ".join([name, *["bulk"] * settings.is_bulk, *settings.many("refine")]),
-                context,
-            ),
-            checkpoint.path,
+        checkpoint.identity = identity_of(
+            task,
+            " ".join([name, *["bulk"] * settings.is_bulk, *settings.many("refine")]),
+            context,
         )
+        path = checkpoint.path
 
         def claim() -> Path | None:
             """Lock the outputs, and return the checkpoint that an earlier command left."""

@@ -9,18 +9,9 @@ from .flags import dashed
 from .settings.shared import Settings
 
 GROUPS = (
-    "physics",
-    "method",
-    "measured data",
-    "network",
-    "training",
-    "length of the run",
-    "estimator",
-    "output",
-    "sampler",
-    "system",
-    "transformer ablations",
-)
+    "physics", "method", "measured data", "network", "training", "length of the run", "estimator",
+    "output", "sampler", "system", "transformer ablations",
+)  # fmt: skip
 
 
 class Parser(argparse.ArgumentParser):

@@ -51,10 +51,8 @@ def subject_of(
     method: Callable[[Changes, Context], Method],
 ) -> Subject:
     assert isinstance(settings.lattice, str | os.PathLike)
-    named, names = (
-        named_couplings(Path(settings.lattice)) | settings.couplings,
-        settings.many("refine"),
-    )
+    named = named_couplings(Path(settings.lattice)) | settings.couplings
+    names = settings.many("refine")
     magnet = _read_before()(lambda changes: state_lattice(settings, None, changes))
     start = {}
     for name in names:

@@ -30,10 +30,8 @@ def sample(settings: SampleSettings) -> Samples:
     slots = slots_of(problem)
     limits.check("Samples times slots", count * slots, 16 * limits.SLOTS, "Draw fewer at a time.")
     chains = settings.chains or min(max(64, 8 * math.isqrt(count)), limits.SLOTS // 8 // slots)
-    seed, device = (
-        new_seed() if settings.seed is None else settings.seed,
-        pick_device(settings.device),
-    )
+    seed = new_seed() if settings.seed is None else settings.seed
+    device = pick_device(settings.device)
     with full_precision(device), torch.no_grad():
         own = stream(seed, Purpose.HANDED_OUT, beta=beta)
         sampler = Sampler(lattice, beta, min(chains, count), own, device)

@@ -94,10 +94,8 @@ def compare(kinds: Sequence[type[Estimator]], setup: Setup, allowance: Allowance
             return choices | {"notes": [*choices.get("notes", []), note]}
         trials.append(_trial(kind(setup, choices), allowance))
 
-    names, centre = (
-        _judged(setup, allowance),
-        max(trials, key=lambda x: x.clearness).columns.mean(0),
-    )
+    names = _judged(setup, allowance)
+    centre = max(trials, key=lambda x: x.clearness).columns.mean(0)
     times = {
         x.estimator: _time_to_an_error(x, names, centre) if x.would_print(allowance) else math.inf
         for x in trials

@@ -55,10 +55,8 @@ class Setup:
 
     def with_choices(self, choices: Choices) -> "Setup":
         """With any shift and floor among them, which say how the chains take tensors."""
-        lattice, own = (
-            self.problem.lattice,
-            {k: choices[k] for k in ("shift", "floor") if k in choices},
-        )
+        lattice = self.problem.lattice
+        own = {k: choices[k] for k in ("shift", "floor") if k in choices}
         if not (own and lattice.anisotropy):
             return self
         lattice = replace(lattice, anisotropy=replace(lattice.anisotropy, **own))

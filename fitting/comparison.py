@@ -171,10 +171,8 @@ def comparisons(
     ours = float((solution.residuals[points:] ** 2).sum()) / points
     for surface, rows in zip(regression.surfaces, regression.rows, strict=True):
         fitted, residuals = np.full((2, len(surface.reached)), None)
-        fitted[surface.reached], residuals[surface.reached] = (
-            solution.fitted[rows].tolist(),
-            apart[rows].tolist(),
-        )
+        fitted[surface.reached] = solution.fitted[rows].tolist()
+        residuals[surface.reached] = apart[rows].tolist()
         level = "constant" if surface.curve.quantity == "C" else "background"
         found[surface] = Comparison(
             surface.curve,

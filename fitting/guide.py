@@ -135,10 +135,8 @@ class _Thermal:
         self.moments = np.r_[moments, -moments[moments > 0]]
 
     def __call__(self, levels: Levels, ratio: float) -> Array:
-        beta, lowest = (
-            1 / self.temperatures[:, None],
-            np.minimum.reduceat(levels.energies, levels.starts),
-        )
+        beta = 1 / self.temperatures[:, None]
+        lowest = np.minimum.reduceat(levels.energies, levels.starts)
         above = levels.energies - lowest.repeat(np.diff([*levels.starts, len(levels.energies)]))
         terms = levels.weights * np.exp(-beta * above)
 

@@ -108,12 +108,10 @@ class Surface:
 
     def weights(self, ratio: float, degree: int = 3) -> Array:
         """[points, nodes]. A moment scales with g, and so does the field that it feels."""
-        quantity, x, axis, fields = (
-            self.curve.quantity,
-            self.x,
-            self.axis,
-            np.array(self.grid.fields),
-        )
+        quantity = self.curve.quantity
+        x = self.x
+        axis = self.axis
+        fields = np.array(self.grid.fields)
         if quantity == "M":  # which is odd in the field
             both = spline(np.r_[-axis[:0:-1], axis], (ratio * x).clip(-axis[-1], axis[-1]), degree)
             return ratio * (both[:, len(axis) - 1 :] - np.c_[0 * x, both[:, len(axis) - 2 :: -1]])

@@ -85,10 +85,8 @@ def matrix_rows(halves: Sequence[int], bonds: Sequence[Bond], own: Tensor, among
     """
     first, second, couplings = zip(*bonds, strict=True)
     i, j = torch.tensor([first + second, second + first])
-    coupling, stride = (
-        torch.tensor(2 * couplings, dtype=torch.float64),
-        torch.tensor(strides(halves)),
-    )
+    coupling = torch.tensor(2 * couplings, dtype=torch.float64)
+    stride = torch.tensor(strides(halves))
     spins, square = projections(halves, own), torch.tensor([k * (k + 2) / 4 for k in halves])
     raising, lowering = ((square - spins * (spins + step)).sqrt() for step in (1, -1))
     between = spins.new_zeros(len(halves), len(halves)).index_put_((i, j), coupling / 2)

@@ -38,10 +38,8 @@ FACTORS = {"J": 1, "-J": -1, "-2J": -2, "2J": 2}
 def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> UnitCell:
     """`changes` replace named couplings, in the file's own unit and convention."""
     top = parse_toml(content, path.name).only(*KEYS)
-    unit, convention = (
-        top.choice("unit", UNITS, None),
-        top.choice("convention", CONVENTIONS, "J") or "J",
-    )
+    unit = top.choice("unit", UNITS, None)
+    convention = top.choice("convention", CONVENTIONS, "J") or "J"
     structure, names = read_structure(top, path), Names(top, changes)
     sites, scale = structure.sites, kelvin(unit) if unit else 1.0
     links, description = _bonds(top, structure, names, FACTORS[convention], unit)

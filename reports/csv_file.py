@@ -12,19 +12,9 @@ from .report import Report
 NUMBERS = ("mean", "error", "raw_mean", "raw_error", "variance_reduction", "exact")
 
 LATER = (
-    "estimator",
-    "field",
-    "unit",
-    "temperature_unit",
-    "field_unit",
-    "component",
-    "label_i",
-    "label_j",
-    "q_unit",
-    "method",
-    "sites",
-    "size_error",
-)
+    "estimator", "field", "unit", "temperature_unit", "field_unit", "component", "label_i",
+    "label_j", "q_unit", "method", "sites", "size_error",
+)  # fmt: skip
 
 
 def save_csv(report: Report, path: str | PathLike[str]) -> None:

@@ -32,11 +32,9 @@ def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
         ] or [0]
         shown_axes.sort()
         inside = np.abs(np.delete(q, shown_axes, 1)).sum(1) == 0
-        q, means, values = (
-            q[inside][:, shown_axes],
-            means[inside],
-            [x for x, keep in zip(values, inside, strict=True) if keep],
-        )
+        q = q[inside][:, shown_axes]
+        means = means[inside]
+        values = [x for x, keep in zip(values, inside, strict=True) if keep]
         names = [f"${'hkl'[k]}$ (r.l.u.)" for k in shown_axes]
         if len(names) == 2:
             _dots(axes, q, means, "viridis", None)
@@ -63,10 +61,8 @@ def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
     shown = lengths < lengths.min(1, keepdims=True) + 1e-6
     if q.shape[1] == 3:  # the (h h l) plane
         shown &= abs(images[..., 0] - images[..., 1]) < 1e-9
-        points, labels = (
-            images[shown][:, [0, 2]] * [math.sqrt(2), 1],
-            ("$q$ along (1 1 0)", "$q_z$"),
-        )
+        points = images[shown][:, [0, 2]] * [math.sqrt(2), 1]
+        labels = ("$q$ along (1 1 0)", "$q_z$")
     else:
         points, labels = images[shown], ("$q_x$", "$q_y$")
         angle = np.linspace(0, 2 * math.pi, 721)

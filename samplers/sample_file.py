@@ -155,12 +155,10 @@ def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
 def _index(content: Bytes, name: str, version: int, cutoff: int) -> tuple[NDArray[np.int64], bool]:
     """Where each whole record starts, and whether a partial one follows."""
     fixed, per_operator = (12 if version == 3 else 8), (5 if version == 2 else 4)
-    heads, place, data, read = (
-        array("q"),
-        HEADER.size,
-        content.data,
-        struct.Struct("<i").unpack_from,
-    )
+    heads = array("q")
+    place = HEADER.size
+    data = content.data
+    read = struct.Struct("<i").unpack_from
     while place + fixed <= len(data):
         (order,) = read(data, place)
         if not 0 <= order <= cutoff:

@@ -111,10 +111,8 @@ class TraceHalving(Halving):
 
     def _finish(self, vertices: Tensor, start: int) -> Iterator[Tensor]:
         """The way from leg 0 is a. That of the other link is b, from its lower-numbered leg."""
-        full, ways = (
-            self.full[len(self.toggled)],
-            self.parts[:3].copy_(self.ways[4 * start : 4 * start + 3].mT),
-        )
+        full = self.full[len(self.toggled)]
+        ways = self.parts[:3].copy_(self.ways[4 * start : 4 * start + 3].mT)
         partner = (vertices.view(4, -1)[0] - self.legs.chain) // self.chains - 4 * start
         a, b = ways[0], ways[1].lerp_(ways[2], (partner == 1).to(self.dtype))
         against = (a * b).sum(0)

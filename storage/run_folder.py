@@ -19,12 +19,10 @@ from . import files
 from .locks import LEASE_SUFFIX
 
 FORMAT = 4  # each has more in its lattice: labels and a unit in 2, a formula in 3, tensors in 4
-DESCRIPTION, WEIGHTS, SCRIPT, PROGRAM = (
-    "run.json",
-    "weights.pt",
-    "model.torchscript.pt",
-    "model.pt2",
-)
+DESCRIPTION = "run.json"
+WEIGHTS = "weights.pt"
+SCRIPT = "model.torchscript.pt"
+PROGRAM = "model.pt2"
 CHECKPOINT, LOGS, LOCK = "checkpoint.pt", "tensorboard", ".lock"
 FILES = (DESCRIPTION, CHECKPOINT, WEIGHTS, SCRIPT, PROGRAM)
 

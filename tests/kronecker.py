@@ -60,11 +60,9 @@ class Magnet(NamedTuple):
 
     def values(self, temperature, field, direction):
         """By the result's keys. M and chi are difference quotients of ln Z."""
-        (h, s), n, beta = (
-            self.operators(),
-            np.array(direction) / np.linalg.norm(direction),
-            1 / temperature,
-        )
+        (h, s) = self.operators()
+        n = np.array(direction) / np.linalg.norm(direction)
+        beta = 1 / temperature
         along, moment = np.tensordot(s, n, (1, 0)), np.tensordot(n @ self.g, s, 2)
         h, count = h - KELVIN_A_TESLA * field * moment, len(self.spins)
         levels, vectors = np.linalg.eigh(h)

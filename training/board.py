@@ -52,10 +52,8 @@ class Board:
                     writer.add_scalar(name, value, step)
 
     def step(self, step: int, losses: dict[str, Tensor], batch: int, source: object) -> None:
-        now, values = (
-            time.monotonic(),
-            {f"loss/{name}": float(value) for name, value in losses.items()},
-        )
+        now = time.monotonic()
+        values = {f"loss/{name}": float(value) for name, value in losses.items()}
         values["throughput/strings_per_second"] = (
             (step - self.last_step) * batch / (now - self.last_time)
         )

@@ -26,12 +26,10 @@ class Feed:
         recipe: Recipe,
         generator: torch.Generator,
     ) -> None:
-        self.source, self.objective, self.recipe, self.generator = (
-            source,
-            objective,
-            recipe,
-            generator,
-        )
+        self.source = source
+        self.objective = objective
+        self.recipe = recipe
+        self.generator = generator
         self.permutations = (
             bond_permutations(lattice).to(generator.device) if recipe.augment else None
         )

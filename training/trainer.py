@@ -60,13 +60,11 @@ class Trainer:
         stop: Interruption,
     ) -> None:
         self.stop = stop
-        self.run, self.model, self.sources, self.ranks, self.started = (
-            run,
-            model,
-            sources,
-            ranks,
-            started,
-        )
+        self.run = run
+        self.model = model
+        self.sources = sources
+        self.ranks = ranks
+        self.started = started
         self.objective = catalog.objective_for(model, run.recipe)
         self.learner = Learner(self.objective, run.recipe)
         unbounded = not (run.budget_minutes or run.budget_steps)

@@ -28,42 +28,26 @@ class MeasureSettings(Settings):
     )
     _: KW_ONLY
     observables: str | Sequence[str] = flag(
-        "physics",
-        str,
-        f"beside the sign and the energy: {', '.join(OPTIONAL)}",
-        (),
-        many=True,
-        choices=(*OBSERVABLES, *TWINS),
-        name="NAME",
-    )
+        "physics", str, f"beside the sign and the energy: {', '.join(OPTIONAL)}", (), many=True,
+        choices=(*OBSERVABLES, *TWINS), name="NAME",
+    )  # fmt: skip
     samples: int | None = flag(
-        "length of the run",
-        int,
-        "test samples at each beta (default: 1e5)",
-        most=limits.SAMPLES,
+        "length of the run", int, "test samples at each beta (default: 1e5)", most=limits.SAMPLES,
         name="N",
-    )
+    )  # fmt: skip
     minutes: float | None = flag("length of the run", float, "time for the whole command", name="M")
     target_error: float | None = flag(
-        "length of the run",
-        float,
-        "stop at this error of --target, or when --samples or --minutes run out",
-        name="ERROR",
-    )
+        "length of the run", float,
+        "stop at this error of --target, or when --samples or --minutes run out", name="ERROR",
+    )  # fmt: skip
     target: str = flag(
-        "length of the run",
-        str,
-        "the observable of --target-error",
-        "energy",
-        choices=[x for x in OBSERVABLES if x not in OF_PAIRS],
-        name="NAME",
-    )
+        "length of the run", str, "the observable of --target-error", "energy",
+        choices=[x for x in OBSERVABLES if x not in OF_PAIRS], name="NAME",
+    )  # fmt: skip
     method: str | None = flag(
-        "method",
-        str,
-        "qmc (default), lanczos, exact, or auto for the best at each temperature",
+        "method", str, "qmc (default), lanczos, exact, or auto for the best at each temperature",
         name="NAME",
-    )
+    )  # fmt: skip
     vectors: int | None = flag(
         "method", int, "lanczos: random vectors (default: by the budget)", most=10**7, name="R"
     )
@@ -77,131 +61,88 @@ class MeasureSettings(Settings):
         "sampler", str, "rsse or loop (default: loop where it applies and wins)", name="NAME"
     )
     warm_up: int | None = flag(
-        "sampler",
-        int,
-        "sweeps before the first sample (default: from the measured relaxation)",
-        least=0,
-        most=10**6,
-        name="SWEEPS",
-    )
+        "sampler", int, "sweeps before the first sample (default: from the measured relaxation)",
+        least=0, most=10**6, name="SWEEPS",
+    )  # fmt: skip
     thin: int = flag("sampler", int, "sweeps between samples", 1, most=10**6, name="SWEEPS")
     cutoff: int | None = flag(
-        "sampler",
-        int,
-        "least number of slots of a string (default: grown in the warm-up)",
-        most=2 * limits.ORDER,
-        name="M",
-    )
+        "sampler", int, "least number of slots of a string (default: grown in the warm-up)",
+        most=2 * limits.ORDER, name="M",
+    )  # fmt: skip
     estimator: str | None = flag(
-        "estimator",
-        str,
+        "estimator", str,
         "plain, model, loopwise, or auto for the best at each beta "
         "(default: model with a RUN, else plain)",
         name="NAME",
-    )
+    )  # fmt: skip
     tilt: str | Sequence[float] | None = flag(
-        "estimator",
-        str,
+        "estimator", str,
         "loopwise: the weight of a loop and the factor of beta, as in 2.2,0.94, and optionally the "
         "weights of triangles with two and three bonds taken (default: tuned)",
         name="Y,Z[,U,V]",
-    )
+    )  # fmt: skip
     cell: float | None = flag(
         "estimator", float, "loopwise: the weight of a cell (default: tuned)", most=1, name="W"
     )
     effort: float | None = flag(
-        "estimator",
-        float,
-        "loopwise: steps of a walk for each chord (default: tuned)",
-        most=100,
+        "estimator", float, "loopwise: steps of a walk for each chord (default: tuned)", most=100,
         name="X",
-    )
+    )  # fmt: skip
     rotations: int = flag(
-        "estimator",
-        int,
-        "evaluate the model on this many cyclic shifts of each string",
-        1,
-        most=1024,
-        name="R",
-    )
+        "estimator", int, "evaluate the model on this many cyclic shifts of each string", 1,
+        most=1024, name="R",
+    )  # fmt: skip
     window: int | None = flag(
-        "estimator",
-        int,
-        "loop network: another window than it was trained with",
-        most=limits.WINDOW,
-        name="K",
-    )
+        "estimator", int, "loop network: another window than it was trained with",
+        most=limits.WINDOW, name="K",
+    )  # fmt: skip
     fit: str = flag(
-        "estimator",
-        str,
+        "estimator", str,
         "joint: all controls for all observables; paper: one each, and the "
         "iterated 2x2 fit for the energy",
-        "joint",
-        choices=("joint", "paper"),
-    )
+        "joint", choices=("joint", "paper"),
+    )  # fmt: skip
     measured: PathLike | Sequence[PathLike] | None = flag(
-        "measured data",
-        str,
-        "compare with the curves of chi, M or C in these tables or Quantum Design files",
-        (),
-        many=True,
-        name="FILE",
-    )
+        "measured data", str,
+        "compare with the curves of chi, M or C in these tables or Quantum Design files", (),
+        many=True, name="FILE",
+    )  # fmt: skip
     sample_mass: float | Sequence[float] = flag(
         "measured data", float, "in mg: one for all files, or one each", (), many=True, name="MG"
     )
     molar_mass: float | None = flag("measured data", float, "of a formula unit", name="G_PER_MOL")
     curves: int | str | Sequence[int | str] = flag(
-        "measured data",
-        str,
-        "only these, by their numbers or by words such as ZFC",
-        (),
-        many=True,
+        "measured data", str, "only these, by their numbers or by words such as ZFC", (), many=True,
         name="CURVE",
-    )
+    )  # fmt: skip
     temperature_range: Sequence[float] = flag(
-        "physics",
-        float,
-        "a curve between these two temperatures, or with --measured only the points there",
-        (),
-        many=True,
-        least=-1,
-        name="T",
-    )
+        "physics", float,
+        "a curve between these two temperatures, or with --measured only the points there", (),
+        many=True, least=-1, name="T",
+    )  # fmt: skip
     refine: str | Sequence[str] = flag(
-        "measured data",
-        str,
-        "fit these named couplings of the magnet file",
-        (),
-        many=True,
+        "measured data", str, "fit these named couplings of the magnet file", (), many=True,
         name="NAME",
-    )
+    )  # fmt: skip
     bounds: str | Sequence[str] | Mapping[str, str] = flag(
-        "measured data",
-        str,
-        "keep a refined coupling within these",
-        (),
-        many=True,
+        "measured data", str, "keep a refined coupling within these", (), many=True,
         name="NAME=LOW:HIGH",
-    )
+    )  # fmt: skip
     fix_g: bool = flag("measured data", bool, "hold g at the magnet file's", False)
     free_spins: bool = flag("measured data", bool, "also fit a share of uncoupled ions", False)
     phonons: int | None = flag(
         "measured data", int, "also fit so many terms T^3, T^5, ... to C", most=5, name="N"
     )
     processes: int | None = flag(
-        "system",
-        int,
-        "CPU processes (default: the command's cores for a long run, and 1 in Python)",
-        most=1024,
+        "system", int,
+        "CPU processes (default: the command's cores for a long run, and 1 in Python)", most=1024,
         name="N",
-    )
+    )  # fmt: skip
     list_bonds: float | None = flag(
-        "output",
-        float,
+        "output", float,
         "only list a CIF's bonds up to this length, with the tensors that its symmetry allows",
         name="ANGSTROMS",
-    )
+    )  # fmt: skip
     no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
     json: PathLike | None = flag(
         "output", str, "write the result here, and keep a checkpoint beside it", name="FILE"
@@ -209,13 +150,9 @@ class MeasureSettings(Settings):
     csv: PathLike | None = flag("output", str, "write a tidy table", name="FILE")
     plot: PathLike | None = flag("output", str, "draw the result (.png, .pdf, .svg)", name="FILE")
     merge: PathLike | Sequence[PathLike] = flag(
-        "output",
-        str,
-        "pool the bins of these results, and sample nothing",
-        (),
-        many=True,
+        "output", str, "pool the bins of these results, and sample nothing", (), many=True,
         name="FILE.json",
-    )
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,87 +22,61 @@ class Settings:
     """What both commands share."""
 
     lattice: PathLike | Lattice | None = flag(
-        "physics",
-        str,
+        "physics", str,
         "name:LXxLY (triangular, square, kagome, honeycomb, chain, cubic, pyrochlore), "
         "or the path of a bond file, a magnet file or TB2J's exchange.out",
         name="L",
-    )
+    )  # fmt: skip
     j2: float = flag("physics", float, "second-neighbour coupling, with J1 = 1", 0.0, least=-1)
     delta: float = flag(
         "physics", float, "J_z over J_xy of a named lattice", 1.0, least=-1, most=1e6, name="D"
     )
     direction: str | Sequence[float] | None = flag(
-        "physics",
-        str,
-        "of the field: x, y, z, powder or U,V,W (default: z, and powder with --measured)",
-        name="N",
-    )
+        "physics", str,
+        "of the field: x, y, z, powder or U,V,W (default: z, and powder with --measured)", name="N",
+    )  # fmt: skip
     open: bool = flag("physics", bool, "open boundaries in place of periodic ones", False)
     size: str | Sequence[int] | None = flag(
         "physics", str, "how many unit cells, or bulk for the infinite crystal", name="LXxLYxLZ"
     )
     sites: int | None = flag("physics", int, "the most compact torus of this many sites", name="N")
     set: str | Sequence[str] | Mapping[str, float] = flag(
-        "physics",
-        str,
-        "other values for a magnet file's named couplings",
-        (),
-        many=True,
+        "physics", str, "other values for a magnet file's named couplings", (), many=True,
         name="NAME=J",
-    )
+    )  # fmt: skip
     spin: float | str | None = flag("physics", str, "of every site: 1/2 (default) to 7/2", name="S")
     isotropic: bool = flag("physics", bool, "of TB2J's exchange.out, keep J_iso alone", False)
     field: float | Sequence[float] = flag(
-        "physics",
-        float,
-        "fields h, or B in tesla for a magnet with a unit",
-        (),
-        many=True,
-        least=-1,
-        most=1e12,
-        name="H",
-    )
+        "physics", float, "fields h, or B in tesla for a magnet with a unit", (), many=True,
+        least=-1, most=1e12, name="H",
+    )  # fmt: skip
     beta: float | Sequence[float] = flag("physics", float, "inverse temperatures", (), many=True)
     temperature: float | Sequence[float] = flag(
         "physics", float, "temperatures, in place of --beta", (), many=True, name="T"
     )
     data: PathLike | Sequence[PathLike] = flag(
-        "physics",
-        str,
+        "physics", str,
         "use the samples in these files of the authors' sampler, which also give "
         "the lattice and beta",
-        (),
-        many=True,
-        name="FILE.bin",
-    )
+        (), many=True, name="FILE.bin",
+    )  # fmt: skip
     chains: int | None = flag(
-        "sampler",
-        int,
-        "Markov chains of each process (default: by device and length of the run)",
+        "sampler", int, "Markov chains of each process (default: by device and length of the run)",
         most=limits.CHAINS,
-    )
+    )  # fmt: skip
     device: str = flag("system", str, "where to compute", "auto", choices=("auto", "cpu", "cuda"))
     seed: int | None = flag(
-        "system",
-        int,
-        "seed of all random streams (default: a new one, which is recorded)",
-        least=0,
-        most=2**63 - 1,
-    )
+        "system", int, "seed of all random streams (default: a new one, which is recorded)",
+        least=0, most=2**63 - 1,
+    )  # fmt: skip
     resume: bool = flag("system", bool, "go on from the last checkpoint", False)
     pick_up: bool = flag(
         "system", bool, "start, or resume, or do nothing if the work is finished", False
     )
     stopped_status: int = flag(
-        "system",
-        int,
-        "exit status when a signal leaves work undone",
-        0,
-        least=0,
-        most=255,
+        "system", int, "exit status when a signal leaves work undone", 0, least=0, most=255,
         name="N",
-    )
+    )  # fmt: skip
     checkpoint_minutes: float = flag("system", float, "time between checkpoints", 1.0, name="M")
     quiet: bool = flag("system", bool, "show no progress", False)
 

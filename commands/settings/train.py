@@ -8,13 +8,8 @@ from ..flags import flag
 from .shared import PathLike, Settings
 
 ABLATIONS = (
-    "residual_head",
-    "parity_embedding",
-    "augmentation",
-    "variance_loss",
-    "parity_mask",
-    "priors",
-)
+    "residual_head", "parity_embedding", "augmentation", "variance_loss", "parity_mask", "priors",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,59 +19,42 @@ class TrainSettings(Settings):
     out: PathLike | None = flag("output", str, "the run folder to write", name="RUN")
     overwrite: bool = flag("output", bool, "replace the run that is in that folder", False)
     model: str | None = flag(
-        "network",
-        str,
-        "the paper's transformer (default), or the far stronger loop network",
+        "network", str, "the paper's transformer (default), or the far stronger loop network",
         choices=("transformer", "loop"),
-    )
+    )  # fmt: skip
     preset: str = flag(
-        "network",
-        str,
-        "paper: the transformer with every setting as printed, which trains for hours",
-        "default",
+        "network", str,
+        "paper: the transformer with every setting as printed, which trains for hours", "default",
         choices=("default", "paper"),
-    )
+    )  # fmt: skip
     init: PathLike | None = flag("network", str, "start from the weights of this run", name="RUN")
     width: int | None = flag(
         "network", int, "hidden width (default: by lattice and budget)", least=2, most=limits.WIDTH
     )
     layers: int | None = flag("network", int, "number of layers (default: likewise)", most=32)
     window: int | None = flag(
-        "network",
-        int,
-        "loop network: operators integrated out (default: likewise)",
-        most=limits.WINDOW,
-        name="K",
-    )
+        "network", int, "loop network: operators integrated out (default: likewise)",
+        most=limits.WINDOW, name="K",
+    )  # fmt: skip
     look_ahead: int | None = flag(
-        "network",
-        int,
+        "network", int,
         "loop network: 1 or 2 exact steps; the second costs sites^3 (default: 2 up to 14 sites)",
-        most=2,
-        name="{1,2}",
-    )
+        most=2, name="{1,2}",
+    )  # fmt: skip
     minutes: float | None = flag(
-        "training",
-        float,
-        "time for the whole command (default: 2, or until the paper preset stops)",
-        name="M",
-    )
+        "training", float,
+        "time for the whole command (default: 2, or until the paper preset stops)", name="M",
+    )  # fmt: skip
     steps: int | None = flag(
-        "training",
-        int,
-        "optimizer steps, in place of --minutes; reproducible from the seed",
+        "training", int, "optimizer steps, in place of --minutes; reproducible from the seed",
         name="S",
-    )
+    )  # fmt: skip
     batch: int | None = flag("training", int, "strings a step", least=2, most=1 << 16)
     learning_rate: float | None = flag("training", float, "peak learning rate", name="RATE")
     train_samples: int | None = flag(
-        "training",
-        int,
-        "train on a fixed set of this many samples (default: always fresh ones)",
-        least=16,
-        most=10**7,
-        name="N",
-    )
+        "training", int, "train on a fixed set of this many samples (default: always fresh ones)",
+        least=16, most=10**7, name="N",
+    )  # fmt: skip
     no_residual_head: bool = flag("transformer ablations", bool, "base logits alone", False)
     no_parity_embedding: bool = flag("transformer ablations", bool, "no prefix parity input", False)
     no_augmentation: bool = flag("transformer ablations", bool, "no shifts or symmetries", False)

@@ -35,10 +35,8 @@ class Cells:
         bond = (owner % len(rates)).to(device)
         self.sites, self.swap = wiring.ends[:, bond].int(), wiring.swap[bond].int()
         self.is_marker = (owner >= len(rates)).int().to(device)
-        self._first, self._density = (
-            first[: len(rates)].to(device),
-            density[: len(rates)].to(device),
-        )
+        self._first = first[: len(rates)].to(device)
+        self._density = density[: len(rates)].to(device)
         self._last = (counts[: len(rates)] - 1).to(device)
 
     def __len__(self) -> int:

@@ -131,10 +131,8 @@ class LoopMeans:
         ordered = group.sort(stable=True).indices
         for together in reversed(list(plan_walks(counts, effort))):
             start, stop = together.start, together.stop
-            members, count = (
-                ordered[sum(counts[:start]) : sum(counts[:stop])],
-                sum(walks[start:stop]),
-            )
+            members = ordered[sum(counts[:start]) : sum(counts[:stop])]
+            count = sum(walks[start:stop])
             capacity, most_marks = CAPACITIES[stop - 1], max(marks[start:stop])
             words, steps = shape_of(capacity, effort)
             each = steps * (4 * words + 20)

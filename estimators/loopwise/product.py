@@ -118,12 +118,10 @@ def multiply(
 
 def _controls(means: LoopMeans, cells: Cells, kinds: Tensor, values: Tensor) -> Tensor:
     """[S, G], over the product."""
-    diagrams, sums, within, (order, squared) = (
-        means.diagrams,
-        means.sums,
-        means.covariances,
-        values[1:3],
-    )
+    diagrams = means.diagrams
+    sums = means.sums
+    within = means.covariances
+    (order, squared) = values[1:3]
     # Each control says that operators of a kind are as many as their rate of insertion. The
     # signed ratio of weights is 2 for a split, 1/2 for a merge and -1 for a twist, with no field.
     outer, outer_alone, apart = diagrams.between

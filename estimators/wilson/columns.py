@@ -38,10 +38,8 @@ def moments(traces: Traces, mean: Tensor, owner: Tensor, count: int) -> tuple[Te
 def pair_sums(insertions: Insertions, mean: Tensor, columns: Columns) -> tuple[Tensor, Tensor]:
     """Return 4 S_i S_j likewise: by orbit [P, S], and summed over all pairs of spins 1/2 [S]."""
     of_loop = mean[insertions.loop]
-    alone, apart = (
-        insertions.alone / of_loop,
-        insertions.loop[:, :, None] != insertions.loop[:, None],
-    )
+    alone = insertions.alone / of_loop
+    apart = insertions.loop[:, :, None] != insertions.loop[:, None]
     values = insertions.same / of_loop[:, None] + alone[:, :, None] * alone[:, None] * apart
     listed = values[:, columns.pairs[0], columns.pairs[1]].T
     sums = listed.new_zeros(columns.orbits, len(of_loop)).index_add_(0, columns.orbit, listed)
@@ -64,18 +62,14 @@ class WilsonColumns:
     def __init__(self, setup: Setup, generator: torch.Generator) -> None:
         problem, self.columns, self.generator = setup.problem, setup.columns, generator
         assert problem.lattice.anisotropy is not None
-        self.floor, self.wiring = (
-            problem.lattice.anisotropy.floor,
-            Wiring(problem.lattice, setup.device),
-        )
+        self.floor = problem.lattice.anisotropy.floor
+        self.wiring = Wiring(problem.lattice, setup.device)
         self.matrices = Matrices(problem, setup.columns, setup.device)
         segments = self.wiring.sites + problem.beta * problem.lattice.total_coupling
         fields = 1 + 2 * len(self.matrices.probes) * self.columns.needs_pairing
         fields = (fields + 4 * bool(self.columns.orbits)) * (3 if problem.field else 1)
-        self.seconds, self.memory = (
-            SECONDS_A_SEGMENT * segments * fields,
-            int(600 * segments * fields),
-        )
+        self.seconds = SECONDS_A_SEGMENT * segments * fields
+        self.memory = int(600 * segments * fields)
 
     def __call__(self, batch: Batch) -> Weighted:
         size = block_size(batch, self.wiring, self.columns)

@@ -66,10 +66,8 @@ def anchored(small: Values, chains: Values, places: Array) -> Values:
     known = np.isfinite(chains.mean + small.mean + small.size_error) & (chains.error > 0)
     if not known.any():
         return small
-    seen, noise = (
-        (chains.mean - small.mean)[known],
-        np.hypot(chains.error, chains.size_error)[known],
-    )
+    seen = (chains.mean - small.mean)[known]
+    noise = np.hypot(chains.error, chains.size_error)[known]
     shape = _matern(places, places[known])
 
     def covariances(guessed: Array) -> tuple[Array, Array]:

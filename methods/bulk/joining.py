@@ -91,10 +91,8 @@ class Joining:
         found, smaller = _values(self.large, name), _values(self.smaller, name)
         size_error = OF_HALF_SIDE[self.axes] * finite_size.distance(found, smaller)
         if name in self.small:  # walks around a torus fade exponentially with its side
-            small, sites = (
-                self.small[name],
-                np.array([x and x.sites for x in self.large], dtype=float),
-            )
+            small = self.small[name]
+            sites = np.array([x and x.sites for x in self.large], dtype=float)
             scale = finite_size.running_largest(np.nan_to_num(abs(small.mean)), self.lines).clip(
                 1e-300
             )

@@ -63,10 +63,8 @@ class ChainJob:
 
     def _next_bins(self) -> Tensor:
         bins, done = self.tally.bins, self.samples // self.chains
-        chain, each = (
-            torch.arange(self.chains, device=self.setup.device),
-            len(bins.count) // self.chains,
-        )
+        chain = torch.arange(self.chains, device=self.setup.device)
+        each = len(bins.count) // self.chains
         if each < 2:
             return chain % len(bins.count)
         if (stretch := self._stretch(done + 1)) > self._stretch(done):  # all bins are full

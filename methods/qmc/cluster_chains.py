@@ -41,11 +41,9 @@ class ClusterChains(LoopChains):
         moments, spreads = of_cluster.new_zeros(2, len(of_cluster), len(order)).index_add_(
             2, sampler.owner, by_cluster
         )
-        squares, moments, found = (
-            (spreads + 4 * moments**2) / columns.sites,
-            moments / columns.sites,
-            [],
-        )
+        squares = (spreads + 4 * moments**2) / columns.sites
+        moments = moments / columns.sites
+        found = []
         for square, moment in zip(squares[1:], moments[1:], strict=True):
             found += [square, moment, order * moment][: columns.scalars - 3]
         if columns.orbits:

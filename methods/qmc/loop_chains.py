@@ -183,10 +183,8 @@ class LoopChains(Chains):
         """
         twice = self.sampler.bottom.view(len(square), -1).sum(1).double()
         twice, sites = 2 * twice - self.sampler.lines // len(square), self.columns.sites
-        before, self.flip_noise = (
-            self.flip_noise,
-            torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1),
-        )
+        before = self.flip_noise
+        self.flip_noise = torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1)
         return list(before.unbind(1)[: 2 if self.columns.beta_h else 1])
 
     def _balances(self, loops: Loops) -> list[Tensor]:

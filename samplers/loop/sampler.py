@@ -94,10 +94,8 @@ class LoopSampler:
     def _label(self, operators: Operators) -> tuple[Tensor, Tensor]:
         """Return the loop of each segment, and twice the moment of each loop."""
         label, bound = label_cycles(self._link(operators))
-        direction, at_zero = (
-            self.bottom.float().mul_(2).sub_(1),
-            label.index_select(0, operators.starts[:-1]),
-        )
+        direction = self.bottom.float().mul_(2).sub_(1)
+        at_zero = label.index_select(0, operators.starts[:-1])
         return label, direction.new_zeros(bound).scatter_add_(0, at_zero.long(), direction)
 
     def _draw_diagonal(self) -> Operators:
@@ -130,12 +128,10 @@ class LoopSampler:
 
     def _link(self, operators: Operators) -> Tensor:
         """Return the next segment of each one's loop. A loop runs up on an up spin, else down."""
-        first, second, spin, starts = (
-            operators.first,
-            operators.second,
-            operators.spin,
-            operators.starts,
-        )
+        first = operators.first
+        second = operators.second
+        spin = operators.spin
+        starts = operators.starts
         crosses = 0 if self.parallel is None else self.parallel.index_select(0, operators.bond)
         # Pairs of joined segments, and whether the loop runs from the one to the other.
         one = torch.cat([first - 1, second - crosses, starts[1:] - 1])

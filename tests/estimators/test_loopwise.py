@@ -40,10 +40,8 @@ class Drawing:
 
     def __init__(self, lattice, beta, cell, seed):
         self.lattice, self.wiring = lattice, Wiring(lattice, CPU)
-        self.cells, generator = (
-            Cells(self.wiring, beta, cell, False),
-            torch.Generator().manual_seed(seed),
-        )
+        self.cells = Cells(self.wiring, beta, cell, False)
+        generator = torch.Generator().manual_seed(seed)
         sampler = Sampler(lattice, beta, 1, seed)
         sampler.sweep(6)
         strings = sampler.strings()
@@ -163,10 +161,8 @@ def test_a_long_walk_keeps_the_twists_that_reversing_each_arc_gives():
     lattice, generator = make_lattice("triangular:4x4", -0.3), torch.Generator().manual_seed(1)
     sampler = Sampler(lattice, 1.5, 1, 1)
     sampler.sweep(6)
-    tracks, cells = (
-        trace_batch(sampler.wiring, sampler.batch(), generator),
-        Cells(sampler.wiring, 1.5, 0.2, True),
-    )
+    tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
+    cells = Cells(sampler.wiring, 1.5, 0.2, True)
     diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(1, generator))
     sizes = diagrams.census.sum((1, 2))
     chords = diagrams.chords.split(sizes.tolist())[sizes.argmax()]
@@ -339,10 +335,8 @@ def test_auto_takes_a_network_where_that_is_best(tmp_path):
 def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):
     sampler, generator = Sampler(MIXED_FIVE, 3, 50, 1), torch.Generator().manual_seed(1)
     sampler.sweep(5)
-    tracks, cells = (
-        trace_batch(sampler.wiring, sampler.batch(), generator),
-        Cells(sampler.wiring, 3, 0.1, True),
-    )
+    tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
+    cells = Cells(sampler.wiring, 3, 0.1, True)
     at = cells.draw(50, generator).clamp(max=0.9999)
     by_table = tracks.segments_at(cells.sites, at)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)

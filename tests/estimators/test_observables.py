@@ -30,10 +30,8 @@ def check_spins(lattice, result, largest):
         (j, by_pair[tuple(sorted(bond))])
         for bond, j in zip(lattice.bonds, lattice.couplings, strict=True)
     ]
-    energy, error = (
-        sum(j * x.mean for j, x in bonds) / sites,
-        sum(abs(j) * x.error for j, x in bonds) / sites,
-    )
+    energy = sum(j * x.mean for j, x in bonds) / sites
+    error = sum(abs(j) * x.error for j, x in bonds) / sites
     assert abs(energy - result["energy"].mean) < 4 * math.hypot(error, result["energy"].error)
     uniform, chi = result.structure_factor[0], result["susceptibility"]
     assert not any(uniform.q)

@@ -146,10 +146,8 @@ def test_the_loop_wise_estimator_pays_where_the_anisotropy_is_weak():
 
 
 def xyz(bonds, spins, ion=0.0):
-    ions, g = (
-        [np.diag([0, 0, ion])] * len(spins),
-        [np.diag([2, 2, 2 + k / 9]) for k in range(len(spins))],
-    )
+    ions = [np.diag([0, 0, ion])] * len(spins)
+    g = [np.diag([2, 2, 2 + k / 9]) for k in range(len(spins))]
     return Magnet(
         spins, {pair: np.diag(x) for pair, x in bonds.items()}, np.array(ions), np.array(g)
     )

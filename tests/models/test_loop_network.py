@@ -104,10 +104,8 @@ class Perfect(torch.nn.Module):
             return torch.ones(2, dtype=torch.float64)
         string, total = self.witness[pairing], 0
         for bond, after in enumerate(self.after[pairing]):
-            (loops, sign), (more, new_sign) = (
-                trace(TRIANGLE, string),
-                trace(TRIANGLE, [*string, bond]),
-            )
+            (loops, sign) = trace(TRIANGLE, string)
+            (more, new_sign) = trace(TRIANGLE, [*string, bond])
             total += (
                 2.0 ** (more - loops)
                 / 3

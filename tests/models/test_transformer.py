@@ -50,10 +50,8 @@ def test_a_string_past_the_window_has_no_probability():
 
 def test_the_residual_head_starts_at_zero():
     config = replace(BASE, separate=True, priors=False)
-    with_head, without = (
-        Transformer(TRIANGLE, config),
-        Transformer(TRIANGLE, replace(config, residual_head=False)),
-    )
+    with_head = Transformer(TRIANGLE, config)
+    without = Transformer(TRIANGLE, replace(config, residual_head=False))
     without.load_state_dict(with_head.state_dict(), strict=False)
     strings = all_strings(TRIANGLE, [3], 2.0)[0]
     assert with_head(strings).equal(without(strings))

@@ -29,15 +29,11 @@ def tb2j(pairs):
 def test_tb2j_has_the_classical_energy_of_its_own_convention(tmp_path):
     draw, pairs = np.random.default_rng(0), {}
     for cell in (0, -1):
-        iso, dm, ani = (
-            round(draw.normal(), 3),
-            draw.normal(size=3).round(3),
-            draw.normal(size=(3, 3)).round(2),
-        )
-        pairs["Fe1", "Co1", cell], pairs["Co1", "Fe1", -cell] = (
-            (iso, dm, ani + ani.T),
-            (iso, -dm, ani + ani.T),
-        )
+        iso = round(draw.normal(), 3)
+        dm = draw.normal(size=3).round(3)
+        ani = draw.normal(size=(3, 3)).round(2)
+        pairs["Fe1", "Co1", cell] = (iso, dm, ani + ani.T)
+        pairs["Co1", "Fe1", -cell] = (iso, -dm, ani + ani.T)
     (path := tmp_path / "exchange.out").write_text(tb2j(pairs))
     lattice = make_lattice(path, size="3", spin="Fe=5/2,Co=3/2")
     units = draw.normal(size=(6, 3))

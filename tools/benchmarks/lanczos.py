@@ -45,10 +45,8 @@ def lanczos(setup: Setup) -> None:
                 STEPS,
                 BETA,
             ]
-            start, threads = (
-                time.perf_counter(),
-                {"OMP_NUM_THREADS": str(setup.threads), "PYTHONPATH": ""},
-            )
+            start = time.perf_counter()
+            threads = {"OMP_NUM_THREADS": str(setup.threads), "PYTHONPATH": ""}
             printed = subprocess.check_output(
                 list(map(str, words)), env=os.environ | threads, text=True
             )

@@ -5,17 +5,9 @@ from collections.abc import Callable
 import torch
 
 VIEWS = (
-    "view",
-    "select",
-    "slice",
-    "alias",
-    "unbind",
-    "as_strided",
-    "unsqueeze",
-    "expand",
-    "to",
+    "view", "select", "slice", "alias", "unbind", "as_strided", "unsqueeze", "expand", "to",
     "detach",
-)
+)  # fmt: skip
 
 
 def count_launches(work: Callable[[], object]) -> int:

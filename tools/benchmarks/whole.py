@@ -16,13 +16,11 @@ from .setting import ROOT, SWEEP_CASES, Setup, spread
 
 SIX = ("--lattice", "triangular:6x6", "--beta", 1)
 SHORT_BUDGETS = (
-    "square:16x16 --beta 8",
-    "square:16x16 --beta 8 --sampler rsse",
+    "square:16x16 --beta 8", "square:16x16 --beta 8 --sampler rsse",
     "kagome:6x6 --beta 0.5 0.75 1 --estimator auto --observables specific_heat susceptibility",
-    "kagome:17x17 --beta 1 --estimator auto",
-    "pyrochlore:4x4x4 --beta 0.75 --estimator auto",
+    "kagome:17x17 --beta 1 --estimator auto", "pyrochlore:4x4x4 --beta 0.75 --estimator auto",
     "triangular:12x12 --beta 0.9 --estimator auto",
-)
+)  # fmt: skip
 LOOPWISE = ("--estimator", "loopwise")
 
 

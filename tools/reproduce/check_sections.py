@@ -20,10 +20,8 @@ def _printed(cases: Iterable[Row]) -> NDArray[np.float64]:
 
 
 def _line(name: str, cases: list[Row]) -> list[object]:
-    z, cold = (
-        _printed(cases),
-        _printed(x for x in cases if x["sign"] < 0.9 or (x["sign"] == 1 and x["beta"] > 1)),
-    )
+    z = _printed(cases)
+    cold = _printed(x for x in cases if x["sign"] < 0.9 or (x["sign"] == 1 and x["beta"] > 1))
     if len(cold) < 2:
         return [name]
     withheld = [case for case in cases for x in case["z"].values() if x is None]

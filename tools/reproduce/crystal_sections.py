@@ -47,10 +47,8 @@ def bulk(sheet: Sheet) -> None:
             own = min(row["values"], key=lambda x: abs(x["T"] - temperature))
             z.append(apart := _apart(found := _estimate(own, key), truth, error))
             if (lattice, temperature, key, truth, error) in KNOWN:
-                how, off = (
-                    f"{own['method']}, {own['sites']} sites",
-                    "-" if apart is None else f"{apart:+.1f}",
-                )
+                how = f"{own['method']}, {own['sites']} sites"
+                off = "-" if apart is None else f"{apart:+.1f}"
                 singles.append(
                     [
                         name,

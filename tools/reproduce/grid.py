@@ -90,10 +90,8 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         if family.startswith("spins") and (index % 3 or not lattice.spins):
             field = scale * between(0.2, 12)
         if family == "loop-sampler":
-            samples, field = (
-                min(samples, 20_000),
-                (index % 3 == 2) * scale * between(0.1, 3.9) / beta,
-            )
+            samples = min(samples, 20_000)
+            field = (index % 3 == 2) * scale * between(0.1, 3.9) / beta
         pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
         asked: Row = {"lattice": lattice, "beta": beta / scale, "field": field, "quiet": True}
         asked["observables"] = SCALARS[: 3 if field else 2] + pairs

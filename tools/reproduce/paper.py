@@ -126,11 +126,9 @@ def mixing(bench: Bench) -> None:
 
 def bias(bench: Bench) -> None:
     """Many independent data sets on the triangle at beta 10, each of its own 20 chains."""
-    sets, samples, chains = (
-        bench.size(1000, 100),
-        int(bench.options.get("bias_samples") or bench.size(10**4, 2000)),
-        20,
-    )
+    sets = bench.size(1000, 100)
+    samples = int(bench.options.get("bias_samples") or bench.size(10**4, 2000))
+    chains = 20
 
     def row() -> Row:
         run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")

@@ -230,10 +230,8 @@ def bias(sheet: Sheet) -> None:
     lines = []
     for row in rows:
         for title, name, field in series:
-            means, exact = (
-                np.array([x for x in row[name][field] if x is not None]),
-                row[name]["exact"],
-            )
+            means = np.array([x for x in row[name][field] if x is not None])
+            exact = row[name]["exact"]
             error = means.std(ddof=1) / len(means) ** 0.5
             lines.append(
                 [

@@ -79,11 +79,9 @@ def _z(result: Result, lattice: Lattice) -> Row:
 
 def chain_cases(family: str, part: int, count: int, most: float) -> list[Row]:
     """As those of the isotropic grid. Their sign is the estimated one."""
-    (estimator, size), draw, found = (
-        FAMILIES[family],
-        random.Random(seed_of(f"grid-{family}-{part}")),
-        [],
-    )
+    (estimator, size) = FAMILIES[family]
+    draw = random.Random(seed_of(f"grid-{family}-{part}"))
+    found = []
     for index in range(count):
         spins = [draw.choice((0.5, 0.5, 0.5, 1, 1.5)) for _ in range(draw.randint(3, 5))]
         form = "no sign" if family.endswith("sign") else draw.choice(("any", "any", "axial"))

@@ -64,11 +64,9 @@ class LanczosEstimates:
         moves = (
             self._totals(sums + 1j * tiny * torch.cat([traces.pulls[0], traces.drift])).imag / tiny
         )
-        self.values, self.noise, self.drift = (
-            self._totals(sums),
-            moves[:-1].norm(dim=0),
-            moves[-1].abs(),
-        )
+        self.values = self._totals(sums)
+        self.noise = moves[:-1].norm(dim=0)
+        self.drift = moves[-1].abs()
         self.drift_of_z = abs(float(traces.drift[0, 0] / sums[0]))
 
     def _totals(self, sums: Tensor) -> Tensor:
@@ -168,10 +166,8 @@ class LanczosEstimates:
             doubt += VECTOR_ROUNDING + 0.03 * self.drift_of_z**0.5
         size = sum(k * (k + 2) for k in lattice.halves) / (12 * lattice.sites)
         errors = noise.hypot(doubt * means.abs().clamp(min=size))
-        factor, orbits = (
-            1 if self.problem.one_component else 3,
-            int(pair_orbits(lattice)[1].max()) + 1,
-        )
+        factor = 1 if self.problem.one_component else 3
+        orbits = int(pair_orbits(lattice)[1].max()) + 1
         rows = factor * torch.stack([means, errors], 1)
         rows = rows[:orbits] if name == "correlation" else rows[orbits:]
         return [Estimate(mean, error, uncorrected_mean=mean) for mean, error in rows.tolist()]

@@ -44,10 +44,8 @@ class Lanczos(Method):
 
     def check(self, task: Task) -> None:
         lattice, pairs = task.aligned.lattice, task.has_pairs
-        fewest, room = (
-            costs.fewest_vectors(lattice, pairs),
-            self._room() / (self.context.processes or 1),
-        )
+        fewest = costs.fewest_vectors(lattice, pairs)
+        room = self._room() / (self.context.processes or 1)
         if (self.context.vectors or fewest) < fewest:
             raise SettingError(
                 f"Correlations, S(q) and an unconserved moment need {fewest} --vectors or more."
@@ -60,10 +58,8 @@ class Lanczos(Method):
                 and costs.copies(lattice) * max(lattice.sectors.values()) <= costs.MOST_STATES
             ):
                 return
-        bits, shrink = (
-            lattice.bits,
-            math.log2(needs / max(room - costs.IDLE_BYTES, 1e7)),
-        )
+        bits = lattice.bits
+        shrink = math.log2(needs / max(room - costs.IDLE_BYTES, 1e7))
         fits = int(lattice.sites / bits * min(min(bits, 1000) - shrink, 33))
         raise LimitError(
             f"Lanczos on {lattice.name} needs about {needs / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
@@ -152,10 +148,8 @@ class Lanczos(Method):
             records = [x.record for x in group if x["energy"].mean is not None] or [group[0].record]
             parts = [(Traces.from_dict(x.own), x.own["vectors"]) for x in records]
             own = {"vectors": sum(count for _, count in parts)} | averaged(parts).to_dict()
-            problem, exact = (
-                Problem(lattice, group[0].beta, group[0].field),
-                group[0]["energy"].exact,
-            )
+            problem = Problem(lattice, group[0].beta, group[0].field)
+            exact = group[0]["energy"].exact
             record = replace(join_records(records), own=own)
             merged.append(_result(problem, record, group[0].wanted, exact is not None))
         return merged

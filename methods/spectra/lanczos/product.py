@@ -51,12 +51,10 @@ class GroupOperator:
         self, lattice: Lattice, group: Group, device: torch.device, terms: SpinTerms | None = None
     ) -> None:
         anisotropy = lattice.anisotropy or Anisotropy()
-        self.device, self.terms, self.modulus, self.twice = (
-            device,
-            terms,
-            anisotropy.modulus,
-            not anisotropy.is_real,
-        )
+        self.device = device
+        self.terms = terms
+        self.modulus = anisotropy.modulus
+        self.twice = not anisotropy.is_real
         self.dtype = torch.float64 if is_double(lattice) else torch.float32
         self.sites = [lattice.sites] * self.twice + group.sites
         self.rest = [k for k in range(lattice.sites) if k not in group.sites]

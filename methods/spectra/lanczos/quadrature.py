@@ -62,10 +62,8 @@ def convergence_of(
         return torch.stack([factor, factor * (betas[:, None] * (levels - lowest)) ** 2], 2)
 
     values = probes(now.levels)
-    sums, moved = (
-        spectrum.weights @ values,
-        now.weights @ values - before.weights @ probes(before.levels),
-    )
+    sums = spectrum.weights @ values
+    moved = now.weights @ values - before.weights @ probes(before.levels)
     whole = (sums[:, 0] / relevance.clamp(min=1e-200))[:, None]
     rounding = (
         3 * LEVEL_ROUNDING * (1 + betas[:, None] * now.levels.abs().max()) * sums.sum(1, True)

@@ -133,10 +133,8 @@ def block_lanczos(
     A buffer x holds X_k = x `unit`, with a small matrix. That spares most steps a pass.
     """
     size, vectors, dtype = operator.size, operator.vectors, operator.dtype
-    algebra, identity = (
-        BlockAlgebra(vectors, operator.device, dtype),
-        torch.eye(vectors, dtype=torch.float64),
-    )
+    algebra = BlockAlgebra(vectors, operator.device, dtype)
+    identity = torch.eye(vectors, dtype=torch.float64)
     shape = (size + -size % algebra.rows, vectors)
     buffers = Buffers(*(torch.zeros(shape, device=operator.device, dtype=dtype) for _ in range(3)))
     buffers.x[:size].normal_(std=size**-0.5, generator=generator)
