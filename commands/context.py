@@ -79,7 +79,9 @@ def identity_of(task: Task, method: str, context: Context) -> Callable[[int], tu
     What a release lacked joins only where it is used, so that its checkpoints still match.
     """
     lattice, options, run = task.lattice, context.options, context.options.run
-    betas, fields = (tuple(dict.fromkeys(axis)) for axis in zip(*task.nodes, strict=True))
+    betas, fields = (
+        tuple(dict.fromkeys(axis)) for axis in list(zip(*task.nodes, strict=True)) or [(), ()]
+    )
     tilt = options.tilt and astuple(options.tilt)
     second = (
         lattice.spins,

@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from ..errors import SettingError, StorageError
-from ..fitting.comparison import Comparison
-from ..fitting.curves import compare, task_for
-from ..fitting.rounds import Refiner
+from ..fitting.runner import Runner, task_for
 from ..magnets.anisotropy import Direction
 from ..methods.auto import Auto
 from ..methods.budget import Budget
@@ -20,7 +18,12 @@ from ..methods.interface import Method
 from ..methods.merging import merge_reports
 from ..methods.powder import Powder
 from ..methods.registry import METHODS
+from ..methods.spectra.exact import check_solvable
+from ..methods.spectra.multiplets import lowest_levels
+from ..methods.surroundings import Surroundings
 from ..readers.curve import Curve
+from ..reports.csv_file import save_curves
+from ..reports.fit_results import Comparison
 from ..reports.report import Report
 from ..reports.result_file import load_report
 from ..runtime.interruption import Interruption
@@ -32,9 +35,9 @@ from ..storage.exports import open_model
 from ..storage.locks import locked
 from .context import budget_of, context_of, identity_of
 from .flags import check_choice
-from .measured import read_curves, terms_of
+from .measured import read_curves
 from .outputs import Name, Outputs
-from .refine import save_magnet, subject_of
+from .refine import plan_of, save_magnet, start_of
 from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice, state_subject
 
@@ -51,7 +54,9 @@ def measure(
     """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
     if settings.list_bonds:
         raise SettingError("list_bonds estimates nothing. Call ncv_torch.list_bonds for it.")
-    outputs = Outputs(settings.json, settings.csv, settings.plot, bool(settings.refine))
+    outputs = Outputs(
+        settings.json, settings.csv, settings.plot, bool(settings.refine), bool(settings.measured)
+    )
     with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
         if settings.merge:
             reports = [(str(path), load_report(path)) for path in settings.many("merge")]
@@ -62,13 +67,16 @@ def measure(
 
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
-        method = _method(settings, {}, context)
+        method = Surroundings(context, partial(_method, settings, {}))
         checkpoint = context.checkpoint
         name = settings.method_name
         task, curves = _task(settings, method)
-        method.check(task)
-        refining = settings.refine and subject_of(
-            settings, task.lattice, curves, partial(_method, settings)
+        if task.nodes:
+            method.check(task)
+        if settings.levels:
+            check_solvable(task.lattice)
+        runner = curves and Runner(
+            plan_of(settings, task.lattice, curves, partial(_method, settings)), context
         )
         checkpoint.identity = identity_of(
             task,
@@ -110,25 +118,28 @@ def measure(
         )
         announce(report)
         budget = budget_of(settings, started)
-        if settings.minutes and not checkpoint.stages:
+        if settings.minutes and task.nodes and not (checkpoint.stages or settings.refine):
             _say_if_too_short(method.seconds(task), budget, 60 * settings.minutes)
         stack.enter_context(stop)
         stack.enter_context(checkpoint.in_use())
-        if refining:
-            lattice, results, found, refinement = Refiner(refining, context).run(budget)
-            report = replace(report, lattice=lattice, refinement=refinement)
-        else:
-            results = method.run(task, budget)
-            found = compare(curves, method, task.lattice, results, terms_of(settings))
-        report = replace(
-            report, results=results, comparisons=found, comparison=None, interrupted=stop.cut_short
-        )
-        if report.results:
+        if runner:
+            outcome = runner.refine(budget) if settings.refine else runner.compare(task, budget)
+            report = replace(report, **outcome._asdict(), comparison=None)
+        elif task.nodes:
+            report = replace(report, results=method.run(task, budget))
+        report = replace(report, interrupted=stop.cut_short)
+        if settings.levels and not report.interrupted:
+            report = replace(report, levels=lowest_levels(report.lattice, settings.levels))
+        if report.results or report.levels:
             ranks.on_first(lambda: outputs.write(report))
+        if report.comparisons and outputs.curves and not report.interrupted:
+            ranks.on_first(partial(save_curves, report, outputs.curves))
         if report.refinement and outputs.magnet:
             source = Path(str(settings.lattice))
             ranks.on_first(partial(save_magnet, source, settings.couplings, report, outputs.magnet))
-            log.warning("The refined magnet is in %s.", outputs.magnet)
+            log.warning(
+                "The refined magnet is in %s, and its curves in %s.", outputs.magnet, outputs.curves
+            )
         if not report.interrupted:
             checkpoint.remove()
         return report
@@ -152,9 +163,14 @@ def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Sequence[Cur
     """Measured curves set the temperatures and fields, and add their observables."""
     run = method.context.options.run
     if settings.measured:
-        lattice = state_lattice(settings, run)
+        # A coupling that starts at zero would have no bonds.
+        lattice = state_lattice(
+            settings, run, {k: 1e-9 for k, x in start_of(settings).items() if not x}
+        )
         curves = read_curves(settings, lattice)
         return task_for(curves, method, lattice, settings.wanted), curves
+    if settings.levels and not (settings.betas or run):
+        return Task(state_lattice(settings, run), ()), ()
     subject = state_subject(settings, run)
     nodes = tuple((x.beta, x.field) for x in subject.problems)
     return Task(subject.lattice, nodes, settings.wanted, files=subject.files), ()

@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import SettingError
-from ..fitting.regression import Terms
+from ..fitting.sample import Options
 from ..magnets.lattice import Lattice
 from ..readers.curve import Curve
 from ..readers.measured_file import parse_curves
 from ..readers.points import Amount
-from ..readers.text import read_file
+from ..readers.text import NUMBER, read_file
 from .settings.estimate import MeasureSettings
 
 log = logging.getLogger("ncv_torch")
@@ -42,17 +42,40 @@ def read_curves(settings: MeasureSettings, lattice: Lattice) -> list[Curve]:
             masses[k % len(masses)] if masses else None, settings.molar_mass, units.formula
         )
         curves += parse_curves(
-            read_file(path), path.name if names[path.name] == 1 else str(path), amount
+            read_file(path),
+            path.name if names[path.name] == 1 else str(path),
+            amount,
+            settings.many("columns"),
         )
     curves = _with_flags(_chosen(curves, settings.many("curves")), settings)
+    if options_of(settings).errors == "file" and (bare := [x.name for x in curves if not x.errors]):
+        raise SettingError(f"--errors file: {bare[0]} has no column of errors.")
     limits = sorted(settings.many("temperature_range")) or (0, math.inf)
     if not (curves := [x for curve in curves if (x := curve.within(*limits))]):
         raise SettingError("No measured point lies within --temperature-range. Widen it.")
     return curves
 
 
-def terms_of(settings: MeasureSettings) -> Terms:
-    return Terms(settings.fix_g, settings.free_spins, settings.phonons or 0)
+def options_of(settings: MeasureSettings) -> Options:
+    def number(flag: str, text: str, choices: str) -> float:
+        if not NUMBER.fullmatch(text) or not abs(value := float(text.replace("d", "e"))) < 1e12:
+            raise SettingError(f"{flag} {text} is none of {choices}.")
+        return value
+
+    background, errors = (
+        default if x is None else str(x).strip().lower()
+        for x, default in ((settings.background, "fit"), (settings.errors, "auto"))
+    )
+    level: float | None = None if background == "fit" else 0.0
+    if background not in ("fit", "none"):
+        level = number("--background", background, "fit, none or a number in cm^3/mol")
+    size = 0.0
+    if errors not in ("auto", "file"):
+        size = number("--errors", errors.removesuffix("%").strip(), "auto, file, 1% or 0.002")
+        if size <= 0:
+            raise SettingError(f"--errors must be positive, not {errors}.")
+        errors, size = ("relative", size / 100) if errors.endswith("%") else ("absolute", size)
+    return Options(settings.fix_g, settings.free_spins, settings.phonons or 0, level, errors, size)
 
 
 def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:

@@ -23,20 +23,29 @@ class Outputs:
     csv: Name | None
     plot: Name | None
     refines: bool = False
+    compares: bool = False
+
+    def _beside(self, suffix: str) -> Path | None:
+        """Name a further file after the first of the others."""
+        paths = [Path(x) for x in (self.json, self.csv, self.plot) if x]
+        return next((x.with_suffix(suffix) for x in paths if x.is_file() or not x.exists()), None)
 
     @property
     def magnet(self) -> Path | None:
-        """Of the refined magnet file, beside the first of the others."""
-        paths = [Path(x) for x in (self.json, self.csv, self.plot) if x and self.refines]
-        regular = (x for x in paths if x.is_file() or not x.exists())
-        return next((x.with_suffix(".refined.toml") for x in regular), None)
+        return self._beside(".refined.toml") if self.refines else None
+
+    @property
+    def curves(self) -> Path | None:
+        return self._beside(".curves.csv") if self.compares else None
 
     def check(self, inputs: Iterable[Name]) -> None:
         if self.plot is not None and Path(self.plot).suffix.lower() not in PLOT_FORMATS:
             raise SettingError(f"--plot {self.plot} must end in one of {', '.join(PLOT_FORMATS)}.")
         taken = {Path(path).resolve() for path in inputs}
         for path in (
-            Path(x) for x in (self.json, self.csv, self.plot, self.magnet) if x is not None
+            Path(x)
+            for x in (self.json, self.csv, self.plot, self.magnet, self.curves)
+            if x is not None
         ):
             if path.resolve() in taken:
                 raise SettingError(

@@ -5,14 +5,11 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ..errors import LatticeError, SettingError
-from ..fitting.guide import uneven
-from ..fitting.rounds import Subject
+from ..fitting.parameters import Parameters
+from ..fitting.runner import Plan
 from ..magnets.lattice import Lattice
 from ..magnets.tori import Tori
 from ..methods.bulk.reduction import reduced
@@ -21,16 +18,16 @@ from ..methods.interface import Method
 from ..readers.curve import Curve
 from ..readers.magnet_rewriting import named_couplings, rewritten
 from ..readers.text import nearest
+from ..reports.fit_text import refined_value
 from ..reports.report import Report
 from ..storage import files
-from .measured import terms_of
+from .measured import options_of
 from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice
 
 Changes = Mapping[str, float]
-# log2 of the states: of a magnet that is its own guide, and of a torus that stands in for a larger.
-OWN_GUIDE_BITS, STAND_IN_BITS = 20.1, 16.1
-TENSOR_GUIDE_BITS = 7.1  # of either, with anisotropy
+# log2 of the states of a torus that stands in for a crystal in the search: isotropic, and not.
+STAND_IN_BITS = (12.1, 7.1)
 
 
 @contextmanager
@@ -44,46 +41,45 @@ def _read_before() -> Iterator[None]:
         log.disabled = before
 
 
-def subject_of(
+def start_of(settings: MeasureSettings) -> dict[str, float]:
+    """Return the names that --refine frees, with the values that they start from."""
+    if not (names := settings.many("refine")):
+        return {}
+    assert isinstance(settings.lattice, str | os.PathLike)
+    path = Path(settings.lattice)
+    named = (named_couplings(path) if path.is_file() else {}) | settings.couplings
+    for name in (x for x in names if x not in named and x != "g"):
+        raise SettingError(
+            f"--refine {name}: the magnet file has no such coupling. {nearest(name, named)}"
+        )
+    if not (start := {name: named[name] for name in names if name in named}):
+        raise SettingError("--refine needs a coupling. g is fitted unless --fix-g holds it.")
+    return start
+
+
+def plan_of(
     settings: MeasureSettings,
     lattice: Lattice,
     curves: Sequence[Curve],
     method: Callable[[Changes, Context], Method],
-) -> Subject:
-    assert isinstance(settings.lattice, str | os.PathLike)
-    named = named_couplings(Path(settings.lattice)) | settings.couplings
-    names = settings.many("refine")
-    magnet = _read_before()(lambda changes: state_lattice(settings, None, changes))
-    start = {}
-    for name in names:
-        if name not in named and name != "g":
-            raise SettingError(
-                f"--refine {name}: the magnet file has no such coupling. {nearest(name, named)}"
-            )
-        moved = magnet({name: 1.7 + abs(named[name])}) if name in named else lattice
-        if not moved.same_model(lattice):
-            start[name] = named[name]
-        elif name != "g" and moved.laboratory == lattice.laboratory:
-            raise SettingError(f"--refine {name}: no bond uses it, so no data can fix it.")
-    if not start:
-        raise SettingError("--refine needs a coupling. g is fitted unless --fix-g holds it.")
-    at = dict(zip(start, uneven(np.array(list(start.values())))[0].tolist(), strict=True))
-    anisotropy, terms = magnet(at).anisotropy, terms_of(settings)
-    if anisotropy and anisotropy.g:  # whose entries are refined by their names
-        terms = replace(terms, fix_g=True)
-    own, stand_in = (TENSOR_GUIDE_BITS,) * 2 if anisotropy else (OWN_GUIDE_BITS, STAND_IN_BITS)
-    is_small = not settings.is_bulk and lattice.bits <= own
-    small = magnet if is_small else _stand_in(settings, start, stand_in)
-    bounds = _bounds(settings.many("bounds"), names)
-    return Subject(
-        start,
-        bounds,
-        magnet,
-        _read_before()(method),
-        small,
+) -> Plan:
+    start, bounds = start_of(settings), _bounds(settings.many("bounds"), settings.many("refine"))
+    magnet = _read_before()(lambda x: state_lattice(settings, None, x) if x else lattice)
+
+    def stand_in() -> Parameters | None:
+        torus = _stand_in(settings, start, STAND_IN_BITS[bool(parameters.lattice.anisotropy)])
+        return torus and Parameters(torus, start, bounds)
+
+    parameters = Parameters(magnet, start, bounds)
+    return Plan(
+        parameters,
         curves,
-        terms,
+        options_of(settings),
+        _read_before()(method),
         settings.wanted,
+        settings.method_name in ("auto", "exact") and not settings.is_bulk,
+        settings.is_bulk,
+        stand_in,
     )
 
 
@@ -120,6 +116,8 @@ def _bounds(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float
             colon = ""
         if not colon or not found[name][0] < found[name][1]:
             raise SettingError(f"--bounds {item} is not NAME=LOW:HIGH, as in J2=0:50 or J1=:0.")
+        if name == "g" and name not in names:
+            raise SettingError(f"--bounds {item}: name g under [couplings], and refine it.")
         if name not in names:
             raise SettingError(f"--bounds {item}: {name} is not refined. {nearest(name, names)}")
     return found
@@ -127,15 +125,12 @@ def _bounds(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float
 
 def save_magnet(source: Path, changes: Changes, report: Report, path: Path) -> None:
     """`changes` are those of --set."""
-    refinement, anisotropy = report.refinement, report.lattice.anisotropy
+    refinement = report.refinement
     assert refinement is not None
     best = refinement.minima[0]
-    g = None if anisotropy and anisotropy.g else best.g
+    g = best.g if "g" in refinement.values and "g" not in best.couplings else None
     lines = [f"{source.name}, refined to a reduced chi^2 of {refinement.reduced_chi_square:.3g}."]
-    lines += [
-        f"{name} = {x if x.mean is not None else 'not fixed'}"
-        for name, x in refinement.values.items()
-    ]
+    lines += [f"{name} = {refined_value(refinement, name)}" for name in refinement.values]
     lines += [f"WARNING {x.code}: {x.message}" for x in refinement.warnings]
     text = rewritten(source, {**changes, **best.couplings}, g, "\n".join(lines), path.parent)
     files.write_bytes(path, text.encode())

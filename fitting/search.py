@@ -1,190 +1,194 @@
-"""The minima of chi^2. A point holds the couplings, and then the ratio of g to the file's."""
+"""The minima of chi^2, by the Levenberg-Marquardt method from many starts in one batch."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+import torch
+from torch import Tensor
 
 from ..methods.budget import Budget
-from .guide import Curves, Guide
-from .regression import Regression, Solution
-from .surface import Array
+from .objective import Objective
 
-WIDEST_G = 2.0  # the factor within which g is looked for
-# Of a difference quotient, over the largest coupling. Lanczos needs the larger, since it jitters by
-# some 0.1% as its low levels change.
-STEP, WIDE_STEP = 2e-3, 0.025
-DIRECTIONS, DESCENTS = 14, 3  # for each coupling: that are tried, and that are followed down
-SCALE_STEP = 1.5
-
-
-class Found(NamedTuple):
-    chi_square: float
-    point: Array
+SIZES = 10  # that each direction of the couplings is tried at
+# All starts take the first steps, and the best eighth goes on. These counts found the true minimum
+# of every made-up molecule in the results page.
+FIRST_STEPS, LATER_STEPS, SURVIVORS = 6, 40, 8
+USUAL_SECONDS = 30.0  # of a search by the rough figures, which limits the starts of a slow model
+SETTLED = 1e-3  # the gain in chi^2, for each degree of freedom's worth, that ends a descent
+REACH = 2.5  # errors, at which the profile of chi^2 is read
 
 
-class Landscape:
-    """`bounds` is [2, couplings]. `defect` is what the method adds to the guide's curves."""
+class Minima(NamedTuple):
+    """Ordered by chi^2."""
 
-    def __init__(
-        self, regression: Regression, guide: Guide, bounds: Array, defect: Array | float = 0.0
-    ) -> None:
-        self.regression, self.guide, self.defect = regression, guide, defect
-        self.curves: Curves = guide.curves(regression.surfaces)
-        self.bounds = np.c_[bounds, [1 / WIDEST_G, WIDEST_G]]
-        self.free = np.r_[np.ones(bounds.shape[1], dtype=bool), regression.fits_g]
+    points: Tensor  # [S, P]
+    chi_square: Tensor  # [S]
 
-    def magnet(self, point: Array) -> Array:
-        return np.asarray(self.curves(point[:-1], point[-1]) + self.defect)
 
-    def solve(self, point: Array) -> Solution:
-        return self.regression.solve(point[-1], self.magnet(point))
+def descend(
+    objective: Objective,
+    points: Tensor,
+    bounds: Tensor,
+    budget: Budget,
+    steps: int = LATER_STEPS,
+    held: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Return the points and their chi^2 after some steps, in their order. `held` is [S, P].
 
-    def scales(self, point: Array) -> Array:
-        return np.r_[np.full(len(point) - 1, abs(point[:-1]).max() or 1.0), 1.0]
+    A step solves (J J' + damping diag J J') step = J r. An unknown that presses against one of its
+    `bounds` [2, P] is held for that step.
+    """
 
-    def slopes(self, point: Array) -> list[Array]:
-        """Of the curves, by each coupling."""
-        steps = (STEP if self.guide.is_smooth else WIDE_STEP) * np.diag(self.scales(point))[:-1]
-        return [(self.magnet(point + x) - self.magnet(point - x)) / (2 * x.max()) for x in steps]
+    def linearized(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        curves, slopes = objective.with_slopes(points)
+        residuals, slopes = objective.projected(objective.y - curves), objective.projected(slopes)
+        chi_square = residuals.square().sum(1).nan_to_num(math.inf)
+        return chi_square, (slopes @ residuals[..., None])[..., 0], slopes @ slopes.mT
 
-    def _least(
-        self, placed: Callable[[Array], Array], start: Array, bounds: Array, steps: int, step: float
-    ) -> Found:
-        """Over variables that are `placed` as a point, with this `step` in their differences."""
-        from scipy.optimize import least_squares
-
-        known: dict[bytes, tuple[Array, Array]] = {}
-
-        def residuals(x: Array) -> Array:
-            if x.tobytes() not in known:
-                known[x.tobytes()] = (point := placed(x)), self.solve(point).residuals
-            return known[x.tobytes()][1]
-
-        def jacobian(x: Array) -> Array:
-            return (
-                np.array([residuals(x + y) - residuals(x) for y in step * np.eye(len(x))]).T / step
-            )
-
-        found = least_squares(
-            residuals,
-            start.clip(*bounds),
-            jacobian,
-            tuple(bounds),
-            max_nfev=steps,
-            ftol=1e-5,
-            xtol=1e-6,
+    points = points.clamp(*bounds)
+    held = torch.zeros_like(points, dtype=torch.bool) if held is None else held
+    (chi_square, pull, curvature), damping = (
+        linearized(points),
+        points.new_full([len(points)], 1e-2),
+    )
+    for number in range(steps):
+        pressing = ((points <= bounds[0]) & (pull < 0)) | ((points >= bounds[1]) & (pull > 0))
+        scales = objective.scales(points) * ~(held | pressing)
+        matrix = (curvature * scales[:, :, None] * scales[:, None]).nan_to_num()
+        diagonal, force = matrix.diagonal(0, 1, 2), (pull * scales).nan_to_num()
+        floor = 1e-7 * diagonal.sum(1, keepdim=True) + 1e-9
+        step = torch.linalg.solve(
+            matrix + (damping[:, None] * (diagonal + floor)).diag_embed(), force
         )
-        return Found(2 * found.cost, known[found.x.tobytes()][0])
-
-    @property
-    def is_slow_but_scales(self) -> bool:
-        """Whether only the couplings' ratios cost time, so that all else is best fitted inside."""
-        unbounded = np.isinf(self.bounds[:, :-1]).all()
-        return bool(self.guide.scales_freely and not self.guide.is_smooth and unbounded)
-
-    def rescaled(self, start: Array) -> Found:
-        """With the best multiple of these couplings, and the best g."""
-        bounds = np.c_[[-1, 1], self.bounds[:, -1]][:, : 1 + self.free[-1]]
-
-        def placed(x: Array) -> Array:
-            return np.r_[start[:-1] * math.exp(x[0]), x[-1] if self.free[-1] else start[-1]]
-
-        return self._least(placed, np.array([0, start[-1]])[: len(bounds.T)], bounds, 30, 1e-6)
-
-    def descend(self, start: Array, held: int | None = None, steps: int = 40) -> Found:
-        """To the nearest minimum, perhaps with one coupling `held`."""
-        start, by_ratios = start.clip(*self.bounds), held is None and self.is_slow_but_scales
-        free = self.free & (np.arange(len(start)) != held)
-        if by_ratios:
-            start = self.rescaled(start).point
-            free[[abs(start[:-1]).argmax(), -1]] = False
-        scales = self.scales(start)[free]
-
-        def placed(x: Array) -> Array:
-            point = start.copy()
-            point[free] = x * scales
-            return self.rescaled(point).point if by_ratios else point
-
-        if not free.any():
-            return Found(self.solve(start).chi_square, start)
-        step = 1e-6 if self.guide.is_smooth else WIDE_STEP / (1 if by_ratios else 4)
-        return self._least(placed, start[free] / scales, self.bounds[:, free] / scales, steps, step)
-
-    def with_best_g(self, values: Array) -> Found:
-        """Roughly: a moment scales with g, and a susceptibility with its square."""
-        point = np.r_[values, 1.0]
-        if self.free[-1]:
-            y, magnet = (x / self.regression.noise for x in (self.regression.y, self.magnet(point)))
-            point[-1] = math.sqrt(np.clip(y @ magnet / (magnet @ magnet + 1e-300), 0.7, 1.4))
-        return Found(self.solve(point).chi_square, point)
+        unit = (chi_square / len(objective.y)).clamp(min=1)
+        active = ((step * force).sum(1) > SETTLED * unit).nonzero()[:, 0]
+        if not len(active) or (number > 1 and not budget.seconds):
+            break
+        # No step is longer than the largest coupling, beyond which the slopes say nothing.
+        step /= torch.nn.functional.pad(step.abs(), [0, 1], value=1.0).amax(1, keepdim=True)
+        trial = (points + step * scales).clamp(*bounds)[active]
+        new = linearized(trial)
+        better = new[0] < chi_square[active]
+        for old, value in zip((points, chi_square, pull, curvature), (trial, *new), strict=True):
+            old[active[better]] = value[better]
+        damping[active] = (damping[active] * torch.where(better, 0.1, 8.0)).clamp(min=1e-8)
+    return points, chi_square
 
 
-def _directions(start: Array, count: int, draw: np.random.Generator) -> Iterator[Array]:
-    """The file's own, and then others of every sign."""
-    yield start / (abs(start).max() or 1.0)
-    if len(start) == 1:
-        yield from np.array([[1.0], [-1.0]])
-    elif len(start) == 2:
-        turns = 2 * np.pi * (np.arange(count) + 0.5) / count
-        yield from np.c_[np.cos(turns), np.sin(turns)][draw.permutation(count)]
-    else:
-        yield from (x / abs(x).max() for x in draw.normal(size=(count, len(start))))
+def distinct(
+    objective: Objective, points: Tensor, chi_square: Tensor, most: int, within: float = 0.01
+) -> Minima:
+    """Keep the best of each cluster of points, whose members agree `within` this share."""
+    order, kept = chi_square.argsort(), list[int]()
+    places = points / objective.scales(points[order[:1]])
+    for k in order.tolist():
+        if len(kept) < most and not ((places[kept] - places[k]).abs() < within).all(1).any():
+            kept.append(k)
+    return Minima(points[kept], chi_square[kept])
+
+
+def _starts(objective: Objective, count: int, sizes: Tensor, bounds: Tensor, skip: int) -> Tensor:
+    """Spread the couplings over all directions, and give each direction its best overall size.
+
+    Half of the directions have couplings of very different sizes, as real molecules do.
+    """
+    parameters = objective.sample.parameters
+    kelvin, start = torch.tensor(parameters.kelvin), torch.tensor(parameters.start)
+    sequence = torch.quasirandom.SobolEngine(2 * len(kelvin) + 1, scramble=True, seed=0)
+    uniform = sequence.fast_forward(skip).draw(count, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+    normal, uneven, jitter = uniform.split(len(kelvin), 1)
+    directions = torch.special.ndtri(normal) * (-4 * uneven * (jitter > 0.5)).exp() * (kelvin > 0)
+    signs = (bounds[0] >= 0).double() - (bounds[1] <= 0).double()
+    directions = directions.where(
+        signs[: len(kelvin)] == 0, directions.abs() * signs[: len(kelvin)]
+    )
+    directions /= directions.abs().amax(1, keepdim=True)
+    scales = sizes[:, None, None] * (sizes[1] / sizes[0]) ** (2 * jitter % 1 - 0.5)
+    values = (scales * directions / kelvin).where(kelvin > 0, start)
+    points = objective.sample.with_own_terms(values.flatten(0, 1)).clamp(*bounds)
+    best = objective.chi_square(points).view(len(sizes), count).argmin(0)
+    return points.view(len(sizes), count, -1)[best, torch.arange(count)]
 
 
 def explore(
-    landscape: Landscape,
-    start: Array,
-    energies: NDArray[np.bool_],
-    sizes: tuple[float, float],
+    objective: Objective,
+    known: Tensor,
+    kelvins: tuple[float, float],
+    bounds: Tensor,
     budget: Budget,
-) -> list[Found]:
-    """Descents from the best of many `energies`, whose largest lies within these `sizes`."""
-    draw, given, guide = np.random.default_rng(0), start[:-1][energies], landscape.guide
-    if not (count := len(given)):
-        return follow(landscape, [start], budget)
-    ladder = np.exp(np.arange(math.log(sizes[0]), math.log(sizes[1]), math.log(SCALE_STEP)))
-    trying, starts = budget.part(0.35), list[Found]()
-    for direction in _directions(given, DIRECTIONS * count * max(count - 1, 1), draw):
-        if starts and not trying.seconds:
+    attempt: int = 0,
+) -> Minima:
+    """Search all couplings whose largest lies between two `kelvins`, and descend from `known` too.
+
+    A later `attempt` takes other starts, and twice as many.
+    """
+    couplings = int((objective.sample.parameters.kelvin > 0).sum())
+    if not couplings:
+        return distinct(objective, *descend(objective, known, bounds, budget), 1)
+    each = objective.seconds * (SIZES / 3 + FIRST_STEPS + LATER_STEPS / SURVIVORS)
+    affordable = min(USUAL_SECONDS, budget.seconds / 2) / each
+    count = int(max(min(16 * couplings**2 << attempt, 256 << attempt, affordable), 4))
+    sizes = torch.logspace(*map(math.log10, kelvins), SIZES, dtype=torch.float64)
+    starts = _starts(objective, count, sizes, bounds, 1024 * attempt)
+    points, chi_square = descend(objective, torch.cat([known, starts]), bounds, budget, FIRST_STEPS)
+    # A cheap model can afford to follow more. Clusters are wide, or one valley would take all.
+    most = max(count // SURVIVORS, 3, min(int(0.02 / objective.seconds), count // 2))
+    points = torch.cat([points[:1], distinct(objective, points, chi_square, most, 0.1).points])
+    found = distinct(objective, *descend(objective, points, bounds, budget), most)
+
+    # Where low levels cross, minima lie close together. So the best ones are also shaken.
+    near = found.points[:3].repeat(max(count // 12, 1), 1)
+    noise = torch.randn(near.shape, generator=torch.Generator().manual_seed(attempt)).double()
+    in_h = torch.tensor(objective.sample.parameters.kelvin > 0).double()
+    moves = noise * (0.2 * near.abs() + 0.05 * objective.scales(near))
+    near[:, : len(in_h)] += moves[:, : len(in_h)] * in_h
+    both = zip(found, descend(objective, near, bounds, budget, 2 * FIRST_STEPS), strict=True)
+    return distinct(objective, *map(torch.cat, both), most)
+
+
+def profile_errors(
+    objective: Objective,
+    best: Tensor,
+    covariance: Tensor,
+    bounds: Tensor,
+    sight: Tensor,
+    budget: Budget,
+) -> Tensor:
+    """Return the profile-likelihood error [k] of each refined name, on its flatter side.
+
+    With all other unknowns at their best, chi^2 rises by REACH^2 at REACH errors. The error is
+    infinite if it has not done so at a distance of the largest coupling. The other unknowns
+    stay within the bounds of `sight`.
+    """
+    count = objective.sample.count
+    number, side = torch.arange(count).repeat(2), torch.tensor([-1, 1]).repeat_interleave(count)
+    rows, scale = torch.arange(2 * count), objective.scales(best[None])[0][number]
+    room = (bounds.flatten()[number + (side > 0) * len(best)] - best[number]).abs()
+    longest, linear = scale.minimum(room), covariance.diagonal()[number].sqrt()
+    distance = (REACH * linear).minimum(scale / 4).minimum(longest)
+    # The others first follow along the axis of the error ellipse, and then their last solution.
+    follow = (covariance[number] / linear[:, None] ** 2 * (side * distance)[:, None]).nan_to_num()
+    held = torch.nn.functional.one_hot(number, len(best)).bool()
+    follow = follow.where(held | (follow.abs() < objective.scales(best[None])), 0.0)
+    points, rise = best + follow, torch.zeros_like(distance)
+    left, inside, outside = distance > 0, torch.zeros_like(distance), math.inf + distance
+    for turn in range(7):
+        moved = points.where(held, best)
+        limits = torch.stack([sight[0].minimum(moved.amin(0)), sight[1].maximum(moved.amax(0))])
+        points[left] = descend(objective, points[left], limits, budget, 8, held[left])[0]
+        rise[left] = objective.rises(points[left], best).clamp(min=1e-9)
+        is_low = rise < REACH**2
+        inside, outside = distance.where(is_low, inside), outside.where(is_low, distance)
+        left &= ((rise / REACH**2).log().abs() > 0.35) & ~(is_low & (distance >= longest))
+        if not left.any() or turn == 6 or not budget.seconds:
             break
-        is_cheap = guide.scales_freely or guide.seconds < 0.01
-        own = ladder if is_cheap else abs(given).max() * np.exp(draw.normal(size=2) * 0.8)
-        values = np.tile(start[:-1], (len(own), 1))
-        values[:, energies] = np.outer(own, direction)
-        values = values.clip(*landscape.bounds[:, :-1])
-        best = min(map(landscape.with_best_g, values), key=lambda x: x.chi_square)
-        starts.append(landscape.rescaled(best.point) if landscape.is_slow_but_scales else best)
-    starts.sort(key=lambda x: x.chi_square)
-    points = [x.point for x in starts]
-    chosen = distinct(points if landscape.is_slow_but_scales else [start, *points], 0.25)
-    return follow(landscape, chosen[: DESCENTS * count + 1], budget)
-
-
-def _apart(one: Array, other: Array, share: float) -> bool:
-    return bool(
-        abs(one - other)[:-1].max() > share * max(abs(one[:-1]).max(), abs(other[:-1]).max())
-    )
-
-
-def distinct(points: Sequence[Array], share: float) -> list[Array]:
-    """Without those whose couplings lie within this share of an earlier one's."""
-    found: list[Array] = []
-    for point in points:
-        found += [point] * all(_apart(point, x, share) for x in found)
-    return found
-
-
-def follow(landscape: Landscape, starts: Sequence[Array], budget: Budget) -> list[Found]:
-    """The distinct minima below these, best first. The first two are followed at any cost."""
-    found: list[Found] = []
-    for number, start in enumerate(starts):
-        solves = len(start) + (-1 if landscape.is_slow_but_scales else 1)  # of a step
-        affordable = budget.seconds / max(landscape.guide.seconds * solves, 1e-9)
-        if number < 2 or affordable > 8:
-            found.append(landscape.descend(start, steps=int(np.clip(affordable / 2, 6, 40))))
-    found.sort(key=lambda x: x.chi_square)
-    kept = distinct([x.point for x in found], 0.01)
-    return [x for x in found if any(x.point is point for point in kept)]
+        wanted = (distance * (REACH / rise.sqrt()).clamp(0.3, 3)).minimum(longest)
+        wanted = wanted.where((inside < wanted) & (wanted < outside), (inside + outside) / 2)
+        factor = (wanted / distance).where(left, 1.0)
+        points, distance = best + (points - best) * factor[:, None], distance * factor
+        points[rows, number] = best[number] + side * distance
+    errors = (distance / rise.sqrt()).minimum(outside / REACH)
+    errors = errors.where((rise > REACH**2 / 2) | outside.isfinite(), math.inf)
+    # A side that a bound cuts short says only that the value lies on this side of the bound.
+    errors = errors.where((distance < room) | (rise > REACH**2 / 2), room / REACH)
+    return errors.view(2, count).amax(0)

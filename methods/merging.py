@@ -18,6 +18,11 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
                 f"{name} is of --size bulk, whose size errors do not average. Give one run more "
                 "--minutes or processes."
             )
+        if (units := report.lattice.laboratory) and (units.mean_field or units.weiss):
+            raise SettingError(
+                f"{name} has a mean_field or a weiss, which its samples do not hold. Give one run "
+                "more --minutes or processes."
+            )
         if report.lattice.is_powder:
             raise SettingError(
                 f"{name} is of a powder, and keeps no samples of its directions. Give one run more "

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ from .toml_tables import ANISOTROPY, LACKING, WHERE_TENSORS_GO, Table, parse_tom
 
 KEYS = (
     "name", "unit", "convention", "g", "spin", "cell", "cif", "element", "phase", "space_group",
-    "formula_units", "single_ion", "couplings", "site", "bond",
+    "formula_units", "single_ion", "mean_field", "weiss", "couplings", "site", "bond",
 )  # fmt: skip
 BOND_KEYS = ("sites", "offset", "distance", "tolerance", "symmetry", "J", "dm")
 UNITS = {"k": "K", "kelvin": "K", "mev": "meV", "cm-1": "cm-1", "1/cm": "cm-1", "cm1": "cm-1"}
@@ -49,6 +50,20 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
     if not (links or anisotropy.single_ion):
         top.refuse("", "there is no bond. Add one under [[bond]].")
     labels = tuple(site.label for site in sites)
+    around = {
+        x: names.entry(top, x, top.values[x]) for x in ("mean_field", "weiss") if x in top.values
+    }
+    if around and not unit:
+        top.refuse(next(iter(around)), 'mean_field and weiss need a unit, such as unit = "K".')
+    whole = "each ion" if structure.cell else "the molecule"
+    description += [
+        f"a mean field of {around[x]:g} {unit} acts on the spin of {whole}"
+        if x == "mean_field"
+        else f"chi is multiplied by T / (T - {around[x]:g} K)".replace("- -", "+ ")
+        for x in around
+    ]
+    mean_field = FACTORS[convention] * scale * around.get("mean_field", 0.0)
+    around["mean_field"] = mean_field * (1 if structure.cell else len(sites))
     check_links(links, path.name, labels)
     if unused := sorted(names.values.keys() - names.used):
         for name in (
@@ -79,7 +94,7 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
         tuple(links),
         tuple(site.spin for site in sites),
         labels,
-        _laboratory(top, structure, unit, g) if unit else None,
+        replace(_laboratory(top, structure, unit, g), **around) if unit else None,
         tuple(description),
         anisotropy=anisotropy,
     )

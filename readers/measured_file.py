@@ -1,13 +1,14 @@
 """From a magnetometer's or a calorimeter's file to its curves, for a mole of formula units."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import TextFileError
-from ..magnets.units import CURIE, EMU_A_BOHR
+from ..magnets.units import CHI_A_MOMENT, CURIE
 from . import measured_table, quantum_design
 from .curve import Curve
 from .points import Amount, Points
@@ -15,14 +16,16 @@ from .sweeps import Sweep, find_sweeps
 from .text import lines_of
 
 log = logging.getLogger("ncv_torch")
-CHI_A_MOMENT = EMU_A_BOHR / 1e4  # cm^3/mol, for one Bohr magneton a tesla
 WEAKEST_FIELD = 3e-4  # tesla. A magnet's remanence is of this size, so below it M / H means nothing
 
 
-def parse_curves(content: bytes, name: str, amount: Amount) -> list[Curve]:
+def parse_curves(
+    content: bytes, name: str, amount: Amount, columns: Sequence[str] = ()
+) -> list[Curve]:
+    """`columns` are the titles of a table that has no header."""
     lines = lines_of(content, name)
     if (start := quantum_design.data_line(lines)) is None:
-        found = measured_table.read_points(lines, name)
+        found = measured_table.read_points(lines, name, columns)
     else:
         amount = amount.completed(*quantum_design.masses(lines[:start]))
         found = quantum_design.read_points(lines, start, name)

@@ -3,6 +3,7 @@
 import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ BRANCH = r"zfc|fc[cw]?|cooling|warming|heating|up|down|exp|obs|powder"
 HELD = r"(?:(?:at|@|[TBH]\s*=)[\s_]*)?([0-9]+(?:[.,][0-9]+)?)[\s_]*(m?K|m?T|k?Oe)"
 QUALIFIER = re.compile(rf"(?:^|[\s_,-]+)(?:({BRANCH})|{HELD})(?![^\W_])", re.IGNORECASE)
 GAPS = ("", "nan", "--", "na", "n/a", "#n/a")
+
+
+class NoHeaderError(TextFileError):
+    """No row of a table names its columns."""
 
 
 class Column(NamedTuple):
@@ -111,9 +116,10 @@ def _header(rows: list[Row], name: str) -> tuple[Row, int, list[Column], list[Ro
             raise TextFileError(f"{name} holds AC moments. {ADVICE}")
         if kinds & {"T", "B"} and kinds - {"T", "B", "error"}:
             return row, len(titles), columns, data
-    raise TextFileError(
+    raise NoHeaderError(
         f"{name} has no header that names its columns. Give 'T (K)' with 'chi (cm3/mol)', "
-        "'chiT (cm3 K/mol)' or 'C (J/mol K)'; or 'B (T)' with 'M (muB)'."
+        "'chiT (cm3 K/mol)' or 'C (J/mol K)'; or 'B (T)' with 'M (muB)'. "
+        'For a table with no header, add --columns "T (K)" "chiT (cm3 K/mol)".'
     )
 
 
@@ -159,9 +165,18 @@ def _axis_of(column: Column, axis: str, columns: list[Column]) -> Column | None:
     return before[-1] if before else own[0] if own else None
 
 
-def read_points(lines: list[str], name: str) -> list[Points]:
-    """One entry for each column of values."""
-    header, width, columns, data = _header(rows_of(lines), name)
+def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list[Points]:
+    """Return one entry for each column of values. `titles` serve a table that has no header."""
+    rows = rows_of(lines)
+    try:
+        header, width, columns, data = _header(rows, name)
+    except NoHeaderError:
+        first = next(
+            (k for k, x in enumerate(rows) if is_number(x.cell(0)) and not x.commented), None
+        )
+        if not titles or first is None:
+            raise
+        header, width, columns, data = _header([Row(0, list(titles)), *rows[first:]], "--columns")
     for row in data:
         if len(row.filled) > width or (row.spaced and 1 < len(row.filled) < width):
             raise TextFileError(

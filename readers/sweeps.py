@@ -65,6 +65,14 @@ def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
     parts = np.split(sweep.rows, cuts[1:])
     if not 1 < len(parts) <= MOST_BRANCHES or min(map(len, parts)) < FEWEST_IN_A_RUN:
         return [sweep]
+    # A sweep goes one way, apart from its jitter. The pieces of a shuffled table do not.
+    steps = [np.diff(temperature[x]) for x in parts]
+    if any(min((x > 0.02 * least).mean(), (x < -0.02 * least).mean()) > 0.1 for x in steps):
+        return [sweep]
+    if (
+        sum(np.ptp(temperature[x]) > 5 * least for x in parts) < 2
+    ):  # nor do its sorted blocks overlap
+        return [sweep]
     rising = (temperature[x[-1]] > temperature[x[0]] for x in parts)
     return [
         Sweep("B", x, "warming" if up else "cooling") for x, up in zip(parts, rising, strict=True)

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from ..magnets.observables import UNIT_NAMES
+from ..readers.curve import QUANTITIES
 from ..storage import files
 from .report import Report
 
@@ -14,6 +15,10 @@ NUMBERS = ("mean", "error", "raw_mean", "raw_error", "variance_reduction", "exac
 LATER = (
     "estimator", "field", "unit", "temperature_unit", "field_unit", "component", "label_i",
     "label_j", "q_unit", "method", "sites", "size_error",
+)  # fmt: skip
+CURVE_COLUMNS = (
+    "curve", "file", "quantity", "unit", "temperature", "field", "measured", "fitted", "residual",
+    "residual_over_error",
 )  # fmt: skip
 
 
@@ -80,3 +85,21 @@ def save_csv(report: Report, path: str | PathLike[str]) -> None:
 def _as_text(cell: str) -> str:
     """A spreadsheet would run a file name that starts like a formula."""
     return "'" + cell if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def save_curves(report: Report, path: Path) -> None:
+    """Write a row for each measured point, with the fit and the residual in the curve's unit."""
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(CURVE_COLUMNS)
+    for found in report.comparisons:
+        curve = found.curve
+        head = [curve.number, _as_text(curve.name), curve.quantity, QUANTITIES[curve.quantity][1]]
+        for x, y, fitted, apart in zip(
+            curve.x, curve.y, found.fitted, found.residuals, strict=True
+        ):
+            place = (curve.held, x) if curve.quantity == "M" else (x, curve.held)
+            table.writerow(
+                [*head, *place, y, fitted, None if fitted is None else y - fitted, apart]
+            )
+    files.write_bytes(path, text.getvalue().encode(errors="replace"))

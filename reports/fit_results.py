@@ -24,6 +24,10 @@ class Comparison:
     converged: bool | None = None
     warnings: list[Alert] = field(default_factory=list)
     terms: dict[str, Estimate] = field(default_factory=dict)  # the free spins and the phonons
+    # The scatter of the points and the smooth part of the residuals, as shares of the height.
+    noise: float | None = None
+    misfit: float | None = None
+    line: list[list[float]] = field(default_factory=list)  # x and y of the fit, on a dense grid
 
 
 @dataclass(frozen=True)
@@ -45,3 +49,4 @@ class Refinement:
     warnings: list[Alert] = field(default_factory=list)
     # The first two couplings and chi^2 less its least, each on the same grid.
     chi_square_map: list[list[list[float]]] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)  # of the values. An entry of g has none

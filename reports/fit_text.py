@@ -23,48 +23,55 @@ def _span(curve: Curve, x: Sequence[float]) -> str:
     return f"{len(x)} points, from {min(x):.4g} to {max(x):.4g} {unit}"
 
 
-def fit_lines(found: Sequence[Comparison]) -> list[str]:
+def fit_lines(found: Sequence[Comparison], refined: bool) -> list[str]:
+    """If the fit is `refined`, its verdict, its warnings and g have been said before."""
     fitted = [x for x in found if x.chi_square is not None]
     lines = ["Too few points are within reach for a fit."]
     if fitted:
         first, chi_square = fitted[0], sum(x.chi_square or 0 for x in fitted)
-        verdict = "BAD FIT" if first.warnings else "Fit"
+        verdict = "BAD FIT" if any(x.code != "missing_term" for x in first.warnings) else "Fit"
         state = {True: " (converged)", False: " (not converged)", None: ""}[first.converged]
-        lines = [
-            f"{verdict}{state}: chi^2 = {chi_square:.4g} for {sum(x.freedom for x in fitted)} "
-            "degrees of freedom"
-        ]
-        lines += [f"  WARNING {x.code}: {x.message}" for x in first.warnings]
-        named = ({"g": first.g} if first.g else {}) | first.terms
-        lines += [f"  {name} = {value}" for name, value in named.items()]
+        size = f"chi^2 = {chi_square:.4g} for {sum(x.freedom for x in fitted)} degrees of freedom"
+        lines = [f"The curves: {size}" if refined else f"{verdict}{state}: {size}"]
+        if not refined:
+            lines += [f"  WARNING {x.code}: {x.message}" for x in first.warnings]
+            lines += [f"  g = {first.g}"] * bool(first.g)
+        lines += [f"  {name} = {value}" for name, value in first.terms.items()]
     for each in found:
         curve = each.curve
         lines.append(f"  curve {curve.number}, {curve.title} in {QUANTITIES[curve.quantity][1]}:")
         if each.chi_square is not None:
             unit = "J/(mol K)" if curve.quantity == "C" else "cm^3/mol"
-            assumed = ", taking errors of 1%, since the file gives none"
-            lines.append(
-                f"    background {each.background} {unit}; chi^2 = {each.chi_square:.4g}"
-                + assumed * (not curve.errors)
+            lines.append(f"    background {each.background} {unit}; chi^2 = {each.chi_square:.4g}")
+        if each.noise is not None:
+            lines[-1] += (
+                f"; scatter {each.noise:.2%} and smooth misfit {each.misfit:.2%} of its height"
             )
         if lost := [x for x, y in zip(curve.x, each.fitted, strict=True) if y is None]:
             lines.append(f"    out of reach: {_span(curve, lost)}")
     return lines
 
 
-def refinement_lines(found: Refinement, unit: str) -> list[str]:
+def refined_value(found: Refinement, name: str) -> str:
+    """Write a refined value with its unit, or its best value if the data leave it open."""
+    value, unit = found.values[name], f" {found.units.get(name, '')}".rstrip()
+    if value.mean is not None:
+        return f"{value}{unit}"
+    return "not fixed" if value.best is None else f"{value.best:.4g}{unit} at best, but not fixed"
+
+
+def refinement_lines(found: Refinement) -> list[str]:
     """What is wrong comes first."""
     lines = [f"WARNING {x.code}: {x.message}" for x in found.warnings]
     lines.append(f"Refined, with a reduced chi^2 of {found.reduced_chi_square:.3g}:")
-    for name, value in found.values.items():
-        text = "not fixed" if value.mean is None else f"{value} {unit * (name != 'g')}"
-        lines.append(f"  {name} = {text}".rstrip())
+    lines += [f"  {name} = {refined_value(found, name)}" for name in found.values]
     lines += [f"  {name} = {value}" for name, value in found.combinations.items()]
     pairs = itertools.combinations(enumerate(found.values), 2)
     if listed := [f"{a} and {b} {found.correlations[i][j]:+.2f}" for (i, a), (j, b) in pairs]:
         lines.append(f"  correlations: {', '.join(listed)}")
     for other in found.minima[1:]:
-        values = ", ".join(f"{name} = {x:.4g}" for name, x in other.couplings.items())
+        values = other.couplings | ({"g": other.g} if "g" in found.values else {})
+        text = ", ".join(f"{name} = {x:.4g}" for name, x in values.items())
         more = other.chi_square - found.minima[0].chi_square
-        lines.append(f"  another minimum: {values}, g = {other.g:.4g}, with chi^2 {more:+.2g}")
+        lines.append(f"  another minimum: {text}, with chi^2 {more:+.2g}")
     return lines

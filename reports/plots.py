@@ -9,6 +9,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..errors import SettingError
 from ..storage import files
 from .curves import ExactAt, curve_names, curve_panel
 from .fit_panels import chi_square_panel, measured_panel, residual_panel
@@ -23,8 +24,10 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
     for quantity in dict.fromkeys(x.curve.quantity for x in report.comparisons):
         found = [x for x in report.comparisons if x.curve.quantity == quantity]
         painters += [partial(x, found=found) for x in (measured_panel, residual_panel)]
-    if (refinement := report.refinement) and refinement.chi_square_map and lattice.laboratory:
-        painters.append(partial(chi_square_panel, found=refinement, unit=lattice.laboratory.unit))
+        if quantity == "M" and len({x.curve.held for x in found}) > 1:
+            painters.append(partial(measured_panel, found=found, reduced=True))
+    if (refinement := report.refinement) and refinement.chi_square_map:
+        painters.append(partial(chi_square_panel, found=refinement))
     names = curve_names(lattice, results)
     if (
         refinement
@@ -51,6 +54,8 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
             x for x in results if getattr(x, name) and getattr(x, name)[0].mean is not None
         ]:
             painters.append(partial(painter, lattice=lattice, result=known[-1]))
+    if not painters:
+        raise SettingError("There is nothing to plot. Give a temperature.")
     columns = 2 if len(painters) in (2, 4) or (not names and len(painters) != 3) else 3
     rows = math.ceil(len(painters) / columns)
     figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
@@ -65,6 +70,8 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
     )
     if (methods := sorted({x.method for x in results})) != ["qmc"]:
         title = f"{name}, method: {' and '.join(methods)}"
+    if report.comparison and report.comparison.g:
+        title += f", g = {report.comparison.g}"
     if codes := sorted({alert.code for result in results for alert in result.warnings}):
         title += f"\nwarnings: {', '.join(codes)}"
     figure.suptitle(title, parse_math=False)

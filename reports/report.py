@@ -70,6 +70,15 @@ class Result:
 
 
 @dataclass(frozen=True)
+class Level:
+    """A level of a molecule in no field."""
+
+    energy: float  # above the lowest, in the unit of the results
+    degeneracy: int
+    spin: float  # the total spin S. With anisotropy it is the S of S (S + 1) = <S^2>
+
+
+@dataclass(frozen=True)
 class Report:
     """The results of one command, by beta."""
 
@@ -82,6 +91,7 @@ class Report:
     comparisons: list[Comparison] = field(default_factory=list)  # one for each measured curve
     bulk: bool = False  # whether it is of the infinite crystal, for which `lattice` then stands
     refinement: Refinement | None = None
+    levels: list[Level] = field(default_factory=list)  # the lowest ones, if they were asked for
 
     @property
     def refined(self) -> dict[str, Estimate]:

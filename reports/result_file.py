@@ -1,6 +1,6 @@
 """The result file: strict JSON, with the bins that a merge needs."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from ..readers.curve import Curve
 from ..storage import files
 from .fit_results import Comparison, Minimum, Refinement
 from .record import Record, no_bins
-from .report import Report, Result
+from .report import Level, Report, Result
 
 FORMAT = 5
 
@@ -71,13 +71,22 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
     return {
         k: value
         for k, value in vars(estimate).items()
-        if value is not None or k not in ("sites", "q", "component")
+        if value is not None or k not in ("sites", "q", "component", "best")
     }
 
 
 def _estimate(entry: dict[str, Any]) -> Estimate:
     tuples: dict[str, Any] = {key: tuple(entry[key]) for key in ("sites", "q") if key in entry}
     return Estimate(**entry | tuples)
+
+
+def _comparison_to_dict(found: Comparison) -> dict[str, Any]:
+    """`asdict` would copy each number of a long curve by itself, which takes seconds."""
+    long = {"curve": vars(found.curve), "fitted": found.fitted, "residuals": found.residuals}
+    bare = replace(
+        found, curve=replace(found.curve, x=[], y=[], errors=None), fitted=[], residuals=[]
+    )
+    return asdict(bare) | long
 
 
 def _comparison(stored: dict[str, Any]) -> Comparison:
@@ -120,6 +129,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
             "payback_seconds": {name: result.payback_seconds(name) for name in result.net_gain},
         }
         results.append(shown | record_to_dict(result.record))
+    compared = list(map(_comparison_to_dict, report.comparisons))
     return {
         "format": FORMAT,
         "lattice": report.lattice.to_dict(),
@@ -127,10 +137,11 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "seed": report.seed,
         "interrupted": report.interrupted,
         "bulk": report.bulk,
-        "comparison": report.comparison and asdict(report.comparison),
-        "comparisons": list(map(asdict, report.comparisons)),
+        "comparison": compared[0] if compared else None,
+        "comparisons": compared,
         "refined": {name: _entry(x) for name, x in report.refined.items()} or None,
         "refinement": report.refinement and asdict(report.refinement),
+        "levels": list(map(asdict, report.levels)),
         "results": results,
     }
 
@@ -167,6 +178,10 @@ def load_report(path: str | PathLike[str]) -> Report:
         interrupted = stored.get("interrupted", any(x.record.interrupted for x in results))
         lattice = Lattice.from_dict(stored["lattice"])
         compared = stored.get("comparisons") or filter(None, [stored.get("comparison")])
+        if (refined := stored.get("refinement")) and "units" not in refined and lattice.laboratory:
+            refined["units"] = dict.fromkeys(
+                refined["values"].keys() - {"g"}, lattice.laboratory.unit
+            )
         return Report(
             lattice,
             stored["model"],
@@ -176,4 +191,5 @@ def load_report(path: str | PathLike[str]) -> Report:
             comparisons=list(map(_comparison, compared)),
             refinement=stored.get("refinement") and _refinement(stored["refinement"]),
             bulk=stored.get("bulk", False),
+            levels=[Level(**x) for x in stored.get("levels", ())],
         )

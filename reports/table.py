@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from fractions import Fraction
 
 from ..analysis.reach import effective_samples
 from ..analysis.value import Estimate, with_error
@@ -9,6 +10,7 @@ from ..magnets.lattice import Lattice
 from ..magnets.observables import MOLAR_TWINS, UNIT_NAMES
 from ..magnets.problem import Problem
 from ..magnets.summary import summary
+from ..magnets.units import kelvin
 from .fit_text import curves_read, fit_lines, refinement_lines
 from .report import Report, Result
 
@@ -32,10 +34,16 @@ def format_head(report: Report) -> str:
 def format_report(report: Report) -> str:
     """The table that `ncv-estimate` prints."""
     lines = [format_head(report)]
-    if report.refinement and report.lattice.laboratory:
-        lines += ["", *refinement_lines(report.refinement, report.lattice.laboratory.unit)]
+    if report.refinement:
+        lines += ["", *refinement_lines(report.refinement)]
     if report.comparisons:
-        lines += ["", *fit_lines(report.comparisons)]
+        lines += ["", *fit_lines(report.comparisons, bool(report.refinement))]
+    if report.levels:
+        lines += ["", "The lowest levels in no field:", *_levels(report)]
+    if report.levels and not report.results:
+        return "\n".join(lines)
+    if report.refinement:  # whose fitted curves, with g and the backgrounds, are in its files
+        return "\n".join([*lines, *_remarks(report.results)])
     is_curve = any(not x.has_samples for x in report.results) and not any(
         x.correlation or x.structure_factor for x in report.results
     )
@@ -62,6 +70,19 @@ def _aligned(rows: list[list[str]]) -> list[str]:
         "  " + "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
         for name, *cells in rows
     ]
+
+
+def _levels(report: Report) -> list[str]:
+    units = report.lattice.laboratory
+    rows = [["level", "energy" + " [K]" * bool(units), "states", "total spin"]]
+    for number, level in enumerate(report.levels, 1):
+        spin = Fraction(level.spin) if (2 * level.spin).is_integer() else f"{level.spin:.3f}"
+        rows.append([str(number), f"{level.energy:.6g}", str(level.degeneracy), str(spin)])
+    if units and units.unit != "K":
+        others = (f"{x.energy / kelvin(units.unit):.6g}" for x in report.levels)
+        for row, cell in zip(rows, [f"[{units.unit}]", *others], strict=True):
+            row.insert(2, cell)
+    return _aligned(rows)
 
 
 def _remarks(results: Sequence[Result]) -> list[str]:

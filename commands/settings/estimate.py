@@ -128,6 +128,19 @@ class MeasureSettings(Settings):
         "measured data", str, "keep a refined coupling within these", (), many=True,
         name="NAME=LOW:HIGH",
     )  # fmt: skip
+    columns: str | Sequence[str] = flag(
+        "measured data", str,
+        'the header of a table that has none, as in "T (K)" "chiT (cm3 K/mol)"', (),
+        many=True, name="TITLE",
+    )  # fmt: skip
+    errors: str | float | None = flag(
+        "measured data", str, "of the points: auto (default), file, a share as in 1%%, or a number",
+        name="HOW",
+    )  # fmt: skip
+    background: str | float | None = flag(
+        "measured data", str, "a constant susceptibility: fit (default), none, or one in cm^3/mol",
+        name="HOW",
+    )  # fmt: skip
     fix_g: bool = flag("measured data", bool, "hold g at the magnet file's", False)
     free_spins: bool = flag("measured data", bool, "also fit a share of uncoupled ions", False)
     phonons: int | None = flag(
@@ -143,6 +156,13 @@ class MeasureSettings(Settings):
         "only list a CIF's bonds up to this length, with the tensors that its symmetry allows",
         name="ANGSTROMS",
     )  # fmt: skip
+    levels: int | None = flag(
+        "output",
+        int,
+        "list so many of a molecule's lowest levels",
+        most=limits.EXACT_STATES,
+        name="N",
+    )
     no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
     json: PathLike | None = flag(
         "output", str, "write the result here, and keep a checkpoint beside it", name="FILE"
@@ -221,6 +241,9 @@ class MeasureSettings(Settings):
                 self.exclusive("temperature_range", name)
             checked_value("--temperature-range", min(self.temperature_range), POSITIVE)
         self.exclusive("run", "refine")
+        self.exclusive("merge", "levels")
+        if self.levels and self.is_bulk:
+            raise SettingError("--levels is for a molecule or a torus, and not for --size bulk.")
         if self.refine and isinstance(self.lattice, Lattice):
             raise SettingError("--refine reads the magnet file again, so give its path.")
         if self.bounds and not self.refine:

@@ -95,7 +95,7 @@ class Settings:
                 values = () if values is None else values
                 checked = [checked_value(name, item, rule) for item in values]
                 # A file named twice is an error that its reader reports, and each has its mass.
-                repeats = rule["name"].startswith(("FILE", "MG"))
+                repeats = rule["name"].startswith(("FILE", "MG", "TITLE"))
                 value = tuple(checked if repeats else dict.fromkeys(checked))
             elif value is not None:
                 value = checked_value(name, value, rule)

@@ -68,7 +68,7 @@ def thermal_sums(levels: Levels, lowest: float, betas: Tensor) -> Tensor:
     return torch.cat([terms.sum(1), of_probes.flatten(1)], 1)
 
 
-def thermal(sums: Tensor, beta: float, log_scale: float | Tensor = 0.0) -> Thermal:
+def thermal(sums: Tensor, beta: float | Tensor, log_scale: float | Tensor = 0.0) -> Thermal:
     """Turn `thermal_sums` [..., 3 + 2 P] into averages. Z is the first sum times exp(log_scale)."""
     means = sums / sums[..., :1]
     energy, square, moment = means[..., 1], means[..., 2], means[..., 3::2]
@@ -77,5 +77,5 @@ def thermal(sums: Tensor, beta: float, log_scale: float | Tensor = 0.0) -> Therm
         beta**2 * (square - energy**2),
         log_scale + sums[..., 0].log() + beta * energy,
         moment,
-        beta * (means[..., 4::2] - moment**2),
+        torch.as_tensor(beta, dtype=torch.float64)[..., None] * (means[..., 4::2] - moment**2),
     )

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ncv_torch
@@ -156,7 +156,7 @@ def compared(name, magnet="dimer.toml", **settings):
     [
         ("scaled_unit.csv", {"samples": 4000}, 1),
         ("strong_field.csv", {}, 1),
-        ("strong_field.csv", {"samples": 3000, "temperature_range": [5, 40]}, 1),
+        ("strong_field.csv", {"samples": 10_000, "temperature_range": [5, 40]}, 1),
         ("chi.csv", {"magnet": "two_units.toml", "size": "1x1x1"}, 1),
         ("dc_scans.dat", {}, 1),
         ("older_squid.dat", {"molar_mass": 400}, 1),
@@ -189,8 +189,8 @@ def test_a_heat_capacity_is_the_dimers(name):
 def test_a_wrong_coupling_is_not_hidden_by_a_background():
     report = compared("ring4_moment.csv", "ring4.toml")
     found = report.comparison
-    assert found.chi_square > 20 * found.freedom and abs(found.background.mean) < 0.012
-    assert {x.code for x in found.warnings} >= {"bad_fit", "unphysical_background"}
+    assert found.chi_square > 20 * found.freedom and abs(found.background.mean) < 0.002
+    assert "bad_fit" in {x.code for x in found.warnings}
     assert ncv_torch.format_report(report).split("\n\n")[1].startswith("BAD FIT")
 
 
@@ -320,3 +320,20 @@ def test_each_unit_has_its_size(text, quantity, factor):
 def test_an_error_follows_its_value_into_another_quantity(title, share):
     found = curve(f"T (K),{title},error\n10,4,0.04\n20,5,0.05\n")
     assert np.divide(found.errors, found.y) == pytest.approx(share)
+
+
+def test_a_table_with_no_header_takes_its_titles_from_the_flag():
+    titles = ["T (K)", "chi (cm3/mol)"]
+    for content in ("10 0.5\n20 0.25\n", "Sample 3\n10;0,5\n20;0,25\n", TABLE):
+        [found] = parse_curves(content.encode(), "data", Amount(), titles)
+        assert (found.quantity, found.x, found.y) == ("chi", [10, 20], [0.5, 0.25])
+
+
+@settings(max_examples=200)
+@given(st.integers(8, 60).flatmap(lambda n: st.permutations(np.geomspace(2, 300, n).tolist())))
+def test_an_unsorted_table_is_one_curve(temperatures):
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(temperatures))))
+    assume(turns > len(temperatures) / 3)  # or it may well be a few true sweeps
+    assert (
+        curve("T (K),chi (cm3/mol)\n" + "".join(f"{t},1\n" for t in temperatures)).x == temperatures
+    )

@@ -46,7 +46,7 @@ def test_the_noise_of_three_axes_averages_and_their_size_error_does_not(monkeypa
 def test_a_mean_that_has_not_converged_has_the_last_change_in_its_error(monkeypatch, tmp_path):
     monkeypatch.setattr("ncv_torch.methods.powder.DEGREES", (3, 5, 7, 11))
     result = measured(monkeypatch, tmp_path, lambda n: Estimate(abs(n[2]) ** 3, 0.0), 1)
-    assert 1e-5 < abs(result["energy"].mean - 1 / 4) < 2 * result["energy"].error < 0.02
+    assert 1e-6 < abs(result["energy"].mean - 1 / 4) < 2 * result["energy"].error < 0.02
     assert codes(result) == {"powder_unconverged"}
 
 

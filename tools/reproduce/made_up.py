@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import constants
 
-from ...fitting.surface import Array
+from ...magnets.anisotropy import Array
 
 KELVIN_A_TESLA = constants.value("Bohr magneton in K/T")
 EMU_A_BOHR = 1e3 * constants.Avogadro * constants.value("Bohr magneton")
@@ -53,6 +53,19 @@ class Molecule(NamedTuple):
         energy = levels - self.g * KELVIN_A_TESLA * field[:, None] * moments
         weight = np.exp(-(energy - energy.min(1, keepdims=True)) / temperature[:, None])
         return np.asarray(self.g * weight @ moments / weight.sum(1))
+
+    def relabellings(self) -> list[dict[str, float]]:
+        """Return the couplings in each order that gives the same curves."""
+        probe = np.array([3.0, 20.0]), np.array([4.0, 9.0])
+        orders = itertools.permutations(self.couplings.values())
+        others = (
+            self._replace(couplings=dict(zip(self.couplings, x, strict=True))) for x in orders
+        )
+        return [
+            x.couplings
+            for x in others
+            if np.allclose(x.moment(*probe), self.moment(*probe), 1e-9, 0)
+        ]
 
     def write(
         self, folder: Path, start: Mapping[str, float], seed: int, coldest: float = 2

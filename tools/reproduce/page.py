@@ -44,6 +44,7 @@ def write_page(folder: Path) -> Path:
             sheet.text(f"*Measured with version {' and '.join(sorted(sheet.versions))}.*")
         return blank[1] + "\n\n".join(sheet.blocks) + "\n\n" + blank[3]
 
+    files.check_writable(folder / "figures" / "twist.png")
     draw_twist(folder / "figures" / "twist.png")
     draw_wilson(folder / "figures" / "wilson.png")
     path = folder / "results.md"

@@ -1,0 +1,197 @@
+"""The fit with one forward model: its minima, the noise at the best of them, and the errors."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import SettingError
+from ..magnets.units import CHI_A_MOMENT
+from ..methods.budget import Budget
+from ..readers.curve import Curve
+from .data import Data
+from .forward.interface import Forward
+from .noise import Noise, estimated
+from .objective import Objective
+from .sample import Sample, in_its_unit
+from .search import descend, distinct, explore
+
+RIVAL = 9.0  # the rise of chi^2 within which another minimum fits about as well
+EQUALLY_WELL = 0.1
+FEWEST_POINTS = 3
+# The largest coupling is looked for from this share of the lowest temperature, to this multiple of
+# the highest. None is let beyond the third factor, where no point could feel it any more.
+WEAKEST, STRONGEST, BEYOND_SIGHT = 0.3, 3.0, 12.0
+LARGEST_SPLITTING = 300.0  # of a single ion in kelvin, past which a spin Hamiltonian means little
+RESOLVED = 0.3  # the change of chi^2 below which a finer forward model is not needed
+POLISH_SECONDS = 20.0  # by the rough figures, which limit the minima that a slow model follows
+
+
+class Fit:
+    """`bounds` [2, P] are those of the user and of g. `points` [S, P] has the best one first."""
+
+    def __init__(
+        self, forward: Forward, sample: Sample, curves: Sequence[Curve], bounds: Tensor
+    ) -> None:
+        self.forward, self.sample, self.curves, self.bounds = forward, sample, curves, bounds
+        self.reached = [forward.reached(k, x) for k, x in enumerate(curves)]
+        self.data = [Data.of(curves[k], k, x) for k, x in enumerate(self.reached) if x.any()]
+        self.noises = [Noise.usual(x, sample.options) for x in self.data]
+        self.measured = int(sum(x.sum() for x in self.reached))
+        self.points = sample.with_own_terms(torch.tensor(sample.parameters.start)[None])
+        self.rises = torch.zeros(1, dtype=torch.float64)  # of chi^2, from the best point's
+        self.truncation: Tensor | float = 0.0  # what a finer forward model would still change
+
+    @property
+    def best(self) -> Tensor:
+        return self.points[0]
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.best) + len(self.sample.columns(self.data))
+
+    def check_points(self) -> None:
+        if self.measured <= self.unknowns:
+            raise SettingError(
+                f"{self.measured} measured points are within reach, and the fit has "
+                f"{self.unknowns} unknowns. Give more points, or refine fewer couplings."
+            )
+
+    def objective(self) -> Objective:
+        return Objective(self.forward, self.sample, self.noises)
+
+    @property
+    def kelvins(self) -> tuple[float, float]:
+        """The range of the largest coupling that these data could show."""
+        cold = min(float(x.temperatures.min()) for x in self.data)
+        hot = max(float(x.temperatures.max().maximum(x.fields.abs().max())) for x in self.data)
+        return WEAKEST * cold, STRONGEST * hot
+
+    def search_bounds(self) -> Tensor:
+        """Return the `bounds` within what a sample can have, or what its file starts from."""
+        parameters, bounds = self.sample.parameters, self.bounds.clone()
+        start = torch.tensor(parameters.start)
+        kelvin = torch.tensor(parameters.kelvin + parameters.outer_kelvin)
+        reach = (BEYOND_SIGHT / STRONGEST * self.kelvins[1] / kelvin).maximum(2 * start.abs())
+        of_ions = torch.tensor(parameters.ions[1:].any((1, 2, 3)))
+        reach = reach.minimum((LARGEST_SPLITTING / kelvin).maximum(2 * start.abs())).where(
+            of_ions, reach
+        )
+        reach = reach.where(kelvin > 0, 3 * start.abs().clamp(min=1))
+        low = (-reach).where((kelvin > 0) | (start < 1), start / 3)  # a principal g stays positive
+        bounds[:, : len(start)] = bounds[:, : len(start)].clamp(low, reach)
+        return bounds
+
+    def explore(self, budget: Budget, attempt: int = 0) -> None:
+        """Search all couplings, with the usual noise, which no wrong minimum has shaped."""
+        self.noises = [Noise.usual(x, self.sample.options) for x in self.data]
+        objective, bounds = self.objective(), self.search_bounds()
+        found = explore(objective, self.points, self.kelvins, bounds, budget, attempt)
+        # Only those go on that could still win with the true noise or a finer model.
+        self.points = found.points[found.chi_square < 3 * found.chi_square[0] + 3 * RIVAL]
+
+    def rank(self, budget: Budget, bounds: Tensor | None = None) -> Tensor:
+        """Descend from each point, and order the minima. Return their chi^2."""
+        objective, bounds = self.objective(), self.search_bounds() if bounds is None else bounds
+        points = self.points[: max(int(POLISH_SECONDS / 5 / objective.seconds), 2)]
+        points, chi_square = descend(objective, points, bounds, budget)
+        points = torch.stack(list(map(self._with_usual_axes, points)))
+        self.points, chi_square = distinct(objective, points, chi_square, len(points))
+        return chi_square
+
+    def _with_usual_axes(self, point: Tensor) -> Tensor:
+        values = self.sample.parameters.with_usual_axes(point[: self.sample.count].numpy())
+        return torch.cat([torch.tensor(values), point[len(values) :]])
+
+    def estimate_noise(self) -> None:
+        objective, values = self.objective(), self.best[: self.sample.count]
+        [curves], [slopes] = objective.with_slopes(self.best[None])
+        truncations = (0 * curves + self.truncation).split([len(x.x) for x in self.data])
+        for k, (data, truncation) in enumerate(zip(self.data, truncations, strict=True)):
+            ours = self.forward.errors(values, data)
+            ours = ours if data.curve.quantity == "C" else in_its_unit(data, CHI_A_MOMENT * ours)
+            self.noises[k] = self.noises[k].with_ours(
+                ours.hypot(truncation), self.forward.error_length
+            )
+        # The nonlinear unknowns get a wide prior, or a flat valley would absorb any misfit.
+        priors = torch.cat([objective.scales(self.best[None])[0] ** -2, objective.priors])
+        design = torch.cat([slopes.T, objective.columns], 1)
+        self.noises = estimated(self.noises, objective.y - curves, design, priors)
+
+    def resolve(self, budget: Budget) -> None:
+        """Refine the forward model, until that no longer changes the best curves."""
+        while finer := self.forward.finer():
+            coarse = self.objective()
+            fine = Objective(finer, self.sample, self.noises)
+            change = (fine.curves(self.best[None]) - coarse.curves(self.best[None]))[0]
+            is_resolved = coarse.whitened(change).square().sum() < RESOLVED
+            if is_resolved or 40 * finer.seconds > min(budget.seconds, 600):
+                self.truncation = change
+                return
+            self.forward = finer
+            self.rank(budget)
+            self.estimate_noise()
+
+    def settle(self, budget: Budget) -> None:
+        """Alternate between the noise and the best point, and then judge the other minima."""
+        bounds = self.search_bounds()
+        self.rank(budget)
+        self.estimate_noise()
+        self.resolve(budget)
+        self.rank(budget)
+        self.estimate_noise()
+        self.rank(budget)
+        objective = self.objective()
+        rises = objective.rises(self.points, self.best)
+        # A minimum with couplings that no sample has is no rival of one without.
+        couplings = self.points[:, : self.sample.count] * torch.tensor(
+            self.sample.parameters.kelvin
+        )
+        is_wild = (couplings.abs() > 2 * self.kelvins[1]).any(1)
+        is_wild |= ((self.points[:, None] == bounds) & (bounds != self.bounds)).flatten(1).any(1)
+        kept = rises < RIVAL
+        kept = kept & ~is_wild if (kept & ~is_wild).any() else kept
+        points, rises = self._without_relabellings(objective, self.points[kept], rises[kept])
+        # Of those that fit equally well, the one nearest the file's values leads.
+        distance = (
+            points[:, : self.sample.count] - torch.tensor(self.sample.parameters.start)
+        ).norm(dim=1)
+        first = int(distance.where(rises < rises.min() + EQUALLY_WELL, math.inf).argmin())
+        order = [first, *(k for k in range(len(points)) if k != first)]
+        self.points, self.rises = points[order], rises[order] - rises[first]
+
+    def _without_relabellings(
+        self, objective: Objective, points: Tensor, rises: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Count as one the minima that only exchange names or signs, and have the same curves.
+
+        Of each such set, the one nearest the file's values stands for all.
+        """
+        count, start = self.sample.count, torch.tensor(self.sample.parameters.start)
+        curves = objective.projected(objective.curves(points))
+        sizes = points[:, :count].abs().sort(1).values / objective.scales(points[:1]).max()
+        same = (torch.cdist(curves, curves) < 0.3) & (torch.cdist(sizes, sizes, math.inf) < 0.02)
+        distance, kept = (points[:, :count] - start).norm(dim=1), []
+        for k in (k for k in range(len(points)) if not same[k, :k].any()):
+            images = [points[int(distance.where(same[k], math.inf).argmin())]]
+            kept.append(
+                min(
+                    images + self._exchanged(objective, images[0]),
+                    key=lambda x: float((x[:count] - start).norm()),
+                )
+            )
+        return torch.stack(kept), rises[~same.tril(-1).any(1)]
+
+    def _exchanged(self, objective: Objective, point: Tensor) -> list[Tensor]:
+        """Return the points with two couplings exchanged that have the same curves."""
+        found, couplings = [point], self.sample.parameters.kelvin.nonzero()[0].tolist()
+        for i, j in itertools.combinations(couplings, 2):
+            found.append(point.index_copy(0, torch.tensor([i, j]), point[[j, i]]))
+        if len(found) == 1 or objective.seconds > 0.3:
+            return []
+        points = torch.stack(found)
+        curves = objective.whitened(objective.curves(points))
+        is_same = (curves - curves[0]).norm(dim=1) < 1e-3
+        return list(points[is_same & (points.clamp(*self.bounds) == points).all(1)])

@@ -1,0 +1,1 @@
+"""The forward models, which turn couplings into a magnet's curves."""

@@ -1,0 +1,82 @@
+"""The curves of an isotropic molecule, from its blocks of total spin.
+
+H is linear in the couplings, so each term's blocks are built once. By the Hellmann-Feynman
+theorem a level's slope by a coupling is the mean of that term, so one diagonalization also gives
+every displaced copy. In a field, the state m of a multiplet has the energy E - g mu_B B m.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from ...magnets.lattice import Lattice
+from ...magnets.units import GAS_CONSTANT, bohr_kelvin
+from ...methods.spectra.diagonalization import eigensystem
+from ...methods.spectra.multiplets import spin_blocks
+from ...methods.spectra.thermodynamics import boltzmann, thermal
+from ..data import Data
+from ..parameters import Parameters
+from .interface import Forward, InField, Response, evaluated
+
+
+class Multiplets(Forward):
+    @staticmethod
+    def seconds_of(lattice: Lattice) -> float:
+        sectors = [*lattice.sectors.values(), 0]
+        blocks = [lower - upper for lower, upper in itertools.pairwise(sectors)]
+        return sum(3e-10 * x**3 + 1.5e-7 * x**2 + 2e-6 * x for x in blocks)
+
+    def __init__(self, parameters: Parameters, device: torch.device) -> None:
+        lattice, units = parameters.lattice, parameters.lattice.laboratory
+        assert units is not None
+        self.g, self.mole = parameters.scalars[:, 0], units.formula_ions / lattice.sites
+        self.blocks = spin_blocks(lattice, list(parameters.exchange[:, :, 0, 0]), device)
+        self.seconds = self.seconds_of(lattice)
+        states = [(k, m - s) for k, s in enumerate(self.blocks) for m in range(round(2 * s + 1))]
+        self.block = torch.tensor([k for k, _ in states])
+        self.m = torch.tensor([m for _, m in states], dtype=torch.float64)
+
+    def _levels(self, values: Tensor) -> list[Tensor]:
+        """Return the levels [S, R, K] of each block."""
+        factors, found = torch.nn.functional.pad(values, [1, 0], value=1.0), []
+        for terms in self.blocks.values():
+            energies, vectors = eigensystem(torch.tensordot(factors[:, 0].to(terms), terms, 1))
+            levels = energies[:, None].cpu()
+            if values.shape[1] > 1:
+                slopes = (vectors[:, None] * (terms[1:] @ vectors[:, None])).sum(2).cpu()
+                levels = levels + (values - values[:, :1]) @ slopes
+            found.append(levels)
+        return found
+
+    def response(self, values: Tensor, strongest: float) -> Response:
+        levels, g = self._levels(values), evaluated(self.g, values)[..., None]
+        lowest = torch.stack([x.amin(2) for x in levels], 2)
+        above = [x - x.amin(2, keepdim=True) for x in levels]
+        bottom = (lowest - lowest.amin(2, keepdim=True))[:, :, None]
+
+        def along(data: Data) -> InField:
+            betas, is_heat = 1 / data.temperatures, data.curve.quantity == "C"
+            # Z, Z <E> and Z <E^2> of each total spin, counted from its lowest level.
+            powers = torch.arange(3 if is_heat else 1)
+            sums = torch.stack([boltzmann(x, 0, betas) @ x[..., None] ** powers for x in above], 3)
+            log_z = (sums[..., 0].log() - betas[:, None] * bottom)[..., self.block]
+
+            def in_field(fields: Tensor) -> Tensor:
+                splitting = (g * bohr_kelvin() * fields.abs()).clamp(min=1e-100)[..., None]
+                x = betas[:, None] * splitting
+                chance = (log_z + x * self.m).softmax(-1)
+                if is_heat:
+                    within = thermal(sums, betas[:, None])
+                    energy = (bottom + within.energy)[..., self.block] - splitting * self.m
+                    apart = betas[:, None] * (energy - (chance * energy).sum(-1, True))
+                    heat = apart**2 + within.specific_heat[..., self.block]
+                    return self.mole * GAS_CONSTANT * (chance * heat).sum(-1)
+                # The states m and -m are taken together, which stays precise in a weak field.
+                up = self.m.clamp(min=0)
+                moment = (chance * -torch.expm1(-2 * x * up)) @ up / splitting[..., 0]
+                return self.mole * g**2 * bohr_kelvin() * moment
+
+            return in_field
+
+        return along

@@ -1,0 +1,91 @@
+"""Whole commands that refine couplings, on made-up curves."""
+
+import json
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...commands import api
+from .command import timed
+from .setting import ROOT, Setup, spread
+
+CASES = ROOT / "tests/cases"
+RING = "site = [" + "{}, " * 17 + "]\nbond = ["
+RING += "".join(
+    f'{{sites = [{k}, {(k + step) % 17}], J = "J{step}"}}, ' for k in range(17) for step in (1, 2)
+)
+RING += "]\n[couplings]\nJ1 = 10\nJ2 = 10"
+STAR = """spin = 2.5
+single_ion = "D"
+site = [{}, {}, {}, {}]
+bond = [{sites = [0, 1], J = "J"}, {sites = [0, 2], J = "J"}, {sites = [0, 3], J = "J"}]
+[couplings]
+J = 5
+D = 0.1"""
+
+
+def made_up(
+    path: Path, text: str, truth: dict[str, float], isotherms: Sequence[float], **flags: Any
+) -> list[object]:
+    """Write a magnet and its curves with 0.3% of noise, and return the flags of their fit."""
+    path.write_text(f'unit = "K"\n{text}\n')
+    flags = {"lattice": path, "set": truth, "quiet": True, "direction": "powder", "seed": 7} | flags
+    temperatures, noise = (
+        flags.pop("temperature", np.geomspace(2, 300, 50)),
+        np.random.default_rng(0),
+    )
+    results = api.measure(temperature=temperatures, observables="susceptibility", **flags).results
+    rows = [(1 / x.beta, x["molar_susceptibility"].mean / x.beta) for x in results]  # type: ignore[operator]
+    curves: dict[str, Any] = {"T (K),chiT (cm3 K/mol)": rows}
+    if isotherms:
+        results = api.measure(temperature=isotherms, field=np.arange(1.0, 8), **flags).results  # type: ignore[arg-type]
+        rows = [(1 / x.beta, x.field, x["molar_magnetization"].mean) for x in results]  # type: ignore[misc]
+        curves["T (K),B (T),M (muB)"] = rows
+    files = [path.with_suffix(f".{k}.csv") for k in range(len(curves))]
+    for file, (head, table) in zip(files, curves.items(), strict=True):
+        table = np.array(table)
+        table[:, -1] *= noise.normal(1, 0.003, len(table))
+        np.savetxt(file, table, delimiter=",", header=head, comments="")
+    return ["--lattice", path, "--measured", *files, "--refine", *truth]
+
+
+def _molecules(folder: Path) -> Iterator[tuple[str, list[object]]]:
+    for name, names in (("seven_spins", ["Ja", "Jb", "Jc"]), ("nickel", ["D", "E"])):
+        files = sorted(CASES.glob(f"{name}_*.csv"))
+        yield name, ["--lattice", CASES / f"{name}.toml", "--measured", *files, "--refine", *names]
+    x = np.linspace(2, 300, 100_000)
+    y = 3.0012 / (3 + np.exp(20 / x)) + np.random.default_rng(0).normal(0, 0.002, len(x))
+    head, sweep = "T (K),chiT (cm3 K/mol)", folder / "sweep.csv"
+    np.savetxt(sweep, np.c_[x, y], "%.7g", delimiter=",", header=head, comments="")
+    yield (
+        "100,000 points",
+        ["--lattice", CASES / "dimer.toml", "--measured", sweep, "--refine", "J"],
+    )
+    truth = {"J1": 30.0, "J2": 9.0}
+    yield "131,072 states", made_up(folder / "ring.toml", RING, truth, [4], method="lanczos")
+    truth = {"J": 24.0, "D": -0.9}
+    yield (
+        "a star of spins 5/2",
+        made_up(folder / "star.toml", STAR, truth, [2, 4, 6], method="exact"),
+    )
+
+
+def time_fits(setup: Setup, cases: Iterator[tuple[str, list[object]]], folder: Path) -> None:
+    for name, flags in cases:
+        for label, checkout in {"": ROOT, ", before": setup.before}.items():
+            if checkout is not None:
+                words = (*flags, "--json", folder / "fit.json")
+                runs = [timed(checkout / "estimate.py", 1, *words) for _ in range(setup.repeats)]
+                seconds, megabytes = map(spread, zip(*runs, strict=True))
+                refined = json.loads((folder / "fit.json").read_text())["refined"]
+                found = {k: (x["mean"], x["error"]) for k, x in refined.items()}
+                print(f"{name}{label}: {seconds} s, {megabytes} MB, {found}", flush=True)
+
+
+def molecule_fits(setup: Setup) -> None:
+    """Seconds and peak memory of five refinements, on one core."""
+    with tempfile.TemporaryDirectory() as folder:
+        time_fits(setup, _molecules(Path(folder)), Path(folder))
