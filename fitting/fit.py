@@ -84,13 +84,13 @@ class Fit:
         bounds[:, : len(start)] = bounds[:, : len(start)].clamp(low, reach)
         return bounds
 
-    def explore(self, budget: Budget, attempt: int = 0) -> None:
+    def explore(self, budget: Budget, attempt: int = 0, margin: float = 3) -> None:
         """Search all couplings, with the usual noise, which no wrong minimum has shaped."""
         self.noises = [Noise.usual(x, self.sample.options) for x in self.data]
         objective, bounds = self.objective(), self.search_bounds()
         found = explore(objective, self.points, self.kelvins, bounds, budget, attempt)
         # Only those go on that could still win with the true noise or a finer model.
-        self.points = found.points[found.chi_square < 3 * found.chi_square[0] + 3 * RIVAL]
+        self.points = found.points[found.chi_square < margin * (found.chi_square[0] + RIVAL)]
 
     def rank(self, budget: Budget, bounds: Tensor | None = None) -> Tensor:
         """Descend from each point, and order the minima. Return their chi^2."""
@@ -105,16 +105,21 @@ class Fit:
         values = self.sample.parameters.with_usual_axes(point[: self.sample.count].numpy())
         return torch.cat([torch.tensor(values), point[len(values) :]])
 
-    def estimate_noise(self) -> None:
-        objective, values = self.objective(), self.best[: self.sample.count]
-        [curves], [slopes] = objective.with_slopes(self.best[None])
-        truncations = (0 * curves + self.truncation).split([len(x.x) for x in self.data])
+    def count_own_errors(self) -> None:
+        """Add the forward model's errors at the best point to the noise."""
+        values, sizes = self.best[: self.sample.count], [len(x.x) for x in self.data]
+        truncations = (self.best.new_zeros(sum(sizes)) + self.truncation).split(sizes)
         for k, (data, truncation) in enumerate(zip(self.data, truncations, strict=True)):
             ours = self.forward.errors(values, data)
             ours = ours if data.curve.quantity == "C" else in_its_unit(data, CHI_A_MOMENT * ours)
             self.noises[k] = self.noises[k].with_ours(
                 ours.hypot(truncation), self.forward.error_length
             )
+
+    def estimate_noise(self) -> None:
+        self.count_own_errors()
+        objective = self.objective()
+        [curves], [slopes] = objective.with_slopes(self.best[None])
         # The nonlinear unknowns get a wide prior, or a flat valley would absorb any misfit.
         priors = torch.cat([objective.scales(self.best[None])[0] ** -2, objective.priors])
         design = torch.cat([slopes.T, objective.columns], 1)

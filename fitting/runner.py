@@ -38,7 +38,7 @@ T = TypeVar("T")
 ISOTROPIC_STATES, ANISOTROPIC_STATES = 10_000, 2500
 WIDEST_G, WIDEST_REFINED_G = 10.0, 2.0  # the factors within which g is looked for
 SURVEY_SECONDS, SURVEY_STRETCH = 120.0, 12.0  # with no --minutes; and the range of its sizes
-MOST_ROUNDS, MOST_PATCHES = 6, 3
+MOST_ROUNDS, MOST_PATCHES = 6, 4
 # A patch serves couplings within these shares of their size: at first, and at the least.
 WIDE, NARROW = 0.3, 0.1
 CRYSTAL_SECONDS = 300.0  # with no --minutes, since a crystal's every run would take two
@@ -180,14 +180,19 @@ class Runner:
         self.results = self._runs("best", grids, self.centre[None], budget)[0]
 
     def _runs(
-        self, stage: str, grids: Sequence[Grid], design: Tensor, budget: Budget, vectors: int = 0
+        self,
+        stage: str,
+        grids: Sequence[Grid],
+        design: Tensor,
+        budget: Budget,
+        vectors: int = 0,
+        first: int = 0,
     ) -> list[list[Result]]:
-        """Run the method at each row of the `design`. All runs have the same random numbers."""
+        """Run the method at the `design`, from its `first` row on, with the same random numbers."""
         sizes, runs = size_of(self.parameters, design), []
         context = replace(self.context, vectors=self.context.vectors or vectors or None, show=False)
-        for k, (values, scale) in enumerate(
-            zip(design.numpy(), (sizes / sizes[0]).tolist(), strict=True)
-        ):
+        for k in range(first, len(design)):
+            values, scale = design[k].numpy(), float(sizes[k] / sizes[0])
             self.bar.show(k / len(design), stage)
             named = self.parameters.usable(values)
             method = self.plan.method(named, context.within(f"{stage}, run {k}"))
@@ -204,32 +209,45 @@ class Runner:
             self.context.keep(self.context.state | {name: self._alone(choose)})
         return torch.tensor(self.context.state[name], dtype=torch.float64)
 
+    def _minima(self, forward: Forward, sample: Sample, budget: Budget) -> list[list[float]]:
+        """Search on a rough model. It cannot rank minima that lie apart, so the best few stay."""
+        fit = self._fit(forward, WIDEST_REFINED_G, sample)
+        fit.explore(budget, margin=10)
+        return designs.apart(self.parameters, fit.points, WIDE / 2)[:MOST_PATCHES].tolist()
+
+    def _by_survey(self, budget: Budget) -> Tensor | None:
+        """Run the method in all directions, and then around the minima, if it is quick enough."""
+        plan, parameters = self.plan, self.parameters
+        method = plan.method({}, replace(self.context, vectors=self.context.vectors or 8))
+        if plan.is_crystal or not (
+            method.serves_all(parameters.lattice) and parameters.kelvin.any()
+        ):
+            return None
+        grids, design = (
+            [coarse_grid(x, SURVEY_STRETCH) for x in plan.curves],
+            designs.survey(parameters, plan.curves),
+        )
+        each = method.seconds(task_on(grids, method, parameters.magnet(design[0].numpy()), ()))
+        seconds = budget.seconds / 4 if budget.seconds < math.inf else SURVEY_SECONDS
+        if not self._kept("surveys", lambda: [[each * len(design) < seconds]]):
+            return None
+        runs: list[list[Result]] = []
+        for stage in ("survey", "closer survey"):
+            runs += self._runs(stage, grids, design, Budget(), 8, len(runs))
+            survey = Surrogate([Survey(parameters, plan.curves, grids, design, runs, True)])
+            points = self._kept(stage, partial(self._minima, survey, self.sample, budget.part(0.1)))
+            design = torch.cat([design, designs.around(parameters, design, points)])
+        return points
+
     def _starts(self, budget: Budget) -> Tensor:
         """Return the points that patches begin at: by a survey, a small torus, or the file."""
-        plan, parameters, lattice = self.plan, self.parameters, self.parameters.lattice
-        method = plan.method({}, replace(self.context, vectors=self.context.vectors or 8))
-        grids = [coarse_grid(x, SURVEY_STRETCH) for x in plan.curves]
-        forward, sample = None, self.sample
-        if method.serves_all(lattice) and not plan.is_crystal and parameters.kelvin.any():
-            design = designs.survey(parameters, plan.curves)
-            each = method.seconds(task_on(grids, method, parameters.magnet(design[0].numpy()), ()))
-            seconds = budget.seconds / 3 if budget.seconds < math.inf else SURVEY_SECONDS
-            if len(self._kept("survey", lambda: design.tolist() * (each * len(design) < seconds))):
-                runs = self._runs("survey", grids, design, replace(budget, deadline=math.inf), 8)
-                forward = Surrogate([Survey(parameters, plan.curves, grids, design, runs, True)])
-        if forward is None and (small := plan.stand_in()):
-            forward = diagonalization(small, plan.curves, self.context.ranks.device)
+        if (points := self._by_survey(budget)) is not None:
+            return points
+        small, plan = self.plan.stand_in(), self.plan
+        if small and (forward := diagonalization(small, plan.curves, self.context.ranks.device)):
             sample = Sample(small, plan.options, self.sample.fits_g)
-
-        def search() -> list[list[float]]:
-            if forward is None:
-                return self.sample.with_own_terms(self.centre[None]).tolist()
-            fit = self._fit(forward, WIDEST_REFINED_G, sample)
-            fit.explore(budget.part(0.15))
-            fit.rank(budget.part(0.05))
-            return fit.points.tolist()
-
-        return designs.apart(parameters, self._kept("starts", search), WIDE / 2)[:MOST_PATCHES]
+            return self._kept("starts", partial(self._minima, forward, sample, budget.part(0.2)))
+        return self.sample.with_own_terms(self.centre[None])
 
     def _patch(
         self, stage: str, point: Tensor, radius: float, budget: Budget, vectors: int
@@ -252,6 +270,7 @@ class Runner:
             return points[:1].clamp(*fit.bounds).tolist()
         for point in points:
             fit.points = point[None]
+            fit.count_own_errors()
             bounds = designs.trust_region(self.parameters, point, radius, fit.search_bounds())
             found.append((float(fit.rank(Budget(), bounds)[0]), fit.best.tolist()))
         least = min(found)[0]

@@ -160,7 +160,7 @@ class Summary:
         follow = torch.linalg.pinv(self.covariance[:2, :2]) @ self.covariance[:2, : len(fit.best)]
         points = fit.best + shares @ halves.T @ follow
         points[:, self.sample.count :].clamp_(*fit.bounds[:, self.sample.count :])
-        rises = objective.chi_square(points) - objective.chi_square(fit.best[None])
+        rises = objective.rises(points, fit.best)
         rises = (rises / self.widening**2).clamp(max=1e12)
         return torch.stack([*points.T[:2], rises]).view(3, side, side).tolist()
 

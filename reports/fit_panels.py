@@ -72,6 +72,7 @@ def chi_square_panel(axes: Axes, found: Refinement) -> None:
     x, y, rise = np.array(found.chi_square_map)
     shades = axes.contourf(x, y, rise.clip(0), [0, 1, 4, 9, 16], cmap="Blues_r", extend="max")
     axes.figure.colorbar(shades, ax=axes, label=r"$\chi^2$ above its least")
+    axes.locator_params(axis="x", nbins=4)
     names = list(found.values)[:2]
     axes.plot(*(found.minima[0].couplings[name] for name in names), "+", color="C3", ms=10)
     labels = [f"{x} ({found.units[x]})" if x in found.units else x for x in names]

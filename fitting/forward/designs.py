@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...readers.curve import Curve
 from ..parameters import Parameters
-from .surrogate import size_of
+from .surrogate import direction_of, size_of
 
-SURVEY_RUNS = (2, 14, 48, 120)  # by the dimension of the couplings' directions, 26 degrees apart
+SURVEY_RUNS = (2, 20, 56, 120)  # by the dimension of the couplings' directions
 
 
 def _scales(parameters: Parameters, values: Tensor) -> Tensor:
@@ -80,3 +80,22 @@ def survey(parameters: Parameters, curves: Sequence[Curve]) -> Tensor:
     design = torch.tensor(parameters.start).repeat(count, 1)
     design[:, kelvin > 0] = (size * directions)[:, : axes - is_held] / kelvin[kelvin > 0]
     return design
+
+
+def around(parameters: Parameters, design: Tensor, points: Tensor) -> Tensor:
+    """Return further couplings of a survey, around the `points` and between those that it has."""
+    known = len(design)
+    for point in points[:, : design.shape[1]]:
+        for values in local(parameters, point, 0.2).where(
+            torch.tensor(parameters.kelvin > 0), design[0]
+        ):
+            if not parameters.held_kelvin:
+                values = values.where(
+                    torch.tensor(parameters.kelvin == 0),
+                    values * size_of(parameters, design[0]) / size_of(parameters, values),
+                )
+            if (direction_of(parameters, design) - direction_of(parameters, values)).norm(
+                dim=1
+            ).min() > 0.05:
+                design = torch.cat([design, values[None]])
+    return design[known:]

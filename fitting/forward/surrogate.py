@@ -4,7 +4,7 @@ Multiplying all couplings by s only multiplies T and B by s: both T M / B and C 
 T / s, B / s and the direction u of the couplings. So each run gives a table in T / s and B / s,
 and only the direction needs a design. One coupling takes a single run, and two take one angle.
 A patch regresses the tables of nearby runs on a quadratic in u. A survey has runs in all
-directions, and interpolates between them with a Gaussian kernel.
+directions, and interpolates between them with a cubic polyharmonic spline.
 """
 
 import itertools
@@ -165,16 +165,21 @@ class Survey(Patch):
 
     def _regress(self) -> None:
         self.directions = self.directions[:, : len(self.centre) + 1]
-        apart = torch.cdist(self.directions, self.directions)
-        self.length = 1.3 * apart.kthvalue(2).values.mean()
-        kernel = (-((apart / self.length) ** 2) / 2).exp()
-        self.solution = torch.linalg.inv(kernel + 1e-4 * torch.eye(len(kernel)))
+        rows = self._basis(self.directions)
+        count, matrix = (
+            len(rows),
+            torch.nn.functional.pad(rows, [0, 0, 0, rows.shape[1] - len(rows)]),
+        )
+        matrix[count:, :count] = rows[:, count:].T
+        self.solution = torch.linalg.pinv(matrix, rtol=1e-9)[:, :count]
+
+    def _basis(self, directions: Tensor) -> Tensor:
+        distances = (directions[..., None, :] - self.directions).norm(dim=-1)
+        return torch.nn.functional.pad(torch.cat([distances**3, directions], -1), [0, 1], value=1.0)
 
     def weights(self, values: Tensor) -> Tensor:
-        directions = direction_of(self.parameters, values)[..., None, : len(self.centre) + 1]
-        squares = ((directions - self.directions) / self.length).square().sum(-1)
-        weights = (-squares / 2).softmax(-1) @ self.solution
-        return weights / weights.sum(-1, keepdim=True)
+        directions = direction_of(self.parameters, values)[..., : len(self.centre) + 1]
+        return self._basis(directions) @ self.solution
 
 
 class Surrogate(Forward):

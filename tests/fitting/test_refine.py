@@ -36,12 +36,8 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
     report = refined(tmp_path, {"J1": -200, "J2": 1}, json=out / "a.json", plot=out / "a.png")
     assert_finds(report, TRUE | {"g": 2.15}, 0.07)
     assert 0.6 < report.refinement.reduced_chi_square < 1.5
-    # Two low levels cross near these couplings, and the other order fits nearly as well.
-    [_, rival], found = report.refinement.minima, report.refined["J2"]
-    assert codes(report.refinement) == {"other_minima"}
-    assert 1 < abs(rival.couplings["J2"] - found.mean) < 2 * found.error
     text = ncv_torch.format_report(report)
-    assert text.count(f"g = {report.refined['g']}") == 1 and text.count("other_minima") == 1
+    assert text.count(f"g = {report.refined['g']}") == 1
     rows = list(csv.DictReader((out / "a.curves.csv").read_text().splitlines()))
     assert [float(x["fitted"]) for x in rows] == [y for x in report.comparisons for y in x.fitted]
     assert float(rows[-1]["field"]) == 7 and rows[-1]["unit"] == "mu_B"
@@ -52,6 +48,21 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
     assert written.couplings[0] == pytest.approx(report.refined["J1"].mean)
     assert written.laboratory.g == pytest.approx(report.refined["g"].mean)
     assert "J1 = -200" in (tmp_path / "magnet.toml").read_text()
+
+
+def test_another_minimum_is_listed_once_and_leaves_the_couplings_open(tmp_path):
+    """An isosceles triangle has the same two doublets if they change places."""
+    triangle = Molecule(
+        [0.5] * 3, {(0, 1): "J1", (1, 2): "J1", (0, 2): "J2"}, {"J1": 40.0, "J2": 10.0}, 2.0
+    )
+    report = refined(tmp_path, {"J1": 30, "J2": 20}, triangle)
+    found = sorted((x.couplings["J1"], x.couplings["J2"]) for x in report.refinement.minima)
+    assert np.array(found) == pytest.approx(np.array([(20, 50), (40, 10)]), abs=1.5)
+    assert (
+        report.refined["J2"].mean is None
+        and report.refined["J2"].best == report.refinement.minima[0].couplings["J2"]
+    )
+    assert ncv_torch.format_report(report).count("other_minima") == 1
 
 
 def test_hot_data_fix_the_curie_weiss_sum_alone(tmp_path):
