@@ -22,15 +22,15 @@ class Estimate:
     q: tuple[float, ...] | None = None  # of a structure factor
     component: str | None = None  # of either, in a field: "zz". Otherwise they are of S_i.S_j
     size_error: float | None = None  # one deviation of the distance to the infinite crystal
-    best: float | None = (
-        None  # of a refined name: the value of least chi^2, even if it is left open
-    )
+    best: float | None = None  # of a refined name: its value of least chi^2, even if it is open
+    series: float | None = None  # the high-temperature series, as a check where there is no `exact`
+    series_error: float | None = None
 
     def scaled(self, factor: float) -> "Estimate":
         """The same in another unit."""
         names = (
             "mean", "error", "raw_mean", "raw_error", "exact", "uncorrected_mean", "size_error",
-            "best",
+            "best", "series", "series_error",
         )  # fmt: skip
         known = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **{name: value * factor for name, value in known.items()})

@@ -69,6 +69,7 @@ def context_of(
         cores=cores,
         vectors=settings.vectors,
         steps=settings.lanczos_steps,
+        order=settings.order,
         chains_above=settings.chains_above,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..magnets.anisotropy import Array
+from ..magnets.anisotropy import Array, Mask
 from ..readers.curve import Curve
 
 # A longer curve is averaged in so many narrow bins. No model changes within one by more than a
@@ -41,7 +41,7 @@ class Data:
     counts: Tensor
 
     @classmethod
-    def of(cls, curve: Curve, number: int, kept: Array) -> "Data":
+    def of(cls, curve: Curve, number: int, kept: Mask) -> "Data":
         """Take the points that are `kept`."""
         x, y = np.array([curve.x, curve.y])[:, kept]
         member = np.arange(len(x))

@@ -38,8 +38,9 @@ class Options:
 
 def in_its_unit(data: Data, chi: Tensor) -> Tensor:
     """Turn M / B in cm^3/mol into the curve's quantity."""
-    factor = {"chi": 1.0, "chi T": data.x, "M": data.x / CHI_A_MOMENT}[data.curve.quantity]
-    return chi * factor
+    return (
+        chi * {"chi": data.x**0, "chi T": data.x, "M": data.x / CHI_A_MOMENT}[data.curve.quantity]
+    )
 
 
 class Sample:

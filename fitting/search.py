@@ -128,7 +128,9 @@ def explore(
     each = objective.seconds * (SIZES / 3 + FIRST_STEPS + LATER_STEPS / SURVIVORS)
     affordable = min(USUAL_SECONDS, budget.seconds / 2) / each
     count = int(max(min(16 * couplings**2 << attempt, 256 << attempt, affordable), 4))
-    sizes = torch.logspace(*map(math.log10, kelvins), SIZES, dtype=torch.float64)
+    sizes = torch.logspace(
+        math.log10(kelvins[0]), math.log10(kelvins[1]), SIZES, dtype=torch.float64
+    )
     starts = _starts(objective, count, sizes, bounds, 1024 * attempt)
     points, chi_square = descend(objective, torch.cat([known, starts]), bounds, budget, FIRST_STEPS)
     # A cheap model can afford to follow more. Clusters are wide, or one valley would take all.
@@ -143,7 +145,8 @@ def explore(
     moves = noise * (0.2 * near.abs() + 0.05 * objective.scales(near))
     near[:, : len(in_h)] += moves[:, : len(in_h)] * in_h
     both = zip(found, descend(objective, near, bounds, budget, 2 * FIRST_STEPS), strict=True)
-    return distinct(objective, *map(torch.cat, both), most)
+    points, chi_square = map(torch.cat, both)
+    return distinct(objective, points, chi_square, most)
 
 
 def profile_errors(

@@ -94,7 +94,8 @@ class Summary:
         held = Estimate((self.sample.options.background or 0.0) * (curve.quantity != "C"), 0.0)
         return Comparison(
             curve,
-            *lists.tolist(),
+            lists[0].tolist(),
+            lists[1].tolist(),
             background=self._others.get(level, held),
             chi_square=float(apart @ apart),
             noise=float((noise.scatter * data.counts).mean().sqrt()) / data.height,

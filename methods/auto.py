@@ -8,12 +8,25 @@ from ..magnets.problem import Node
 from ..reports.report import Result
 from .budget import Budget
 from .context import Context, Task
+from .continuation import Continuation
 from .interface import Method
 from .registry import METHODS
+from .series.method import Series
 
 # A method whose one run serves all temperatures is taken at once if its least run is this short,
 # or this share of the budget. With no budget, it may take this long where nothing else reaches.
 PROMPT_SECONDS, PROMPT_SHARE, LAST_RESORT_SECONDS = 20.0, 0.25, 600.0
+# The relative errors at which the series needs no other method, and the chains need none.
+PRECISE, USEFUL = 0.001, 0.03
+
+
+def looseness(result: Result | None, task: Task) -> float:
+    """Return the largest relative error of the scalars that the task asks for."""
+    if not result or result["energy"].mean is None:
+        return math.inf
+    values = [result[x] for x in ("energy", *task.wanted) if x in result.observables]
+    known = [(x.total_error or 0) / abs(x.mean) for x in values if x.mean]
+    return max(known, default=0) + sum(x.mean is None for x in values)
 
 
 def with_note(result: Result, note: str) -> Result:
@@ -25,7 +38,9 @@ class Auto(Method):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.members = [kind(context.within(name)) for name, kind in METHODS.items()]
+        self.members = [kind(context.within(k)) for k, kind in METHODS.items() if kind.is_general]
+        self.series = Series(context.within(Series.name))
+        self.continuation = Continuation(context.within(Continuation.name))
 
     def _whole(self, task: Task, seconds: float) -> Method | None:
         """The first that serves all temperatures with one run, within this time."""
@@ -74,23 +89,35 @@ class Auto(Method):
             note = f"auto chose {alone.name}, whose one run serves every temperature."
             return [with_note(x, note) for x in alone.run(task, budget)]
 
-        stepwise, found = self._stepwise(task.lattice), dict[Node, Result]()
-        backed = later and task.lattice.frustrated
-        first = replace(task, nodes=tuple(sorted(task.nodes)), until_lost=True) if backed else task
-        for result in stepwise.run(first, budget.part(0.25 if backed else 1)):
-            note = (
-                f"auto chose {stepwise.name}, since the magnet is too large to be solved quickly."
-            )
-            found[result.beta, result.field] = with_note(result, note)
-        lost = [x for x in task.nodes if x not in found or found[x]["energy"].mean is None]
-        if later and backed and (lost or budget.seconds < math.inf) and not context.stop.cut_short:
-            for result in later.run(task, budget):
+        found: dict[Node, Result] = {}
+
+        def offer(method: Method, own: Task, share: Budget, reason: str) -> None:
+            """Run a method, and keep each of its results that is the most precise so far."""
+            if not own.nodes or context.stop.cut_short:
+                return
+            for result in method.run(own, share):
                 node = result.beta, result.field
-                if node in lost or (result["energy"].error or math.inf) < (
-                    found[node]["energy"].error or 0
-                ):
-                    note = (
-                        f"auto chose {later.name}, where {stepwise.name} was lost or less precise."
-                    )
-                    found[node] = with_note(result, note)
+                if looseness(result, task) <= looseness(found.get(node), task):
+                    found[node] = with_note(result, f"auto chose {method.name}, {reason}.")
+
+        def left(precision: float) -> Task:
+            loose = (x for x in task.nodes if looseness(found.get(x), task) >= precision)
+            return replace(task, nodes=tuple(loose))
+
+        no_field = replace(task, nodes=tuple(x for x in task.nodes if not x[1]))
+        asks_for_chains = budget.samples or budget.target_error or context.options.run or task.files
+        if no_field.nodes and not asks_for_chains and self.series.applies(no_field):
+            offer(self.series, no_field, budget.part(0.2), "where it is the most precise")
+
+        stepwise = self._stepwise(task.lattice)
+        is_weak = not task.files and self.continuation.suits(task)
+        backed, rest = task.lattice.frustrated and (later or is_weak), left(PRECISE)
+        first = replace(rest, nodes=tuple(sorted(rest.nodes)), until_lost=True) if backed else rest
+        reason = "since the magnet is too large to be solved quickly"
+        offer(stepwise, first, budget.part(0.25 if backed else 1), reason)
+        reason = f"where {stepwise.name} was lost or less precise"
+        if is_weak:
+            offer(self.continuation, left(USEFUL), budget.part(0.5 if later else 1), reason)
+        if later and backed and (left(USEFUL).nodes or (rest.nodes and budget.seconds < math.inf)):
+            offer(later, task, budget, reason)
         return [found[x] for x in task.nodes if x in found]

@@ -82,6 +82,7 @@ class Context:
     cores: int = 1  # that may be used otherwise
     vectors: int | None = None  # of Lanczos, as the user said
     steps: int | None = None
+    order: int | None = None  # of the series, as the user said
     most_vectors: float = math.inf  # that a budget may buy
     chains_above: float | None = None  # the temperature below which a crystal has no chains
     stage: str = ""  # its name in the checkpoint

@@ -15,6 +15,7 @@ class Method(ABC):
     """A subclass gives its `name` and `run`. The rest has defaults."""
 
     name: ClassVar[str]
+    is_general: ClassVar[bool] = True  # or else it serves only some temperatures or couplings
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -10,7 +10,7 @@ from ..analysis.value import Estimate
 from ..magnets.anisotropy import Direction
 from ..magnets.lattice import Lattice
 from ..magnets.problem import Node
-from ..reports.record import Record
+from ..reports.record import pooled_record
 from ..reports.report import Result
 from .budget import Budget
 from .context import Context, Task
@@ -54,40 +54,14 @@ def _mean(parts: Weighted) -> Estimate:
     )
 
 
-def _values(result: Result) -> list[Estimate]:
-    return [*result.observables.values(), *result.correlation, *result.structure_factor]
-
-
-def _with_values(result: Result, values: Sequence[Estimate]) -> Result:
-    count, pairs = len(result.observables), len(result.correlation)
-    return replace(
-        result,
-        observables=dict(zip(result.observables, values, strict=False)),
-        correlation=list(values[count : count + pairs]),
-        structure_factor=list(values[count + pairs :]),
-    )
-
-
 def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
     results, weights = zip(*parts, strict=True)
-    columns = zip(*map(_values, results), strict=True)
+    columns = zip(*(x.values for x in results), strict=True)
     values = [_mean(list(zip(x, weights, strict=True))) for x in columns]
-    first, methods = results[0], sorted({x.method for x in results})
-    record = Record(
-        first.beta,
-        seconds={k: sum(x.record.seconds[k] for x in results) for k in first.record.seconds},
-        notes=list(dict.fromkeys(note for x in results for note in x.record.notes)),
-        estimator=None,
-        own={"directions": len(results)},
-        field=first.field,
-        method="+".join(methods),
-        sites=first.sites,
-    )
+    methods = "+".join(sorted({x.method for x in results}))
+    record = pooled_record([x.record for x in results], methods, directions=len(results))
     warnings = list({y.code: y for x in results for y in x.warnings}.values())
-    found = _with_values(
-        Result(record, first.observables, first.correlation, first.structure_factor, warnings, {}),
-        values,
-    )
+    found = replace(results[0], record=record, warnings=warnings, net_gain={}).with_values(values)
     unknown = dict.fromkeys(("sign", "order_sign"), Estimate())  # which are those of one direction
     return replace(found, observables=found.observables | unknown)
 
@@ -95,7 +69,7 @@ def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
 def _judged(now: Result, before: Result) -> tuple[Result, bool]:
     """With errors that hold the change from the rule `before`, and whether that was small."""
     values, converged = [], True
-    for x, y in zip(_values(now), _values(before), strict=True):
+    for x, y in zip(now.values, before.values, strict=True):
         if x.mean is not None and x.error is not None and y.mean is not None:
             noise, change = math.hypot(x.error, y.error or 0), abs(x.mean - y.mean)
             size = max(abs(x.mean), NEARLY_ZERO)
@@ -104,7 +78,7 @@ def _judged(now: Result, before: Result) -> tuple[Result, bool]:
             x = replace(x, error=math.hypot(x.error, excess))
             x = x.withheld() if excess > max(USELESS * size, 2 * noise) else x
         values.append(x)
-    return _with_values(now, values), converged
+    return now.with_values(values), converged
 
 
 class Powder(Method):

@@ -91,7 +91,10 @@ class Surroundings(Method):
                 replace(bare, nodes=tuple(dict.fromkeys((x[0], y) for x, y in felt.items()))),
                 budget.part(1 if is_last else 0.4),
             )
-            by_node, left = {(x.beta, x.field): x for x in results}, {}
+            by_node, left = (
+                {(x.beta, x.field): x for x in results},
+                dict[tuple[float, float], float](),
+            )
             for node, field in felt.items():
                 if result := by_node.get((node[0], field)):
                     found[node], step = self._corrected(task, result, node[1], feedback)

@@ -94,7 +94,7 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
         tuple(links),
         tuple(site.spin for site in sites),
         labels,
-        replace(_laboratory(top, structure, unit, g), **around) if unit else None,
+        replace(_laboratory(top, structure, unit, g), **around) if unit else None,  # type: ignore[arg-type]
         tuple(description),
         anisotropy=anisotropy,
     )

@@ -55,6 +55,21 @@ def join_records(records: Sequence[Record]) -> Record:
     )
 
 
+def pooled_record(records: Sequence[Record], method: str, **own: Any) -> Record:
+    """Return the record of a result that was made of several runs, and keeps no samples."""
+    first = records[0]
+    return Record(
+        first.beta,
+        seconds={k: sum(x.seconds[k] for x in records) for k in first.seconds},
+        notes=list(dict.fromkeys(note for x in records for note in x.notes)),
+        estimator=None,
+        own=own,
+        field=first.field,
+        method=method,
+        sites=first.sites,
+    )
+
+
 def merge_records(judged: Sequence[tuple[Record, Sequence[Alert]]]) -> Record:
     """Pool records, each with its own warnings, and keep unlike ones apart as `parts`."""
     kinds: dict[tuple[Any, ...], list[Record]] = {}

@@ -1,6 +1,7 @@
 """The results of a command, as the API returns them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
@@ -60,6 +61,20 @@ class Result:
             *(k for k in ("correlation", "structure_factor") if getattr(self, k)),
         ]
 
+    @property
+    def values(self) -> list[Estimate]:
+        """All its estimates, in the order that `with_values` takes."""
+        return [*self.observables.values(), *self.correlation, *self.structure_factor]
+
+    def with_values(self, values: Sequence[Estimate]) -> "Result":
+        count, pairs = len(self.observables), len(self.correlation)
+        return replace(
+            self,
+            observables=dict(zip(self.observables, values, strict=False)),
+            correlation=list(values[count : count + pairs]),
+            structure_factor=list(values[count + pairs :]),
+        )
+
     def payback_seconds(self, name: str) -> float | None:
         """After this long an estimate, training and estimate together beat plain sampling."""
         gain, trained = self.net_gain.get(name), self.record.training_seconds
@@ -97,6 +112,13 @@ class Report:
     def refined(self) -> dict[str, Estimate]:
         """With `refine`: each coupling by its name, in its file's unit and convention, and g."""
         return self.refinement.values if self.refinement else {}
+
+    @property
+    def series(self) -> dict[str, list[float]] | None:
+        """The coefficients of beta^n in ln Z and in chi T, if the series gave any result."""
+        return next(
+            (x.record.own["series"] for x in self.results if "series" in x.record.own), None
+        )
 
     def __post_init__(self) -> None:
         if self.comparisons:

@@ -71,7 +71,8 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
     return {
         k: value
         for k, value in vars(estimate).items()
-        if value is not None or k not in ("sites", "q", "component", "best")
+        if value is not None
+        or k not in ("sites", "q", "component", "best", "series", "series_error")
     }
 
 
@@ -141,6 +142,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "comparisons": compared,
         "refined": {name: _entry(x) for name, x in report.refined.items()} or None,
         "refinement": report.refinement and asdict(report.refinement),
+        "series": report.series,
         "levels": list(map(asdict, report.levels)),
         "results": results,
     }

@@ -1,5 +1,6 @@
 """A report as text."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from fractions import Fraction
@@ -125,11 +126,18 @@ def _curve(lattice: Lattice, results: Sequence[Result], most: int) -> list[str]:
 
 def _row(name: str, value: Estimate) -> list[str]:
     gain, deviation = value.variance_reduction, value.deviation
+    check = "-" if value.exact is None else f"{value.exact:z.8g}"
+    if value.series is not None:
+        check = with_error(value.series, value.series_error)
+        if value.mean is not None:
+            deviation = (value.mean - value.series) / math.hypot(
+                value.error or 0, value.series_error or 0
+            )
     return [
         name,
         with_error(value.raw_mean, value.raw_error),
         str(value),
-        "-" if value.exact is None else f"{value.exact:z.8g}",
+        check,
         "-" if gain is None else _rounded(gain),
         "-" if deviation is None else f"{deviation:+.1f}",
     ]
@@ -150,7 +158,8 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
     if not result.has_samples:
         lines = [f"{title}: --method {result.method} on {result.sites} sites"]
     units = UNIT_NAMES if lattice.laboratory else {}
-    rows = [["observable", "raw", "improved", "exact", "gain", "sigma"]]
+    check = "series" if any(x.series for x in result.observables.values()) else "exact"
+    rows = [["observable", "raw", "improved", check, "gain", "sigma"]]
     rows += [
         _row(f"{name} [{units[name]}]" if name in units else name, x)
         for name, x in result.observables.items()

@@ -45,7 +45,7 @@ class MeasureSettings(Settings):
         choices=[x for x in OBSERVABLES if x not in OF_PAIRS], name="NAME",
     )  # fmt: skip
     method: str | None = flag(
-        "method", str, "qmc (default), lanczos, exact, or auto for the best at each temperature",
+        "method", str, "qmc (default), exact, lanczos, series, continuation, or auto",
         name="NAME",
     )  # fmt: skip
     vectors: int | None = flag(
@@ -53,6 +53,9 @@ class MeasureSettings(Settings):
     )
     lanczos_steps: int | None = flag(
         "method", int, "lanczos: steps (default: until converged)", least=4, most=1000, name="M"
+    )
+    order: int | None = flag(
+        "method", int, "series: the order of chi (default: 10)", least=4, most=10, name="N"
     )
     chains_above: float | None = flag(
         "method", float, "with --size bulk: run no chains below this temperature", name="T"
@@ -232,8 +235,10 @@ class MeasureSettings(Settings):
                 raise SettingError(f"{given} is for --method qmc, not {self.method}. Leave it out.")
         if self.method == "lanczos" and self.samples:
             raise SettingError("Lanczos counts --vectors, in place of --samples.")
-        if (self.vectors or self.lanczos_steps) and self.method_name in ("qmc", "exact"):
+        if (self.vectors or self.lanczos_steps) and self.method_name not in ("lanczos", "auto"):
             raise SettingError("--vectors and --lanczos-steps are for --method lanczos. Add that.")
+        if self.order and self.method_name not in ("series", "auto"):
+            raise SettingError("--order is for --method series. Add that.")
         if len(self.temperature_range) not in (0, 2):
             raise SettingError("--temperature-range takes the lowest and the highest temperature.")
         if self.temperature_range and not self.measured:
@@ -250,7 +255,7 @@ class MeasureSettings(Settings):
             raise SettingError("--bounds is for --refine NAME. Add that.")
         if self.chains_above and not self.is_bulk:
             raise SettingError("--chains-above is for --size bulk. Add that.")
-        if self.target == "entropy" and self.method_name == "qmc":
+        if self.target == "entropy" and self.method_name in ("qmc", "continuation"):
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...magnets.anisotropy import Array
+from ...magnets.anisotropy import Array, Mask
 from ...readers.curve import Curve
 from ..data import Data
 
@@ -33,7 +33,7 @@ class Forward(ABC):
         """Return the same model with a higher resolution, unless it has no approximation left."""
         return None
 
-    def reached(self, number: int, curve: Curve) -> Array:
+    def reached(self, number: int, curve: Curve) -> Mask:
         """Tell for each point of a curve whether the model has a value there."""
         return np.ones(len(curve.x), dtype=bool)
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...analysis.value import Estimate
-from ...magnets.anisotropy import Array
+from ...magnets.anisotropy import Mask
 from ...magnets.observables import MOLAR_TWINS
 from ...magnets.units import CHI_A_MOMENT
 from ...readers.curve import Curve
@@ -148,7 +148,7 @@ class Patch:
         tables = tables if data.curve.quantity == "C" else tables / data.temperatures[:, None]
         return lambda fields: between_fields(tables, table.fields, ratio * fields, order)
 
-    def reached(self, number: int, curve: Curve) -> Array:
+    def reached(self, number: int, curve: Curve) -> Mask:
         table, x = self.tables[number], abs(np.array(curve.x))
         if table.is_whole or not table.errors.numel():
             return np.full(len(x), table.is_whole)
@@ -206,7 +206,7 @@ class Surrogate(Forward):
 
         return along
 
-    def reached(self, number: int, curve: Curve) -> Array:
+    def reached(self, number: int, curve: Curve) -> Mask:
         return np.asarray(np.all([x.reached(number, curve) for x in self.patches], 0))
 
     def errors(self, values: Tensor, data: Data) -> Tensor:

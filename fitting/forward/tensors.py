@@ -179,7 +179,7 @@ class Tensors(Forward):
         )
         gaps = energies[:, None] - energies[:, :, None]
         is_near = gaps.abs() <= DEGENERATE * width[:, None]
-        terms = squares * is_near, (2 * squares).div_(gaps).masked_fill_(is_near, 0)
+        terms = squares * is_near, torch.div(2 * squares, gaps).masked_fill_(is_near, 0)
         columns = torch.stack([torch.ones_like(energies), is_high.double()], 2)
         every, to_high = torch.stack([x @ columns for x in terms], 2).unbind(3)
         second_order = torch.cat([every, every.where(is_high[..., None], to_high)], 2)

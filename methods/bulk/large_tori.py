@@ -14,6 +14,7 @@ from ...magnets.unit_cell import UnitCell
 from ...reports.report import Result
 from ..budget import Budget
 from ..context import Context, Task
+from ..continuation import Continuation
 from ..interface import Method
 
 MOST_DIRECT = 24  # nodes. Of a denser grid the chains take only anchors
@@ -63,7 +64,7 @@ class LargeTori:
         self.kind, self.context, self.tori, self.wanted = kind, context, tori, wanted
         self.crystal, self.own = tori.crystal, own_temperature(tori.crystal)
         usual = self.task(SITES[tori.axes][0], (1.0, 0.0)).lattice
-        self.frustrated = usual.frustrated
+        self.frustrated = usual.frustrated and kind is not Continuation  # which samples no sign
         if context.options.estimator == "auto":  # which would choose this, after a trial
             name = "plain" if usual.has_tensors and not usual.rotated.is_weak else "loopwise"
             self.context = replace(context, options=replace(context.options, estimator=name))

@@ -18,6 +18,7 @@ from ..budget import Budget
 from ..context import Context, Task
 from ..interface import Method
 from ..registry import METHODS
+from ..series.method import Series
 from .joining import Joining, with_no_size_error
 from .large_tori import MOST_DIRECT, LargeTori, anchors, own_temperature
 from .reduction import reduced
@@ -48,6 +49,8 @@ class Bulk(Method):
             )
         if self.context.options.run:
             raise SettingError("--size bulk uses several tori, so it takes no run folder.")
+        if self.using == Series.name:
+            Series(self.context, self.crystal if self.crystal.cell else None).check(task)
 
     def serves_all(self, lattice: Lattice) -> bool:
         return self.whole(self.context).serves_all(lattice)
@@ -57,6 +60,8 @@ class Bulk(Method):
         if not crystal.cell:  # it falls apart into equal molecules
             molecule = replace(task, lattice=crystal.repeated((1,)))
             return list(map(with_no_size_error, Auto(context).run(molecule, budget)))
+        if self.using == Series.name:
+            return list(map(with_no_size_error, Series(context, crystal).run(task, budget)))
         is_open = budget.seconds == math.inf
         if is_open and not budget.samples:
             budget = budget.within(USUAL_SECONDS)

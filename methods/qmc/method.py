@@ -13,6 +13,7 @@ from ...reports.report import Result
 from ..budget import DEFAULT_SAMPLES, Budget
 from ..context import WORTH_A_PROCESS, Task
 from ..interface import Method
+from ..series.method import with_check
 from ..spectra.exact import exact_for, worth_showing
 from .results import make_results, own_warnings
 from .samplers import sampler_for
@@ -53,7 +54,10 @@ class MonteCarlo(Method):
         exact = exact and context.stop.attempt(lambda: exact_for(first, task.wanted)) is not None
         with context.shared_out(self._work(task, budget), len(context.state.get("jobs", ()))):
             records = Scan(context, task, budget).records()
-        return make_results(task.lattice, records, [task.wanted] * len(records), exact)
+        results = make_results(task.lattice, records, [task.wanted] * len(records), exact)
+        if context.with_exact and not (exact or context.stop.cut_short):
+            return with_check(context, task, results)
+        return results
 
     def _work(self, task: Task, budget: Budget) -> float:
         """The seconds of it that more processes could share."""

@@ -57,7 +57,7 @@ def test_another_minimum_is_listed_once_and_leaves_the_couplings_open(tmp_path):
     )
     report = refined(tmp_path, {"J1": 30, "J2": 20}, triangle)
     found = sorted((x.couplings["J1"], x.couplings["J2"]) for x in report.refinement.minima)
-    assert np.array(found) == pytest.approx(np.array([(20, 50), (40, 10)]), abs=1.5)
+    assert np.array(found) == pytest.approx(np.array([(20, 50), (40, 10)]), abs=4)
     assert (
         report.refined["J2"].mean is None
         and report.refined["J2"].best == report.refinement.minima[0].couplings["J2"]

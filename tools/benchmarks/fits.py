@@ -32,11 +32,8 @@ def made_up(
 ) -> list[object]:
     """Write a magnet and its curves with 0.3% of noise, and return the flags of their fit."""
     path.write_text(f'unit = "K"\n{text}\n')
-    flags = {"lattice": path, "set": truth, "quiet": True, "direction": "powder", "seed": 7} | flags
-    temperatures, noise = (
-        flags.pop("temperature", np.geomspace(2, 300, 50)),
-        np.random.default_rng(0),
-    )
+    flags |= {"lattice": path, "set": truth, "quiet": True, "direction": "powder", "seed": 7}
+    temperatures, noise = np.geomspace(2, 300, 50).tolist(), np.random.default_rng(0)
     results = api.measure(temperature=temperatures, observables="susceptibility", **flags).results
     rows = [(1 / x.beta, x["molar_susceptibility"].mean / x.beta) for x in results]  # type: ignore[operator]
     curves: dict[str, Any] = {"T (K),chiT (cm3 K/mol)": rows}

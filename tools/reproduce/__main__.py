@@ -7,6 +7,7 @@ from pathlib import Path
 from ...errors import UserError
 from ...runtime.device import keep_freed_memory
 from . import (
+    approximations,
     beyond,
     checks,
     crystals,
@@ -48,6 +49,8 @@ PIECES = {
         wilson.xxz_transformer,
         grid.barely_resolved,
         edge.edge,
+        approximations.series_errors,
+        approximations.continuation_errors,
         crystals.bulk,
         crystals.size_errors,
         crystals.largest_tori,

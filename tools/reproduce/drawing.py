@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...fitting.surface import Array
+from ...magnets.anisotropy import Array
 from ...reports.plots import save_figure
 
 ARC = (0.12, 0.56)  # in turns of the circle: the ends of the chord that is toggled

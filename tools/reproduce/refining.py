@@ -5,6 +5,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ...commands import api
 from ...magnets.units import Laboratory
 from ...reports.report import Report
@@ -12,7 +14,7 @@ from .made_up import random_molecule
 from .series import SERIES
 from .workbench import Bench, Row, seed_of
 
-PARTS, EACH = 4, 50
+PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
 J1, SERIES_J2, SERIES_MINUTES = 100.0, (0.1, 0.5), 3
 SQUARE = """unit = "K"
 cell = [[1, 0], [0, 1]]
@@ -31,25 +33,39 @@ def _summary(report: Report, truths: dict[str, float]) -> Row:
     return {"values": values, "warnings": [x.code for x in report.refinement.warnings]}
 
 
+def _distort(path: Path, draw: random.Random) -> None:
+    """Bend a curve smoothly by 1%, and make its error column up to 100 times wrong."""
+    head, table = path.read_text().split("\n")[0], np.loadtxt(path, delimiter=",", skiprows=1)
+    phase = draw.uniform(1, 2.5) * np.log(table[:, -3]) + draw.uniform(0, 2 * np.pi)
+    table[:, -2] *= 1 + 0.01 * 2**0.5 * np.sin(phase)
+    table[:, -1] *= 10 ** draw.uniform(-2, 1)
+    np.savetxt(path, table, delimiter=",", header=head, comments="")
+
+
+def _molecule(draw: random.Random, is_distorted: bool) -> Row:
+    molecule = random_molecule(draw)
+    start = {name: draw.choice((-1, 1)) * 100 ** draw.random() for name in molecule.couplings}
+    with tempfile.TemporaryDirectory() as folder:
+        magnet = molecule.write(Path(folder), start, draw.getrandbits(32))
+        curves = [magnet.with_name(x) for x in ("chi.csv", "m.csv")]
+        for path in curves * is_distorted:
+            _distort(path, draw)
+        report = api.measure(lattice=magnet, measured=curves, refine=list(start), quiet=True)
+    assert report.refinement is not None
+    best = report.refinement.minima[0].couplings
+    truths = min(molecule.relabellings(), key=lambda x: sum((x[k] - best[k]) ** 2 for k in x))
+    return _summary(report, truths)
+
+
 def refined_molecules(bench: Bench) -> None:
-    """Random molecules with two or three couplings, each started 50% off."""
+    """Random molecules with two or three couplings, from starts of any sign and size."""
 
-    def row(part: int) -> Row:
-        draw, cases = random.Random(seed_of(f"molecules-{part}")), []
-        for _ in range(bench.size(EACH, 1)):
-            molecule = random_molecule(draw)
-            start = {name: x * draw.choice((0.5, 1.5)) for name, x in molecule.couplings.items()}
-            with tempfile.TemporaryDirectory() as folder:
-                magnet = molecule.write(Path(folder), start, draw.getrandbits(32))
-                curves = [magnet.with_name(x) for x in ("chi.csv", "m.csv")]
-                report = api.measure(
-                    lattice=magnet, measured=curves, refine=list(start), quiet=True
-                )
-            cases.append(_summary(report, molecule.couplings))
-        return {"cases": cases}
+    def row(name: str) -> Row:
+        draw = random.Random(seed_of(f"molecules-{name}"))
+        return {"cases": [_molecule(draw, "distorted" in name) for _ in range(bench.size(EACH, 1))]}
 
-    for part in range(bench.size(PARTS, 1)):
-        bench.row("refined_molecules", f"part-{part}", partial(row, part))
+    for name in (f"{kind}-{part}" for part in range(bench.size(PARTS, 1)) for kind in KINDS):
+        bench.row("refined_molecules", name, partial(row, name))
 
 
 def refined_series(bench: Bench) -> None:

@@ -129,7 +129,8 @@ def derivatives(runs: Sequence[Sampled], mean_moment: float | None, at: Stencil)
     sums, count = by_vector.mean(1), by_vector.shape[1]
     scatter = (by_vector - sums[:, None]) / math.sqrt(count * max(count - 1, 1))  # equation (3)
     pulls = torch.cat([scatter, _systematic(sums, at)], 1)
-    now, earlier = (_differences([(x[k], None) for x in runs], centre, at).mean(1) for k in (0, 1))
+    both = [(x.ritz, None) for x in runs], [(x.earlier, None) for x in runs]
+    now, earlier = (_differences(x, centre, at).mean(1) for x in both)
 
     # From the moments of M - m back to those of M.
     back = torch.eye(3, dtype=torch.float64).repeat(len(centre), 1, 1)

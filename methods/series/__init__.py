@@ -1,0 +1,19 @@
+"""The high-temperature series of any Heisenberg magnet (docs/series.md).
+
+It is the free-graph linked-cluster expansion, which Wortis describes in volume 3 of Phase
+Transitions and Critical Phenomena:
+
+    ln Z = N ln(2S + 1) + sum_G (-beta)^edges(G) weight(G, S) hom(G, J).
+
+G runs over the connected multigraphs with no bridge. hom sums the product of the couplings over
+all ways to put the vertices of G on sites, where two may share a site. The weight knows only the
+spin. Chi T has a series of the same form, with other graphs.
+
+It takes isotropic couplings and one spin, in no field, down to about half the exchange energy.
+
+    program     the stored graphs and weights
+    network     the couplings of a molecule, a torus or a crystal, as one periodic array
+    sums        hom(G) for all graphs, and so the coefficients
+    pade        from coefficients to values with errors
+    method      the `Method`
+"""

@@ -1,0 +1,166 @@
+"""The high-temperature series, as a method."""
+
+import math
+import time
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from ...analysis.alerts import Alert
+from ...analysis.observables import assemble
+from ...analysis.value import Estimate
+from ...errors import LimitError, SettingError
+from ...magnets.lattice import Lattice
+from ...magnets.observables import OF_PAIRS
+from ...magnets.unit_cell import UnitCell
+from ...reports.record import Record
+from ...reports.report import Result
+from ...runtime.memory import free_bytes
+from ..budget import Budget
+from ..context import Context, Task
+from ..interface import Method
+from .network import Network
+from .ordering import MARGIN, ordering_temperature
+from .pade import LOOSEST, NAMES, thermal_values
+from .program import ORDER
+from .sums import Coefficients, coefficients, cost
+
+LOWEST_ORDER = 4  # below which there are too few approximants for an error
+USUAL_SECONDS, USUAL_BYTES = 120.0, 2e9  # with no --minutes, and no --order
+CHECK_SECONDS, CHECK_PRECISION = 0.15, 0.003  # of a series that stands beside the chains' values
+TOO_COLD = Alert(
+    "series_too_cold",
+    "The series' approximants disagree at some temperatures, and those values are withheld. "
+    "--method auto goes colder on a small magnet, and --size bulk on a crystal.",
+)
+
+
+def own_temperature(spin: float, scale: float) -> float:
+    """Return that at which neighbours become correlated: J for the square lattice of spins 1/2."""
+    return 2 / 3 * spin * (spin + 1) * scale
+
+
+class Series(Method):
+    """With a `crystal` it is that of the infinite crystal. The lattice then gives the units."""
+
+    name, is_general = "series", False
+
+    def __init__(self, context: Context, crystal: UnitCell | None = None) -> None:
+        super().__init__(context)
+        self.crystal = crystal
+
+    @cached_property
+    def _room(self) -> float:
+        free = 0.8 * free_bytes(self.context.ranks.device)
+        return free if self.context.order else min(free, USUAL_BYTES)
+
+    def network(self, lattice: Lattice, order: int) -> Network:
+        if self.crystal:
+            return Network.of_crystal(self.crystal, order + 1)
+        return Network.of_lattice(lattice, order + 1)
+
+    def check(self, task: Task) -> None:
+        lattice, others = task.lattice, "Use --method auto, which finds one that can."
+        causes = {
+            "anisotropy": lattice.anisotropy,
+            "spins of different sizes": len(set(lattice.halves)) > 1,
+            "field": any(field for _, field in task.nodes),
+            "correlations or S(q)": any(x in task.wanted for x in OF_PAIRS),
+        }
+        for cause in (x for x, applies in causes.items() if applies):
+            raise SettingError(f"The series takes no {cause}, as lanczos and qmc do. {others}")
+        if cost(self.network(lattice, LOWEST_ORDER), LOWEST_ORDER)[1] > self._room:
+            raise LimitError(f"{lattice.name} has too many distinct sites for the series. {others}")
+
+    def order_within(self, lattice: Lattice, seconds: float) -> tuple[int, float]:
+        """Return the highest order that the time and the memory allow, and its rough seconds."""
+        for order in range(self.context.order or ORDER, LOWEST_ORDER - 1, -1):
+            needs, memory = cost(self.network(lattice, order), order)
+            if needs <= seconds and memory <= self._room:
+                break
+        return order, needs
+
+    def seconds(self, task: Task) -> float:
+        return self.order_within(task.lattice, 0)[1]
+
+    def run(self, task: Task, budget: Budget) -> list[Result]:
+        context, begun = self.context, time.monotonic()
+        seconds = budget.seconds if budget.seconds < math.inf or context.order else USUAL_SECONDS
+
+        def solve() -> list[Result]:
+            order, spin = self.order_within(task.lattice, seconds)[0], task.lattice.halves[0] / 2
+            network = self.network(task.lattice, order)
+            found = coefficients(network, spin, order, context.ranks.device)
+            return self.results(task, network, found, time.monotonic() - begun)
+
+        results = context.ranks.on_first(lambda: context.stop.attempt(solve))
+        context.stop.cut_short = results is None
+        return results or []
+
+    def results(
+        self, task: Task, network: Network, found: Coefficients, seconds: float
+    ) -> list[Result]:
+        lattice, order = task.lattice, len(found.susceptibility) - 1
+        spin = lattice.halves[0] / 2
+        betas = torch.tensor([x for x, _ in task.nodes], dtype=torch.float64)
+        unit = own_temperature(spin, network.scale)
+        ordering = ordering_temperature(network if self.crystal else Network.around(lattice), spin)
+        values = {
+            name: torch.stack(thermal_values(found, betas, name, unit), 1).tolist()
+            for name in NAMES
+            if name in ("energy", *task.wanted)
+        }
+        notes = [f"The series goes to order {order} in chi, and {order + 1} in ln Z."]
+        if order < (self.context.order or ORDER):
+            notes[0] += " A higher order needs more --minutes or memory. --order asks for it."
+        message = f"The crystal may order near T = {ordering / MARGIN:.3g}. "
+        message += f"Values below {ordering:.3g} are withheld."
+        results = []
+        for k, problem in enumerate(task.problems):
+            known = {"magnetization": Estimate(0.0, 0.0, uncorrected_mean=0.0)}
+            is_ordered = problem.beta * ordering > 1
+            for name, rows in values.items():
+                mean, error = rows[k]
+                if error <= LOOSEST * abs(mean) and not is_ordered:
+                    known[name] = Estimate(mean, error, uncorrected_mean=mean)
+            alert = Alert("may_order", message) if is_ordered else TOO_COLD
+            warnings = [alert] * (len(known) <= len(values))
+            source = defaultdict(lambda: [Estimate()], {x: [y] for x, y in known.items()})
+            scalars = assemble(problem, task.wanted, source.__getitem__, None).scalars
+            record = Record(
+                problem.beta,
+                seconds={"sampling": seconds, "model": 0.0},
+                notes=notes,
+                estimator=None,
+                own={"series": found._asdict()},
+                method=self.name,
+                sites=None if self.crystal else lattice.sites,
+            )
+            results.append(Result(record, scalars, [], [], warnings, {}))
+        return results
+
+
+def with_check(context: Context, task: Task, results: list[Result]) -> list[Result]:
+    """Put the series beside the chains' values, where it is quick and precise."""
+    wanted = tuple(x for x in task.wanted if x in NAMES)
+    nodes = tuple((x.beta, 0.0) for x in results if not x.field)
+    series, task = Series(replace(context, order=None)), replace(task, nodes=nodes, wanted=wanted)
+    if not (nodes and task.lattice.sites <= 20_000 and series.applies(task)):
+        return results
+    order, seconds = series.order_within(task.lattice, CHECK_SECONDS)
+    if seconds > CHECK_SECONDS:
+        return results
+    network = series.network(task.lattice, order)
+    found = coefficients(network, task.lattice.halves[0] / 2, order, context.ranks.device)
+    checks = {x.beta: x.observables for x in series.results(task, network, found, 0.0)}
+
+    def checked(result: Result) -> Result:
+        values = dict(result.observables)
+        for name, check in ({} if result.field else checks[result.beta]).items():
+            if check.mean and check.error and check.error <= CHECK_PRECISION * abs(check.mean):
+                values[name] = replace(values[name], series=check.mean, series_error=check.error)
+        return replace(result, observables=values)
+
+    return list(map(checked, results))

@@ -1,0 +1,1 @@
+"""The generator of methods/series/graphs.npz, which holds the weights of the series."""
