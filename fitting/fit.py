@@ -19,6 +19,7 @@ from .sample import Sample, in_its_unit
 from .search import descend, distinct, explore
 
 RIVAL = 9.0  # the rise of chi^2 within which another minimum fits about as well
+VALLEY = 4.0  # and that within which a point that is no minimum must lie within two errors
 EQUALLY_WELL = 0.1
 FEWEST_POINTS = 3
 # The largest coupling is looked for from this share of the lowest temperature, to this multiple of
@@ -42,6 +43,7 @@ class Fit:
         self.measured = int(sum(x.sum() for x in self.reached))
         self.points = sample.with_own_terms(torch.tensor(sample.parameters.start)[None])
         self.rises = torch.zeros(1, dtype=torch.float64)  # of chi^2, from the best point's
+        self.valley = self.points[:0]
         self.truncation: Tensor | float = 0.0  # what a finer forward model would still change
 
     @property
@@ -141,22 +143,19 @@ class Fit:
 
     def settle(self, budget: Budget) -> None:
         """Alternate between the noise and the best point, and then judge the other minima."""
-        bounds = self.search_bounds()
+        passed = self.points
         self.rank(budget)
         self.estimate_noise()
         self.resolve(budget)
         self.rank(budget)
         self.estimate_noise()
         self.rank(budget)
+        # A wrong minimum may absorb a smooth misfit and so hide it. Rivals get twice as much.
         objective = self.objective()
-        rises = objective.rises(self.points, self.best)
+        noises = [x.with_misfit(4 * float(x.weights[-1])) for x in self.noises]
+        rises = Objective(self.forward, self.sample, noises).rises(self.points, self.best)
         # A minimum with couplings that no sample has is no rival of one without.
-        couplings = self.points[:, : self.sample.count] * torch.tensor(
-            self.sample.parameters.kelvin
-        )
-        is_wild = (couplings.abs() > 2 * self.kelvins[1]).any(1)
-        is_wild |= ((self.points[:, None] == bounds) & (bounds != self.bounds)).flatten(1).any(1)
-        kept = rises < RIVAL
+        is_wild, kept = self._is_wild(self.points), rises < RIVAL
         kept = kept & ~is_wild if (kept & ~is_wild).any() else kept
         points, rises = self._without_relabellings(objective, self.points[kept], rises[kept])
         # Of those that fit equally well, the one nearest the file's values leads.
@@ -166,6 +165,22 @@ class Fit:
         first = int(distance.where(rises < rises.min() + EQUALLY_WELL, math.inf).argmin())
         order = [first, *(k for k in range(len(points)) if k != first)]
         self.points, self.rises = points[order], rises[order] - rises[first]
+        self._follow_valley(objective, passed[: max(int(2 / objective.seconds), 1)])
+
+    def _follow_valley(self, objective: Objective, passed: Tensor) -> None:
+        """Keep the search's points on the floor of a long valley, which a descent runs out of."""
+        passed = torch.stack(list(map(self._with_usual_axes, passed)))
+        own, known = (x[:, : self.sample.count].abs().sort(1).values for x in (passed, self.points))
+        # Those near a minimum, or near its image with names exchanged, add nothing to its errors.
+        is_far = torch.cdist(own, known).amin(1) > 0.1 * objective.scales(self.points[:1]).max()
+        is_low = objective.rises(passed, self.best) < VALLEY
+        self.valley = passed[is_low & is_far & ~self._is_wild(passed)]
+
+    def _is_wild(self, points: Tensor) -> Tensor:
+        """Tell for each point whether it has couplings that no sample has."""
+        kelvin, bounds = torch.tensor(self.sample.parameters.kelvin), self.search_bounds()
+        is_large = (points[:, : self.sample.count].abs() * kelvin > 2 * self.kelvins[1]).any(1)
+        return is_large | ((points[:, None] == bounds) & (bounds != self.bounds)).flatten(1).any(1)
 
     def _without_relabellings(
         self, objective: Objective, points: Tensor, rises: Tensor

@@ -63,8 +63,9 @@ class Summary:
         return float(of_file * self.sample.ratio(point))
 
     def _covering(self) -> Tensor:
-        """Return the least errors [P] that cover each rival."""
-        return (self.fit.points - self.fit.best).abs().amax(0) / COVERED
+        """Return the least errors [P] that cover each rival, and the floor of a long valley."""
+        points = torch.cat([self.fit.points, self.fit.valley])
+        return (points - self.fit.best).abs().amax(0) / COVERED
 
     def _model(self, data: Data) -> Tensor:
         linear = dict(zip(self.objective.terms, self.linear, strict=True))

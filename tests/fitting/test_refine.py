@@ -210,3 +210,18 @@ def test_chains_alone_refine_a_magnet_with_no_small_stand_in(tmp_path, monkeypat
 def test_what_it_refuses(tmp_path, settings, cause):
     with pytest.raises(UserError, match=cause):
         refined(tmp_path, TRUE | {"J9": 1}, files=["chi.csv"], **{"refine": list(TRUE)} | settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "truths"),
+    [("long_valley", [-12.66, -6.99, -20.10]), ("hidden_misfit", [32.57, 5.76, 51.33])],
+)
+def test_couplings_far_from_the_best_that_fit_as_well_are_covered(name, truths):
+    """The first lie along a curved valley. The second's curves are bent by 1%, which a wrong
+    minimum absorbs."""
+    curves, names = sorted(CASES.glob(f"{name}_*.csv")), ["J1", "J2", "J3"]
+    report = ncv_torch.measure(lattice=CASES / f"{name}.toml", measured=curves, refine=names)
+    for coupling, truth in zip(names, truths, strict=True):
+        found = report.refined[coupling]
+        assert found.mean is None or abs(found.mean - truth) < 3 * found.error
+    assert "not_fixed" in codes(report.refinement)
