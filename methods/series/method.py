@@ -22,7 +22,7 @@ from ..budget import Budget
 from ..context import Context, Task
 from ..interface import Method
 from .network import Network
-from .ordering import MARGIN, ordering_temperature
+from .ordering import MARGIN, mean_field_temperature, ordering_temperature
 from .pade import LOOSEST, NAMES, thermal_values
 from .program import ORDER
 from .sums import Coefficients, coefficients, cost
@@ -105,10 +105,10 @@ class Series(Method):
         lattice, order = task.lattice, len(found.susceptibility) - 1
         spin = lattice.halves[0] / 2
         betas = torch.tensor([x for x, _ in task.nodes], dtype=torch.float64)
-        unit = own_temperature(spin, network.scale)
+        scales = own_temperature(spin, network.scale), mean_field_temperature(network, spin)
         ordering = ordering_temperature(network if self.crystal else Network.around(lattice), spin)
         values = {
-            name: torch.stack(thermal_values(found, betas, name, unit), 1).tolist()
+            name: torch.stack(thermal_values(found, betas, name, *scales), 1).tolist()
             for name in NAMES
             if name in ("energy", *task.wanted)
         }

@@ -17,6 +17,14 @@ MARGIN = 1.2
 MOMENTA = 16  # along each axis
 
 
+def mean_field_temperature(network: Network, spin: float) -> float:
+    """Return that at which mean-field theory orders. Below it, correlations may grow fast."""
+    axes = tuple(range(2, 2 + len(network.shape)))
+    by_momentum = np.fft.fftn(network.couplings.numpy(), axes=axes)
+    lowest = np.linalg.eigvalsh(np.moveaxis(by_momentum, (0, 1), (-2, -1))).min()
+    return float(-spin * (spin + 1) / 3 * lowest)
+
+
 def ordering_temperature(network: Network, spin: float) -> float:
     """Return a temperature that lies safely above any at which the magnet orders, or zero."""
     offsets = np.array([x[2] for x in network.bonds])

@@ -17,8 +17,11 @@ ORDERS, OFF_DIAGONAL = 3, 3  # the most that |m - n| may be
 POLE_MARGIN = 1.1  # a pole this far beyond beta still spoils an approximant
 FEWEST_SHARE = 0.4  # of the approximants, which must be free of poles
 # The error over the root mean square spread, and the largest relative error that is printed. Both
-# were set on seven crystals with no sign, and tested on twenty others (docs/results.md).
+# were set on crystals with no sign, and tested on others (docs/results.md).
 SPREADS, LOOSEST = 1.2, 0.05
+# Far below the mean-field temperature all approximants may agree and be wrong, as on the square
+# lattice's stripes of spins 1. The relative error is at least this at half of it, with this power.
+LEAST_ERROR, POWER = 0.006, 8
 NAMES = ("energy", "specific_heat", "entropy", "susceptibility")
 
 
@@ -76,11 +79,11 @@ def resummed(series: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def thermal_values(
-    found: Coefficients, betas: Tensor, name: str, unit: Tensor | float
+    found: Coefficients, betas: Tensor, name: str, unit: float, mean_field: float
 ) -> tuple[Tensor, Tensor]:
     """Return an observable per site at the `betas`, with its error.
 
-    `unit` is the magnet's own temperature. The coefficients may be tensors [..., terms] too.
+    `unit` is the magnet's own temperature, and `mean_field` that of its order in that theory.
     """
     log_z, chi = (torch.as_tensor(x, dtype=torch.float64) for x in found)
     n, x = torch.arange(log_z.shape[-1]), betas * unit
@@ -93,4 +96,5 @@ def thermal_values(
     }
     series, factor, constant = forms[name]
     mean, error = resummed(series, x)
+    error = error.maximum(LEAST_ERROR * (betas * mean_field / 2) ** POWER * mean.abs())
     return constant + factor * mean, factor * error

@@ -10,6 +10,7 @@ import ncv_torch
 from ncv_torch import Lattice, estimate
 from ncv_torch.methods.series import program, sums
 from ncv_torch.methods.series.network import Network
+from ncv_torch.tools.reproduce.no_sign import TUNED_ON
 from ncv_torch.tools.reproduce.series import SERIES
 from ncv_torch.tools.series.__main__ import program as generated
 
@@ -175,3 +176,10 @@ def test_the_sums_run_on_a_gpu():
     with simulated_cuda():
         found = ncv_torch.measure(**flags, device="cuda").series
     assert found["log_z"] == pytest.approx(ncv_torch.measure(**flags).series["log_z"])
+
+
+def test_approximants_that_agree_far_below_the_mean_field_temperature_are_not_trusted():
+    """The loop sampler gives 0.1678(6) on 400 sites, and every approximant is 8% below that."""
+    crystal = TUNED_ON["stripes of spins 1"]
+    [result] = crystal.measure(temperature=0.4 * crystal.temperature, method="series")
+    assert_agrees(result["susceptibility"], 0.008, 0.1678)
