@@ -22,13 +22,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/series.md"])
 def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     # A crystal's large tori take minutes to warm up.
     monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 10)
-    monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", 10)
+    monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", (10, 7))
     commands = [
         x for block in blocks(page, "sh") for x in block.splitlines() if x.startswith("python ")
     ]
@@ -39,9 +39,8 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
         command = re.sub(r"(:|--size )[4-9]x\d+", r"\g<1>2x2", command)
         command = re.sub(r"(--temperature|--field)( [\d.]+ [\d.]+)( [\d.]+)*", r"\1\2", command)
         command = command.replace("--sites 12", "--sites 6")
-        command = command.replace("--sites 18", "--sites 9").replace(
-            "bulk", "bulk --chains-above 999"
-        )
+        command = command.replace("--sites 18", "--sites 9").replace(":16x16", ":4x4")
+        command = command.replace("bulk", "bulk --chains-above 999")
         command = command.replace("/model.pt2", "")  # tracing it is slow, and has tests of its own
         command = command.replace(
             "/model.torchscript.pt", "/model.torchscript.pt" * torchscript.available()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...storage import files
 from . import (
+    approximation_sections,
     check_sections,
     crystal_sections,
     edge_sections,
@@ -24,6 +25,7 @@ BLANK = re.compile(r"(<!-- begin (\w+) -->\n).*?(<!-- end -->)", re.S)
 MODULES = (
     check_sections, crystal_sections, edge_sections, large_sections, network_sections,
     paper_sections, preset_sections, reach_sections, refining_sections, wilson_sections,
+    approximation_sections,
 )  # fmt: skip
 
 

@@ -61,7 +61,7 @@ def refined_molecules(bench: Bench) -> None:
     """Random molecules with two or three couplings, from starts of any sign and size."""
 
     def row(name: str) -> Row:
-        draw = random.Random(seed_of(f"molecules-{name}"))
+        draw = random.Random(seed_of(name))
         return {"cases": [_molecule(draw, "distorted" in name) for _ in range(bench.size(EACH, 1))]}
 
     for name in (f"{kind}-{part}" for part in range(bench.size(PARTS, 1)) for kind in KINDS):

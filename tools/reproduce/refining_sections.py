@@ -1,47 +1,18 @@
 """The parts of the results page about --refine."""
 
-import numpy as np
-
 from ...analysis.value import with_error
-from .refining import SERIES_J2
-from .sheet import Sheet
-
-WRONG = 5.0  # errors from the truth, at which a fit has ended in another minimum
+from .refining import KINDS, SERIES_J2
+from .sheet import COVERAGE, Sheet, coverage
 
 
 def refined_molecules(sheet: Sheet) -> None:
-    cases = [x for row in sheet.rows("refined_molecules").values() for x in row["cases"]]
-    z = [
-        {k: (x - truth) / error for k, (truth, x, error) in case["values"].items() if error}
-        for case in cases
-    ]
-    wrong = [max(map(abs, x.values()), default=0) > WRONG for x in z]
     lines: list[list[object]] = []
-    for name in ("J1", "J2", "J3"):
-        own = np.array(
-            [x[name] for x, is_wrong in zip(z, wrong, strict=True) if name in x and not is_wrong]
-        )
-        withheld = sum(
-            name in case["values"] and name not in x for case, x in zip(cases, z, strict=True)
-        )
-        lines.append(
-            [
-                name,
-                *(
-                    [len(own), withheld, f"{own.mean():+.2f}", f"{own.std():.2f}"]
-                    if len(own)
-                    else []
-                ),
-            ]
-        )
-    sheet.table(["Coupling", "Printed", "Withheld", "Mean z", "Spread"], lines)
-    if cases:
-        silent = sum(x and not case["warnings"] for x, case in zip(wrong, cases, strict=True))
-        others = sum("other_minima" in case["warnings"] for case in cases)
-        sheet.text(
-            f"Of {len(cases)} fits, {others} listed other minima. {sum(wrong)} ended in a wrong "
-            f"one, and {silent} of those had no warning."
-        )
+    for kind in KINDS:
+        rows = [x for name, x in sheet.rows("refined_molecules").items() if kind in name]
+        values = [x for row in rows for case in row["cases"] for x in case["values"].values()]
+        z = [(x - truth) / error for truth, x, error in values if error]
+        lines.append([kind, *coverage(z, len(values) - len(z))])
+    sheet.table(["Curves", *COVERAGE], lines)
 
 
 def refined_series(sheet: Sheet) -> None:

@@ -14,6 +14,7 @@ from .tables import read_tables
 from .workbench import Row
 
 NOT_RUN = "not run"
+COVERAGE = ("Printed", "Withheld", "Spread of z", "Within 2σ", "Largest σ")
 
 
 class Sheet:
@@ -92,6 +93,14 @@ def trained(row: Row) -> str:
 
 def warned(row: Row, index: int = 0) -> str:
     return ", ".join(f"`{alert['code']}`" for alert in row["results"][index]["warnings"]) or "-"
+
+
+def coverage(z: Sequence[float], withheld: int) -> list[object]:
+    """Return the cells of `COVERAGE`, for the distances `z` from the truth in errors."""
+    if not z:
+        return [0, withheld, "-", "-", "-"] if withheld else []
+    spread, within = (sum(x**2 for x in z) / len(z)) ** 0.5, sum(abs(x) < 2 for x in z) / len(z)
+    return [len(z), withheld, f"{spread:.2f}", f"{within:.1%}", f"{max(map(abs, z)):.1f}"]
 
 
 def deviations(rows: Iterable[Row]) -> list[float]:
