@@ -67,12 +67,12 @@ def measure(
 
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
-        method = Surroundings(context, partial(_method, settings, {}))
-        checkpoint = context.checkpoint
-        name = settings.method_name
+        checkpoint, name = context.checkpoint, settings.method_name
+        method = Surroundings(context, partial(_method, settings, name, {}))
         task, curves = _task(settings, method)
-        if task.nodes:
-            method.check(task)
+        if task.nodes:  # a fit by the series leaves out the points at which a field matters
+            is_hot_fit = settings.refine and name == "series"
+            method.check(replace(task, nodes=((1.0, 0.0),)) if is_hot_fit else task)
         if settings.levels:
             check_solvable(task.lattice)
         runner = curves and Runner(
@@ -145,8 +145,10 @@ def measure(
         return report
 
 
-def _method(settings: MeasureSettings, changes: Mapping[str, float], context: Context) -> Method:
-    check_choice("--method", name := settings.method_name, [*METHODS, Auto.name])
+def _method(
+    settings: MeasureSettings, name: str, changes: Mapping[str, float], context: Context
+) -> Method:
+    check_choice("--method", name, [*METHODS, Auto.name])
     crystal = state_crystal(settings, changes) if settings.is_bulk else None
 
     def along(context: Context, direction: Direction | None) -> Method:

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from ..errors import LatticeError, SettingError
@@ -15,6 +16,8 @@ from ..magnets.tori import Tori
 from ..methods.bulk.reduction import reduced
 from ..methods.context import Context
 from ..methods.interface import Method
+from ..methods.series.method import Series
+from ..methods.series.network import Network
 from ..readers.curve import Curve
 from ..readers.magnet_rewriting import named_couplings, rewritten
 from ..readers.text import nearest
@@ -61,7 +64,7 @@ def plan_of(
     settings: MeasureSettings,
     lattice: Lattice,
     curves: Sequence[Curve],
-    method: Callable[[Changes, Context], Method],
+    method: Callable[[str, Changes, Context], Method],
 ) -> Plan:
     start, bounds = start_of(settings), _bounds(settings.many("bounds"), settings.many("refine"))
     magnet = _read_before()(lambda x: state_lattice(settings, None, x) if x else lattice)
@@ -70,16 +73,27 @@ def plan_of(
         torus = _stand_in(settings, start, STAND_IN_BITS[bool(parameters.lattice.anisotropy)])
         return torus and Parameters(torus, start, bounds)
 
-    parameters = Parameters(magnet, start, bounds)
+    @_read_before()
+    def network(changes: Changes, edges: int) -> Network:
+        if settings.is_bulk and (crystal := reduced(state_crystal(settings, changes))).cell:
+            return Network.of_crystal(crystal, edges)
+        return Network.of_lattice(magnet(changes), edges)
+
+    parameters, name = Parameters(magnet, start, bounds), settings.method_name
+    has_series = name == Series.name or (name == "auto" and settings.is_bulk)
+    has_series &= bool(parameters.kelvin.any()) and not parameters.lattice.anisotropy
+    has_series &= len(set(lattice.halves)) == 1
     return Plan(
         parameters,
         curves,
         options_of(settings),
-        _read_before()(method),
+        _read_before()(partial(method, name)),
         settings.wanted,
         settings.method_name in ("auto", "exact") and not settings.is_bulk,
         settings.is_bulk,
         stand_in,
+        (network, _read_before()(partial(method, Series.name))) if has_series else None,
+        name == Series.name,
     )
 
 

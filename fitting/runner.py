@@ -22,6 +22,7 @@ from ..reports.report import Result
 from ..runtime.progress import Progress
 from .fit import FEWEST_POINTS, RIVAL, Fit
 from .forward import designs
+from .forward.expansion import Expansion, Networks
 from .forward.grids import FIELD_MARGIN, Grid, coarse_grid, grid_for, task_on
 from .forward.interface import Forward
 from .forward.multiplets import Multiplets
@@ -38,6 +39,7 @@ T = TypeVar("T")
 ISOTROPIC_STATES, ANISOTROPIC_STATES = 10_000, 2500
 WIDEST_G, WIDEST_REFINED_G = 10.0, 2.0  # the factors within which g is looked for
 SURVEY_SECONDS, SURVEY_STRETCH = 120.0, 12.0  # with no --minutes; and the range of its sizes
+SERIES_SECONDS = 12.0  # for its polynomials, by the rough figures
 MOST_ROUNDS, MOST_PATCHES = 6, 4
 # A patch serves couplings within these shares of their size: at first, and at the least.
 WIDE, NARROW = 0.3, 0.1
@@ -60,6 +62,9 @@ class Plan:
     diagonalizes: bool  # whether the user's method allows that in its place
     is_crystal: bool = False
     stand_in: Callable[[], Parameters | None] = lambda: None  # a small torus, to search on
+    # Where the series may serve: its networks and its method. With `only_series`, nothing else may.
+    series: tuple[Networks, Callable[[Named, Context], Method]] | None = None
+    only_series: bool = False
 
 
 class Outcome(NamedTuple):
@@ -143,7 +148,10 @@ class Runner:
                 context.keep(context.state)
                 if forward := self._direct():
                     found = self._alone(partial(self._by_diagonalization, forward, budget))
-                    self._run_at_the_best(found[1], budget)
+                    self._run_at_the_best(*found, budget)
+                elif self.plan.series and (hot := self._alone(partial(self._by_series, budget))):
+                    found, self.plan = hot[0], replace(self.plan, method=self.plan.series[1])
+                    self._run_at_the_best(*found, budget)
                 else:
                     found = self._by_surrogate(budget)
             return Outcome(self.parameters.magnet(self.centre.numpy()), self.results, *found)
@@ -169,12 +177,47 @@ class Runner:
                 break
         return Summary(fit, budget).refined()
 
-    def _run_at_the_best(self, refinement: Refinement, budget: Budget) -> None:
+    def _by_series(self, budget: Budget) -> list[tuple[list[Comparison], Refinement]]:
+        """Return no fit if points lie past the series' reach, and another method may take them."""
+        plan, device = self.plan, self.context.ranks.device
+        assert plan.series is not None
+        seconds = min(budget.seconds / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
+        model = Expansion(self.parameters, plan.series[0], seconds, device)
+        # The hottest points fix the size of the couplings, which tells how far the reach goes.
+        temperatures = [np.array(x.x) * (x.quantity != "M") for x in plan.curves]
+        model.kept = [x > max(map(np.max, temperatures)) / 3 for x in temperatures]
+        for number in range(MOST_ROUNDS):
+            fit = self._fit(model, WIDEST_REFINED_G)
+            if fit.measured > fit.unknowns:
+                fit.explore(budget.part(0.2))
+            if fit.measured <= fit.unknowns or not len(fit.points):
+                break
+            reach = model.within_reach(fit.best[: self.sample.count], plan.curves)
+            if number > 1:  # from here on it only shrinks, so that it settles
+                reach = [x & y for x, y in zip(reach, model.kept, strict=True)]
+            if all(map(np.array_equal, reach, model.kept)):
+                if not (plan.only_series or all(map(np.all, reach))):
+                    break
+                fit.settle(budget.part(0.5))
+                return [Summary(fit, budget).refined()]
+            model.kept = reach
+        if plan.only_series:
+            raise SettingError("Too few points are hot enough for the series. Use --method auto.")
+        return []
+
+    def _run_at_the_best(
+        self, comparisons: Sequence[Comparison], refinement: Refinement, budget: Budget
+    ) -> None:
         """A refinement's report also has results of the method, for a few temperatures."""
         self.centre = torch.tensor(
             list(refinement.minima[0].couplings.values()), dtype=torch.float64
         )
-        seen = [t for x in self.plan.curves for t in ([x.held or 1] if x.quantity == "M" else x.x)]
+        seen = [
+            x.curve.held or 1 if x.curve.quantity == "M" else t
+            for x in comparisons
+            for t, fitted in zip(x.curve.x, x.fitted, strict=True)
+            if fitted is not None
+        ]
         temperatures = tuple(dict.fromkeys(np.geomspace(max(seen), min(seen), 12).tolist()))
         grids = [Grid(x.observable, temperatures, (0.0,)) for x in self.plan.curves]
         self.results = self._runs("best", grids, self.centre[None], budget)[0]

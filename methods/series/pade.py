@@ -7,11 +7,10 @@ is a multiple of their spread.
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
-
-from .sums import Coefficients
 
 ORDERS, OFF_DIAGONAL = 3, 3  # the most that |m - n| may be
 POLE_MARGIN = 1.1  # a pole this far beyond beta still spoils an approximant
@@ -79,14 +78,19 @@ def resummed(series: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def thermal_values(
-    found: Coefficients, betas: Tensor, name: str, unit: float, mean_field: float
+    found: Iterable[Tensor | list[float]],
+    betas: Tensor,
+    name: str,
+    unit: Tensor | float,
+    mean_field: float,
 ) -> tuple[Tensor, Tensor]:
     """Return an observable per site at the `betas`, with its error.
 
+    `found` has the coefficients [..., terms] of ln Z and of chi T.
     `unit` is the magnet's own temperature, and `mean_field` that of its order in that theory.
     """
     log_z, chi = (torch.as_tensor(x, dtype=torch.float64) for x in found)
-    n, x = torch.arange(log_z.shape[-1]), betas * unit
+    n, x = torch.arange(log_z.shape[-1], dtype=torch.float64), betas * unit
     log_z, chi = log_z / unit**n, chi / unit ** n[: chi.shape[-1]]
     forms: dict[str, tuple[Tensor, Tensor, Tensor | float]] = {
         "susceptibility": (chi, betas, 0.0),

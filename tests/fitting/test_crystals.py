@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import ncv_torch
+
+from helpers import codes
+
+CHAIN = """unit = "K"
+cell = [[1]]
+g = {g}
+site = [{{position = [0]}}]
+bond = [{{distance = 1, J = "J1"}}, {{distance = 2, J = "J2"}}]
+[couplings]
+J1 = {J1}
+J2 = {J2}
+"""
+
+
+def made_up(folder, coldest):
+    """chi and C of a ring of twelve by diagonalization, which is the chain's where it is hot."""
+    (path := folder / "chain.toml").write_text(CHAIN.format(g=2.15, J1=40, J2=12))
+    temperatures, noise = np.geomspace(coldest, 300, 40), np.random.default_rng(0)
+    results = ncv_torch.measure(
+        lattice=path, size="12", method="exact", temperature=list(temperatures),
+        observables=["susceptibility", "specific_heat"],
+    ).results  # fmt: skip
+    heads = {"molar_susceptibility": "chi (cm3/mol)", "molar_heat": "C (J/(mol K))"}
+    for name, head in heads.items():
+        rows = [(1 / x.beta, x[name].mean * noise.normal(1, 0.002)) for x in results]
+        np.savetxt(folder / f"{name}.csv", rows, delimiter=",", header=f"T (K),{head}", comments="")
+    path.write_text(CHAIN.format(g=2, J1=-5, J2=1))
+    return {"lattice": path, "size": "bulk", "measured": [folder / f"{x}.csv" for x in heads]}
+
+
+@pytest.mark.parametrize("names", [["J1", "J2"], ["J1"]], ids=["both", "one held"])
+def test_hot_points_are_fitted_by_the_series_with_no_guess(names, tmp_path):
+    held = {} if "J2" in names else {"J2": 12}
+    report = ncv_torch.measure(**made_up(tmp_path, 35), refine=names, set=held)
+    assert {x.method for x in report.results} == {"series"} and not codes(report.refinement)
+    for name in (*names, "g"):
+        found, truth = report.refined[name], {"J1": 40, "J2": 12, "g": 2.15}[name]
+        assert abs(found.mean - truth) < 3 * found.error < 0.1 * truth
+
+
+def test_points_past_the_series_are_left_out_and_spoil_nothing(tmp_path):
+    report = ncv_torch.measure(**made_up(tmp_path, 2), refine=["J1", "J2"], method="series")
+    chi = report.comparisons[0]
+    lost = [x for x, y in zip(chi.curve.x, chi.fitted, strict=True) if y is None]
+    assert 12 < max(lost) < 35
+    assert abs(report.refined["J1"].mean - 40) < 3 * report.refined["J1"].error < 2
+
+
+def test_too_cold_a_curve_is_refused_by_the_series(tmp_path):
+    flags = made_up(tmp_path, 2) | {"refine": ["J1", "J2"], "method": "series"}
+    with pytest.raises(ncv_torch.UserError, match="hot enough for the series"):
+        ncv_torch.measure(**flags, temperature_range=[2, 6])
