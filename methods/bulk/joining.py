@@ -45,7 +45,10 @@ def _values(results: Sequence[Result | None], name: str) -> Values:
 
 
 class Joining:
-    """`on_small` has the results of each small torus on the whole `grid`, the best one first."""
+    """`on_small` has the results of each small torus on the whole `grid`, the best one first.
+
+    Below the temperature `ordering`, only a large torus and one of half its side count.
+    """
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class Joining:
         on_small: Sequence[Sequence[Result]],
         on_large: Mapping[Node, OnTori],
         axes: int,
+        ordering: float = 0.0,
     ) -> None:
         self.task, self.on_small, self.axes = task, on_small, axes
         self.place = {node: k for k, node in enumerate(grid)}
@@ -62,6 +66,7 @@ class Joining:
         )
         problems = [Problem(task.lattice, *node) for node in grid]
         self.betas, zeeman = np.array([(x.beta, x.zeeman) for x in problems]).T
+        self.ordering, self.may_order = ordering, self.betas * ordering > 1
         self.places = np.c_[np.log(self.betas), np.arcsinh(self.betas * zeeman)]
         by_beta = self.betas.argsort()
         self.lines = [by_beta[zeeman[by_beta] == x] for x in np.unique(zeeman)]
@@ -100,7 +105,7 @@ class Joining:
             faded = scale * off.clip(max=1) ** (
                 (sites / self.on_small[0][0].sites) ** (1 / self.axes)
             )
-            size_error = np.where(np.isnan(size_error), faded, np.fmin(size_error, faded))
+            size_error = np.where(self.may_order, size_error, np.fmin(size_error, faded))
         return found._replace(size_error=size_error)
 
     def _stand_alone(self, k: int) -> bool:
@@ -122,7 +127,13 @@ class Joining:
         found = []
         for node in self.task.nodes:
             large = self.large[k := self.place[node]]
-            if large and self._stand_alone(k):
+            if self.may_order[k] and not (large and self.smaller[k]):
+                message = f"The crystal may order below T = {self.ordering:.3g}, where a small "
+                message += "torus cannot vouch for it. Those values are withheld."
+                record = Record(node[0], estimator=None, field=node[1], method="bulk")
+                result = self._result(Result(record, {}, [], [], [], {}), k, {}, {})
+                found.append(replace(result, warnings=[Alert("may_order", message)]))
+            elif large and (self.may_order[k] or self._stand_alone(k)):
                 found.append(self._result(large, k, self.chains, useful[0]))
             elif self.on_small:
                 found.append(self._result(self.on_small[0][k], k, self.joint, useful[1]))
@@ -153,7 +164,7 @@ class Joining:
 
         problem = Problem(self.task.lattice, base.beta, base.field)
         found = assemble(problem, self.task.wanted, source, None).scalars
-        withheld = any(not useful[x][k] and np.isfinite(values[x].mean[k]) for x in self.names)
+        withheld = any(not useful[x][k] and np.isfinite(values[x].mean[k]) for x in values)
         notes = [] if base.method == "qmc" and len(self.task.nodes) > 3 else base.record.notes
         if self.on_small:
             sizes = ", ".join(str(x[0].sites) for x in self.on_small)

@@ -19,6 +19,8 @@ from ..context import Context, Task
 from ..interface import Method
 from ..registry import METHODS
 from ..series.method import Series
+from ..series.network import Network
+from ..series.ordering import ordering_temperature
 from .joining import Joining, with_no_size_error
 from .large_tori import MOST_DIRECT, LargeTori, anchors, own_temperature
 from .reduction import reduced
@@ -90,6 +92,8 @@ class Bulk(Method):
         nodes = list(task.nodes) if len(task.nodes) <= MOST_DIRECT or not small else []
         nodes += anchors(crystal, task.nodes) if small else []
         nodes = [x for x in nodes if has_chains and x[0] * (context.chains_above or 0) <= 1]
+        ordering = self._ordering_temperature()
+        nodes = [x for x in nodes if not large.frustrated or x[0] * ordering <= 1]
         grid = self._grid([*task.nodes, *nodes]) if small else task.nodes
         on_large = large.run(nodes, budget.part(1 - share if small else 1), not small)
         # Chains that ran late must not starve the small tori, on which the whole curve rests.
@@ -98,7 +102,14 @@ class Bulk(Method):
         on_small = self._on_small(small, replace(task, nodes=grid), budget)
         if len(on_small) < len(small):  # after a signal
             on_small = []
-        return Joining(task, grid, on_small, on_large, tori.axes).results()
+        return Joining(task, grid, on_small, on_large, tori.axes, ordering).results()
+
+    def _ordering_temperature(self) -> float:
+        """A tensor counts as a coupling of its whole strength."""
+        crystal = self.crystal
+        bonds = ((*x[:3], math.copysign(x.strength, x.coupling)) for x in crystal.links)
+        network = Network(len(crystal.basis), (1,) * len(crystal.cell), bonds)
+        return ordering_temperature(network, max(crystal.halves) / 2)
 
     def _lattice(self, periods: Periods) -> Lattice:
         return self.crystal.torus(periods, self.crystal.name, notices=False)

@@ -158,3 +158,13 @@ def test_the_size_error_of_large_tori_covers_the_chain(monkeypatch):
     ).results
     energy = result["energy"]
     assert 8 * energy.error < abs(energy.mean - (0.25 - np.log(2))) < 3 * energy.size_error < 0.1
+
+
+def test_a_small_torus_does_not_vouch_for_a_value_near_an_ordering_temperature(quick):
+    """With J2 = 0, C is 1.05(2) at T = 0.95 on 1,728 sites. Small tori give less than half."""
+    hot, near = ncv_torch.measure(
+        lattice="cubic", j2=0.001, size="bulk", method="exact", temperature=[6, 0.95],
+        observables="specific_heat",
+    ).results  # fmt: skip
+    assert "may_order" not in codes(hot)
+    assert near["specific_heat"].mean is None and codes(near) == {"may_order"}
