@@ -8,13 +8,15 @@ import torch
 
 from ...errors import UserError
 from ...runtime.device import pick_device
-from . import figures, fits, lanczos, no_sign, whole
+from . import approximations, figures, fits, lanczos, no_sign, whole
 from .setting import ROOT, Setup
 
 GROUPS = {
     group.__name__: group
     for group in (
         fits.molecule_fits,
+        approximations.series,
+        approximations.continuation,
         lanczos.lanczos,
         lanczos.lanczos_cores,
         no_sign.no_sign,

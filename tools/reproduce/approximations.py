@@ -77,7 +77,7 @@ def continued_case(name: str, family: str, strength: float, seconds: float) -> R
 
 def continuation_errors(bench: Bench) -> None:
     """The continuation of small random magnets, against diagonalization."""
-    cases = list(itertools.product(range(5), FAMILIES, STRENGTHS))
+    cases = list(itertools.product(range(6), FAMILIES, STRENGTHS))
     for number, family, strength in cases[: bench.size(None, 1)]:
         name = f"{family} {strength} {number}"
         bench.row("continuation_errors", name, partial(continued_case, name, family, strength, 5))
