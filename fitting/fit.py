@@ -150,6 +150,9 @@ class Fit:
         self.rank(budget)
         self.estimate_noise()
         self.rank(budget)
+        if not self.sample.count:  # a comparison has no rivals
+            self.points = self.points[:1]
+            return
         # A wrong minimum may absorb a smooth misfit and so hide it. Rivals get twice as much.
         objective = self.objective()
         noises = [x.with_misfit(4 * float(x.weights[-1])) for x in self.noises]

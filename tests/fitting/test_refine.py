@@ -225,3 +225,13 @@ def test_couplings_far_from_the_best_that_fit_as_well_are_covered(name, truths):
         found = report.refined[coupling]
         assert found.mean is None or abs(found.mean - truth) < 3 * found.error
     assert "not_fixed" in codes(report.refinement)
+
+
+@pytest.mark.parametrize("background", ["fit", "none"])
+def test_a_comparison_with_g_held_has_no_unknown_to_search_for(background):
+    report = ncv_torch.measure(
+        lattice=CASES / "dimer.toml", set={"J": 20}, measured=CASES / "dimer_chi_t.csv",
+        method="exact", fix_g=True, background=background,
+    )  # fmt: skip
+    assert report.comparison.g is None and max(map(abs, report.comparison.residuals)) < 4
+    assert "chi^2" in ncv_torch.format_report(report)
