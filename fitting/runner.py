@@ -185,7 +185,9 @@ class Runner:
         model = Expansion(self.parameters, plan.series[0], seconds, device)
         # The hottest points fix the size of the couplings, which tells how far the reach goes.
         temperatures = [np.array(x.x) * (x.quantity != "M") for x in plan.curves]
-        model.kept = [x > max(map(np.max, temperatures)) / 3 for x in temperatures]
+        hottest = np.sort(np.concatenate(temperatures))[::-1]
+        least = min(hottest[0] / 3, hottest[: 2 * self.sample.count + 4][-1])
+        model.kept = [(x >= least) & (x > 0) for x in temperatures]
         for number in range(MOST_ROUNDS):
             fit = self._fit(model, WIDEST_REFINED_G)
             if fit.measured > fit.unknowns:
@@ -332,6 +334,11 @@ class Runner:
                 )
                 for k, x in enumerate(points)
             ]
+            # A patch whose couplings put most points out of reach would take them from the others.
+            curves = list(enumerate(self.plan.curves))
+            reach = np.array([sum(x.reached(*y).sum() for y in curves) for x in patches])
+            usable = np.flatnonzero(reach >= 0.7 * reach.max()).tolist()
+            patches, points = [patches[k] for k in usable], points[usable]
             found = self._kept(f"round {number}", partial(self._within, patches, points, WIDE))
             moved = designs.distance(self.parameters, found[0], points).min()
             points = designs.apart(self.parameters, found, NARROW)

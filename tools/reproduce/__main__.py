@@ -55,7 +55,7 @@ PIECES = {
         crystals.size_errors,
         crystals.largest_tori,
         refining.refined_molecules,
-        refining.refined_series,
+        refining.refined_crystals,
         lanczos_grid.lanczos_grid,
         large.series,
         large.past_reach,

@@ -74,7 +74,6 @@ def values_of(result: Result) -> Row:
 
 CHAIN, SQUARE, DIAGONALS = [(1,)], [(1, 0), (0, 1)], [(1, 1), (1, -1)]
 PLANE, UP = [(1, 0, 0), (0, 1, 0)], [(0, 0, 1)]
-FACES = [(1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1)]
 TUNED_ON = {
     "chain": bravais(0.5, (1, CHAIN)),
     "chain of spins 5/2": bravais(2.5, (1, CHAIN)),

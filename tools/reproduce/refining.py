@@ -1,5 +1,6 @@
-"""How well --refine knows its errors, on made-up molecules and on the square lattice's series."""
+"""How well --refine knows its errors, on made-up molecules and crystals."""
 
+import itertools
 import random
 import tempfile
 from functools import partial
@@ -11,17 +12,16 @@ from ...commands import api
 from ...magnets.units import Laboratory
 from ...reports.report import Report
 from .made_up import random_molecule
-from .series import SERIES
+from .no_sign import CHAIN, DIAGONALS, PLANE, SQUARE, UP, bravais
 from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
-J1, SERIES_J2, SERIES_MINUTES = 100.0, (0.1, 0.5), 3
-SQUARE = """unit = "K"
-cell = [[1, 0], [0, 1]]
-couplings = {J1 = 150, J2 = 25}
-site = [{position = [0, 0]}]
-bond = [{distance = 1, J = "J1"}, {distance = 1.414, J = "J2"}]
-"""
+SIZES = {1: "64", 2: "12x12", 3: "8x8x8"}
+SHELLS = {
+    1: [(CHAIN, [(2,)])],
+    2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
+    3: [(PLANE, UP), (UP, PLANE)],
+}
 
 
 def _summary(report: Report, truths: dict[str, float]) -> Row:
@@ -68,22 +68,41 @@ def refined_molecules(bench: Bench) -> None:
         bench.row("refined_molecules", name, partial(row, name))
 
 
-def refined_series(bench: Bench) -> None:
-    """J1 and J2 of the square lattice, from the series' susceptibility as if it were measured."""
+def _crystal(name: str, axes: int) -> Row:
+    draw, spin = random.Random(seed_of(name)), (0.5, 0.5, 1, 1.5)[seed_of(name) % 4]
+    first = draw.choice((1, 1, -1)) * 5 * 10 ** draw.random()
+    shells = draw.choice(SHELLS[axes])
+    # A second neighbour on the same sublattice must be ferromagnetic, or it would frustrate.
+    is_free = np.linalg.matrix_rank([*shells[0], *shells[1]]) > np.linalg.matrix_rank(shells[0])
+    second = abs(first) * draw.uniform(0.1, 0.6) * (draw.choice((1, -1)) if is_free else -1)
+    crystal, g = bravais(spin, (first, shells[0]), (second, shells[1])), draw.uniform(1.95, 2.25)
+    mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
+    temperatures = (mean_field * np.geomspace(1.1, 10, 14)).tolist()
+    results = crystal.measure(
+        size=SIZES[axes], temperature=temperatures, samples=6000, seed=seed_of(name)
+    )
+    molar = Laboratory("K", g, 1).molar("susceptibility")
+    rows = [(1 / x.beta, molar * (x["susceptibility"].mean or 0)) for x in results]
+    names = ["J1"] * len(shells[0]) + ["J2"] * len(shells[1])
+    with tempfile.TemporaryDirectory() as folder:
+        magnet, curve = Path(folder, "crystal.toml"), Path(folder, "chi.csv")
+        magnet.write_text(f'unit = "K"\n{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}\n')
+        lines = [f"{t},{chi * draw.gauss(1, 0.002)}" for t, chi in rows]
+        curve.write_text("\n".join(["T (K),chi (cm3/mol)", *lines]))
+        report = api.measure(
+            lattice=magnet, size="bulk", method="series", measured=curve, refine=["J1", "J2"],
+            background="none", quiet=True,
+        )  # fmt: skip
+    assert report.refinement is not None
+    # The two directions of a rectangular lattice may trade their names.
+    best, truths = report.refinement.minima[0].couplings, [(first, second)]
+    truths += [(second, first)] * bool(is_free and axes == 2)
+    j1, j2 = min(truths, key=lambda x: abs(x[0] - best["J1"]))
+    return {"axes": axes} | _summary(report, {"J1": j1, "J2": j2})
 
-    def row(j2: float) -> Row:
-        molar = Laboratory("K", 2.0, 1).molar("susceptibility") / J1
-        points = [(J1 / x[2], *chi) for x, (_, chi) in SERIES.items() if x[:2] == ("square", j2)]
-        lines = [f"{t},{molar * chi},{molar * error}" for t, chi, error in points]
-        with tempfile.TemporaryDirectory() as folder:
-            magnet, curve = Path(folder, "square.toml"), Path(folder, "chi.csv")
-            magnet.write_text(SQUARE)
-            curve.write_text("\n".join(["T (K),chi (cm3/mol),error", *lines]))
-            report = api.measure(
-                lattice=magnet, size="bulk", measured=curve, refine=["J1", "J2"], quiet=True,
-                minutes=bench.size(SERIES_MINUTES, 0.5), seed=seed_of(f"refined-series-{j2}"),
-            )  # fmt: skip
-        return _summary(report, {"J1": J1, "J2": j2 * J1})
 
-    for j2 in SERIES_J2[: bench.size(2, 1)]:
-        bench.row("refined_series", f"{j2:g}", partial(row, j2))
+def refined_crystals(bench: Bench) -> None:
+    """Two couplings of crystals with no sign, fitted by the series to the loop sampler's chi."""
+    for number, axes in list(itertools.product(range(20), SIZES))[: bench.size(None, 1)]:
+        name = f"crystal-{axes}-{number}"
+        bench.row("refined_crystals", name, partial(_crystal, name, axes))

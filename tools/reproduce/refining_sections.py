@@ -1,30 +1,31 @@
 """The parts of the results page about --refine."""
 
-from ...analysis.value import with_error
-from .refining import KINDS, SERIES_J2
+from collections.abc import Iterable
+
+from .refining import KINDS, SIZES
 from .sheet import COVERAGE, Sheet, coverage
+from .workbench import Row
+
+
+def _coverage(cases: Iterable[Row]) -> list[object]:
+    values = [x for case in cases for x in case["values"].values()]
+    z = [(x - truth) / error for truth, x, error in values if error]
+    return coverage(z, len(values) - len(z))
 
 
 def refined_molecules(sheet: Sheet) -> None:
-    lines: list[list[object]] = []
-    for kind in KINDS:
-        rows = [x for name, x in sheet.rows("refined_molecules").items() if kind in name]
-        values = [x for row in rows for case in row["cases"] for x in case["values"].values()]
-        z = [(x - truth) / error for truth, x, error in values if error]
-        lines.append([kind, *coverage(z, len(values) - len(z))])
+    rows = sheet.rows("refined_molecules").items()
+    lines = [
+        [kind, *_coverage(x for name, row in rows if kind in name for x in row["cases"])]
+        for kind in KINDS
+    ]
     sheet.table(["Curves", *COVERAGE], lines)
 
 
-def refined_series(sheet: Sheet) -> None:
-    lines = []
-    for j2 in SERIES_J2:
-        lines.append([f"{100 * j2:g} K"])
-        if row := sheet.rows("refined_series").get(f"{j2:g}"):
-            lines[-1] += [
-                "withheld" if x[1] is None else with_error(*x[1:]) for x in row["values"].values()
-            ]
-            lines[-1].append(", ".join(f"`{x}`" for x in row["warnings"]) or "-")
-    sheet.table(["True J2", "J1", "J2", "Warnings"], lines)
+def refined_crystals(sheet: Sheet) -> None:
+    rows = sheet.rows("refined_crystals").values()
+    lines = [[k, *_coverage(x for x in rows if x["axes"] == k)] for k in SIZES]
+    sheet.table(["Dimensions", *COVERAGE], lines)
 
 
-SECTIONS = (refined_molecules, refined_series)
+SECTIONS = (refined_molecules, refined_crystals)
