@@ -139,7 +139,13 @@ class Continuation(Method):
         if task.lattice.anisotropy:
             raise SettingError("The continuation takes no anisotropy. Use --method auto.")
         method, last = self._runs(task)[0]
-        method.check(last)
+        try:
+            method.check(last)
+        except SettingError as error:  # whose advice is that for the chains
+            cause = str(error).partition(" Use ")[0]
+            raise SettingError(
+                f"{cause} The continuation needs loops. Use --method auto."
+            ) from None
 
     def suits(self, task: Task) -> bool:
         """Tell whether the magnet is frustrated, but so weakly that it serves when it is cold."""

@@ -147,8 +147,10 @@ def with_check(context: Context, task: Task, results: list[Result]) -> list[Resu
     wanted = tuple(x for x in task.wanted if x in NAMES)
     nodes = tuple((x.beta, 0.0) for x in results if not x.field)
     series, task = Series(replace(context, order=None)), replace(task, nodes=nodes, wanted=wanted)
-    if not (nodes and task.lattice.sites <= 20_000 and series.applies(task)):
+    if not (nodes and task.lattice.bonds and task.lattice.sites <= 20_000):
         return results
+    if series.network(task.lattice, LOWEST_ORDER).entries > 30_000 or not series.applies(task):
+        return results  # even to work out its cost would take a noticeable time
     order, seconds = series.order_within(task.lattice, CHECK_SECONDS)
     if seconds > CHECK_SECONDS:
         return results

@@ -108,13 +108,11 @@ def cost(network: Network, order: int) -> tuple[float, float]:
     """Return the rough seconds on a CPU core, and the bytes."""
     steps = program(order)
     kinds = steps.nodes[:, 0].bincount(minlength=6).tolist()
-    kernels, each = (
-        sum(kinds[: PARALLEL + 1]),
-        1e-10 * network.sites if not network.shape else 3e-8 + 1e-9 * network.sites,
-    )
+    kernels = sum(kinds[: PARALLEL + 1])
+    each = 3e-8 + 1e-9 * network.sites if network.shape else 1e-10 * network.sites
     seconds = network.entries * (4e-9 * (kernels + kinds[HANGING]) + each * kinds[CHAIN])
-    if (memory := 8.0 * network.entries * kernels) > 1e11:
-        return seconds, memory
+    if (memory := 8.0 * network.entries * kernels) > 1e11 or network.entries > 5e6:
+        return 2 * seconds, 2 * memory  # the distances alone would take long to find
     within, largest = cache(network.within), 0
     for terms in steps.terms:
         entries, work = _largest(terms, list(map(within, terms.radii)))

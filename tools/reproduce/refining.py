@@ -16,7 +16,7 @@ from .no_sign import CHAIN, DIAGONALS, PLANE, SQUARE, UP, bravais
 from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
-SIZES = {1: "64", 2: "12x12", 3: "8x8x8"}
+SIZES = {1: "64", 2: "12x12", 3: "6x6x6"}
 SHELLS = {
     1: [(CHAIN, [(2,)])],
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
@@ -77,9 +77,9 @@ def _crystal(name: str, axes: int) -> Row:
     second = abs(first) * draw.uniform(0.1, 0.6) * (draw.choice((1, -1)) if is_free else -1)
     crystal, g = bravais(spin, (first, shells[0]), (second, shells[1])), draw.uniform(1.95, 2.25)
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
-    temperatures = (mean_field * np.geomspace(1.1, 10, 14)).tolist()
+    temperatures = (mean_field * np.geomspace(1.1 if axes == 3 else 0.7, 8, 14)).tolist()
     results = crystal.measure(
-        size=SIZES[axes], temperature=temperatures, samples=6000, seed=seed_of(name)
+        size=SIZES[axes], temperature=temperatures, minutes=0.1, seed=seed_of(name)
     )
     molar = Laboratory("K", g, 1).molar("susceptibility")
     rows = [(1 / x.beta, molar * (x["susceptibility"].mean or 0)) for x in results]
