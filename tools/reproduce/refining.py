@@ -3,6 +3,7 @@
 import itertools
 import random
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -16,8 +17,9 @@ from .no_sign import CHAIN, DIAGONALS, PLANE, SQUARE, UP, bravais
 from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
+Offsets = Sequence[Sequence[int]]
 SIZES = {1: "64", 2: "12x12", 3: "6x6x6"}
-SHELLS = {
+SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     1: [(CHAIN, [(2,)])],
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
     3: [(PLANE, UP), (UP, PLANE)],
