@@ -16,7 +16,7 @@ from .series.method import Series
 # A method whose one run serves all temperatures is taken at once if its least run is this short,
 # or this share of the budget. With no budget, it may take this long where nothing else reaches.
 PROMPT_SECONDS, PROMPT_SHARE, LAST_RESORT_SECONDS = 20.0, 0.25, 600.0
-# The relative errors at which the series needs no other method, and the chains need none.
+# The relative errors at which the series needs no other method, and the chains no continuation.
 PRECISE, USEFUL = 0.001, 0.03
 
 
@@ -118,6 +118,7 @@ class Auto(Method):
         reason = f"where {stepwise.name} was lost or less precise"
         if is_weak:
             offer(self.continuation, left(USEFUL), budget.part(0.5 if later else 1), reason)
-        if later and backed and (left(USEFUL).nodes or (rest.nodes and budget.seconds < math.inf)):
+        has_time = rest.nodes and budget.seconds < math.inf
+        if later and backed and (has_time or left(math.inf).nodes):
             offer(later, task, budget, reason)
         return [found[x] for x in task.nodes if x in found]

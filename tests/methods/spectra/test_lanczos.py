@@ -171,7 +171,7 @@ def test_auto_chooses_and_says_so(lattice, method):
 def test_auto_turns_to_another_method_where_the_chains_are_lost(monkeypatch):
     monkeypatch.setattr("ncv_torch.methods.auto.PROMPT_SECONDS", 0)
     flags = {"lattice": "triangular:3x3", "method": "auto", "estimator": "plain", "seed": 1}
-    assert ncv_torch.measure(**flags, beta=0.3, samples=20_000).results[0].method == "qmc"
+    assert ncv_torch.measure(**flags, beta=0.3, samples=500).results[0].method == "qmc"
     # Once the other method has run, it also replaces the values that it knows better.
     hot, cold = ncv_torch.measure(**flags, beta=[0.3, 4], samples=500).results
     assert (hot.method, cold.method) == ("exact", "exact")
