@@ -127,21 +127,19 @@ class Joining:
         found = []
         for node in self.task.nodes:
             large = self.large[k := self.place[node]]
+            record = Record(node[0], estimator=None, field=node[1], method="bulk")
+            blank = Result(record, {}, [], [], [], {})
             if self.may_order[k] and not (large and self.smaller[k]):
                 message = f"The crystal may order below T = {self.ordering:.3g}, where a small "
                 message += "torus cannot vouch for it. Those values are withheld."
-                record = Record(node[0], estimator=None, field=node[1], method="bulk")
-                result = self._result(Result(record, {}, [], [], [], {}), k, {}, {})
+                result = self._result(blank, k, {}, {})
                 found.append(replace(result, warnings=[Alert("may_order", message)]))
             elif large and (self.may_order[k] or self._stand_alone(k)):
                 found.append(self._result(large, k, self.chains, useful[0]))
             elif self.on_small:
                 found.append(self._result(self.on_small[0][k], k, self.joint, useful[1]))
             elif not any(x and x.record.interrupted for x in self.large):  # past the chains' reach
-                record = Record(node[0], estimator=None, field=node[1], method="bulk")
-                found.append(
-                    self._result(Result(record, {}, [], [], [], {}), k, self.chains, useful[0])
-                )
+                found.append(self._result(blank, k, self.chains, useful[0]))
         return found
 
     def _result(

@@ -18,6 +18,12 @@ from ...magnets.unit_cell import UnitCell
 Bond = tuple[int, int, Sequence[int], float]  # two sites, the offset of the second, and J
 
 
+def _ends_and_steps(lattice: Lattice, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each bond's two sites within their cells, and the step from one cell to the other."""
+    cell, site = np.divmod(np.array(lattice.bonds), lattice.sites // math.prod(size))
+    return site, np.diff(np.unravel_index(cell, size, order="F"))[..., 0].T
+
+
 class Network:
     def __init__(self, sites: int, shape: Sequence[int], bonds: Iterable[Bond]) -> None:
         self.sites, self.shape, self.bonds = sites, tuple(shape), list(bonds)
@@ -39,8 +45,7 @@ class Network:
         geometry = lattice.geometry
         if geometry and geometry.cell and not geometry.periods:
             size, cells = np.array(geometry.size), math.prod(geometry.size)
-            cell, site = np.divmod(np.array(lattice.bonds), lattice.sites // cells)
-            steps = np.diff(np.unravel_index(cell, geometry.size, order="F"))[..., 0].T
+            site, steps = _ends_and_steps(lattice, geometry.size)
             rows = np.c_[site, (steps + size // 2) % size - size // 2, lattice.couplings]
             kinds, counts = np.unique(rows, axis=0, return_counts=True)
             if (counts == cells).all():
@@ -56,8 +61,7 @@ class Network:
         if not (geometry and geometry.cell):
             return cls.of_lattice(lattice, 1)
         cells, periods = math.prod(geometry.size), geometry.periods or np.diag(geometry.size)
-        cell, site = np.divmod(np.array(lattice.bonds), lattice.sites // cells)
-        steps = np.diff(np.unravel_index(cell, geometry.size, order="F"))[..., 0].T
+        site, steps = _ends_and_steps(lattice, geometry.size)
         # Each step between cells becomes the shortest one that is the same on the torus.
         steps, step = np.unique(steps, axis=0, return_inverse=True)
         short = np.array(list(itertools.product(range(-3, 4), repeat=len(geometry.size))))
