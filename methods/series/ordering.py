@@ -11,8 +11,8 @@ import numpy as np
 
 from .network import Network
 
-# The approximation leaves out part of the fluctuations. With this factor it lies above the ordering
-# temperatures of the crystals with no sign that the series was tested on.
+# The approximation leaves out part of the fluctuations, and values are also unsure just above a
+# transition. This factor is a margin for both. It was chosen, and not measured.
 MARGIN = 1.2
 MOMENTA = 16  # along each axis
 
@@ -26,7 +26,7 @@ def mean_field_temperature(network: Network, spin: float) -> float:
 
 
 def ordering_temperature(network: Network, spin: float) -> float:
-    """Return a temperature that lies safely above any at which the magnet orders, or zero."""
+    """Return the temperature below which the magnet may order, with its margin, or zero."""
     offsets = np.array([x[2] for x in network.bonds])
     if len(network.shape) < 3 or np.linalg.matrix_rank(offsets) < 3:
         return 0.0
