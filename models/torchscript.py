@@ -27,6 +27,9 @@ def _quietly() -> Iterator[None]:
 
 def script(model: nn.Module) -> Any:
     """The compiled model, in evaluation mode and with no gradients. It takes over `model`."""
+    for name, module in list(model.named_modules()):
+        if isinstance(module, nn.Dropout):  # which only a training needs
+            model.set_submodule(name, nn.Identity())
     with _quietly():
         for name in METHODS:
             if hasattr(model, name):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...magnets.lattice import Lattice
 from ...samplers.topology.graph import Graph, Topology
-from ...samplers.topology.pairing import distinct, identity, with_spare
+from ...samplers.topology.pairing import distinct, identity, trimmed, with_spare
 from ..config import TransformerConfig
 from ..features import FeatureMaker
 from .priors import Priors
@@ -65,8 +65,7 @@ class Transformer(nn.Module):
         ratios = []
         chunk = max(1, (1 << 22) // self.cost if strings.is_cpu else (1 << 31) // self.memory)
         for part in strings.split(chunk):
-            if part.is_cpu:
-                part = part[:, : int((part >= 0).any(0).sum())]
+            part = trimmed(part)
             log_q, topology = self.log_q(part, beta, min(cutoff, self.order_max))
             ratios.append(log_q - self.graph.log_weight(part, topology.loops, beta)[:, None])
         return control_variates(torch.cat(ratios))
@@ -193,7 +192,12 @@ class Transformer(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         token = nn.functional.pad((strings + 3) * (strings >= 0), [1, 0], value=1.0)  # BOS is 1
         change = nn.functional.pad(topology.change, [1, 0]) + 1
-        inputs = Inputs(token, topology.parity, change, candidates, bond, which, state)
+        real: Tensor | None = None
+        if self.priors is None and strings.is_cpu and not self.graph.traced:
+            # The count is rounded up, since a CPU compiles its kernels anew for each shape.
+            needed = (int(token.count_nonzero()) + 63) // 64 * 64
+            real = (token.flatten() == 0).argsort(stable=True)[:needed]
+        inputs = Inputs(token, topology.parity, change, candidates, bond, which, state, real)
         bonds, endings = [], []
         for index, tower in enumerate(self.towers):
             if only < 0 or only == index:

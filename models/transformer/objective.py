@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ...samplers.topology.pairing import trimmed
 from ..config import Recipe
 from ..interface import Strings
 from .model import Transformer
@@ -17,12 +18,15 @@ class TransformerObjective:
         self.model, self.alpha = model, recipe.alpha
         self.separate = len(model.towers) > 1
         self.parts: Sequence[nn.Module] = list(model.towers) if self.separate else [model]
+        # Rounding is small beside the dropout's noise. Estimates always use full precision.
+        self.mixed_precision = (
+            self.separate
+            and model.traces is None
+            and any(torch.cpu.get_capabilities().get(x) for x in ("avx512_bf16", "amx_bf16"))
+        )
 
     def batches(self, strings: Tensor, sign: Tensor, size: int) -> Sequence[Strings]:
-        pieces = zip(strings.split(size), sign.split(size), strict=True)
-        if not strings.is_cpu:
-            return list(pieces)
-        return [(part[:, : int((part >= 0).any(0).sum())], signs) for part, signs in pieces]
+        return list(zip(map(trimmed, strings.split(size)), sign.split(size), strict=True))
 
     def _scores(self, batch: Strings, beta: float) -> tuple[Tensor, Tensor, Tensor]:
         """By string and distribution, [S, 4]: log q, its weight in the loss, and log(q / target).
@@ -48,7 +52,8 @@ class TransformerObjective:
     def losses(
         self, batch: Strings, beta: float, progress: float
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        log_q, weight, ratio = self._scores(batch, beta)
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.mixed_precision):
+            log_q, weight, ratio = self._scores(batch, beta)
         # weight * rho, with rho = q / target scaled to mean 1. Its gradient has zero mean, and
         # cancels the noise of the likelihood's as q nears the target.
         pull = (ratio + weight.log().clamp(min=-1e30)).softmax(0) * (weight > 0)

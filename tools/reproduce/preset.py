@@ -1,33 +1,45 @@
 """The paper's own settings against the training time, and the gains that the README gives."""
 
+import shutil
 from functools import partial
 
 from ...commands import api
+from ...storage.run_folder import Run, load_run
 from .published import SHORT, TETRAHEDRON, THREE, TRIANGLE
 from .workbench import Bench, Row, seed_of
 
 BETA = 6  # the paper's cheapest row
-PAPER_MINUTES = (2, 5, 10, 20, 40, 60, 90, 122)
+PAPER_MINUTES = (2, 5, 10, 20, 40, 60, 90, 120, 150, 200, 300, 450, 600)
 DEFAULT_MINUTES = (0.25, 1)
 HEADLINES = {TRIANGLE: (10, 0.5), TETRAHEDRON: (6, 0.5), THREE: (3, 1)}  # beta, and minutes
 SEEDS = range(3)
 
 
-def paper_preset(bench: Bench) -> None:
-    """One training with --preset paper, measured on fresh samples as it goes on."""
-
-    def stage(minutes: float) -> Row:
-        run = api.fit(
+def trained_for(bench: Bench, minutes: float) -> Run:
+    """A copy of the one training with --preset paper, as it stood after these minutes."""
+    out = bench.folder / "runs" / "paper-preset"
+    copy = out.with_name(f"paper-preset-{minutes}")
+    if not copy.exists():
+        api.fit(
             lattice=TRIANGLE,
             beta=BETA,
             preset="paper",
-            out=bench.folder / "runs" / "paper-preset",
+            out=out,
             seed=seed_of("paper-preset"),
             resume=minutes > PAPER_MINUTES[0],
             pick_up=minutes == PAPER_MINUTES[0],
             quiet=True,
             **bench.size({"minutes": minutes}, {"steps": minutes, "train_samples": 2000}),
         )
+        shutil.copytree(out, copy)
+    return load_run(copy)
+
+
+def paper_preset(bench: Bench) -> None:
+    """One training with --preset paper, measured on fresh samples as it goes on."""
+
+    def stage(minutes: float) -> Row:
+        run = trained_for(bench, minutes)
         row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(20_000, 500))
         return row | {"validation_gain": run.validation_gain}
 
