@@ -52,7 +52,8 @@ class TransformerObjective:
     def losses(
         self, batch: Strings, beta: float, progress: float
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.mixed_precision):
+        # Within another autocast, its cache would keep the weights of the first step for ever.
+        with torch.autocast("cpu", torch.bfloat16, self.mixed_precision, cache_enabled=False):
             log_q, weight, ratio = self._scores(batch, beta)
         # weight * rho, with rho = q / target scaled to mean 1. Its gradient has zero mean, and
         # cancels the noise of the likelihood's as q nears the target.
