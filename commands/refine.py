@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..errors import LatticeError, SettingError
 from ..fitting.parameters import Parameters
-from ..fitting.runner import Plan
+from ..fitting.plan import Plan
 from ..magnets.lattice import Lattice
 from ..magnets.tori import Tori
 from ..methods.bulk.reduction import reduced

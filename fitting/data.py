@@ -23,6 +23,10 @@ def abscissa(curve: Curve, x: Array) -> Array:
     return np.asarray(np.arcsinh(KELVIN_A_TESLA * x / (curve.held or 1.0)))
 
 
+def temperatures_of(curve: Curve) -> Array:
+    return np.full(len(curve.x), curve.held) if curve.quantity == "M" else np.array(curve.x)
+
+
 def matern(places: Tensor) -> Tensor:
     """Return the correlations [n, n] of a Matern-5/2 process of length 1."""
     apart = 5**0.5 * (places[:, None] - places).abs()

@@ -11,7 +11,7 @@ from ..errors import SettingError
 from ..magnets.units import CHI_A_MOMENT
 from ..methods.budget import Budget
 from ..readers.curve import Curve
-from .data import Data
+from .data import Data, temperatures_of
 from .forward.interface import Forward
 from .noise import Noise, estimated
 from .objective import Objective
@@ -34,10 +34,18 @@ class Fit:
     """`bounds` [2, P] are those of the user and of g. `points` [S, P] has the best one first."""
 
     def __init__(
-        self, forward: Forward, sample: Sample, curves: Sequence[Curve], bounds: Tensor
+        self,
+        forward: Forward,
+        sample: Sample,
+        curves: Sequence[Curve],
+        bounds: Tensor,
+        coldest: float = 0.0,
     ) -> None:
         self.forward, self.sample, self.curves, self.bounds = forward, sample, curves, bounds
-        self.reached = [forward.reached(k, x) for k, x in enumerate(curves)]
+        self.coldest = coldest  # points below this temperature are left out
+        self.reached = [
+            forward.reached(k, x) & (temperatures_of(x) >= coldest) for k, x in enumerate(curves)
+        ]
         self.data = [Data.of(curves[k], k, x) for k, x in enumerate(self.reached) if x.any()]
         self.noises = [Noise.usual(x, sample.options) for x in self.data]
         self.measured = int(sum(x.sum() for x in self.reached))

@@ -92,6 +92,11 @@ class Objective:
         products = torch.cat([x @ y for x, y in zip(parts, self.covariances, strict=True)], -1)
         return torch.cat([self.whitened(products), priors], -1)
 
+    def gains(self, slopes: Tensor) -> Tensor:
+        """Return how far each unknown moves with each weighted residual: [unknowns, rows]."""
+        design = torch.cat([self._padded(slopes), self.design.T])
+        return covariance_of(design @ design.T) @ design
+
     def covariance(self, slopes: Tensor) -> Tensor:
         """Return that of the nonlinear unknowns with these `slopes` [P, points], and the linear."""
         design = torch.cat([self._padded(slopes), self.design.T])

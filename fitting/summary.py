@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -126,7 +127,7 @@ class Summary:
             )
         return found
 
-    def _curie_weiss(self) -> dict[str, Estimate]:
+    def curie_weiss(self) -> dict[str, Estimate]:
         """Return the Curie-Weiss temperature, which hot data fix even if they fix no coupling."""
         constant, *weights = self.sample.parameters.curie_weiss.tolist()
         count, slopes = self.sample.count, self.covariance.new_tensor(weights)
@@ -145,6 +146,33 @@ class Summary:
         text = " ".join(terms + [f"{constant:+.4g}"] * bool(constant)).removeprefix("+")
         found = {f"the Curie-Weiss temperature in K, {text}": Estimate(float(values[0]), error)}
         return found if error < LOOSEST * abs(values[0]) else {}
+
+    @property
+    def is_decisive(self) -> bool:
+        """Tell whether it fits, and fixes every coupling well enough for a surrogate to start."""
+        count, best = self.sample.count, self.fit.best
+        errors = self.covariance.diagonal()[:count].sqrt()
+        scales = self.objective.scales(best[None])[0, :count]
+        return not self.is_bad and bool((errors < LOOSEST / 2 * scales).all())
+
+    def _supports(self, names: Sequence[str]) -> list[str]:
+        """Say which points fix each name: those that give the middle 80% of its variance."""
+        squares = self.objective.gains(self.slopes)[:, : len(self.objective.y)].square().numpy()
+        ends, lines = np.cumsum([len(x.x) for x in self.fit.data])[:-1], []
+        for name in names:
+            own, parts = squares[self.names.index(name)], []
+            for data, shares in zip(self.fit.data, np.split(own / own.sum(), ends), strict=True):
+                if shares.sum() > 0.1:
+                    low, high = np.quantile(
+                        data.x, [0.1, 0.9], weights=shares, method="inverted_cdf"
+                    )
+                    unit = "T" if data.curve.quantity == "M" else "K"
+                    parts.append(
+                        f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit} "
+                        f"({shares.sum():.0%})"
+                    )
+            lines += [f"{name} rests mostly on {' and '.join(parts)}."] * bool(parts)
+        return lines
 
     def _map(self) -> list[list[list[float]]]:
         """Return chi^2 over the error ellipse of the first two names, with the others following."""
@@ -166,7 +194,9 @@ class Summary:
         rises = (rises / self.widening**2).clamp(max=1e12)
         return torch.stack([*points.T[:2], rises]).view(3, side, side).tolist()
 
-    def refined(self, converged: bool = True) -> tuple[list[Comparison], Refinement]:
+    def refined(
+        self, converged: bool = True, notes: Sequence[str] = ()
+    ) -> tuple[list[Comparison], Refinement]:
         fit, count, comparisons = self.fit, self.sample.count, self.comparisons()
         covariance = self.covariance[: len(fit.best), : len(fit.best)]
         local = self.widening * profile_errors(
@@ -208,6 +238,12 @@ class Summary:
         if minima[1:]:
             message = "Other couplings fit about as well, and are listed. The errors cover them."
             warnings.append(Alert("other_minima", f"{message} More curves or --bounds may decide."))
+        if fit.coldest:
+            message = (
+                f"The model cannot describe the points below {fit.coldest:.3g} K, so they are "
+            )
+            message += "left out. The sample may order there, or have impurities: see --free-spins."
+            warnings.append(Alert("cold_points_left_out", message))
         room = (fit.bounds - fit.best).abs().amin(0)[:count]
         for name in np.array(self.names)[(room < 1e-6 * scales[:count]).numpy()]:
             warnings.append(
@@ -225,8 +261,9 @@ class Summary:
             minima,
             (covariance / spreads.outer(spreads))[: len(values), : len(values)].tolist(),
             chi_square / max(self.freedom, 1),
-            self._curie_weiss() if loose else {},
+            self.curie_weiss() if loose else {},
             warnings,
             self._map(),
             self.sample.parameters.units,
+            [*notes, *self._supports([x for x in self.names if values[x].mean is not None])],
         )

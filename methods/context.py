@@ -83,8 +83,10 @@ class Context:
     vectors: int | None = None  # of Lanczos, as the user said
     steps: int | None = None
     order: int | None = None  # of the series, as the user said
-    most_vectors: float = math.inf  # that a budget may buy
+    most_vectors: float = math.inf  # that a budget may buy for a crystal's torus
     chains_above: float | None = None  # the temperature below which a crystal has no chains
+    same_tori: str = ""  # a name that runs of a crystal share, so that they take the same tori
+    is_rough: bool = False  # whether a crystal does without large tori, if it has small ones
     stage: str = ""  # its name in the checkpoint
     orientation: int = 0  # its number in a powder, which gives it streams of its own
 

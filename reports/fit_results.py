@@ -50,3 +50,4 @@ class Refinement:
     # The first two couplings and chi^2 less its least, each on the same grid.
     chi_square_map: list[list[list[float]]] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)  # of the values. An entry of g has none
+    notes: list[str] = field(default_factory=list)  # such as which points fixed what

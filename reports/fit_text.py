@@ -74,4 +74,4 @@ def refinement_lines(found: Refinement) -> list[str]:
         text = ", ".join(f"{name} = {x:.4g}" for name, x in values.items())
         more = other.chi_square - found.minima[0].chi_square
         lines.append(f"  another minimum: {text}, with chi^2 {more:+.2g}")
-    return lines
+    return lines + [f"  {x}" for x in found.notes]

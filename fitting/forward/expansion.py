@@ -117,8 +117,12 @@ class Expansion(Forward):
         if data.curve.quantity != "C":
             free = self.ions * g**2 * bohr_kelvin() * square / 3 / data.temperatures
             of_field = mean * (2 * square + 1) / 30 * x**2 * (mean / free).clamp(min=1) ** 3
-        is_ordered = data.temperatures < ordering_temperature(network, self.spin)
+        is_ordered = data.temperatures < self.ordering(values)
         return error.hypot(of_field).where(~is_ordered, math.inf).nan_to_num(1e30, 1e30)
+
+    def ordering(self, values: Tensor) -> float:
+        """Return the temperature below which the magnet may order, or zero."""
+        return ordering_temperature(self._network(values), self.spin)
 
     def reached(self, number: int, curve: Curve) -> Mask:
         return self.kept[number]

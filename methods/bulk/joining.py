@@ -1,28 +1,30 @@
-"""The results of an infinite crystal, from those of its tori."""
+"""The results of an infinite crystal, from those of all its sources."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...analysis.alerts import Alert
 from ...analysis.observables import assemble, moment_names
 from ...analysis.value import Estimate
+from ...magnets.anisotropy import Array
+from ...magnets.lattice import Lattice
 from ...magnets.observables import MOLAR_TWINS
 from ...magnets.problem import Node, Problem
 from ...reports.record import Record
 from ...reports.report import Result
 from ..context import Task
 from . import finite_size
-from .finite_size import Values
-from .large_tori import OnTori
+from .finite_size import Anchors, Values
 
-# A large torus is off by about this share of its distance to one of half the side, by dimension.
-OF_HALF_SIDE = {1: 0.35, 2: 0.35, 3: 0.7}
-# The chains stand alone where their error is below this share of the value, or within this factor
-# of what they give together with the small tori.
-PRECISE, NEARLY_AS_GOOD = 0.005, 2.0
+ByNode = Mapping[Node, Result]
+PRECISE = 0.001  # the relative error at which a value needs no further source
+# The share of each method's variance that neighbouring temperatures have in common.
+COMMON = {"series": 1.0, "continuation": 0.5}
+OF_ONE_SOURCE = ("series_too_cold", "too_frustrated")  # warnings that another source makes idle
 TOO_SMALL = Alert(
     "size_unresolved",
     "At some temperatures the tori differ too much to tell of the infinite crystal, and "
@@ -38,147 +40,160 @@ def with_no_size_error(result: Result) -> Result:
     return replace(result, observables=values)
 
 
-def _values(results: Sequence[Result | None], name: str) -> Values:
-    found = [x.observables.get(name, Estimate()) if x else Estimate() for x in results]
-    mean, error = np.array([(x.mean, x.error) for x in found], dtype=float).T
-    return Values(mean, error, np.zeros_like(mean))
+def places_of(lattice: Lattice, nodes: Sequence[Node]) -> Array:
+    """Return coordinates [nodes, 2] in which the curves are about equally smooth everywhere."""
+    betas, fields = np.reshape(nodes, (-1, 2)).T
+    return np.asarray(
+        np.c_[np.log(betas), np.arcsinh(betas * fields * Problem(lattice, 1, 1).zeeman)]
+    )
 
 
+@dataclass(frozen=True)
 class Joining:
-    """`on_small` has the results of each small torus on the whole `grid`, the best one first.
+    """The `grid` includes the task's nodes. No small torus counts below T = `ordering`."""
 
-    Below the temperature `ordering`, only a large torus and one of half its side count.
-    """
+    task: Task
+    grid: Sequence[Node]
+    axes: int
+    ordering: float = 0.0
+    series: ByNode = field(default_factory=dict)
+    small: Sequence[Sequence[ByNode]] = ()  # in groups of like size, the best torus first
+    large: ByNode = field(default_factory=dict)
+    halved: ByNode = field(default_factory=dict)  # on half the side of the large torus
 
-    def __init__(
-        self,
-        task: Task,
-        grid: Sequence[Node],
-        on_small: Sequence[Sequence[Result]],
-        on_large: Mapping[Node, OnTori],
-        axes: int,
-        ordering: float = 0.0,
-    ) -> None:
-        self.task, self.on_small, self.axes = task, on_small, axes
-        self.place = {node: k for k, node in enumerate(grid)}
-        self.large, self.smaller = (
-            [on_large[x][k] if x in on_large else None for x in grid] for k in (0, 1)
-        )
-        problems = [Problem(task.lattice, *node) for node in grid]
-        self.betas, zeeman = np.array([(x.beta, x.zeeman) for x in problems]).T
-        self.ordering, self.may_order = ordering, self.betas * ordering > 1
-        self.places = np.c_[np.log(self.betas), np.arcsinh(self.betas * zeeman)]
-        by_beta = self.betas.argsort()
-        self.lines = [by_beta[zeeman[by_beta] == x] for x in np.unique(zeeman)]
-        self.names = ["energy", *task.wanted]
-        # The molar twins that are no multiples of the spins' values, by a source's names for them.
-        self.twins = {own: x for x, own in moment_names(task.lattice, task.wanted).items()}
-        self.names += [MOLAR_TWINS[x] for x in self.twins.values()]
+    @property
+    def best(self) -> ByNode:
+        return self.small[0][0] if self.small else {}
 
-        self.small = {name: self._guess(name) for name in self.names if on_small}
-        self.chains = {name: self._chains(name) for name in self.names}
-        self.joint = {
-            name: finite_size.anchored(x, self.chains[name], self.places)
-            for name, x in self.small.items()
+    @cached_property
+    def betas(self) -> Array:
+        return np.array([beta for beta, _ in self.grid])
+
+    @cached_property
+    def lines(self) -> finite_size.Lines:
+        fields, by_beta = np.array([x for _, x in self.grid]), self.betas.argsort()
+        return [by_beta[fields[by_beta] == x] for x in np.unique(fields)]
+
+    @cached_property
+    def twins(self) -> dict[str, str]:
+        """The molar values that are no multiples of the spins', by a source's names for them."""
+        return {own: x for x, own in moment_names(self.task.lattice, self.task.wanted).items()}
+
+    def _values(self, results: ByNode, name: str) -> Values:
+        found = (results[x].observables.get(name) if x in results else None for x in self.grid)
+        mean, error = np.array([(x and x.mean, x and x.error) for x in found], dtype=float).T
+        return Values(mean, error, 0 * mean)
+
+    def _on_small(self, name: str) -> Values:
+        groups = [[self._values(x, name) for x in y] for y in self.small or [[{}], [{}]]]
+        found = finite_size.of_small_tori(groups, self.lines)
+        return Values(*np.where(self.betas * self.ordering > 1, math.nan, found))
+
+    def _on_large(self, name: str) -> Values:
+        """Their size error falls as 1 / side^2 or faster, and as 1 / side where they may order."""
+        may_order = self.betas * self.ordering > 1
+        smaller = {k: x for k, x in self.best.items() if k[0] * self.ordering <= 1} | {
+            **self.halved
         }
-        if "entropy" in self.joint:
-            energies = self.small["energy"], self.joint["energy"]
-            self.joint["entropy"] = self.chains["entropy"] = finite_size.anchored_entropy(
-                self.small["entropy"], *energies, self.betas, self.lines
-            )
+        found = self._values(self.large, name)
+        sites = np.array(
+            [[y[x].sites if x in y else None for x in self.grid] for y in (self.large, smaller)],
+            dtype=float,
+        )
+        growth = (sites[0] / sites[1]) ** (np.where(may_order, 1, 2) / self.axes)
+        apart = finite_size.distance(found, self._values(smaller, name))
+        return found._replace(size_error=apart / (growth - 1).clip(0.5))
 
-    def _guess(self, name: str) -> Values:
-        best, *near, half = (_values(x, name) for x in self.on_small)
-        return finite_size.guess(best, near, half, self.lines, self.axes)
+    @cached_property
+    def sources(self) -> dict[str, tuple[Values, Values, Values]]:
+        """Each observable by the series, on the large tori, and on the small ones."""
+        names = ["energy", *self.task.wanted, *(MOLAR_TWINS[x] for x in self.twins.values())]
+        return {
+            x: (self._values(self.series, x), self._on_large(x), self._on_small(x)) for x in names
+        }
 
-    def _chains(self, name: str) -> Values:
-        """Their size error is from a torus of half the side, or else from the small ones'."""
-        found, smaller = _values(self.large, name), _values(self.smaller, name)
-        size_error = OF_HALF_SIDE[self.axes] * finite_size.distance(found, smaller)
-        if name in self.small:  # walks around a torus fade exponentially with its side
-            small = self.small[name]
-            sites = np.array([x and x.sites for x in self.large], dtype=float)
-            scale = finite_size.running_largest(np.nan_to_num(abs(small.mean)), self.lines).clip(
-                1e-300
+    @cached_property
+    def joint(self) -> dict[str, Values]:
+        places, found = places_of(self.task.lattice, self.grid), dict[str, Values]()
+        common = max((COMMON.get(x.method, 0.0) for x in self.large.values()), default=0.0)
+        for name, (series, large, small) in self.sources.items():
+            if name == "entropy" and self.large:  # which the large tori know only by their energy
+                energies = self.sources["energy"][2], found["energy"]
+                moved = finite_size.anchored_entropy(small, *energies, self.betas, self.lines)
+            else:
+                anchors = Anchors(series, COMMON["series"]), Anchors(large, common)
+                moved = finite_size.anchored(small, anchors, places)
+            alone = finite_size.weighted_mean([series, large])
+            found[name] = Values(
+                *np.where(np.isfinite(moved.mean + moved.size_error), moved, alone)
             )
-            off = np.fmax(small.size_error, finite_size.distance(small, found)) / scale
-            faded = scale * off.clip(max=1) ** (
-                (sites / self.on_small[0][0].sites) ** (1 / self.axes)
-            )
-            size_error = np.where(self.may_order, size_error, np.fmin(size_error, faded))
-        return found._replace(size_error=size_error)
-
-    def _stand_alone(self, k: int) -> bool:
-        for name in self.joint:
-            (mean, *errors), (_, *joint) = (
-                np.array(x[name])[:, k] for x in (self.chains, self.joint)
-            )
-            if not math.hypot(*errors) <= np.fmax(
-                PRECISE * abs(mean), NEARLY_AS_GOOD * math.hypot(*joint)
-            ):
-                return False
-        return True
-
-    def results(self) -> list[Result]:
-        useful = [
-            {name: finite_size.is_useful(x, self.lines) for name, x in values.items()}
-            for values in (self.chains, self.joint)
-        ]
-        found = []
-        for node in self.task.nodes:
-            large = self.large[k := self.place[node]]
-            record = Record(node[0], estimator=None, field=node[1], method="bulk")
-            blank = Result(record, {}, [], [], [], {})
-            if self.may_order[k] and not (large and self.smaller[k]):
-                message = f"The crystal may order below T = {self.ordering:.3g}, where a small "
-                message += "torus cannot vouch for it. Those values are withheld."
-                result = self._result(blank, k, {}, {})
-                found.append(replace(result, warnings=[Alert("may_order", message)]))
-            elif large and (self.may_order[k] or self._stand_alone(k)):
-                found.append(self._result(large, k, self.chains, useful[0]))
-            elif self.on_small:
-                found.append(self._result(self.on_small[0][k], k, self.joint, useful[1]))
-            elif not any(x and x.record.interrupted for x in self.large):  # past the chains' reach
-                found.append(self._result(blank, k, self.chains, useful[0]))
         return found
 
-    def _result(
-        self,
-        base: Result,
-        k: int,
-        values: Mapping[str, Values],
-        useful: Mapping[str, finite_size.Array],
-    ) -> Result:
+    def loose(self) -> list[Node]:
+        """Return the nodes at which some value is not yet precise."""
+        is_precise = [
+            x.total_error <= finite_size.allowed_error(x, self.lines, PRECISE, PRECISE / 2)
+            for x in self.joint.values()
+        ]
+        return [x for x, done in zip(self.grid, np.all(is_precise, 0), strict=True) if not done]
+
+    def results(self) -> list[Result]:
+        useful = {name: finite_size.is_useful(x, self.lines) for name, x in self.joint.items()}
+        place, notes = {node: k for k, node in enumerate(self.grid)}, self._notes()
+        # A result is named after the source with the least error in the task's last observable.
+        judged = [x for x in self.sources if x not in ("entropy", "magnetization")][-1]
+        errors = np.nan_to_num(
+            [x.total_error + 0 * x.mean for x in self.sources[judged]], nan=1e300
+        )
+        found, by_source = [], (self.series, self.large, self.best)
+        for node in self.task.nodes:
+            k, blank = place[node], Record(node[0], estimator=None, field=node[1], method="bulk")
+            present = (by_source[x][node] for x in errors[:, k].argsort() if node in by_source[x])
+            base = next(present, Result(blank, {}, [], [], [], {}))
+            values = {
+                name: Estimate(mean, error, uncorrected_mean=mean, size_error=size_error)
+                if useful[name][k] and math.isfinite(mean + error)
+                else Estimate()
+                for name, x in self.joint.items()
+                for mean, error, size_error in [[float(y[k]) for y in x]]
+            }
+            found.append(self._result(base, values, notes))
+        return found
+
+    def _result(self, base: Result, values: Mapping[str, Estimate], notes: list[str]) -> Result:
         def source(name: str) -> list[Estimate]:
             if units := name in self.twins and self.task.lattice.laboratory:
                 twin = self.twins[name]
                 return [x.scaled(1 / units.molar(twin)) for x in source(MOLAR_TWINS[twin])]
-            if name not in values:  # the sign, which is that of one torus
-                return [base.observables.get(name, Estimate())]
-            mean, error, size_error = (float(x[k]) for x in values[name])
-            if not (useful[name][k] and math.isfinite(mean + error)):
-                return [Estimate()]
-            return [Estimate(mean, error, uncorrected_mean=mean, size_error=size_error)]
+            # The sign is not joined. It is that of one torus.
+            return [values.get(name) or base.observables.get(name, Estimate())]
 
         problem = Problem(self.task.lattice, base.beta, base.field)
+        warnings = [x for x in base.warnings if x.code not in (*OF_ONE_SOURCE, "may_order")]
+        if any(x.mean is None for x in values.values()):
+            message = f"The crystal may order below T = {self.ordering:.3g}, where a small torus "
+            message += "cannot vouch for it. Values that no large one backs are withheld."
+            warnings += [
+                Alert("may_order", message) if base.beta * self.ordering > 1 else TOO_SMALL
+            ]
+        own_notes = [] if base.method == "qmc" and len(self.task.nodes) > 3 else base.record.notes
+        record = replace(base.record, notes=[*own_notes, *notes])
         found = assemble(problem, self.task.wanted, source, None).scalars
-        withheld = any(not useful[x][k] and np.isfinite(values[x].mean[k]) for x in values)
-        notes = [] if base.method == "qmc" and len(self.task.nodes) > 3 else base.record.notes
-        if self.on_small:
-            sizes = ", ".join(str(x[0].sites) for x in self.on_small)
-            note = f"The size error is from tori of {sizes} sites"
-            if reached := [x for x in self.large if x and x["energy"].mean is not None]:
-                note += (
-                    f", and from chains on {min(x.sites or 0 for x in reached)} or more down to "
-                    f"T = {1 / max(x.beta for x in reached):.3g}, which also correct the first"
+        return Result(record, found, [], [], warnings, {})
+
+    def _notes(self) -> list[str]:
+        parts = []
+        for results in (self.series, self.large):
+            if reached := [x for x in results.values() if x["energy"].mean is not None]:
+                sites = min(x.sites or 0 for x in reached)
+                parts.append(
+                    reached[0].method
+                    + f" on {sites} sites or more" * bool(sites)
+                    + f" down to T = {1 / max(x.beta for x in reached):.3g}"
                 )
-            notes = [*notes, f"{note}."]
-        record = replace(base.record, notes=notes)
-        return Result(
-            record,
-            found,
-            [],
-            [],
-            base.warnings + [TOO_SMALL] * (withheld or not base.observables),
-            {},
-        )
+        if tori := [[next(iter(x.values())) for x in group] for group in self.small]:
+            sizes = ", ".join(str(x.sites) for x in tori[0])
+            parts.append(
+                f"{tori[0][0].method} on {sizes} sites, compared with {tori[-1][-1].sites} and more"
+            )
+        return [f"The infinite crystal is from {'; and from '.join(parts)}."] * bool(parts)

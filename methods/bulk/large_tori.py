@@ -1,9 +1,8 @@
-"""The chains' part of an infinite crystal: which temperatures, and on how large a torus."""
+"""The large tori of an infinite crystal: at which nodes they are sampled, and their size."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,114 +15,107 @@ from ..budget import Budget
 from ..context import Context, Task
 from ..continuation import Continuation
 from ..interface import Method
+from ..qmc.method import MonteCarlo
+from .joining import ByNode, places_of
 
-MOST_DIRECT = 24  # nodes. Of a denser grid the chains take only anchors
-ANCHORS = (2.2, 1.5, 1.2, 1.0, 0.85, 0.72, 0.6)  # over the crystal's own temperature; then by 0.8
-MOST_ANCHORED_FIELDS = 3
+MOST_NODES = 24  # that are sampled. A denser curve is interpolated between them
+CLOSEST = 0.2  # in ln T, between two anchors
 # The sites of a frustrated torus, by dimension. It shrinks as the sign problem grows.
 SITES = {1: (96, 64, 48), 2: (144, 96, 64, 48), 3: (216, 144, 96, 64)}
 EASY, HOPELESS = 2.0, 6.0  # exponents: up to which a torus is kept, and past which none is tried
 # With no sign: the least side in sites, its growth with the cold, and the most sites.
-SIDES = {1: (48, 24, 4096), 2: (16, 8, 16_384), 3: (8, 10, 8000)}
-
-
-class OnTori(NamedTuple):
-    large: Result
-    smaller: Result | None  # on half the side, if the size error is to come from that
+SIDES = {1: (48, 24, 4096), 2: (16, 6, 16_384), 3: (8, 10, 8000)}
 
 
 def own_temperature(crystal: UnitCell) -> float:
-    """At which neighbours become correlated: J for the square lattice of spins 1/2."""
+    """Return that at which neighbours become correlated: J for the square lattice of spins 1/2."""
     squares = [k * (k + 2) / 4 for k in crystal.halves]
     total = sum(x.strength**2 * squares[x.first] * squares[x.second] for x in crystal.links)
     return 2 / 3 * math.sqrt(2 * total / len(squares))
 
 
-def anchors(crystal: UnitCell, nodes: Sequence[Node]) -> list[Node]:
-    """Where the chains tell how wrong the small tori are, apart from the nodes that they take."""
-    fields = sorted({field for _, field in nodes}, key=abs)
-    if len(fields) > MOST_ANCHORED_FIELDS:  # the middle one of each run of fields that lie close
-        runs = np.split(
-            np.array(fields), np.flatnonzero(abs(np.diff(fields)) > 0.1 * np.abs(fields[1:])) + 1
-        )
-        fields = [float(x[len(x) // 2]) for x in runs][:: -(-len(runs) // MOST_ANCHORED_FIELDS)]
-    ladder = [*ANCHORS, *(ANCHORS[-1] * 0.8**k for k in range(1, 16))]
-    direct, found = nodes if len(nodes) <= MOST_DIRECT else (), list[Node]()
-    for field in fields:
-        coldest = max(beta for beta, own in nodes if own == field)
-        for beta in (*(1 / (x * own_temperature(crystal)) for x in ladder), coldest):
-            near = any(h == field and abs(math.log(beta / b)) < 0.09 for b, h in (*direct, *found))
-            found += [(beta, field)] * (beta <= coldest and not near)
-    return found
-
-
 class LargeTori:
-    def __init__(
-        self, kind: type[Method], context: Context, tori: Tori, wanted: tuple[str, ...]
-    ) -> None:
-        self.kind, self.context, self.tori, self.wanted = kind, context, tori, wanted
-        self.crystal, self.own = tori.crystal, own_temperature(tori.crystal)
-        usual = self.task(SITES[tori.axes][0], (1.0, 0.0)).lattice
-        self.frustrated = usual.frustrated and kind is not Continuation  # which samples no sign
+    """`kind` samples them. With none, that is the continuation where it suits, or the chains."""
+
+    def __init__(self, kind: type[Method] | None, context: Context, tori: Tori, task: Task) -> None:
+        self.context, self.tori, self.own = context, tori, own_temperature(tori.crystal)
+        self.wanted = tuple(x for x in task.wanted if x != "entropy")
+        strongest = max((field for _, field in task.nodes), key=abs)
+        usual = self.task(SITES[tori.axes][0], (1 / self.own, strongest))
+        lattice = usual.lattice
+        is_weak = not kind and lattice.frustrated and Continuation(context).suits(usual)
+        self.kind = kind or (Continuation if is_weak else MonteCarlo)
+        self.has_sign = lattice.frustrated and self.kind is not Continuation
         if context.options.estimator == "auto":  # which would choose this, after a trial
-            name = "plain" if usual.has_tensors and not usual.rotated.is_weak else "loopwise"
+            name = "plain" if lattice.has_tensors and not lattice.rotated.is_weak else "loopwise"
             self.context = replace(context, options=replace(context.options, estimator=name))
 
     def task(self, sites: float, node: Node) -> Task:
-        lattice = self.crystal.torus(self.tori.around(sites), self.crystal.name, notices=False)
+        crystal = self.tori.crystal
+        lattice = crystal.torus(self.tori.around(sites), crystal.name, notices=False)
         return Task(lattice, (node,), self.wanted)
 
-    def _sites(self, node: Node, last: Result | None) -> float | None:
-        """None if the `last` result, a hotter one, shows that this is out of reach."""
-        if not self.frustrated:
+    def _sites(self, node: Node, hotter: Result | None = None) -> float | None:
+        """Return None if the result at a `hotter` node shows that this one is out of reach."""
+        if not self.has_sign:
             least, growth, most = SIDES[self.tori.axes]
             return min(max(least, growth * self.own * node[0]) ** self.tori.axes, most)
         sizes = SITES[self.tori.axes]
-        if last is None:
+        if hotter is None:
             return sizes[0 if node[0] * self.own < 0.9 else -1]
-        per_site = exponent(last.record.bins) / (last.sites or 1) * (node[0] / last.beta) ** GROWTH
+        per_site = exponent(hotter.record.bins) / (hotter.sites or 1)
+        per_site *= (node[0] / hotter.beta) ** GROWTH
         if per_site * sizes[-1] > HOPELESS:
             return None
         return next((x for x in sizes if per_site * x <= EASY), sizes[-1])
 
-    def _share(self, node: Node, left: int) -> float:
-        """Of the time that is left. Hot nodes need little, and a frustrated list ends early."""
-        is_hot = node[0] * self.own < 0.6
-        return (
-            1 / left / (2 if is_hot and left > 1 else 1)
-            if not self.frustrated
-            else 1 / min(left, 12 if is_hot else 4)
-        )
+    def _seconds(self, node: Node) -> float:
+        task, method = self.task(self._sites(node) or 0, node), self.kind(self.context)
+        return method.seconds(task) if method.applies(task) else math.inf
 
-    def _one(self, sites: float, node: Node, budget: Budget, needed: bool) -> Result | None:
-        task, ranks = self.task(sites, node), self.context.ranks
-        context = self.context.within(f"{node} on {task.lattice.sites}")
-        method = self.kind(context)
-        is_prompt = (
-            ranks.on_first(lambda: method.seconds(task) < 1.5 * budget.seconds)
-            if method.applies(task)
-            else None
-        )
-        if is_prompt is None or not (is_prompt or needed or context.state):
-            return None
-        return next(iter(method.run(task, budget)), None)
+    def anchors(self, nodes: Sequence[Node], spacing: float, seconds: float) -> list[Node]:
+        """Spread anchors over the nodes, as many as the time allows with room to sample.
 
-    def run(self, nodes: Sequence[Node], budget: Budget, alone: bool) -> dict[Node, OnTori]:
-        """From hot to cold, in each field until it is lost. `alone`, it has no small tori."""
-        found, last, lost = {}, dict[float, Result](), set[float]()
-        for number, node in enumerate(ordered := sorted(nodes)):
-            field, left = node[1], sum(x[1] not in lost for x in ordered[number:])
-            if field in lost or self.context.stop.cut_short:
+        Each is the farthest from those before it. With a sign the hottest leads, else the coldest.
+        """
+        nodes = sorted(nodes, reverse=not self.has_sign)
+        places = places_of(self.task(SITES[self.tori.axes][0], (1, 0)).lattice, nodes)
+        apart, found = np.full(len(nodes), 1e9), list[Node]()
+        while len(found) < MOST_NODES and apart.max(initial=0) > spacing:
+            k = int(apart.argmax())
+            if (needs := self._seconds(nodes[k])) > seconds / 2:
+                apart[np.linalg.norm(places - places[k], axis=1) <= spacing] = 0
                 continue
-            if (sites := self._sites(node, last.get(field))) is None:
-                lost.add(field)
-                continue
-            own, smaller = budget.part(self._share(node, left)), None
-            if alone or not self.frustrated:
-                smaller = self._one(sites / 2**self.tori.axes, node, own.part(0.25), alone)
-            if self.context.stop.cut_short or (large := self._one(sites, node, own, alone)) is None:
-                continue
-            if large["energy"].mean is None:
-                lost.add(field)
-            last[field], found[node] = large, OnTori(large, smaller)
+            found, seconds = [*found, nodes[k]], seconds - 2 * needs
+            apart = np.minimum(apart, np.linalg.norm(places - places[k], axis=1))
         return found
+
+    def _one(self, sites: float, node: Node, budget: Budget) -> dict[Node, Result]:
+        task = self.task(sites, node)
+        method = self.kind(self.context.within(f"{node} on {task.lattice.sites}"))
+        if self.context.stop.cut_short or not method.applies(task):
+            return {}
+        return dict(zip(task.nodes, method.run(task, budget), strict=False))
+
+    def run(self, nodes: Sequence[Node], budget: Budget, alone: float) -> tuple[ByNode, ByNode]:
+        """Sample from hot to cold, in each field until the sign is lost.
+
+        Below the temperature `alone`, where no small torus tells the size error, a torus of half
+        the side is sampled too. Its results come second.
+        """
+        large, halved = dict[Node, Result](), dict[Node, Result]()
+        hotter, lost = dict[float, Result](), set[float]()
+        for number, node in enumerate(ordered := sorted(nodes)):
+            field, left = node[1], [x[0] for x in ordered[number:] if x[1] not in lost]
+            if field in lost or (sites := self._sites(node, hotter.get(field))) is None:
+                lost.add(field)
+                continue
+            # A colder node costs more, but with a sign the list ends early.
+            own = budget.part(1 / min(len(left), 5) if self.has_sign else node[0] / sum(left))
+            if node[0] * alone > 1:
+                halved |= self._one(sites / 2**self.tori.axes, node, own.part(0.25))
+            large |= self._one(sites, node, own)
+            if node in large and self.has_sign:
+                hotter[field] = large[node]
+                lost |= {field} if large[node]["energy"].mean is None else set()
+        return large, halved

@@ -1,8 +1,18 @@
-"""The infinite crystal: chains on large tori where they reach, and small tori below."""
+"""The infinite crystal, from the best source at each temperature.
+
+1. The cell is reduced to a primitive one, and to one of its equal layers or chains.
+2. The series runs first. If it is precise at every node, that is all.
+3. Small tori are solved at all temperatures and fields. Their distances give the size error.
+4. Large tori are sampled at the nodes that are still loose, unless a sign problem stops them
+   sooner than the series or the rings of a chain. With weak frustration the continuation does it.
+5. The series and the large tori anchor the small tori, in one smooth curve.
+6. Where the crystal may order, only large tori count.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +21,7 @@ from ...magnets.lattice import Lattice
 from ...magnets.observables import OF_PAIRS
 from ...magnets.problem import Node
 from ...magnets.tori import Tori
-from ...magnets.unit_cell import Periods, UnitCell, wrap
+from ...magnets.unit_cell import UnitCell
 from ...reports.report import Result
 from ..auto import Auto
 from ..budget import Budget
@@ -22,15 +32,15 @@ from ..series.method import Series
 from ..series.network import Network
 from ..series.ordering import ordering_temperature
 from .joining import Joining, with_no_size_error
-from .large_tori import MOST_DIRECT, LargeTori, anchors, own_temperature
+from .large_tori import CLOSEST, MOST_NODES, LargeTori, own_temperature
 from .reduction import reduced
+from .small_tori import SmallTori
 
 USUAL_SECONDS = 120.0  # with no --minutes
-STEP = 1.15  # between the temperatures at which the small tori are compared
-MOST_BITS = 32  # of a small torus
-# Of the small tori's time: for the best one, whose least run must fit into it several times.
-BEST_SHARE, RUNS_OF_BEST = 0.65, 5
-ENOUGH_VECTORS = 128  # whose noise is below any size error that matters
+STEP = 1.15  # between the temperatures at which the sources are compared
+SERIES_SHARE = 0.2  # of the time, at most
+# The small tori's share of the rest, beside large tori with no sign; and with one, or in a chain.
+SMALL_SHARES = (0.15, 0.6)
 
 
 class Bulk(Method):
@@ -40,9 +50,8 @@ class Bulk(Method):
 
     def __init__(self, context: Context, crystal: UnitCell, using: str) -> None:
         super().__init__(replace(context, with_exact=False))
-        self.crystal, self.using = reduced(crystal), using
-        self.whole = METHODS["lanczos" if using == "auto" else using]
-        self.stepwise = METHODS["qmc" if using == "auto" else using]
+        self.crystal, self.kind = reduced(crystal), METHODS.get(using)
+        self.series = Series(self.context.within("series"), self.crystal)
 
     def check(self, task: Task) -> None:
         if any(name in task.wanted for name in OF_PAIRS):
@@ -51,58 +60,89 @@ class Bulk(Method):
             )
         if self.context.options.run:
             raise SettingError("--size bulk uses several tori, so it takes no run folder.")
-        if self.using == Series.name:
-            Series(self.context, self.crystal if self.crystal.cell else None).check(task)
+        if self.kind is Series:
+            (self.series if self.crystal.cell else Series(self.context)).check(task)
 
     def serves_all(self, lattice: Lattice) -> bool:
-        return self.whole(self.context).serves_all(lattice)
+        return not self.kind or self.kind(self.context).serves_all(lattice)
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         context, crystal = self.context, self.crystal
         if not crystal.cell:  # it falls apart into equal molecules
             molecule = replace(task, lattice=crystal.repeated((1,)))
             return list(map(with_no_size_error, Auto(context).run(molecule, budget)))
-        if self.using == Series.name:
-            return list(map(with_no_size_error, Series(context, crystal).run(task, budget)))
-        is_open = budget.seconds == math.inf
-        if is_open and not budget.samples:
+        if self.kind is Series:
+            return list(map(with_no_size_error, self.series.run(task, budget)))
+        if budget.seconds == math.inf and not budget.samples:
             budget = budget.within(USUAL_SECONDS)
-        tori, has_chains = Tori(crystal), not self.stepwise(context).serves_all(task.lattice)
-        wanted = tuple(x for x in task.wanted if x != "entropy")
-        large = LargeTori(self.stepwise, context.within("large"), tori, wanted)
-        colder = [x for x in task.nodes if x[0] * (context.chains_above or 0) > 1]
-        chains_suffice = not (large.frustrated or colder or any(h for _, h in task.nodes))
-        chains_suffice &= len(task.nodes) <= MOST_DIRECT and "entropy" not in task.wanted
+        grid = self._grid(task) if self.serves_all(task.lattice) else task.nodes
+        found = Joining(task, grid, len(crystal.cell), self._ordering_temperature())
+        hot = replace(task, nodes=tuple(x for x in grid if not x[1]))
+        asks_for_chains = budget.samples or budget.target_error
+        if not (self.kind or asks_for_chains) and hot.nodes and self.series.applies(hot):
+            results = self.series.run(hot, budget.part(SERIES_SHARE))
+            found = replace(found, series={(x.beta, x.field): x for x in results})
+        if set(found.loose()) & set(task.nodes):
+            found = self._with_tori(found, budget)
+        results = found.results()
+        return [x for x in results if x["energy"].mean is not None or not context.stop.cut_short]
 
-        # The small tori need much time only if they go below the chains.
-        share = 0.5 if max(task.nodes)[0] * own_temperature(crystal) > 0.9 else 0.2
-        share = (share if large.frustrated or colder else 0.2) if has_chains else 1.0
-        small: list[Periods] = []
-        seconds = share * (USUAL_SECONDS if is_open else budget.seconds)
-        if self.serves_all(task.lattice) and not (has_chains and chains_suffice):
-            small = context.state.get("small") or context.ranks.on_first(
-                lambda: self._small_tori(tori, task, seconds)
-            )
-            context.keep({"small": small}, save=False)
-        if not (small or has_chains):
-            raise LimitError(
-                f"The cell of {crystal.name} is too large for two small tori. Use --method auto."
-            )
+    def _with_tori(self, found: Joining, budget: Budget) -> Joining:
+        context, task, tori = self.context, found.task, Tori(self.crystal)
+        chosen: list[Any] | bool = self.serves_all(task.lattice)
+        large = LargeTori(self.kind, context.within("large"), tori, task)
 
-        nodes = list(task.nodes) if len(task.nodes) <= MOST_DIRECT or not small else []
-        nodes += anchors(crystal, task.nodes) if small else []
-        nodes = [x for x in nodes if has_chains and x[0] * (context.chains_above or 0) <= 1]
-        ordering = self._ordering_temperature()
-        nodes = [x for x in nodes if not large.frustrated or x[0] * ordering <= 1]
-        grid = self._grid([*task.nodes, *nodes]) if small else task.nodes
-        on_large = large.run(nodes, budget.part(1 - share if small else 1), not small)
-        # Chains that ran late must not starve the small tori, on which the whole curve rests.
-        if not seconds / 2 <= budget.seconds < math.inf:
-            budget = budget.within(seconds if is_open else seconds / 2)
-        on_small = self._on_small(small, replace(task, nodes=grid), budget)
-        if len(on_small) < len(small):  # after a signal
-            on_small = []
-        return Joining(task, grid, on_small, on_large, tori.axes, ordering).results()
+        def to_sample(found: Joining) -> list[Node]:
+            """Return the loose nodes at which large tori could do better."""
+            is_outdone = context.is_rough or (large.has_sign and tori.axes == 1)
+            if chosen and (self.kind or is_outdone):
+                return []
+            nodes = found.grid if budget.samples or budget.target_error else found.loose()
+            nodes = [x for x in nodes if x[0] * (context.chains_above or 0) <= 1]
+            if large.has_sign or task.until_lost:
+                nodes = [x for x in nodes if x[0] * found.ordering <= 1]
+            return [x for x in nodes if not (large.has_sign and x in found.series)]
+
+        # With no sign, a few nodes are sampled one by one, and need no small torus between them.
+        asked = set(found.loose()) & set(task.nodes)
+        is_direct = not large.has_sign and len(asked) <= MOST_NODES
+        is_direct &= asked <= set(to_sample(found))
+        if chosen and not (is_direct and "entropy" not in task.wanted and task.fields == 1):
+            share = SMALL_SHARES[large.has_sign or tori.axes == 1] if to_sample(found) else 1.0
+            seconds = share * (budget.seconds if budget.seconds < math.inf else USUAL_SECONDS)
+            small = SmallTori(self.kind, context, tori, replace(task, nodes=tuple(found.grid)))
+            name = f"{context.same_tori or context.stage} {len(self.crystal.basis)} {tori.axes}"
+            chosen = self._once(name, lambda: small.choose(seconds))
+            if self.kind and not chosen:
+                raise LimitError(
+                    f"The cell of {self.crystal.name} is too large for two small tori. "
+                    "Use --method auto."
+                )
+            found = replace(found, small=small.run(chosen, budget.within(seconds)))
+
+        def choose() -> list[Node]:
+            nodes, seconds = to_sample(found), min(budget.seconds, 1e9)
+            own = [x for x in nodes if x in asked]
+            if not found.small and (len(own) <= MOST_NODES or self.kind):
+                return own
+            if not found.small or (is_direct and "entropy" not in task.wanted):
+                return large.anchors(own, 0, seconds)
+            # Where it may order nothing is interpolated, so only the task's own nodes serve.
+            nodes = [x for x in nodes if x[0] * found.ordering <= 1 or x in asked]
+            return large.anchors(nodes, CLOSEST, seconds) if own or large.has_sign else []
+
+        if context.stop.cut_short:
+            return found
+        nodes = self._once(f"{context.stage} anchors", choose)
+        on_large, halved = large.run(nodes, budget, found.ordering if found.small else math.inf)
+        return replace(found, large=on_large, halved=halved)
+
+    def _once(self, name: str, choose: Callable[[], list[Any]]) -> list[Any]:
+        """Make a choice that depends on the clock, once for all ranks and for a resumed run."""
+        context = replace(self.context, stage=f"choice {name}")
+        if not context.state:
+            context.keep({"chosen": context.ranks.on_first(choose)}, save=False)
+        return list(context.state["chosen"])
 
     def _ordering_temperature(self) -> float:
         """A tensor counts as a coupling of its whole strength."""
@@ -111,55 +151,16 @@ class Bulk(Method):
         network = Network(len(crystal.basis), (1,) * len(crystal.cell), bonds)
         return ordering_temperature(network, max(crystal.halves) / 2)
 
-    def _lattice(self, periods: Periods) -> Lattice:
-        return self.crystal.torus(periods, self.crystal.name, notices=False)
-
-    def _small_tori(self, tori: Tori, task: Task, seconds: float) -> list[Periods]:
-        """The best that the time allows, up to two of like size, and last one of half the size."""
-        method, ranks = self.whole(self.context), self.context.ranks
-        seconds *= (
-            BEST_SHARE
-            / RUNS_OF_BEST
-            * max(ranks.size, self.context.processes or self.context.cores)
-        )
-        bits, options = sum(math.log2(k + 1) for k in self.crystal.halves), list[Periods]()
-        for cells in range(1, int(MOST_BITS / bits) + 1):
-            periods = tori.compact(cells)
-            if any(not any(wrap(x.offset, periods)) and x.first == x.second for x in tori.links):
-                continue  # a bond would lead from a site to itself
-            own = replace(task, lattice=self._lattice(periods))
-            if not method.applies(own) or (len(options) > 2 and method.seconds(own) > seconds):
-                break
-            options.append(periods)
-        if len(options) < 2:
-            return []
-        best, *others = tori.rated(options, int(22 / bits) + 1)
-        others = [x for x in others if x.frustrates == best.frustrates] or others
-        half = next((x for x in others if x.cells <= 0.6 * best.cells), others[-1])
-        near = [x for x in others if x.cells > half.cells][:2]
-        return [x.periods for x in (best, *near, half)]
-
-    def _grid(self, nodes: Sequence[Node]) -> tuple[Node, ...]:
-        """With each field's temperatures filled in, from far above the couplings on."""
-        hottest, found = 0.05 / own_temperature(self.crystal), set(nodes)
+    def _grid(self, task: Task) -> tuple[Node, ...]:
+        """Fill in each field's temperatures, for the series and the entropy from far above."""
+        nodes, found = task.nodes, set(task.nodes)
         for field in {field for _, field in nodes}:
-            coldest = max(beta for beta, own in nodes if own == field)
-            steps = np.arange(min(math.log(coldest / hottest) / math.log(STEP), 70))
-            found |= {(beta, field) for beta in (hottest * STEP**steps).tolist()}
+            own = np.log([beta for beta, x in nodes if x == field])
+            hottest = 0.1 / own_temperature(self.crystal)
+            if field and "entropy" not in task.wanted:
+                hottest = max(hottest, min(0.4 * math.exp(own.min()), 4 * hottest))
+            steps = np.arange(min((own.max() - math.log(hottest)) / math.log(STEP), 70))
+            betas = hottest * STEP**steps
+            is_new = abs(np.log(betas)[:, None] - own).min(1) > math.log(STEP) / 2
+            found |= {(beta, field) for beta in betas[is_new].tolist()}
         return tuple(sorted(found))
-
-    def _on_small(self, small: list[Periods], task: Task, budget: Budget) -> list[list[Result]]:
-        """The best one runs last, and takes the time that is left."""
-        found: list[list[Result]] = []
-        budget = replace(budget, samples=None, target_error=None)
-        for number, periods in reversed(list(enumerate(small))):
-            if self.context.stop.cut_short:
-                break
-            context = replace(
-                self.context.within(f"small {number}"),
-                most_vectors=ENOUGH_VECTORS * (1 if number else 4),
-            )
-            own = budget.part((1 - BEST_SHARE) / (len(small) - 1) if number else 1)
-            results = self.whole(context).run(replace(task, lattice=self._lattice(periods)), own)
-            found[:0] = [results] * bool(results)
-        return found

@@ -53,6 +53,7 @@ PIECES = {
         approximations.continuation_errors,
         crystals.bulk,
         crystals.size_errors,
+        crystals.ordering,
         crystals.largest_tori,
         refining.refined_molecules,
         refining.refined_crystals,

@@ -1,16 +1,17 @@
 """The parts of the results page about Lanczos and the infinite crystal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ...analysis.value import Estimate, with_error
 from ...reports.curves import LABELS, log_abscissa
-from .crystals import CUT_OFF, KNOWN, LARGEST, MAGNETS, NAMES, TUNED_ON
+from .crystals import KNOWN, LARGEST, MAGNETS, NAMES
 from .lanczos_grid import FAMILIES
+from .no_sign import OTHERS, SIDES
 from .series import SERIES
-from .sheet import Sheet
+from .sheet import COVERAGE, Sheet, coverage
 from .workbench import Row
 
 SYMBOLS = {"energy": "E", "susceptibility": "χ", "specific_heat": "C"}
@@ -70,33 +71,25 @@ def bulk(sheet: Sheet) -> None:
         sheet.table(["T", *(f"{x['T']:.2g}" for x in square)], cells)
 
 
+def _coverage(rows: Iterable[Row]) -> list[object]:
+    pairs = [(x["found"][k], x["truth"][k]) for row in rows for x in row["values"] for k in NAMES]
+    z = [(x[0] - y[0]) / math.hypot(x[1], y[1]) for x, y in pairs if None not in (x[0], y[0])]
+    return coverage(z, len(pairs) - len(z))
+
+
 def size_errors(sheet: Sheet) -> None:
-    lines, others = list[list[object]](), []
-    for name in CUT_OFF:
-        lines.append([name + " (tuned on)" * (name in TUNED_ON)])
-        if row := sheet.rows("size_errors").get(name.replace(" ", "-")):
-            pairs = [
-                (x, y, key) for x, y in zip(row["cut"], row["truth"], strict=True) for key in NAMES
-            ]
-            z = {
-                f"{SYMBOLS[key]} at {x['T']:.2g}": _apart(_estimate(x, key), *y[key][:2])
-                for x, y, key in pairs
-            }
-            printed = {key: x for key, x in z.items() if x is not None}
-            outside = [f"{key}: {x:+.1f}σ" for key, x in printed.items() if abs(x) > 2]
-            lines[-1] += [
-                len(printed),
-                len(z) - len(printed),
-                f"{1 - len(outside) / max(len(printed), 1):.0%}",
-                "; ".join(outside) or "-",
-            ]
-            others += [abs(x) <= 2 for x in printed.values() if name not in TUNED_ON]
-    lines += (
-        [["all but those tuned on", len(others), "", f"{np.mean(others):.0%}", ""]]
-        if others
-        else []
-    )
-    sheet.table(["Lattice", "Printed", "Withheld", "Within two errors", "Outside"], lines)
+    rows, lines = sheet.rows("size_errors"), []
+    for axes in SIDES:
+        names = (k.replace(" ", "-").replace("/", "-") for k, x in OTHERS.items() if x.axes == axes)
+        own = [rows[x] for x in names if x in rows]
+        lines.append([axes, len(own), *_coverage(own)])
+    sheet.table(["Dimensions", "Crystals", *COVERAGE], lines)
+
+
+def ordering(sheet: Sheet) -> None:
+    rows = sheet.rows("ordering").items()
+    lines = [[*name.split("-"), *_coverage([row])] for name, row in sorted(rows)]
+    sheet.table(["Crystal", "J2", *COVERAGE], lines)
 
 
 def largest_tori(sheet: Sheet) -> None:
@@ -146,4 +139,4 @@ def lanczos_grid(sheet: Sheet) -> None:
     sheet.table(["Family", "Values", "Largest σ", "Beyond 3σ", "Spread", "Withheld"], lines)
 
 
-SECTIONS = (bulk, size_errors, largest_tori, lanczos_grid)
+SECTIONS = (bulk, size_errors, ordering, largest_tori, lanczos_grid)

@@ -1,15 +1,14 @@
 """--size bulk against what is known of infinite lattices, and the largest tori of Lanczos."""
 
 import resource
-import tempfile
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from ...commands import api
 from ...reports.report import Report
+from .no_sign import OTHERS, PLANE, SIDES, UP, Crystal, bravais, values_of
 from .series import SERIES
 from .workbench import Bench, Row, seed_of
 
@@ -24,24 +23,13 @@ KNOWN = (
 SQUARE_CURVE = (5, 2, 0.5, 0.3, 0.2)  # beside the series' temperatures
 MAGNETS = [*dict.fromkeys(x[:2] for x in SERIES), ("chain", 0)]
 MINUTES = 2
-LADDER = """cell = [[1]]
-site = [{position = [0]}, {position = [0]}]
-bond = [
-    {sites = [0, 1], J = 1},
-    {sites = [0, 0], offset = [1], J = 1},
-    {sites = [1, 1], offset = [1], J = 1},
-]
-"""
-# With no sign, so that the chains give the truth: its flags, and its torus. The first two tuned it.
-CUT_OFF: dict[str, tuple[Row, str]] = {
-    "chain": ({"lattice": "chain"}, "128"),
-    "honeycomb": ({"lattice": "honeycomb"}, "16x16"),
-    "square": ({"lattice": "square"}, "24x24"),
-    "ladder": ({}, "48"),
-    "spin-1 chain": ({"lattice": "chain", "spin": 1}, "64"),
-    "cubic": ({"lattice": "cubic"}, "10x10x10"),
+# The temperatures of a test of the size error, over the crystal's own, by dimension.
+COLDER = {1: (0.6, 0.45, 0.33, 0.24), 2: (0.6, 0.5, 0.4, 0.3), 3: (1.7, 1.3, 1.1, 0.9)}
+# Crystals that order, each with bonds that frustrate it very weakly, and temperatures around that.
+ORDERING = {
+    "cubic": ([(1, PLANE + UP)], (1.5, 1.25, 1.1, 0.95, 0.8, 0.5)),
+    "layers": ([(1, PLANE), (0.1, UP)], (1.0, 0.7, 0.6, 0.5, 0.4, 0.25)),
 }
-TUNED_ON, CUT, BELOW = ("chain", "honeycomb"), 1.0, (0.85, 0.7, 0.55, 0.42, 0.32, 0.24, 0.18)
 LARGEST = {"kagome": (30, 1), "triangular": (26, 4)}  # sites, and vectors
 COLD = tuple(np.geomspace(4, 0.15, 24).tolist())
 
@@ -72,24 +60,34 @@ def bulk(bench: Bench) -> None:
         bench.row("bulk", f"{lattice}-{j2:g}", partial(row, f"{lattice}-{j2:g}", lattice, j2))
 
 
+def _against_loops(crystal: Crystal, truth: Crystal, size: str, flags: Row, bench: Bench) -> Row:
+    flags |= {"minutes": bench.size(flags["minutes"], 0.05)}
+    found = crystal.measure(size="bulk", **flags)
+    flags |= {"chains_above": None, "seed": flags["seed"] + 1, "minutes": 0.8 * flags["minutes"]}
+    known = {x.beta: values_of(x) for x in truth.measure(size=size, **flags)}
+    return {"values": [{"found": values_of(x), "truth": known[x.beta]} for x in found]}
+
+
 def size_errors(bench: Bench) -> None:
-    """The chains are cut off early, and the small tori are compared with what they give below."""
+    """Crystals with no sign, by the series and the small tori alone, against the loop sampler."""
+    for name, crystal in list(OTHERS.items())[: bench.size(None, 1)]:
+        temperatures = [x * crystal.temperature for x in COLDER[crystal.axes]]
+        flags: Row = {"temperature": temperatures, "chains_above": 1e9, "minutes": 0.2}
+        flags["seed"] = seed_of(f"cut-{name}")
+        work = partial(_against_loops, crystal, crystal, SIDES[crystal.axes], flags, bench)
+        bench.row("size_errors", name.replace(" ", "-").replace("/", "-"), work)
 
-    def row(name: str) -> Row:
-        flags, size = CUT_OFF[name]
-        unit = 8 / 3 if "spin" in flags else 1
-        with tempfile.TemporaryDirectory() as folder:
-            (ladder := Path(folder, "ladder.toml")).write_text(LADDER)
-            asked: Row = {"lattice": ladder, "observables": NAMES[1:], "quiet": True} | flags
-            asked |= {"temperature": [unit * x for x in BELOW], "seed": seed_of(f"cut-{name}")}
-            cut = api.measure(
-                **asked, size="bulk", chains_above=unit * CUT, minutes=bench.size(0.75, 0.2)
-            )
-            truth = api.measure(**asked, size=size, minutes=bench.size(0.6, 0.1))
-        return {"cut": _values(cut), "truth": _values(truth)}
 
-    for name in list(CUT_OFF)[: bench.size(len(CUT_OFF), 1)]:
-        bench.row("size_errors", name.replace(" ", "-"), partial(row, name))
+def ordering(bench: Bench) -> None:
+    """Crystals through their ordering temperature, with no frustration and with hardly any."""
+    for name, (shells, temperatures) in list(ORDERING.items())[: bench.size(None, 1)]:
+        for j2 in (0, 0.001):
+            crystal = bravais(0.5, *shells, *[(j2, [(1, 1, 0), (1, -1, 0)])] * bool(j2))
+            flags: Row = {"temperature": temperatures[: bench.size(None, 1)], "minutes": 0.75}
+            flags["seed"] = seed_of(f"ordering-{name}-{j2}")
+            truth, size = bravais(0.5, *shells), bench.size("14x14x14", "4x4x4")
+            work = partial(_against_loops, crystal, truth, size, flags, bench)
+            bench.row("ordering", f"{name}-{j2:g}", work)
 
 
 def largest_tori(bench: Bench) -> None:

@@ -19,6 +19,7 @@ from .workbench import Bench, Row, seed_of
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
 Offsets = Sequence[Sequence[int]]
 SIZES = {1: "64", 2: "12x12", 3: "6x6x6"}
+COLDEST = {1: 0.3, 2: 0.4, 3: 0.8}  # of the data, over the mean-field temperature
 SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     1: [(CHAIN, [(2,)])],
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
@@ -79,7 +80,7 @@ def _crystal(name: str, axes: int) -> Row:
     second = abs(first) * draw.uniform(0.1, 0.6) * (draw.choice((1, -1)) if is_free else -1)
     crystal, g = bravais(spin, (first, shells[0]), (second, shells[1])), draw.uniform(1.95, 2.25)
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
-    temperatures = (mean_field * np.geomspace(1.1 if axes == 3 else 0.7, 8, 14)).tolist()
+    temperatures = (mean_field * np.geomspace(COLDEST[axes], 6, 16)).tolist()
     results = crystal.measure(
         size=SIZES[axes], temperature=temperatures, minutes=0.1, seed=seed_of(name)
     )
@@ -92,8 +93,8 @@ def _crystal(name: str, axes: int) -> Row:
         lines = [f"{t},{chi * draw.gauss(1, 0.002)}" for t, chi in rows]
         curve.write_text("\n".join(["T (K),chi (cm3/mol)", *lines]))
         report = api.measure(
-            lattice=magnet, size="bulk", method="series", measured=curve, refine=["J1", "J2"],
-            background="none", quiet=True,
+            lattice=magnet, size="bulk", measured=curve, refine=["J1", "J2"], background="none",
+            chains_above=1e9, minutes=0.3, seed=seed_of(name), quiet=True,
         )  # fmt: skip
     assert report.refinement is not None
     # The two directions of a rectangular lattice may trade their names.
@@ -104,7 +105,7 @@ def _crystal(name: str, axes: int) -> Row:
 
 
 def refined_crystals(bench: Bench) -> None:
-    """Two couplings of crystals with no sign, fitted by the series to the loop sampler's chi."""
+    """Two couplings of crystals with no sign, fitted without it to the loop sampler's chi."""
     for number, axes in list(itertools.product(range(20), SIZES))[: bench.size(None, 1)]:
         name = f"crystal-{axes}-{number}"
         bench.row("refined_crystals", name, partial(_crystal, name, axes))

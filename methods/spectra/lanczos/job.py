@@ -189,7 +189,8 @@ class LanczosJob:
                 whole = self._pass_seconds(vectors) * (context.vectors or vectors) / vectors
             share = max((now - self.started) / max(whole, 1e-9), self.closeness)
             bar.show(min(share, 0.99), f"{self.vectors} vectors done, sector {sector}")
-            return now > until
+            # A crystal's torus was chosen to fit the time, and its first pass is never cut short.
+            return now > until and (self.vectors > 0 or context.most_vectors == math.inf)
 
         seed = stream(context.seed, Purpose.LANCZOS, number, sector, self.lattice.sites)
         # The drift does not average out, so later passes must converge further.

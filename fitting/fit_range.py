@@ -1,0 +1,42 @@
+"""The lowest temperature down to which a crystal's model describes its data.
+
+A real crystal orders, or shows its impurities, where its model of chains or layers knows nothing
+of that. Such points would pull the couplings far off. So if the model misses grossly, the lower
+end of the fit is raised until it no longer does, as an experimenter would do by hand.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .diagnosis import HOPELESS, Residuals
+from .fit import Fit
+
+SHORTEST = 3.0  # the factor in T that is left of each curve, at least
+STEP = 1.15  # between the lower ends that are tried
+
+
+def in_sound_range(fitted: Callable[[float], Fit]) -> Fit:
+    """`fitted` gives the fit above a temperature. If no range is sound, all points stay."""
+
+    def residuals(fit: Fit) -> Residuals:
+        fit.estimate_noise()
+        [curves], [slopes] = fit.objective().with_slopes(fit.best[None])
+        return Residuals(fit, curves, slopes)
+
+    whole = fitted(0.0)
+    tops = [float(x.x.max()) for x in whole.data if x.curve.quantity != "M"]
+    coldest = min(float(x.temperatures.min()) for x in whole.data)
+    if not tops or not ((found := residuals(whole)).is_bad and found.largest > HOPELESS):
+        return whole
+    ends = np.exp(np.arange(math.log(min(tops) / SHORTEST), math.log(coldest), -math.log(STEP)))
+    best, sound, unsound = whole, -1, len(ends)
+    while unsound - sound > 1:  # a bisection, which first tries the shortest range
+        k = (sound + unsound) // 2 if sound >= 0 else 0
+        fit = fitted(float(ends[k]))
+        if fit.measured > 2 * fit.unknowns and not residuals(fit).is_bad:
+            best, sound = fit, k
+        else:
+            unsound = k
+    return best

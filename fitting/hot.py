@@ -1,0 +1,84 @@
+"""The fit of a magnet's hot points by its high-temperature series."""
+
+import numpy as np
+import torch
+
+from ..methods.budget import Budget
+from .data import temperatures_of
+from .fit import Fit
+from .forward.expansion import Expansion
+from .plan import Plan
+from .summary import Summary
+
+SERIES_SECONDS = 12.0  # for its polynomials, by the rough figures
+MOST_ROUNDS = 6
+
+
+class HotFit:
+    """`summary` is None if too few points lie within the series' reach."""
+
+    def __init__(self, plan: Plan, budget: Budget, device: torch.device) -> None:
+        assert plan.series is not None
+        seconds = min(budget.seconds / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
+        self.plan, self.model = plan, Expansion(plan.parameters, plan.series[0], seconds, device)
+        fit = self._fit(budget)
+        self.summary = fit and Summary(fit, budget)
+
+    def _fit(self, budget: Budget) -> Fit | None:
+        """The reach depends on the couplings, so the two are found in turn, from the hot end."""
+        plan, model, count = self.plan, self.model, self.plan.sample.count
+        temperatures = [np.array(x.x) * (x.quantity != "M") for x in plan.curves]
+        hottest = np.sort(np.concatenate(temperatures))[::-1]
+        least = min(hottest[0] / 3, hottest[: 2 * count + 4][-1])
+        model.kept = [(x >= least) & (x > 0) for x in temperatures]
+        for number in range(MOST_ROUNDS):
+            fit = plan.fit(model)
+            if fit.measured > fit.unknowns:
+                fit.explore(budget.part(0.2))
+            if fit.measured <= fit.unknowns or not len(fit.points):
+                return None
+            reach = model.within_reach(fit.best[:count], plan.curves)
+            if number > 1:  # from here on it only shrinks, so that it settles
+                reach = [x & y for x, y in zip(reach, model.kept, strict=True)]
+            if all(map(np.array_equal, reach, model.kept)):
+                break
+            model.kept = reach
+        else:
+            return None
+
+        def descend(own: Fit) -> None:
+            own.points = fit.points
+            if own.coldest:
+                own.explore(budget.part(0.1))
+            own.settle(budget.part(0.5))
+
+        return plan.in_range(model, descend)
+
+    @property
+    def is_whole(self) -> bool:
+        """Tell whether it fits, and no other method could add a point to it."""
+        if not self.summary or self.summary.is_bad:
+            return False
+        fit = self.summary.fit
+        lowest = max(fit.coldest, self.model.ordering(fit.best[: fit.sample.count]))
+        pairs = zip(fit.curves, fit.reached, strict=True)
+        return not any((temperatures_of(x)[~kept] > lowest).any() for x, kept in pairs)
+
+    def curie_weiss_note(self) -> list[str]:
+        if not self.summary or self.summary.is_bad or not (found := self.summary.curie_weiss()):
+            return []
+        fit, [value] = self.summary.fit, found.values()
+        coldest = min(float(x.temperatures.min()) for x in fit.data)
+        return [
+            f"By the series alone, the {fit.measured} points from {coldest:.3g} K on fix the "
+            f"Curie-Weiss temperature at {value} K."
+        ]
+
+    def ordering_note(self, fit: Fit) -> list[str]:
+        ordering = self.model.ordering(fit.best[: fit.sample.count])
+        if all(temperatures_of(x).min() > ordering for x in fit.curves):
+            return []
+        return [
+            f"With these couplings the crystal may order below {ordering:.3g} K, so no colder "
+            "point is fitted."
+        ]
