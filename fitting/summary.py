@@ -168,8 +168,8 @@ class Summary:
                     )
                     unit = "T" if data.curve.quantity == "M" else "K"
                     parts.append(
-                        f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit} "
-                        f"({shares.sum():.0%})"
+                        f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit}"
+                        + f" ({shares.sum():.0%})" * (len(self.fit.data) > 1)
                     )
             lines += [f"{name} rests mostly on {' and '.join(parts)}."] * bool(parts)
         return lines

@@ -13,13 +13,14 @@ from ...magnets.unit_cell import UnitCell
 from ...reports.report import Result
 from ..budget import Budget
 from ..context import Context, Task
-from ..continuation import Continuation
+from ..continuation import Continuation, frustration_of
 from ..interface import Method
 from ..qmc.method import MonteCarlo
 from .joining import ByNode, places_of
 
 MOST_NODES = 24  # that are sampled. A denser curve is interpolated between them
 CLOSEST = 0.2  # in ln T, between two anchors
+WEAK = 0.15  # the frustration up to which the continuation is more precise than small tori
 # The sites of a frustrated torus, by dimension. It shrinks as the sign problem grows.
 SITES = {1: (96, 64, 48), 2: (144, 96, 64, 48), 3: (216, 144, 96, 64)}
 EASY, HOPELESS = 2.0, 6.0  # exponents: up to which a torus is kept, and past which none is tried
@@ -43,7 +44,9 @@ class LargeTori:
         strongest = max((field for _, field in task.nodes), key=abs)
         usual = self.task(SITES[tori.axes][0], (1 / self.own, strongest))
         lattice = usual.lattice
+        self.frustrated = lattice.frustrated
         is_weak = not kind and lattice.frustrated and Continuation(context).suits(usual)
+        is_weak = is_weak and frustration_of(lattice).strength <= WEAK
         self.kind = kind or (Continuation if is_weak else MonteCarlo)
         self.has_sign = lattice.frustrated and self.kind is not Continuation
         if context.options.estimator == "auto":  # which would choose this, after a trial

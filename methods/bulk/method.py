@@ -38,6 +38,7 @@ from .small_tori import SmallTori
 
 USUAL_SECONDS = 120.0  # with no --minutes
 STEP = 1.15  # between the temperatures at which the sources are compared
+FEW_NODES = 8  # which make no curve
 SERIES_SHARE = 0.2  # of the time, at most
 # The small tori's share of the rest, beside large tori with no sign; and with one, or in a chain.
 SMALL_SHARES = (0.15, 0.6)
@@ -89,53 +90,58 @@ class Bulk(Method):
 
     def _with_tori(self, found: Joining, budget: Budget) -> Joining:
         context, task, tori = self.context, found.task, Tori(self.crystal)
-        chosen: list[Any] | bool = self.serves_all(task.lattice)
         large = LargeTori(self.kind, context.within("large"), tori, task)
-
-        def to_sample(found: Joining) -> list[Node]:
-            """Return the loose nodes at which large tori could do better."""
-            is_outdone = context.is_rough or (large.has_sign and tori.axes == 1)
-            if chosen and (self.kind or is_outdone):
-                return []
-            nodes = found.grid if budget.samples or budget.target_error else found.loose()
-            nodes = [x for x in nodes if x[0] * (context.chains_above or 0) <= 1]
-            if large.has_sign or task.until_lost:
-                nodes = [x for x in nodes if x[0] * found.ordering <= 1]
-            return [x for x in nodes if not (large.has_sign and x in found.series)]
-
-        # With no sign, a few nodes are sampled one by one, and need no small torus between them.
-        asked = set(found.loose()) & set(task.nodes)
-        is_direct = not large.has_sign and len(asked) <= MOST_NODES
-        is_direct &= asked <= set(to_sample(found))
-        if chosen and not (is_direct and "entropy" not in task.wanted and task.fields == 1):
-            share = SMALL_SHARES[large.has_sign or tori.axes == 1] if to_sample(found) else 1.0
+        has_small = self.serves_all(task.lattice)
+        nodes = self._to_sample(found, large, budget, has_small)
+        # With no frustration, a few nodes are sampled one by one, and need nothing between them.
+        is_direct = len(task.nodes) <= FEW_NODES and task.fields == 1
+        is_direct &= not large.frustrated and "entropy" not in task.wanted
+        if has_small and not (is_direct and set(found.loose()) & set(task.nodes) <= set(nodes)):
+            share = SMALL_SHARES[large.has_sign or tori.axes == 1] if nodes else 1.0
             seconds = share * (budget.seconds if budget.seconds < math.inf else USUAL_SECONDS)
             small = SmallTori(self.kind, context, tori, replace(task, nodes=tuple(found.grid)))
             name = f"{context.same_tori or context.stage} {len(self.crystal.basis)} {tori.axes}"
-            chosen = self._once(name, lambda: small.choose(seconds))
-            if self.kind and not chosen:
+            groups = self._once(name, lambda: small.choose(seconds))
+            if self.kind and not groups:
                 raise LimitError(
                     f"The cell of {self.crystal.name} is too large for two small tori. "
                     "Use --method auto."
                 )
-            found = replace(found, small=small.run(chosen, budget.within(seconds)))
-
-        def choose() -> list[Node]:
-            nodes, seconds = to_sample(found), min(budget.seconds, 1e9)
-            own = [x for x in nodes if x in asked]
-            if not found.small and (len(own) <= MOST_NODES or self.kind):
-                return own
-            if not found.small or (is_direct and "entropy" not in task.wanted):
-                return large.anchors(own, 0, seconds)
-            # Where it may order nothing is interpolated, so only the task's own nodes serve.
-            nodes = [x for x in nodes if x[0] * found.ordering <= 1 or x in asked]
-            return large.anchors(nodes, CLOSEST, seconds) if own or large.has_sign else []
-
+            found = replace(found, small=small.run(groups, budget.within(seconds)))
         if context.stop.cut_short:
             return found
+
+        def choose() -> list[Node]:
+            nodes = self._to_sample(found, large, budget, bool(found.small))
+            own, seconds = [x for x in nodes if x in task.nodes], min(budget.seconds, 1e9)
+            is_sparse = len(own) <= MOST_NODES
+            if not found.small:
+                return own if is_sparse or self.kind else large.anchors(own, 0, seconds)
+            if is_sparse and not (large.has_sign or "entropy" in task.wanted):
+                return large.anchors(own, 0, seconds)
+            # Where it may order nothing is interpolated, so only the task's own nodes serve.
+            nodes = [x for x in nodes if x[0] * found.ordering <= 1 or x in own]
+            return (
+                large.anchors(nodes, CLOSEST, seconds) if set(found.loose()) & {*task.nodes} else []
+            )
+
         nodes = self._once(f"{context.stage} anchors", choose)
         on_large, halved = large.run(nodes, budget, found.ordering if found.small else math.inf)
         return replace(found, large=on_large, halved=halved)
+
+    def _to_sample(
+        self, found: Joining, large: LargeTori, budget: Budget, has_small: bool
+    ) -> list[Node]:
+        """Return the nodes at which large tori could do better than what is `found`."""
+        is_outdone = self.context.is_rough or (large.has_sign and found.axes == 1)
+        if has_small and (self.kind or is_outdone):
+            return []
+        nodes = found.grid if budget.samples or budget.target_error else found.loose()
+        coldest = self.context.chains_above or 0
+        if large.has_sign or found.task.until_lost:
+            coldest = max(coldest, found.ordering)
+        past_series = (x for x in nodes if not (large.has_sign and x in found.series))
+        return [x for x in past_series if x[0] * coldest <= 1]
 
     def _once(self, name: str, choose: Callable[[], list[Any]]) -> list[Any]:
         """Make a choice that depends on the clock, once for all ranks and for a resumed run."""

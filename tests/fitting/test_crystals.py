@@ -54,3 +54,28 @@ def test_too_cold_a_curve_is_refused_by_the_series(tmp_path):
     flags = made_up(tmp_path, 2) | {"refine": ["J1", "J2"], "method": "series"}
     with pytest.raises(ncv_torch.UserError, match="hot enough for the series"):
         ncv_torch.measure(**flags, temperature_range=[2, 6])
+
+
+def test_the_series_and_the_rings_fit_one_curve_together(tmp_path):
+    report = ncv_torch.measure(**made_up(tmp_path, 12), refine=["J1", "J2"], minutes=0.25, seed=1)
+    assert all(None not in x.fitted for x in report.comparisons) and not codes(report.refinement)
+    for name, truth in (("J1", 40), ("J2", 12)):
+        assert abs(report.refined[name].mean - truth) < 3 * report.refined[name].error < 2
+    first, second, _ = report.refinement.notes
+    assert "By the series alone" in first and "temperature at -2" in first
+    assert second.startswith("J1 rests mostly on curve")
+    line = np.array(report.comparisons[0].line[1])
+    assert abs(np.diff(line, 2)).max() < 3e-4 * line.max()
+
+
+def test_points_below_a_transition_that_the_model_lacks_are_left_out(tmp_path):
+    flags = made_up(tmp_path, 35)
+    path, head = flags["measured"][0], "T (K),chi (cm3/mol)"
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    table[:, 1] *= np.minimum(table[:, 0] / 55, 1)
+    np.savetxt(path, table, delimiter=",", header=head, comments="")
+    report = ncv_torch.measure(**flags, refine="J1", set={"J2": 12})
+    [chi, _], found = report.comparisons, report.refined["J1"]
+    lost = [x for x, y in zip(chi.curve.x, chi.fitted, strict=True) if y is None]
+    assert "cold_points_left_out" in codes(report.refinement) and 48 < max(lost) < 65
+    assert abs(found.mean - 40) < 3 * found.error < 3

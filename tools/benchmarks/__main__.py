@@ -15,6 +15,8 @@ GROUPS = {
     group.__name__: group
     for group in (
         fits.molecule_fits,
+        fits.crystal_fits,
+        approximations.bulk,
         approximations.series,
         approximations.continuation,
         lanczos.lanczos,
@@ -52,6 +54,7 @@ def main() -> None:
     parser.add_argument(
         "--before", type=Path, help="a checkout of an earlier version, to time its loop network"
     )
+    parser.add_argument("--published", type=Path, help="a folder with measured curves to fit")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1, help="cores for each side")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
@@ -86,6 +89,7 @@ def main() -> None:
             given.alps,
             given.before,
             given.quspin,
+            given.published and given.published.resolve(),
         )
         for name in given.groups or GROUPS:
             print(f"\n{name}: {(GROUPS[name].__doc__ or '').strip()}", flush=True)

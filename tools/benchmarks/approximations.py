@@ -20,16 +20,16 @@ bond = [
 
 
 def _show(label: str, repeats: int, *words: object) -> None:
-    """Print the time, the memory, and E and chi at the last temperature of the last run."""
+    """Print the time, the memory, and E and chi at the two coldest points of the last run."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "result.json")
         flags = (*words, "--observables", "susceptibility", "--json", path)
         runs = [timed(ROOT / "estimate.py", 1, *flags) for _ in range(repeats)]
-        result = json.loads(path.read_text())["results"][-1]
+        results = sorted(json.loads(path.read_text())["results"], key=lambda x: x["beta"])[-2:]
     seconds, megabytes = map(spread, zip(*runs, strict=True))
-    values = [result["observables"][x] for x in ("energy", "susceptibility")]
-    found = [(x["mean"], x["error"]) for x in values]
-    print(f"{label}: {seconds} s, {megabytes} MB, {found}, {result['notes'][:1]}", flush=True)
+    values = [y["observables"][x] for y in results for x in ("energy", "susceptibility")]
+    found = [(x["mean"], x["error"], x.get("size_error")) for x in values]
+    print(f"{label}: {seconds} s, {megabytes} MB, {found}, {results[-1]['notes'][-1:]}", flush=True)
 
 
 def series(setup: Setup) -> None:
@@ -55,3 +55,14 @@ def continuation(setup: Setup) -> None:
     ):
         magnet = ("--lattice", lattice, "--j2", j2, "--beta", beta)
         _show(lattice, 1, *magnet, "--method", "continuation", "--minutes", 3 * setup.scale)
+
+
+def bulk(setup: Setup) -> None:
+    """Three infinite crystals in two minutes each, by all sources together."""
+    for lattice, j2, temperatures in (
+        ("triangular", 0, (0.7, 0.4)),
+        ("square", 0.02, (0.25,)),
+        ("chain", 0.5, (1 / 5.12, 1 / 10.24)),
+    ):
+        magnet = ("--lattice", lattice, "--j2", j2, "--temperature", *temperatures)
+        _show(lattice, 1, *magnet, "--size", "bulk", "--minutes", 2 * setup.scale)

@@ -86,3 +86,31 @@ def molecule_fits(setup: Setup) -> None:
     """Seconds and peak memory of five refinements, on one core."""
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _molecules(Path(folder)), Path(folder))
+
+
+def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[object]]]:
+    square, examples = ROOT / "examples/made_up.toml", ROOT / "examples"
+    for j2 in (2, 5, 10):  # J1 is 20 K
+        results = api.measure(
+            lattice=square, set={"J1": 20, "J2": j2}, size="bulk", method="series", quiet=True,
+            temperature=np.geomspace(14, 300, 50).tolist(), observables="susceptibility",
+        ).results  # fmt: skip
+        table = np.array([(1 / x.beta, x["molar_susceptibility"].mean) for x in results])
+        table[:, 1] *= np.random.default_rng(j2).normal(1, 0.002, len(table)) / 2  # a cell has two
+        path = folder / f"square-{j2}.csv"
+        np.savetxt(path, table, delimiter=",", header="T (K),chi (cm3/mol)", comments="")
+        flags = ["--lattice", square, "--measured", path, "--refine", "J1", "J2", "--minutes", 0.5]
+        yield f"square, J2 = {j2} K", [*flags, "--size", "bulk", "--bounds", "J2=:12"]
+    if published:
+        flags = ["--size", "bulk", "--lattice", examples / "mgcr2o4.toml", "--refine", "J1"]
+        flags += ["--measured", published / "mgcr2o4.csv", "--temperature-range", 100, 400]
+        yield "MgCr2O4", [*flags, "--minutes", 0.5]
+        flags = ["--size", "bulk", "--lattice", examples / "copper_nitrate.toml", "--minutes", 3]
+        flags += ["--measured", *sorted(published.glob("copper_nitrate_*.csv"))]
+        yield "copper nitrate", [*flags, "--refine", "J", "K"]
+
+
+def crystal_fits(setup: Setup) -> None:
+    """The same for crystals. Published ones need their curves in the folder --published."""
+    with tempfile.TemporaryDirectory() as folder:
+        time_fits(setup, _crystals(Path(folder), setup.published), Path(folder))

@@ -29,6 +29,7 @@ class Setup:
     alps: Path | None = None  # the folder of its programs
     before: Path | None = None  # a checkout of an earlier version
     quspin: Path | None = None  # a Python that has it
+    published: Path | None = None
 
     def seconds(self, work: Callable[[], None]) -> float:
         synchronize(self.device)

@@ -18,7 +18,7 @@ from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
 Offsets = Sequence[Sequence[int]]
-SIZES = {1: "64", 2: "12x12", 3: "6x6x6"}
+SIZES = {1: "48", 2: "12x12", 3: "6x6x6"}
 COLDEST = {1: 0.3, 2: 0.4, 3: 0.8}  # of the data, over the mean-field temperature
 SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     1: [(CHAIN, [(2,)])],
@@ -80,21 +80,21 @@ def _crystal(name: str, axes: int) -> Row:
     second = abs(first) * draw.uniform(0.1, 0.6) * (draw.choice((1, -1)) if is_free else -1)
     crystal, g = bravais(spin, (first, shells[0]), (second, shells[1])), draw.uniform(1.95, 2.25)
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
-    temperatures = (mean_field * np.geomspace(COLDEST[axes], 6, 16)).tolist()
+    temperatures = (mean_field * np.geomspace(COLDEST[axes], 5, 10)).tolist()
     results = crystal.measure(
         size=SIZES[axes], temperature=temperatures, minutes=0.1, seed=seed_of(name)
     )
     molar = Laboratory("K", g, 1).molar("susceptibility")
-    rows = [(1 / x.beta, molar * (x["susceptibility"].mean or 0)) for x in results]
+    rows = [(1 / x.beta, x["susceptibility"].scaled(molar)) for x in results]
     names = ["J1"] * len(shells[0]) + ["J2"] * len(shells[1])
     with tempfile.TemporaryDirectory() as folder:
         magnet, curve = Path(folder, "crystal.toml"), Path(folder, "chi.csv")
         magnet.write_text(f'unit = "K"\n{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}\n')
-        lines = [f"{t},{chi * draw.gauss(1, 0.002)}" for t, chi in rows]
-        curve.write_text("\n".join(["T (K),chi (cm3/mol)", *lines]))
+        lines = [f"{t},{chi.mean},{chi.error}" for t, chi in rows]  # the noise is the sampler's
+        curve.write_text("\n".join(["T (K),chi (cm3/mol),error", *lines]))
         report = api.measure(
             lattice=magnet, size="bulk", measured=curve, refine=["J1", "J2"], background="none",
-            chains_above=1e9, minutes=0.3, seed=seed_of(name), quiet=True,
+            chains_above=1e9, minutes=0.2, seed=seed_of(name), quiet=True,
         )  # fmt: skip
     assert report.refinement is not None
     # The two directions of a rectangular lattice may trade their names.

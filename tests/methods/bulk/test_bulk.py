@@ -11,7 +11,7 @@ from ncv_torch import UserError, make_lattice
 from ncv_torch.magnets.momenta import momenta
 from ncv_torch.magnets.symmetry import pair_orbits
 from ncv_torch.methods.bulk import finite_size
-from ncv_torch.methods.bulk.finite_size import Values
+from ncv_torch.methods.bulk.finite_size import Anchors, Values
 from ncv_torch.methods.bulk.reduction import reduced
 from ncv_torch.methods.spectra.lanczos.solver import Solver
 from ncv_torch.readers.names import Request
@@ -93,15 +93,15 @@ def test_chains_that_disagree_enlarge_the_size_error_below_them():
     places, none = np.c_[np.linspace(0, 3, 13), np.zeros(13)], np.full(13, np.nan)
     small = Values(np.ones(13), np.full(13, 1e-5), np.full(13, 1e-3))
     measured = Values(np.r_[[1.02] * 4, none[4:]], np.full(13, 1e-3), np.zeros(13))
-    found = finite_size.anchored(small, measured, places)
+    found = finite_size.anchored(small, [Anchors(measured, 0.0)], places)
     assert found.mean[:4] == pytest.approx(1.02, abs=1e-3) and found.size_error[2] < 1e-3
-    assert abs(found.mean[-1] - 1) < 2e-3 and found.size_error[-1] > 3e-3
+    assert abs(found.mean[-1] - 1) < 2e-3 and found.size_error[6] > 5e-3
 
 
 @pytest.fixture
 def quick(monkeypatch):
-    monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 14)
-    monkeypatch.setattr("ncv_torch.methods.bulk.method.ENOUGH_VECTORS", 8)
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 14)
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.ENOUGH_VECTORS", 8)
 
 
 def test_the_chain_s_whole_curve_stops_resumes_and_is_stored(quick, tmp_path, monkeypatch):
@@ -168,3 +168,60 @@ def test_a_small_torus_does_not_vouch_for_a_value_near_an_ordering_temperature(q
     ).results  # fmt: skip
     assert "may_order" not in codes(hot)
     assert near["specific_heat"].mean is None and codes(near) == {"may_order"}
+
+
+def test_hot_values_take_the_series_alone():
+    [result] = ncv_torch.measure(
+        lattice="triangular", size="bulk", beta=0.9, observables="susceptibility"
+    ).results
+    chi = result["susceptibility"]
+    assert result.method == "series" and "lanczos" not in " ".join(result.record.notes)
+    assert abs(chi.mean - 0.079520) < 3 * chi.total_error < 2e-4
+
+
+def test_a_curve_has_no_step_where_the_series_hands_over(quick):
+    """The small tori alone lie 10% below the loop sampler's 0.0783(9) at T = 0.5."""
+    temperatures = np.geomspace(2, 0.4, 60)
+    results = ncv_torch.measure(
+        lattice="square", size="bulk", temperature=[*temperatures, 0.5], chains_above=9,
+        observables="susceptibility", minutes=0.2, seed=1,
+    ).results  # fmt: skip
+    chi = {round(1 / x.beta, 9): x["susceptibility"] for x in results}
+    curve = np.array([chi[round(x, 9)].mean for x in temperatures])
+    assert abs(np.diff(curve, 2)).max() < 1e-3 * curve.max()
+    assert abs(chi[0.5].mean - 0.0783) < 2 * chi[0.5].total_error < 0.008
+
+
+def test_with_no_time_a_ring_is_still_as_long_as_diagonalization_takes_at_once():
+    """Rings serve in a field too. One of 16 sites is the truth."""
+    flags = {"lattice": "chain", "j2": 0.5, "temperature": 0.4, "field": 0.7, "seed": 1}
+    [result] = ncv_torch.measure(**flags, size="bulk", minutes=0.001).results
+    [truth] = ncv_torch.measure(**flags, size="16", method="lanczos", vectors=64).results
+    assert result.sites >= 12
+    for name in ("energy", "magnetization"):
+        error = np.hypot(result[name].total_error, truth[name].error)
+        assert abs(result[name].mean - truth[name].mean) < 3 * error < 0.06 * abs(truth[name].mean)
+
+
+def test_bonds_that_cancel_on_a_tiny_torus_do_no_harm(quick, tmp_path):
+    (path := tmp_path / "stripes.toml").write_text(
+        "cell = [[1, 0], [0, 1.1]]\nsite = [{position = [0, 0]}]\n"
+        "bond = [{distance = 1, J = 1}, {distance = 1.1, J = -1}]\n"
+    )
+    found, truth = (
+        ncv_torch.measure(lattice=path, size="bulk", beta=0.5, method=x).results[0]["energy"]
+        for x in ("exact", "series")
+    )
+    assert abs(found.mean - truth.mean) < 3 * found.size_error < 0.3 * abs(truth.mean)
+
+
+def test_weak_frustration_is_continued_far_below_the_series(quick):
+    """A ring of 18 sites differs from the chain by less than 0.003."""
+    flags = {"lattice": "chain", "size": "bulk", "temperature": 0.1, "seed": 1}
+    [result] = ncv_torch.measure(**flags, j2=0.02, samples=6000).results
+    [ring] = ncv_torch.measure(
+        **flags | {"size": "18"}, j2=0.02, method="lanczos", vectors=8
+    ).results
+    assert "continuation on" in " ".join(result.record.notes)
+    assert abs(result["energy"].mean - ring["energy"].mean) < 0.004
+    assert result["energy"].total_error < 0.003
