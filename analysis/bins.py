@@ -24,7 +24,7 @@ class Probes:
 @dataclass(frozen=True)
 class Bins:
     """`sums` has the "improved" columns, the "raw" or "weighted" ones before the "controls" were
-    taken off, and perhaps the "plain" columns.
+    taken off, and perhaps the "plain" columns and the moments of the "paper"'s gain.
     """
 
     count: Tensor  # [bins], float64
@@ -39,6 +39,14 @@ class Bins:
     def independent(self) -> float:
         """Their number, or fewer where a few large bins hold most samples."""
         return min(len(self.count), 1.25 * float(self.count.sum() ** 2 / self.count.square().sum()))
+
+    def paper_gains(self) -> list[float]:
+        """Return the plain ratios of the variances of s and n s, with the paper's coefficients."""
+        mean, square, raw_square = self.mean("paper").view(3, 2)
+        gains: list[float] = (
+            (raw_square - self.mean("raw")[:2] ** 2) / (square - mean**2)
+        ).tolist()
+        return gains
 
     def add(self, index: Tensor, values: dict[str, Tensor]) -> None:
         """Add each sample's values [S, columns] to its bin `index` [S]."""

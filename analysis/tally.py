@@ -14,6 +14,8 @@ from .layout import COLUMNS, SIGN, Names
 from .monitor import TailMonitor
 from .weighted import Weighted, join
 
+NOT_PROBED = ("plain", "squares", "paper")
+
 
 def bin_count(columns: int) -> int:
     """Enough bins to know an error to 2%, and fewer where there are very many columns."""
@@ -25,6 +27,7 @@ class Tally:
         self.bins = Bins(torch.zeros(bins, dtype=torch.float64, device=device), {}, None, names)
         self.tail = TailMonitor(device)
         self.coefficients: coefficients.Coefficients | None = None
+        self.as_printed: Tensor | None = None  # the paper's own c* [2], which heeds no rare string
         self.typical = self.bins.count.new_zeros(())  # the improved sign, before the test samples
         self.longest = self.bins.count.new_zeros(())
         self.reference = self.bins.count.new_zeros(())  # the log weight that counts as 1
@@ -49,11 +52,15 @@ class Tally:
         self.coefficients = coefficients.fit(
             columns, controls, method, None if likely is None else likely / len(likely)
         )
+        if method == "paper" and controls.values.shape[1] >= 2:
+            values = controls.centred(self.coefficients.centre)[:usual, :2]
+            targets = columns[:usual, :2] - columns[:usual, :2].mean(0)
+            self.as_printed = (values * targets).sum(0) / values.square().sum(0).clamp(min=1e-300)
         self.typical = self.coefficients.improve(columns, controls)[:usual, SIGN].mean()
 
     def probe(self, rare: Weighted, chance: Tensor) -> None:
         """Keep what the calibrated estimator makes of strings that the run may never meet."""
-        values = {k: x for k, x in self._values(rare).items() if k not in ("plain", "squares")}
+        values = {k: x for k, x in self._values(rare).items() if k not in NOT_PROBED}
         self.bins = replace(self.bins, probes=Probes(chance, values))
 
     def _values(self, samples: Weighted) -> dict[str, Tensor]:
@@ -65,6 +72,9 @@ class Tally:
             values["controls"] = controls.centred(self.coefficients.centre)
             if self.coefficients.energy is not None:
                 values["energy"] = improved[:, count:]
+        if self.as_printed is not None:
+            left = columns[:, :2] - self.as_printed * values["controls"][:, :2]
+            values["paper"] = torch.cat([left, left.square(), columns[:, :2].square()], 1)
         if samples.sweep_means is not None:
             values["plain"] = samples.sweep_means
         if samples.log_weight is not None:
@@ -94,6 +104,7 @@ class Tally:
             "bins": asdict(self.bins),
             "tail": vars(self.tail),
             "coefficients": vars(self.coefficients) if self.coefficients else None,
+            "as_printed": self.as_printed,
             "typical": self.typical,
             "longest": self.longest,
             "reference": self.reference,
@@ -107,4 +118,5 @@ class Tally:
         if state["coefficients"]:
             self.coefficients = coefficients.Coefficients(**state["coefficients"])
         self.typical, self.longest = state["typical"], state["longest"]
+        self.as_printed = state.get("as_printed")
         self.reference = state.get("reference", self.reference)

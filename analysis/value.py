@@ -25,6 +25,7 @@ class Estimate:
     best: float | None = None  # of a refined name: its value of least chi^2, even if it is open
     series: float | None = None  # the high-temperature series, as a check where there is no `exact`
     series_error: float | None = None
+    paper_gain: float | None = None  # with --fit paper: with no allowance for rare strings
 
     def scaled(self, factor: float) -> "Estimate":
         """The same in another unit."""

@@ -2,23 +2,30 @@
 
 import copy
 import io
+import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..samplers.topology.graph import Graph
-from ..samplers.topology.pairing import append
+from ..samplers.topology.pairing import append, identity
 from .loop.window import WindowModel
 from .transformer.model import Transformer
 
-FORMAT = 2  # format 1 has no buffers to set, and does not name its run
+# Format 1 has no buffers to set, and does not name its run. Format 2 gives one output at a time.
+FORMAT = 3
 OUTPUTS = ("improved_sign", "rho", "winding_term", "log_value", "mean_sign", "mean_winding")
 
 
 class _TracedGraph(Graph):
     """Replays strings in a loop of the program's own, so that their length stays open."""
 
+    products: Tensor
+
     def replay(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
+        if self.few_pairings:
+            return super().replay(start, strings, keep)
         steps = nn.functional.pad(strings, [0, 1], value=-1).t().contiguous()
         ends, swap = self.ends[:, steps], self.swap[steps]
 
@@ -35,6 +42,61 @@ class _TracedGraph(Graph):
         kept = torch.while_loop(unfinished, advance, state)[2]
         last = torch.arange(keep) + (steps.shape[0] - keep)
         return kept.index_select(0, last).permute(1, 2, 0).contiguous()
+
+    def numbers(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
+        """Multiply ever longer stretches of each string, which takes log L steps (Hillis-Steele).
+
+        A program starts from the empty pairing, which is also the product of no operators.
+        """
+        count, products, first = self.pairings.shape[1], self.products, self.number_of(start)
+        steps = nn.functional.pad(strings + 1, [1, 0]).t() + first * (self.bonds + 1)
+        place = torch.arange(steps.shape[0])
+
+        def unfinished(reach: Tensor, found: Tensor) -> Tensor:
+            return reach < found.shape[0]
+
+        def double(reach: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+            before = found.index_select(0, (place - reach).clamp(min=0))
+            pairs = before.add(found, alpha=count).flatten()
+            return 2 * reach, products.index_select(0, pairs).view_as(found)
+
+        single = self.after.int().index_select(0, steps.flatten()).view_as(steps)
+        found: Tensor = torch.while_loop(unfinished, double, (start.new_ones(()), single))[1]
+        last = torch.arange(keep) + (steps.shape[0] - keep)
+        return found.index_select(0, last).t().contiguous().long()
+
+
+def _products(graph: Graph) -> Tensor:
+    """Return the number [P P] of each pairing followed by each other one, the later one first."""
+    after = graph.after.view(-1, graph.bonds + 1)
+    reached = graph.number_of(identity(graph.sites, 1, after.device)).tolist()
+    products = torch.arange(len(after)).repeat(len(after), 1)
+    for later in reached:
+        for bond, longer in enumerate(after[later].tolist()):
+            if longer not in reached:
+                reached.append(longer)
+                products[longer] = after[products[later], bond]
+    return products.flatten().int()
+
+
+class _TabulatedModel(WindowModel):
+    """On few pairings, the network's values at all states are worked out when it is saved."""
+
+    table_by_state: Tensor
+    table_by_bond: Tensor
+
+    def by_table(self, state: Tensor, spins: bool) -> tuple[Tensor, Tensor, Tensor]:
+        return self.table_by_state, self.table_by_bond, state
+
+
+@torch.no_grad()
+def _tables(model: WindowModel | Transformer) -> dict[str, Tensor]:
+    if not (isinstance(model, WindowModel) and model.graph.few_pairings):
+        return {}
+    states = torch.arange(model.graph.pairings.shape[1] * model.window)
+    return dict(
+        zip(("table_by_state", "table_by_bond"), model.by_table(states, True), strict=False)
+    )
 
 
 class _TransformerProgram(nn.Module):
@@ -54,41 +116,54 @@ class _TransformerProgram(nn.Module):
 
     def forward(self, strings: Tensor) -> Tensor:
         longest = self.model.order_max
-        padded = nn.functional.pad(strings, [0, longest + 2, 0, 2], value=-1)
-        # One operator more tells that a string is too long.
-        padded = padded.index_select(1, torch.arange(longest + 1))
+        padded = nn.functional.pad(strings, [0, 2, 0, 2], value=-1)
+        is_too_long = (padded >= 0).sum(1, keepdim=True) > longest
+        length = torch.sym_min(torch.sym_max(strings.shape[1], 2), longest)
+        padded = padded.index_select(1, torch.arange(length))
         log_q, _ = self.model.log_q_at(padded, self.beta, self.cutoff.clamp(max=longest), -1)
+        log_q = log_q.masked_fill(is_too_long, -math.inf)
         return log_q.index_select(0, torch.arange(strings.shape[0]))
 
 
 class _LoopProgram(nn.Module):
-    """The one of `OUTPUTS` that its buffer `output` numbers."""
+    """Some of the `OUTPUTS`, one after another: `count` of them, from the number `output` on."""
 
     output: Tensor
+    count: Tensor
 
     def __init__(self, model: WindowModel) -> None:
         super().__init__()
         self.model = model
         self.register_buffer("output", torch.zeros(1, dtype=torch.long))
+        self.register_buffer("count", torch.ones((), dtype=torch.long))
 
     def forward(self, strings: Tensor) -> Tensor:
         model = self.model
-        padded = nn.functional.pad(strings, [0, model.window + 2, 0, 2], value=-1)
-        sign = 1 - 2 * model.graph(padded).parity[:, -1].double()
-        windows = model.windows(padded, sign, None)
+        padded = nn.functional.pad(strings, [0, 2, 0, 2], value=-1)
+        sign = model.graph.signs(padded)
+        wide = nn.functional.pad(padded, [0, model.window], value=-1)  # than the window, for sure
+        windows = model.windows(wide, sign, None)
         terms = model.terms(windows, spins=True)
         empty = terms.empty.index_select(1, windows.order.clamp(max=model.window))
         outputs = torch.stack([sign - terms.window[0], terms.rho[:, 0], terms.window[1], *empty])
-        return outputs.index_select(0, self.output)[0].index_select(
-            0, torch.arange(strings.shape[0])
+        count: Any = self.count.item()
+        rows = self.output + torch.arange(count)
+        return (
+            outputs.index_select(0, rows).index_select(1, torch.arange(strings.shape[0])).flatten()
         )
 
 
 def trace(model: WindowModel | Transformer) -> torch.export.ExportedProgram:
     """The model's `forward`, for strings [S, L] of any shape. This takes some ten seconds."""
     model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    tables = _tables(model)
     model.graph.__class__ = _TracedGraph
-    model.graph.traced, model.graph.few_pairings = True, False
+    model.graph.traced = True
+    if model.graph.few_pairings:
+        model.graph.register_buffer("products", _products(model.graph), persistent=False)
+    for name, table in tables.items():
+        model.__class__ = _TabulatedModel
+        model.register_buffer(name, table)
     whole = _LoopProgram(model) if isinstance(model, WindowModel) else _TransformerProgram(model)
     free = torch.export.Dim.DYNAMIC
     example = torch.zeros(5, 7, dtype=torch.long)
@@ -99,9 +174,11 @@ def trace(model: WindowModel | Transformer) -> torch.export.ExportedProgram:
     return program
 
 
-def to_bytes(program: torch.export.ExportedProgram, weights: dict[str, Tensor], run: str) -> bytes:
-    """The saved program, with these weights and the fingerprint of their `run`."""
-    for name, value in weights.items():
+def to_bytes(
+    program: torch.export.ExportedProgram, model: WindowModel | Transformer, run: str
+) -> bytes:
+    """The saved program, with the weights of this model and the fingerprint of its `run`."""
+    for name, value in (model.state_dict() | _tables(model)).items():
         program.state_dict[f"model.{name}"].data.copy_(value)
     buffer = io.BytesIO()
     torch.export.save(program, buffer, extra_files={"format": str(FORMAT), "run": run})

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..samplers.topology.pairing import trimmed
 from .export import OUTPUTS
 from .loop.window import WindowModel, all_controls
 from .transformer.model import Transformer, control_variates, extend
 
 CHUNK_BYTES = 1 << 27  # a call has a fixed cost of milliseconds, so its chunks outgrow the cache
+TABULATED_STRINGS = 4096  # of a chunk at most, where the program looks its pairings up
 
 
 class _Program:
@@ -17,23 +19,29 @@ class _Program:
 
     improves_pairs = False
 
-    def __init__(self, module: Any, blank: WindowModel | Transformer) -> None:
+    def __init__(self, module: Any, blank: WindowModel | Transformer, version: int) -> None:
         self.module, self.graph = module, blank.graph
         self.cost, self.memory = blank.cost, blank.memory
+        self.chunk = max(1, CHUNK_BYTES // self.memory)
+        if self.graph.few_pairings and version > 2:
+            self.chunk = min(TABULATED_STRINGS, max(1, (1 << 22) // self.cost))
 
     def _call(self, strings: Tensor, **buffers: float) -> Tensor:
         for name, value in buffers.items():
             getattr(self.module, name).fill_(value)
-        parts = strings.split(max(1, CHUNK_BYTES // self.memory))
-        return torch.cat([self.module(x[:, : int((x >= 0).any(0).sum())]) for x in parts])
+        parts = strings.split(self.chunk)
+        outputs = [self.module(trimmed(x)) for x in parts]
+        if "count" in buffers:
+            return torch.cat([x.view(int(buffers["count"]), -1) for x in outputs], 1)
+        return torch.cat(outputs)
 
     def pair_values(self, strings: Tensor, sign: Tensor, pairs: Tensor) -> Tensor:
         raise NotImplementedError("improves_pairs is False")
 
 
 class TransformerProgram(_Program):
-    def __init__(self, module: Any, blank: Transformer) -> None:
-        super().__init__(module, blank)
+    def __init__(self, module: Any, blank: Transformer, version: int) -> None:
+        super().__init__(module, blank, version)
         self.order_max = blank.order_max
 
     def controls(
@@ -59,23 +67,23 @@ class TransformerProgram(_Program):
 
 
 class LoopProgram(_Program):
-    def __init__(self, module: Any, blank: WindowModel) -> None:
-        super().__init__(module, blank)
-        self.window = blank.window
+    def __init__(self, module: Any, blank: WindowModel, version: int) -> None:
+        super().__init__(module, blank, version)
+        self.window, self.version = blank.window, version
         of_each_order = torch.ones(self.window + 1, self.window).tril(-1).long() - 1
-        self.empty = torch.stack([self._output(of_each_order, name) for name in OUTPUTS[3:]])
+        self.empty = self._outputs(of_each_order, OUTPUTS.index("log_value"))
 
-    def _output(self, strings: Tensor, name: str) -> Tensor:
-        return self._call(strings, output=OUTPUTS.index(name))
+    def _outputs(self, strings: Tensor, first: int) -> Tensor:
+        """Return three of the `OUTPUTS` [3, S], from the `first` on."""
+        if self.version > 2:
+            return self._call(strings, output=first, count=3)
+        return torch.stack([self._call(strings, output=first + k) for k in range(3)])
 
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        order, rho = (strings >= 0).sum(1), torch.zeros_like(sign)
-        if (short := order <= self.window).any():  # no other string has a length term
-            rho[short] = self._output(strings[short], "rho")
-        winding = self._output(strings, "winding_term") if spins else torch.zeros_like(sign)
-        window = torch.stack([sign - self._output(strings, "improved_sign"), winding])
+        order, (improved, rho, winding) = (strings >= 0).sum(1), self._outputs(strings, 0)
+        window = torch.stack([sign - improved, winding])
         rate = beta * self.graph.total_coupling / 2
         controls = all_controls(window, rho, self.empty[:, : cutoff + 1], order, rate)
         return controls[:, : 4 if spins else 3], torch.zeros_like(sign)
@@ -84,7 +92,9 @@ class LoopProgram(_Program):
         return draws.new_zeros(2)
 
 
-def as_model(module: Any, blank: WindowModel | Transformer) -> LoopProgram | TransformerProgram:
+def as_model(
+    module: Any, blank: WindowModel | Transformer, version: int
+) -> LoopProgram | TransformerProgram:
     if isinstance(blank, WindowModel):
-        return LoopProgram(module, blank)
-    return TransformerProgram(module, blank)
+        return LoopProgram(module, blank, version)
+    return TransformerProgram(module, blank, version)

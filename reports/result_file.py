@@ -72,7 +72,7 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
         k: value
         for k, value in vars(estimate).items()
         if value is not None
-        or k not in ("sites", "q", "component", "best", "series", "series_error")
+        or k not in ("sites", "q", "component", "best", "series", "series_error", "paper_gain")
     }
 
 

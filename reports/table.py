@@ -206,6 +206,10 @@ def _result(lattice: Lattice, result: Result) -> list[str]:
             f"  tilt {tilt}, cell {seen['cell']:g}, effort {seen['effort']:g}; "
             f"{effective_samples(record.bins):.0f} effective samples, Pareto k {tail}"
         )
+    if paper := [
+        f"{_rounded(x.paper_gain)} for {k}" for k, x in result.observables.items() if x.paper_gain
+    ]:
+        lines.append(f"  the gain as the paper defines it: {' and '.join(paper)}")
     for name, gain in result.net_gain.items():
         if gain is not None:
             payback = result.payback_seconds(name)

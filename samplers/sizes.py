@@ -11,7 +11,7 @@ from .tables import lookup_for
 from .tempering import ladder_for
 
 IDLE_BYTES = 280e6  # of a process with PyTorch at work on a few chains
-GROWTH = 0.065  # of its memory, with ten times the samples
+GROWTH = 0.09  # of its memory, with ten times the samples
 
 
 def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:

@@ -83,7 +83,7 @@ def _load(run: ExportedRun, device: torch.device) -> Any:
             log.warning("%s is of format 1, so our code runs the weights that it holds.", run.file)
             return model
         if is_program:
-            return programs.as_model(module, blank)
+            return programs.as_model(module, blank, version)
         return torchscript.Scripted(module.to(device))
 
 

@@ -27,7 +27,7 @@ def test_the_examples_run_with_smaller_budgets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     # A crystal's large tori take minutes to warm up.
-    monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 10)
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 10)
     monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", (10, 7))
     commands = [
         x for block in blocks(page, "sh") for x in block.splitlines() if x.startswith("python ")

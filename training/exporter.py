@@ -64,8 +64,10 @@ def serve() -> None:
     """In the helper: trace, wait for a line, then answer with the run's program."""
     run, answer = load_run(sys.argv[2]), sys.stdout.buffer
     sys.stdout = sys.stderr
-    program = export.trace(catalog.build(run.lattice, run.config))
+    model = catalog.build(run.lattice, run.config).eval()
+    program = export.trace(model)
     if sys.stdin.readline():
-        answer.write(export.to_bytes(program, run.weights(), run.fingerprint))
+        model.load_state_dict(run.weights())
+        answer.write(export.to_bytes(program, model, run.fingerprint))
         answer.flush()
     os._exit(0)  # PyTorch takes a second to end

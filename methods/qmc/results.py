@@ -94,6 +94,9 @@ def _result(
     if "entropy" in wanted:
         note = "Chains give no entropy. --method auto does."
         record = replace(record, notes=list(dict.fromkeys([*record.notes, note])))
+    if "paper" in record.bins.sums:
+        for name, gain in zip(("sign", "order_sign"), record.bins.paper_gains(), strict=True):
+            found.scalars[name] = replace(found.scalars[name], paper_gain=finite(gain))
     warnings += [INTERRUPTED] * record.interrupted
     once = list({alert.code: alert for alert in reversed(warnings)}.values())[::-1]
     gains = (

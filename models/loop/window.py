@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ...magnets.lattice import Lattice
 from ...samplers.topology.graph import Graph
 from ...samplers.topology.loops import trace_loops
-from ...samplers.topology.pairing import append, distinct, identity, left_pad, with_spare
+from ...samplers.topology.pairing import append, identity, left_pad, with_spare
 from ..config import LoopConfig
 from ..features import FeatureMaker
 from .network import LoopNetwork
@@ -21,7 +21,9 @@ from .network import LoopNetwork
 class Windows(NamedTuple):
     """The last K operators of S strings. A string shorter than K is padded on the left."""
 
-    pairing: Tensor  # [2N, S, K], before each operator
+    pairing: (
+        Tensor  # [2N, S, K], before each operator; or [1, S, K], their numbers, if they are few
+    )
     taken: Tensor  # [S, K]
     sign: Tensor  # [S], of the whole string
     order: Tensor  # [S]
@@ -84,8 +86,7 @@ class WindowModel(nn.Module):
     def forward(self, strings: Tensor) -> Tensor:
         """s-tilde [S] of strings [S, L], without the length term."""
         strings = with_spare(strings)
-        sign = 1 - 2 * self.graph(strings).parity[:, -1].double()
-        return self._improved(strings, sign, None)[:-1]
+        return self._improved(strings, self.graph.signs(strings), None)[:-1]
 
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
@@ -139,24 +140,19 @@ class WindowModel(nn.Module):
         padded = left_pad(strings, self.window)
         if start is None:
             start = self._empty(strings.shape[0], strings)
-        before = self.graph.replay(start, padded[:, :-1], self.window)
+        if self.graph.few_pairings:
+            before = self.graph.numbers(start, padded[:, :-1], self.window)[None]
+        else:
+            before = self.graph.replay(start, padded[:, :-1], self.window)
         return Windows(before, padded[:, -self.window :], sign, (strings >= 0).sum(1))
 
-    def terms(self, windows: Windows, spins: bool = False) -> Terms:
-        """Every term of the estimator but the length term, and the Bellman residuals."""
-        before, taken, sign, _ = windows
-        graph, count, steps = self.graph, taken.shape[0], taken.shape[1]
-        # The empty pairing follows, once for each order up to K, for the length term.
-        pairing = torch.cat([before.flatten(1), self._empty(self.window, sign)], 1)
-        countdown = torch.arange(steps - 1, -1, -1, device=sign.device).repeat(count)
-        left = torch.cat([countdown, torch.arange(self.window, device=sign.device)])
-        state = torch.arange(left.shape[0], device=sign.device)
-        if graph.few_pairings and sign.is_cpu:
-            first, state = distinct(pairing, left)
-            pairing, left = pairing.index_select(1, first), left.index_select(0, first)
-        seen = self.features(pairing, spins)
-        values = self.network(seen, left, graph.ends[:, :-1])
+    def valued(self, pairing: Tensor, left: Tensor, spins: bool) -> tuple[Tensor, Tensor]:
+        """Evaluate the network on Z states, each a pairing and a count of operators still `left`.
 
+        Return log V and both mu-bar [3, Z]; and each bond's a, its two m and its flip [4, B Z].
+        """
+        graph, seen = self.graph, self.features(pairing, spins)
+        values = self.network(seen, left, graph.ends[:, :-1])
         # The sums over the bonds must match the term of the bond taken, or the mean is biased.
         # So they are in float64, with the step's weight |J| 2^change exact.
         factor = (seen.outlook.change.exp2() * seen.flip).double()
@@ -165,14 +161,41 @@ class WindowModel(nn.Module):
         sums = [
             share @ (factor * part.double()) / total for part in (values.signed, values.winding)
         ]
-        columns = [part.index_select(0, state) for part in [total.log()] + sums]
-        by_state, at_empty = torch.stack(columns).split([count * steps, self.window], 1)
+        by_bond = torch.stack([values.log_weight, values.signed, values.winding, seen.flip])
+        return torch.stack([total.log()] + sums), by_bond.flatten(1)
+
+    def by_table(self, state: Tensor, spins: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Value each state K number + left only once. Also return the column of each `state`."""
+        needed = torch.arange(self.graph.pairings.shape[1] * self.window, device=state.device)
+        if state.is_cpu:
+            is_needed = state.bincount(minlength=len(needed)).sign_()
+            needed, state = is_needed.nonzero()[:, 0], (is_needed.cumsum(0) - 1)[state]
+        pairing = self.graph.pairings.index_select(1, needed // self.window)
+        by_state, by_bond = self.valued(pairing, needed % self.window, spins)
+        return by_state, by_bond, state
+
+    def terms(self, windows: Windows, spins: bool = False) -> Terms:
+        """Return every term of the estimator but the length term, and the Bellman residuals."""
+        before, taken, sign, _ = windows
+        graph, count, steps = self.graph, taken.shape[0], taken.shape[1]
+        # The empty pairing follows, once for each order up to K, for the length term.
+        empty = self._empty(self.window, sign)
+        countdown = torch.arange(steps - 1, -1, -1, device=sign.device).repeat(count)
+        left = torch.cat([countdown, torch.arange(self.window, device=sign.device)])
+        if graph.few_pairings:
+            numbers = torch.cat([before.flatten(), graph.number_of(empty)])
+            by_state, by_bond, state = self.by_table(left.add(numbers, alpha=self.window), spins)
+        else:
+            by_state, by_bond = self.valued(torch.cat([before.flatten(1), empty], 1), left, spins)
+            state = torch.arange(left.shape[0], device=sign.device)
+        states = by_state.shape[1]
+        columns = torch.stack([part.index_select(0, state) for part in by_state.unbind(0)])
+        by_state, at_empty = columns.split([count * steps, self.window], 1)
         log_value, mean = by_state[0].view(count, steps), by_state[1:].view(2, count, steps)
 
         real = taken >= 0
-        place = taken.clamp(min=0).flatten() * left.shape[0] + state[: count * steps]
-        parts = [values.log_weight, values.signed, values.winding, seen.flip]
-        picked = torch.stack([part.flatten().index_select(0, place) for part in parts])
+        place = taken.clamp(min=0).flatten() * states + state[: count * steps]
+        picked = torch.stack([part.index_select(0, place) for part in by_bond.unbind(0)])
         picked = picked.double().view(4, count, steps)
         value, flip = picked[1:3] * (-picked[0]).exp(), torch.where(real, picked[3], 1.0)
         winding = torch.where(real[:, -1], value[1, :, -1], 1.0)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...magnets.lattice import Lattice
 from ...samplers.topology.graph import Graph, Topology
-from ...samplers.topology.pairing import distinct, identity, trimmed, with_spare
+from ...samplers.topology.pairing import identity, trimmed, with_spare
 from ..config import TransformerConfig
 from ..features import FeatureMaker
 from .priors import Priors
@@ -33,10 +33,19 @@ def extend(strings: Tensor, log_next: Tensor, uniform: Tensor) -> tuple[Tensor, 
 
 
 class Transformer(nn.Module):
+    # Where the pairings are few, these hold `_look_ahead` of each.
+    table_ahead: Tensor
+    table_bond: Tensor
+    table_state: Tensor
+
     def __init__(self, lattice: Lattice, config: TransformerConfig) -> None:
         super().__init__()
         self.graph, self.features = Graph(lattice), FeatureMaker(lattice, second_look=False)
         bonds, traced = self.graph.bonds, lattice.has_tensors
+        for name, x in zip(
+            ("ahead", "bond", "state"), self._look_ahead(self.graph.pairings), strict=True
+        ):
+            self.register_buffer(f"table_{name}", x, persistent=False)
         self.traces = PrefixTraces(lattice) if traced else None
         towers = 4 if config.separate else 1
         self.towers = nn.ModuleList(
@@ -101,7 +110,8 @@ class Transformer(nn.Module):
     ) -> tuple[Tensor, Topology]:
         """The same, with the two settings as tensors, which a traced program leaves open."""
         order = (strings >= 0).sum(1, keepdim=True)
-        strings = strings[:, : self.order_max]
+        if not self.graph.traced:  # or else the program has cut them
+            strings = strings[:, : self.order_max]
         log_next, topology = self.conditionals(strings, beta, order_max, only)
         target = nn.functional.pad(strings, [0, 1], value=-1.0) % (self.graph.bonds + 1)
         steps = log_next.gather(1, target.expand(len(log_next), 1, -1, -1))[:, 0]
@@ -127,44 +137,48 @@ class Transformer(nn.Module):
         bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
         return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
 
+    def _look_ahead(self, pairing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what the priors take, with the change in loops last [5, B, Z], and the inputs."""
+        seen = self.features(pairing)
+        total = seen.outlook.total
+        ahead = [seen.log_step, seen.flip, total.log(), seen.outlook.signed / total]
+        return torch.stack(ahead + [seen.outlook.change]), seen.bond, seen.state
+
     def _logits(self, strings: Tensor, beta: Tensor, only: int) -> tuple[Tensor, Tensor, Topology]:
         graph, count, steps = self.graph, strings.shape[0], strings.shape[1] + 1
-        pairing = graph.replay(identity(graph.sites, count, strings.device), strings, steps)
+        empty = identity(graph.sites, count, strings.device)
+        ahead, inputs, state = self.table_ahead, self.table_bond, self.table_state
+        which: Tensor | None = None
+        if graph.few_pairings:
+            pairing = graph.numbers(empty, strings, steps)[None]
+            which = pairing.flatten()
+            ahead = ahead.flatten(0, 1).gather(1, which.expand(5 * graph.bonds, -1))
+            ahead, state = ahead.view(5, graph.bonds, -1), state.index_select(0, which)
+        else:
+            pairing = graph.replay(empty, strings, steps)
+            if self.priors is not None:
+                ahead, inputs, state = self._look_ahead(pairing.flatten(1))
+            else:
+                ahead = graph.changes(pairing.flatten(1))[None]
+        topology = graph.follow(strings, pairing, ahead[-1].view(-1, count, steps))
+        topology, signed = self._with_traces(strings, topology, ahead[-1])
         if self.priors is not None:
-            states = pairing.flatten(1)
-            which: Tensor | None = None
-            if graph.few_pairings and strings.is_cpu:
-                first, which = distinct(states, torch.zeros_like(states[0]))
-                states = states.index_select(1, first)
-            seen = self.features(states)
-            total, state = seen.outlook.total, seen.state
-            ahead = [seen.log_step, seen.flip, total.log(), seen.outlook.signed / total]
-            by_bond = torch.stack(ahead + [seen.outlook.change])
-            if which is not None:
-                by_bond = by_bond.flatten(0, 1).index_select(1, which).view(5, graph.bonds, -1)
-                state = state.index_select(0, which)
             rate = beta * graph.total_coupling / 2
             series = self.priors.series(rate, steps)
             state = torch.cat([state.view(count, steps, -1), series[2].expand(count, -1, -1)], 2)
-            topology = graph.follow(strings, pairing, by_bond[4].view(-1, count, steps))
-            topology, signed = self._with_traces(strings, topology, by_bond[4])
-            inputs = seen.bond
             if signed is not None:  # in place of three inputs that know nothing of traces
                 inputs = inputs if which is None else inputs.index_select(2, which)
                 powers = torch.arange(len(signed), device=strings.device)[:, None, None]
                 inputs = torch.cat(
-                    [inputs[:3], signed * (-powers * by_bond[2]).exp(), inputs[5:8], inputs[9:]]
+                    [inputs[:3], signed * (-powers * ahead[2]).exp(), inputs[5:8], inputs[9:]]
                 )
                 which = None
-            bonds, ending = self._towers(strings, topology, by_bond[4], inputs, which, state, only)
+            bonds, ending = self._towers(strings, topology, ahead[4], inputs, which, state, only)
             bonds, ending = self.priors(
-                by_bond[:4], topology.parity, rate, series, bonds, ending, signed
+                ahead[:4], topology.parity, rate, series, bonds, ending, signed
             )
         else:
-            changes = graph.changes(pairing.flatten(1))
-            topology = graph.follow(strings, pairing, changes.view(-1, count, steps))
-            topology, _ = self._with_traces(strings, topology, changes)
-            bonds, ending = self._towers(strings, topology, changes, None, None, None, only)
+            bonds, ending = self._towers(strings, topology, ahead[-1], None, None, None, only)
         return bonds, ending, topology
 
     def _with_traces(

@@ -8,6 +8,7 @@ from torch.nn.functional import gelu, scaled_dot_product_attention
 
 from ..config import TransformerConfig
 from ..features import BOND_INPUTS, STATE_INPUTS
+from .columns import after_norm, attention, standardized
 
 CLOCK_INPUTS = 4
 SPECIAL_TOKENS = 3  # PAD, BOS and EOS come before the bonds
@@ -79,6 +80,18 @@ class Block(nn.Module):
         wide = self.drop(gelu(self.widen(self.norm_feedforward(hidden))))
         return hidden + self.drop(self.narrow(wide))
 
+    def by_columns(self, hidden: Tensor, steps: int) -> Tensor:
+        """The same in place, for hidden [H, Z] and one head, whose matrices are multiplied out."""
+        norm, layer, unit = self.norm_attention, self.query_key_value, standardized(hidden)
+        query, key, value = (layer.weight * norm.weight).chunk(3)
+        shifts = (layer.bias + layer.weight @ norm.bias).chunk(3)
+        key = key.t() * len(key) ** -0.5
+        heard = attention((key @ query @ unit).add_((key @ shifts[0])[:, None]), unit, steps)
+        hidden.addmm_(self.merge.weight @ value, heard).add_(self.merge(shifts[2])[:, None])
+        norm, layer = self.norm_feedforward, self.widen
+        wide = after_norm(standardized(hidden), norm.weight, norm.bias, layer.weight, layer.bias)
+        return hidden.addmm_(self.narrow.weight, gelu(wide)).add_(self.narrow.bias[:, None])
+
 
 class ResidualHead(nn.Module):
     """MLP([h_t; e_loop(candidate's change); e_bond]), with its first layer applied part by part."""
@@ -94,19 +107,32 @@ class ResidualHead(nn.Module):
         self.from_look_ahead = nn.Linear(BOND_INPUTS, width, bias=False) if config.priors else None
         self.output = nn.Parameter(torch.zeros(outputs, width))
 
+    def _seen(self, look_ahead: Tensor) -> Tensor:
+        """Return the first layer's part [B, Z, width] of each candidate and its look-ahead."""
+        # The first two inputs are 1 for a split and for a twist, and carry the channel.
+        channel = self.from_channel(self.channel)
+        weight = nn.functional.pad(
+            (channel[1:] - channel[0]).flip(0), [0, 0, 0, len(look_ahead) - 2]
+        )
+        if self.from_look_ahead is not None:
+            weight = weight + self.from_look_ahead.weight.t()
+        return (look_ahead.flatten(1).t() @ weight).view(look_ahead.shape[1], -1, weight.shape[1])
+
+    def by_columns(self, from_hidden: Tensor, look_ahead: Tensor, which: Tensor) -> Tensor:
+        """Return the correction [outputs, B, Z], from the hidden state's part [width, Z]."""
+        table = (self._seen(look_ahead) + self.from_bond(self.bond)[:, None]).permute(2, 0, 1)
+        table = table.flatten(0, 1)
+        mixed = table.gather(1, which.expand(table.shape[0], -1))
+        mixed = mixed.view(from_hidden.shape[0], -1, which.shape[0]).add_(from_hidden[:, None])
+        return (self.output @ gelu(mixed).flatten(1)).view(self.output.shape[0], -1, which.shape[0])
+
     def forward(self, hidden: Tensor, inputs: Inputs) -> Tensor:
         """From hidden [Z, H], the correction [outputs, B, Z]."""
         candidates = _packed(inputs.candidates.t(), inputs.real).t()
         bonds, count = candidates.shape
         look_ahead, which = inputs.bond, inputs.which
-        if self.from_look_ahead is not None and look_ahead is not None:
-            # The first two inputs are 1 for a split and for a twist, and carry the channel.
-            channel = self.from_channel(self.channel)
-            extra = nn.functional.pad(
-                (channel[1:] - channel[0]).flip(0), [0, 0, 0, len(look_ahead) - 2]
-            )
-            mixed = look_ahead.flatten(1).t() @ (self.from_look_ahead.weight.t() + extra)
-            mixed = mixed.view(bonds, -1, mixed.shape[1])
+        if look_ahead is not None:
+            mixed = self._seen(look_ahead)
             if which is not None:
                 rows = torch.arange(bonds, device=which.device)[:, None] * mixed.shape[1] + which
                 mixed = mixed.flatten(0, 1).index_select(0, rows.flatten())
@@ -121,7 +147,7 @@ class Tower(nn.Module):
     def __init__(self, config: TransformerConfig, bonds: int, outputs: int, traced: bool) -> None:
         super().__init__()
         width = config.width
-        self.outputs = outputs
+        self.outputs, self.is_narrow = outputs, config.heads == 1 and width <= 32
         self.token = nn.Embedding(SPECIAL_TOKENS + bonds, width)
         self.position = nn.Embedding(config.order_max + 1, width)
         self.parity = nn.Embedding(2 + traced, width) if config.parity_embedding else None
@@ -143,11 +169,14 @@ class Tower(nn.Module):
     def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """Outputs for the bonds [outputs, B, Z] and for EOS [outputs, Z]."""
         count, steps = inputs.token.shape
+        which, bond, state = inputs.which, inputs.bond, inputs.state
+        if self.is_narrow and not self.training and inputs.token.is_cpu:  # noqa: SIM102
+            if which is not None and bond is not None and state is not None:
+                return self.by_columns(inputs, which, bond, state)
         hidden = self.token(inputs.token) + self.change(inputs.change)
-        hidden = hidden + self.position.weight[:steps]
+        hidden = hidden + self.position(torch.arange(steps, device=hidden.device))
         if self.parity is not None:
             hidden = hidden + self.parity(inputs.parity)
-        state = inputs.state
         if self.read_state is not None and self.read_candidates is not None and state is not None:
             seen = self.read_candidates(inputs.candidates.t()).view(count, steps, -1)
             hidden = hidden + self.read_state(state) + seen
@@ -162,3 +191,32 @@ class Tower(nn.Module):
         base = _padded(base.flatten(0, 1).t(), inputs.real, count * steps).t()
         base = base.unflatten(0, [self.outputs, -1])
         return base[:, :-1], base[:, -1]
+
+    def by_columns(
+        self, inputs: Inputs, which: Tensor, bond: Tensor, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The same for a narrow network on few pairings, in the layout of `columns`."""
+        count, steps = inputs.token.shape
+        table = (self.token.weight[:, None] + self.change.weight).flatten(0, 1)
+        index = inputs.change.add(inputs.token, alpha=3)
+        if self.parity is not None:
+            index = inputs.parity.add(index, alpha=self.parity.weight.shape[0])
+            table = (table[:, None] + self.parity.weight).flatten(0, 1)
+        hidden = table.t().contiguous().gather(1, index.flatten().expand(table.shape[1], -1))
+        position = self.position(torch.arange(steps))
+        if self.read_state is not None and self.read_candidates is not None:
+            hidden.addmm_(self.read_state.weight, state.flatten(0, 1).t())
+            hidden.addmm_(self.read_candidates.weight, inputs.candidates)
+            position = position + self.read_state.bias
+        hidden = hidden.view(-1, count, steps).add_(position.t().contiguous()[:, None]).flatten(1)
+        for block in self.blocks:
+            hidden = block.by_columns(hidden, steps)
+        unit, norm = standardized(hidden), self.norm
+        base = after_norm(unit, norm.weight, norm.bias, self.base.weight, self.base.bias)
+        base = base.view(self.outputs, -1, steps * count)
+        bonds = base[:, :-1]
+        if self.residual is not None:
+            layer = self.residual.from_hidden
+            mixed = after_norm(unit, norm.weight, norm.bias, layer.weight, layer.bias)
+            bonds = self.residual.by_columns(mixed, bond, which).add_(bonds)
+        return bonds, base[:, -1]

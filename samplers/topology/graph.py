@@ -10,7 +10,7 @@ from ... import limits
 from ...magnets.halves import split_spins
 from ...magnets.lattice import Lattice
 from .loops import loop_changes
-from .pairing import append, identity
+from .pairing import all_pairings, append, identity
 
 CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
 
@@ -18,7 +18,7 @@ CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
 class Topology(NamedTuple):
     """Of strings [S, L]. Step t is the state before operator t, and step L the whole string."""
 
-    pairing: Tensor  # [2N, S, L + 1]
+    pairing: Tensor  # [2N, S, L + 1], or within a network [1, S, L + 1], their numbers
     change: Tensor  # [S, L], the change in loop count by each operator; 0 on padding
     parity: (
         Tensor  # [S, L + 1], 1 where the prefix's sign is negative. With tensors, 2 where it is 0
@@ -35,6 +35,8 @@ class Graph(nn.Module):
     polarity: Tensor
     log_coupling: Tensor
     coupling: Tensor
+    pairings: Tensor
+    after: Tensor
 
     def __init__(self, lattice: Lattice) -> None:
         super().__init__()
@@ -46,7 +48,7 @@ class Graph(nn.Module):
         _, bonds, strengths, *_ = split_spins(lattice)  # with tensors, their rotated bonds
         self.sites, self.bonds = lattice.sites, len(bonds)
         self.total_coupling = lattice.total_coupling
-        self.few_pairings = self.sites <= 4  # at most 105, so that a batch repeats each many times
+        self.few_pairings = self.sites <= 4  # at most 105, which are numbered and tabulated
         self.traced = False  # whether torch.export is following it, with sizes as symbols
         self.has_swaps = min(strengths) < 0
         couplings = torch.tensor(strengths, dtype=torch.float64)
@@ -64,6 +66,33 @@ class Graph(nn.Module):
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        """List the `pairings` [2N, P], and the number of that `after` each one and each bond."""
+        points, stride = list(range(2 * self.sites)), self.bonds + 1
+        pairings, after = identity(self.sites, 1, self.ends.device), self.swap[:0]
+        if self.few_pairings:
+            pairings = torch.tensor([[x[k] for x in all_pairings(points)] for k in points])
+        self.register_buffer("pairings", pairings, persistent=False)
+        if self.few_pairings:
+            bond = (torch.arange(stride).repeat(pairings.shape[1]) - 1) % stride  # padding first
+            copies = pairings.repeat_interleave(stride, 1)
+            after = self.number_of(append(copies, self.ends[:, bond], self.swap[bond]))
+        self.register_buffer("after", after, persistent=False)
+
+    def number_of(self, pairing: Tensor) -> Tensor:
+        """Return the numbers [Z] of pairings [2N, Z], if there are few."""
+        digits = len(pairing) ** torch.arange(len(pairing), device=pairing.device)[:, None]
+        codes, order = (self.pairings * digits).sum(0).sort()
+        return order.index_select(0, torch.searchsorted(codes, (pairing * digits).sum(0)))
+
+    def numbers(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
+        """Replay by the table, with each pairing as its number: [S, keep]."""
+        found = [self.number_of(start)]
+        for bond in (strings + 1).t().contiguous().unbind(0):
+            found.append(self.after.index_select(0, bond.add(found[-1], alpha=self.bonds + 1)))
+        return torch.stack(found[len(found) - keep :], 1)
 
     def forward(self, strings: Tensor) -> Topology:
         """The pairing, the parity and the change in loop count at every step."""
@@ -74,6 +103,8 @@ class Graph(nn.Module):
 
     def replay(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
         """The last `keep` of the L + 1 pairings on the way from `start`: [2N, S, keep]."""
+        if self.few_pairings:
+            return self.pairings[:, self.numbers(start, strings, keep)]
         steps = strings.t()
         ends, swap = self.ends[:, steps], self.swap[steps]
         pairing = start.clone()
@@ -96,8 +127,23 @@ class Graph(nn.Module):
         flips = nn.functional.pad((real & (change == 0)).long(), [1, 0])
         return Topology(pairing, change, flips.cumsum(1) % 2, self.sites + change.sum(1))
 
+    def _by_table(self, strings: Tensor, values: Tensor) -> Tensor:
+        """Sum `values` [B, P] over each string's operators, each at the pairing before it."""
+        padded = nn.functional.pad(strings, [0, 1], value=-1.0)
+        empty = identity(self.sites, strings.shape[0], strings.device)
+        places = self.numbers(empty, strings, padded.shape[1]) * (self.bonds + 1) + padded + 1
+        return nn.functional.pad(values.t().long(), [1, 0]).flatten()[places].sum(1)
+
+    def signs(self, strings: Tensor) -> Tensor:
+        """Return the sign [S] of each string, in float64."""
+        if self.few_pairings:
+            return 1 - 2 * (self._by_table(strings, self.changes(self.pairings) == 0) % 2).double()
+        return 1 - 2 * self.forward(strings).parity[:, -1].double()
+
     def count_loops(self, strings: Tensor) -> Tensor:
-        """The loops [S] of whole strings, a few at a time."""
+        """Return the number of loops [S] of whole strings, a few strings at a time."""
+        if self.few_pairings:
+            return self.sites + self._by_table(strings, self.changes(self.pairings))
         size = max(1, (1 << 20) // ((strings.shape[1] + 1) * (self.bonds + self.sites)))
         return torch.cat([self.forward(part).loops for part in strings.split(size)])
 

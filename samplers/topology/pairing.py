@@ -32,16 +32,16 @@ def append(pairing: Tensor, ends: Tensor, swap: Tensor) -> Tensor:
     return pairing.scatter_(0, points, rewire(points, swap))
 
 
-def distinct(pairing: Tensor, tag: Tensor) -> tuple[Tensor, Tensor]:
-    """One column for each distinct pairing and `tag` [Z], and which of these each column is.
-
-    For up to six sites. The sizes depend on the data, so this suits a CPU.
-    """
-    key = tag.clone()
-    for partners in pairing.unbind(0):
-        key = partners.add(key, alpha=len(pairing))
-    keys, which = torch.unique(key, sorted=False, return_inverse=True)
-    return keys.scatter_(0, which, torch.arange(len(which), device=key.device)), which
+def all_pairings(points: list[int]) -> list[dict[int, int]]:
+    """Return every way to pair these points, as each one's partner."""
+    if not points:
+        return [{}]
+    first, *others = points
+    return [
+        rest | {first: partner, partner: first}
+        for partner in others
+        for rest in all_pairings([x for x in others if x != partner])
+    ]
 
 
 def left_pad(strings: Tensor, length: int) -> Tensor:

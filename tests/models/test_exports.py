@@ -1,6 +1,8 @@
 """The files that users load, on releases of PyTorch with TorchScript and without."""
 
+import io
 import json
+import lzma
 import re
 import shutil
 import zipfile
@@ -11,8 +13,10 @@ import torch
 import torch._dynamo  # before a test takes away what this release's optimizers import
 
 import ncv_torch
-from ncv_torch import Estimate, UserError, exact_values
-from ncv_torch.models import torchscript
+from ncv_torch import Estimate, UserError, exact_values, make_lattice
+from ncv_torch.models import export, programs, torchscript
+from ncv_torch.models.config import LoopConfig
+from ncv_torch.models.loop.window import WindowModel
 from ncv_torch.training.exporter import Exporter
 
 from helpers import (
@@ -22,6 +26,7 @@ from helpers import (
     assert_agrees,
     finish,
     random_strings,
+    scrambled,
     start,
     weight,
 )
@@ -147,6 +152,33 @@ def test_an_export_of_format_1_estimates_and_is_told_from_another(name, tmp_path
     (stored / "run.json").write_text(json.dumps(description))
     with pytest.raises(UserError, match="of another run"):
         ncv_torch.measure(path)
+
+
+@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="PyTorch 2.13 wrote the file")
+def test_a_program_of_format_2_gives_its_outputs_one_by_one(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/stored/format-4/exported", tmp_path / "stored")
+    (stored / "model.pt2").write_bytes(lzma.decompress((stored / "model.pt2.xz").read_bytes()))
+    [result] = ncv_torch.measure(
+        stored / "model.pt2", beta=5, samples=3000, seed=1, observables="susceptibility"
+    ).results
+    assert_agrees(result["sign"], 0.002)
+    assert_agrees(result["susceptibility"], 0.02)
+
+
+@pytest.mark.parametrize(
+    "lattice", [MIXED_TRIANGLE, make_lattice("triangular:2x2")], ids=["3", "4"]
+)
+def test_a_program_with_tables_has_the_weights_that_came_after_its_tracing(lattice):
+    config = LoopConfig(6, 8, 1, True)
+    program = export.trace(WindowModel(lattice, config))
+    model = scrambled(WindowModel(lattice, config)).eval()
+    module = torch.export.load(io.BytesIO(export.to_bytes(program, model, ""))).module()
+    for shape in SHAPES:
+        strings = random_strings(lattice, *shape)
+        torch.testing.assert_close(module(strings), model(strings), atol=1e-5, rtol=1e-5)
+    sign, served = model.graph.signs(strings), programs.as_model(module, model, export.FORMAT)
+    found, truth = (x.controls(strings, sign, 2.0, 99, True)[0] for x in (served, model))
+    torch.testing.assert_close(found, truth, atol=1e-4, rtol=1e-4)
 
 
 def test_the_example_improves_the_sign_of_stored_strings(shipped, tmp_path):

@@ -3,11 +3,13 @@ from dataclasses import replace
 import pytest
 import torch
 
+import ncv_torch
 from ncv_torch import make_lattice
 from ncv_torch.models.config import TransformerConfig
 from ncv_torch.models.transformer.model import Transformer
+from ncv_torch.models.transformer.tower import Dropout
 
-from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, scrambled
+from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, random_strings, scrambled
 
 TRIANGLE, BASE = make_lattice("triangular:3x1"), TransformerConfig((2.0,), 0, 5)
 CONFIGS = {
@@ -63,3 +65,37 @@ def test_the_stray_mass_equals_enumeration():
     beyond = (1 - q.sum(0)).view(2, 2).amax(0)
     draws = torch.rand(4, 8000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     assert model.stray_mass(2.0, 3, 20, draws).tolist() == pytest.approx(beyond.tolist(), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["default", "four networks"])
+def test_the_shortcuts_of_a_cpu_change_no_value(name):
+    """A narrow network runs by columns, and a wide one skips the padding."""
+    model = scrambled(Transformer(MIXED_TRIANGLE, replace(CONFIGS[name], order_max=12, layers=2)))
+    strings = random_strings(MIXED_TRIANGLE, 200, 12)
+    strings[torch.arange(12) >= torch.randint(13, (200, 1))] = -1
+    quick = model.eval()(strings)
+    model.graph.traced = True
+    for tower in model.towers:
+        tower.is_narrow = False
+    torch.testing.assert_close(quick, model(strings), atol=1e-3, rtol=1e-4)
+
+
+def test_the_dropout_drops_its_share_and_keeps_the_mean():
+    kept = Dropout(0.1)(torch.ones(999, 1001))
+    assert float((kept == 0).double().mean()) == pytest.approx(0.1, abs=0.0012)
+    assert float(kept.mean()) == pytest.approx(1, abs=0.0015)
+
+
+def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
+    """With stale weights in mixed precision, it would gain nothing."""
+    run = ncv_torch.fit(
+        lattice=TRIANGLE, beta=3, preset="paper", width=32, layers=1, learning_rate=3e-3,
+        steps=80, train_samples=20_000, seed=1, out=tmp_path,
+    )  # fmt: skip
+    report = ncv_torch.measure(run, fit="paper", samples=20_000, seed=1)
+    drawn = ncv_torch.sample(lattice=TRIANGLE, beta=3, samples=20_000, seed=2)
+    q = run.exported(torch.device("cpu"))(drawn.strings)[:, :2] - drawn.log_weight[:, None]
+    rho = torch.stack([drawn.sign, q[:, 0].exp() - q[:, 1].exp()]).corrcoef()[0, 1]
+    gain = report.results[0]["sign"].paper_gain
+    assert gain > 2.5 and gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
+    assert "as the paper defines it" in ncv_torch.format_report(report)

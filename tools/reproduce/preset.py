@@ -40,7 +40,7 @@ def paper_preset(bench: Bench) -> None:
 
     def stage(minutes: float) -> Row:
         run = trained_for(bench, minutes)
-        row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(20_000, 500))
+        row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(30_000, 500))
         return row | {"validation_gain": run.validation_gain}
 
     for minutes in PAPER_MINUTES[: bench.size(len(PAPER_MINUTES), 2)]:

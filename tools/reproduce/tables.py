@@ -13,14 +13,14 @@ from .workbench import FORMAT, Row
 
 ESTIMATES, OTHERS = "estimates.csv", "others.jsonl"
 OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility", "magnetization")
-NUMBERS = (*csv_file.NUMBERS, "uncorrected_mean")
+NUMBERS = (*csv_file.NUMBERS, "uncorrected_mean", "paper_gain")
 # The columns of an estimate's line, each with its place in the row, and in the row's result.
 OF_ROW = {
     "version": ("version",), "machine": ("machine",), "seconds": ("seconds",), "seed": ("seed",),
     "lattice": ("lattice", "name"), "sites": ("lattice", "sites"), "window": ("settings", "window"),
     "trained_on": ("training", "lattice"), "trained_at": ("training", "betas"),
     "trained_seconds": ("training", "seconds"), "trained_window": ("training", "config", "window"),
-    "validation_gain": ("validation_gain",),
+    "trained_steps": ("training", "steps"), "validation_gain": ("validation_gain",),
 }  # fmt: skip
 OF_RESULT = {"beta": ("beta",), "samples": ("samples",), "net_gain": ("net_gain", "sign")} | {
     f"{name}.{number}": ("observables", name, number) for name in OBSERVABLES for number in NUMBERS
