@@ -168,7 +168,7 @@ class Fit:
         # A minimum with couplings that no sample has is no rival of one without.
         is_wild, kept = self._is_wild(self.points), rises < RIVAL
         kept = kept & ~is_wild if (kept & ~is_wild).any() else kept
-        points, rises = self._without_relabellings(objective, self.points[kept], rises[kept])
+        points, rises = self.without_relabellings(objective, self.points[kept], rises[kept])
         # Of those that fit equally well, the one nearest the file's values leads.
         distance = (
             points[:, : self.sample.count] - torch.tensor(self.sample.parameters.start)
@@ -193,7 +193,7 @@ class Fit:
         is_large = (points[:, : self.sample.count].abs() * kelvin > 2 * self.kelvins[1]).any(1)
         return is_large | ((points[:, None] == bounds) & (bounds != self.bounds)).flatten(1).any(1)
 
-    def _without_relabellings(
+    def without_relabellings(
         self, objective: Objective, points: Tensor, rises: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Count as one the minima that only exchange names or signs, and have the same curves.

@@ -76,7 +76,12 @@ class Patching:
         """Search on a rough model. It cannot rank minima that lie apart, so the best few stay."""
         fit = self.plan.fit(forward, sample=sample)
         fit.explore(budget, margin=10)
-        return designs.apart(self.parameters, fit.points, WIDE / 2)[:MOST_PATCHES].tolist()
+        points = designs.apart(self.parameters, fit.points, WIDE / 2)
+        # A surrogate is too noisy to see that two minima only exchange names. The series, unlike a
+        # small torus, has no symmetry that the crystal lacks.
+        judge = self.hot.summary.fit if self.hot and self.hot.summary else fit
+        points = judge.without_relabellings(judge.objective(), points, points[:, 0])[0]
+        return points[:MOST_PATCHES].tolist()
 
     def _by_survey(self, budget: Budget) -> Tensor | None:
         """Run the method in all directions, and then around the minima, if it is quick enough."""

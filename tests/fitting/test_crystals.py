@@ -3,7 +3,7 @@ import pytest
 
 import ncv_torch
 
-from helpers import codes
+from helpers import ROOT, codes
 
 CHAIN = """unit = "K"
 cell = [[1]]
@@ -79,3 +79,21 @@ def test_points_below_a_transition_that_the_model_lacks_are_left_out(tmp_path):
     lost = [x for x, y in zip(chi.curve.x, chi.fitted, strict=True) if y is None]
     assert "cold_points_left_out" in codes(report.refinement) and 48 < max(lost) < 65
     assert abs(found.mean - 40) < 3 * found.error < 3
+
+
+def test_an_alternating_chain_s_couplings_may_exchange_their_names_and_are_still_fixed(tmp_path):
+    """The points are too cold for the series to decide, so the search runs on a small ring."""
+    flags = {"lattice": ROOT / "examples/copper_nitrate.toml", "set": {"J": 5, "K": 1.5}}
+    results = ncv_torch.measure(
+        **flags, size="6", method="exact", temperature=list(np.geomspace(0.8, 2, 20)),
+        observables="specific_heat",
+    ).results  # fmt: skip
+    rows = [(1 / x.beta, x["molar_heat"].mean) for x in results]
+    path = tmp_path / "heat.csv"
+    np.savetxt(path, rows, delimiter=",", header="T (K),C (J/(mol K))", comments="")
+    report = ncv_torch.measure(
+        lattice=flags["lattice"], size="bulk", measured=path, refine=["J", "K"], seed=1,
+        bounds=["J=0:", "K=0:"], background="none", errors="0.3%", minutes=0.2, chains_above=99,
+    )  # fmt: skip
+    for name, truth in flags["set"].items():
+        assert abs(report.refined[name].mean - truth) < 3 * report.refined[name].error < 0.5

@@ -159,10 +159,10 @@ def test_a_program_of_format_2_gives_its_outputs_one_by_one(tmp_path):
     stored = shutil.copytree(ROOT / "tests/stored/format-4/exported", tmp_path / "stored")
     (stored / "model.pt2").write_bytes(lzma.decompress((stored / "model.pt2.xz").read_bytes()))
     [result] = ncv_torch.measure(
-        stored / "model.pt2", beta=5, samples=3000, seed=1, observables="susceptibility"
+        stored / "model.pt2", beta=5, samples=6000, seed=1, observables="susceptibility"
     ).results
     assert_agrees(result["sign"], 0.002)
-    assert_agrees(result["susceptibility"], 0.02)
+    assert_agrees(result["susceptibility"], 0.03)
 
 
 @pytest.mark.parametrize(

@@ -90,12 +90,12 @@ def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
     """With stale weights in mixed precision, it would gain nothing."""
     run = ncv_torch.fit(
         lattice=TRIANGLE, beta=3, preset="paper", width=32, layers=1, learning_rate=3e-3,
-        steps=80, train_samples=20_000, seed=1, out=tmp_path,
+        steps=150, train_samples=40_000, seed=1, out=tmp_path,
     )  # fmt: skip
-    report = ncv_torch.measure(run, fit="paper", samples=20_000, seed=1)
-    drawn = ncv_torch.sample(lattice=TRIANGLE, beta=3, samples=20_000, seed=2)
+    report = ncv_torch.measure(run, fit="paper", samples=10_000, seed=1)
+    drawn = ncv_torch.sample(lattice=TRIANGLE, beta=3, samples=10_000, seed=2)
     q = run.exported(torch.device("cpu"))(drawn.strings)[:, :2] - drawn.log_weight[:, None]
     rho = torch.stack([drawn.sign, q[:, 0].exp() - q[:, 1].exp()]).corrcoef()[0, 1]
     gain = report.results[0]["sign"].paper_gain
-    assert gain > 2.5 and gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
+    assert gain > 4 and gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
     assert "as the paper defines it" in ncv_torch.format_report(report)

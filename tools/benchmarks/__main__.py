@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("--alps", type=Path, help="the folder with the programs of ALPS")
     parser.add_argument("--quspin", type=Path, help="a Python that has QuSpin, to time beside ours")
     parser.add_argument(
-        "--before", type=Path, help="a checkout of an earlier version, to time its loop network"
+        "--before", type=Path, help="a checkout of an earlier version, to time beside this one"
     )
     parser.add_argument("--published", type=Path, help="a folder with measured curves to fit")
     parser.add_argument("--repeats", type=int, default=3)

@@ -57,27 +57,13 @@ def _energy(
     )
 
 
-def _network(setup: Setup, checkout: Path, name: str) -> Callable[[int], Timed]:
-    """The loop network of a checkout, trained by that checkout."""
-    out = setup.runs.resolve() / name
-    if not (out / "trained").exists():
-        budget = ("--minutes", max(1.5 * setup.scale, 0.15), "--seed", 1, "--overwrite")
-        timed(checkout / "train.py", setup.threads, *SIX, "--model", "loop", *budget, "--out", out)
-        (out / "trained").touch()
-    return _energy(setup, [out], 1.5, checkout=checkout)
-
-
 def loopwise(setup: Setup) -> None:
-    """The time to an error of the energy, against ALPS and the loop network less its training."""
+    """The time to an error of the energy, against ALPS."""
     for lattice, beta in (("triangular:6x6", 1.0), ("kagome:4x4", 1.5)):
         print(f"{lattice} beta {beta:g}", flush=True)
         sides = {"loopwise": _energy(setup, ["--lattice", lattice, "--beta", beta, *LOOPWISE], 1.5)}
         if setup.alps:
             sides["ALPS"] = partial(time_alps, setup.alps, lattice, beta, int(3e6 * setup.scale))
-        if lattice in SIX:
-            sides["loop network"] = _network(setup, ROOT, "race")
-            if setup.before:
-                sides["earlier network"] = _network(setup, setup.before.resolve(), "race-before")
         _race(setup, sides)
 
 
@@ -124,6 +110,7 @@ def sweeps(setup: Setup) -> None:
             micro = [1e6 * t / x.result["sweeps"] for t, x in zip(seconds, ours, strict=True)]
             against = f", speed-up {_ratios(theirs, micro)}" if theirs else ""
             print(f"  {name}: {spread(micro)}{against}", flush=True)
+        print(f"  {spread([x.megabytes for x in ours])} MB", flush=True)
 
 
 def kagome(setup: Setup) -> None:
@@ -142,16 +129,23 @@ def kagome(setup: Setup) -> None:
 
 
 def exports(setup: Setup) -> None:
-    """A million samples of the triangle at beta 10: by the weights, and through each export."""
+    """A million samples of the triangle at beta 10, through each export."""
     for model in ("transformer", "loop"):
-        run = setup.model(model, 0.5, lattice="triangular:3x1", beta=10, model=model, seed=1)
-        ways: dict[str, list[Outcome]] = {"": [], SCRIPT: [], PROGRAM: []}
-        for _, (name, runs) in itertools.product(range(setup.repeats), ways.items()):
-            words = ("--samples", int(1e6 * setup.scale), "--seed", 1)
-            runs.append(estimate(setup, run.path.resolve() / name, *words))
-        for name, runs in ways.items():
+        ways = {SCRIPT: (ROOT, SCRIPT), PROGRAM: (ROOT, PROGRAM)}
+        if setup.before and model == "transformer":
+            ways["the earlier TorchScript"] = setup.before.resolve(), SCRIPT
+        folders = {x: setup.runs.resolve() / f"{model}-{x.name}" for x, _ in ways.values()}
+        for checkout, out in folders.items():
+            words = ("--lattice", "triangular:3x1", "--beta", 10, "--model", model, "--steps", 400)
+            timed(checkout / "train.py", 1, *words, "--seed", 1, "--overwrite", "--out", out)
+        found: dict[str, list[Outcome]] = {name: [] for name in ways}
+        for _, (name, (checkout, file)) in itertools.product(range(setup.repeats), ways.items()):
+            flags = (folders[checkout] / file, "--samples", int(1e6 * setup.scale), "--seed", 1)
+            found[name].append(estimate(setup, *flags, checkout=checkout))
+        for name, runs in found.items():
+            ratios = _ratios(*([x.seconds for x in y] for y in (runs, found[SCRIPT])))
             print(
-                f"{model}, {name or 'weights'}: {spread([x.seconds for x in runs])} s, "
+                f"{model}, {name}: {spread([x.seconds for x in runs])} s, ratio {ratios}, "
                 f"{spread([x.megabytes for x in runs])} MB, E = {runs[0].energy.mean:.10f} "
                 f"+- {runs[0].energy.error:.2g}",
                 flush=True,
