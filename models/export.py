@@ -118,7 +118,8 @@ class _TransformerProgram(nn.Module):
         longest = self.model.order_max
         padded = nn.functional.pad(strings, [0, 2, 0, 2], value=-1)
         is_too_long = (padded >= 0).sum(1, keepdim=True) > longest
-        length = torch.sym_min(torch.sym_max(strings.shape[1], 2), longest)
+        # A length that is read from a tensor is one symbol. A formula would make loading slow.
+        length: Any = strings.new_full((), strings.shape[1]).clamp(2, max(longest, 2)).item()
         padded = padded.index_select(1, torch.arange(length))
         log_q, _ = self.model.log_q_at(padded, self.beta, self.cutoff.clamp(max=longest), -1)
         log_q = log_q.masked_fill(is_too_long, -math.inf)
