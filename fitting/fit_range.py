@@ -1,8 +1,8 @@
 """The lowest temperature down to which a crystal's model describes its data.
 
 A real crystal orders, or shows its impurities, where its model of chains or layers knows nothing
-of that. Such points would pull the couplings far off. So if the model misses grossly, the lower
-end of the fit is raised until it no longer does, as an experimenter would do by hand.
+of that. Such points would pull the couplings far off. So if the fit is bad, its lower end is
+raised until it no longer is, as an experimenter would do by hand.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .diagnosis import HOPELESS, Residuals
+from .diagnosis import Residuals
 from .fit import Fit
 
 SHORTEST = 3.0  # the factor in T that is left of each curve, at least
@@ -28,7 +28,7 @@ def in_sound_range(fitted: Callable[[float], Fit]) -> Fit:
     whole = fitted(0.0)
     tops = [float(x.x.max()) for x in whole.data if x.curve.quantity != "M"]
     coldest = min(float(x.temperatures.min()) for x in whole.data)
-    if not tops or not ((found := residuals(whole)).is_bad and found.largest > HOPELESS):
+    if not tops or not residuals(whole).is_bad:
         return whole
     ends = np.exp(np.arange(math.log(min(tops) / SHORTEST), math.log(coldest), -math.log(STEP)))
     best, sound, unsound = whole, -1, len(ends)
