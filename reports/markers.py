@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..analysis.value import Estimate
 
 Points = NDArray[np.float64]
+COLOURS = {"qmc": "C0", "exact": "C1", "series": "C2", "continuation": "C4"}
 
 
 def numbers(values: Sequence[Estimate], field: str) -> Points:
@@ -51,6 +52,4 @@ def by_method(axes: Axes, x: Points, values: Sequence[Estimate], methods: Sequen
         m for m, y in zip(methods, values, strict=True) if y.mean is not None
     ):
         own = [k for k, name in enumerate(methods) if name == method]
-        error_bars(
-            axes, x[own], [values[k] for k in own], method, "C0" if method == "qmc" else "C3"
-        )
+        error_bars(axes, x[own], [values[k] for k in own], method, COLOURS.get(method, "C3"))

@@ -210,7 +210,7 @@ class Tower(nn.Module):
             position = position + self.read_state.bias
         hidden = hidden.view(-1, count, steps).add_(position.t().contiguous()[:, None]).flatten(1)
         for block in self.blocks:
-            hidden = block.by_columns(hidden, steps)
+            hidden = block.by_columns(hidden, steps)  # type: ignore[operator]
         unit, norm = standardized(hidden), self.norm
         base = after_norm(unit, norm.weight, norm.bias, self.base.weight, self.base.bias)
         base = base.view(self.outputs, -1, steps * count)

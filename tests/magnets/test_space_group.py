@@ -97,7 +97,7 @@ def test_a_listed_form_spreads_to_a_cubic_magnet(tmp_path):
         assert abs(np.linalg.eigh(g)[1][:, 0] @ axis) == pytest.approx(1)
     flags = {"size": "bulk", "method": "exact", "temperature": 2, "observables": "susceptibility"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 8)
+        patch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 8)
         chi = [
             ncv_torch.measure(lattice=path, direction=x, quiet=True, **flags).results[0][
                 "molar_susceptibility"

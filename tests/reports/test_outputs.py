@@ -38,7 +38,7 @@ def test_the_table_the_files_and_the_plot_agree(method, direction, tmp_path):
 
 @pytest.mark.parametrize("direction", ["x", "powder"])
 def test_the_infinite_crystal_has_every_output(direction, tmp_path, monkeypatch):
-    monkeypatch.setattr("ncv_torch.methods.bulk.method.MOST_BITS", 8)
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 8)
     report = ncv_torch.measure(
         lattice="chain", size="bulk", delta=0.5, direction=direction, temperature=[2, 3],
         method="exact", observables="susceptibility", json=tmp_path / "a.json",

@@ -26,7 +26,7 @@ MINUTES = 2
 # The temperatures of a test of the size error, over the crystal's own, by dimension.
 COLDER = {1: (0.6, 0.45, 0.33, 0.24), 2: (0.6, 0.5, 0.4, 0.3), 3: (1.7, 1.3, 1.1, 0.9)}
 # Crystals that order, each with bonds that frustrate it very weakly, and temperatures around that.
-ORDERING = {
+ORDERING: dict[str, tuple[list[tuple[float, Sequence[Sequence[int]]]], tuple[float, ...]]] = {
     "cubic": ([(1, PLANE + UP)], (1.5, 1.25, 1.1, 0.95, 0.8, 0.5)),
     "layers": ([(1, PLANE), (0.1, UP)], (1.0, 0.7, 0.6, 0.5, 0.4, 0.25)),
 }

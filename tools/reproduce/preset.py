@@ -5,12 +5,12 @@ from functools import partial
 
 from ...commands import api
 from ...storage.run_folder import Run, load_run
+from .by_length import true_gain
 from .published import SHORT, TETRAHEDRON, THREE, TRIANGLE
 from .workbench import Bench, Row, seed_of
 
 BETA = 6  # the paper's cheapest row
 PAPER_MINUTES = (2, 5, 10, 20, 40, 60, 90, 120, 150, 200, 300, 450, 600)
-DEFAULT_MINUTES = (0.25, 1)
 HEADLINES = {TRIANGLE: (10, 0.5), TETRAHEDRON: (6, 0.5), THREE: (3, 1)}  # beta, and minutes
 SEEDS = range(3)
 
@@ -40,8 +40,8 @@ def paper_preset(bench: Bench) -> None:
 
     def stage(minutes: float) -> Row:
         run = trained_for(bench, minutes)
-        row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(30_000, 500))
-        return row | {"validation_gain": run.validation_gain}
+        row = bench.measure(f"paper-{minutes}", run, fit="paper", samples=bench.size(20_000, 500))
+        return row | true_gain(run, bench.size(250, 4), seed_of(f"lengths-{minutes}"))
 
     for minutes in PAPER_MINUTES[: bench.size(len(PAPER_MINUTES), 2)]:
         bench.row("paper_preset", f"paper-{minutes}", partial(stage, minutes))
@@ -55,9 +55,6 @@ def headline(bench: Bench) -> None:
         samples = 10**5 if lattice != THREE else 3 * 10**4
         return bench.measure(f"headline-{name}", run, samples=bench.size(samples, 2000))
 
-    for minutes in DEFAULT_MINUTES:
-        name = f"default-{minutes:g}"
-        bench.row("headline", name, partial(row, name, minutes, "transformer", TRIANGLE, BETA))
     for lattice, (beta, minutes) in HEADLINES.items():
         for model in ("transformer", "loop"):
             for name in (f"{model}-{SHORT[lattice]}-{k}" for k in SEEDS):

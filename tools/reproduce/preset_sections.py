@@ -4,45 +4,37 @@ import statistics
 
 import numpy as np
 
-from .preset import BETA, DEFAULT_MINUTES, HEADLINES, PAPER_MINUTES, SEEDS
+from .preset import BETA, HEADLINES, PAPER_MINUTES, SEEDS
 from .published import PAPER, SHORT, TRIANGLE
 from .sheet import Sheet, deviations, gain, short, value, warned
 
 
 def paper_preset(sheet: Sheet) -> None:
-    printed = PAPER[TRIANGLE][BETA]
-    curves = {
-        "--preset paper": [sheet.rows("paper_preset").get(f"paper-{x}") for x in PAPER_MINUTES],
-        "default": [sheet.rows("headline").get(f"default-{x:g}") for x in DEFAULT_MINUTES],
-    }
+    rows = [row for x in PAPER_MINUTES if (row := sheet.rows("paper_preset").get(f"paper-{x}"))]
     lines: list[list[object]] = []
+    points = []
+    for row in rows:
+        minutes, sign = row["training"]["seconds"] / 60, value(row, "sign")
+        points.append((minutes, sign.paper_gain, row["true_gain"], sign.variance_reduction))
+        gains = [short(value(row, x).paper_gain or 0) for x in ("sign", "order_sign")]
+        largest = f"{max(deviations([row]), default=0):.1f}"
+        steps = row["training"]["steps"]
+        gains += [short(row["true_gain"]), f"{row['rare_share']:.0%}", gain(row, "sign")]
+        lines.append([f"{minutes:.3g}", steps, *gains, largest, warned(row)])
     with sheet.figure("paper_preset", "The gain of the sign against the training time", 1) as [
         axes
     ]:
-        for name, found in curves.items():
-            rows, points = [row for row in found if row], []
-            for row in rows:
-                minutes = row["training"]["seconds"] / 60
-                points.append((minutes, value(row, "sign").variance_reduction))
-                gains = [gain(row, x) for x in ("sign", "order_sign", "energy")]
-                largest = f"{max(deviations([row]), default=0):.1f}"
-                held_out = short(row["validation_gain"]) if row["validation_gain"] else "-"
-                lines.append(
-                    [f"`{name}`", f"{minutes:.3g}", held_out, *gains, largest, warned(row)]
-                )
-            if rows:
-                axes.loglog(*np.array(points, dtype=float).T, "o-", label=name)
-                if held := [x["validation_gain"] for x in rows if x["validation_gain"]]:
-                    axes.loglog([x for x, _ in points], held, "C0o:", mfc="none", label="held out")
-            else:
-                lines.append([f"`{name}`"])
-        if axes.has_data():
-            axes.axhline(printed[0], color="k", ls="--", lw=1, label="as printed in the paper")
+        if rows:
+            minutes, plain, true, ours = np.array(points, dtype=float).T
+            axes.loglog(minutes, plain, "o-", label="as the paper defines it")
+            axes.loglog(minutes, true, "^-", label="over all lengths")
+            axes.loglog(minutes, ours, "s-", label="with our allowance for rare strings")
+            axes.axhline(PAPER[TRIANGLE][BETA][0], color="k", ls="--", lw=1, label="the paper's")
+            axes.set_ylim(bottom=np.nanmin(true) / 100)  # room for the legend
         axes.set(xlabel="minutes of training on one core", ylabel=r"gain of $\langle s\rangle$")
-    sheet.table(
-        ["Settings", "Minutes", "Held out", "Gain of ⟨s⟩", "⟨n s⟩", "E", "Largest σ", "Warnings"],
-        lines,
-    )
+    heads = ["Minutes", "Steps", "The paper's gain of ⟨s⟩", "Of ⟨n s⟩", "Over all lengths"]
+    heads += ["Rare lengths' share", "Our gain"]
+    sheet.table([*heads, "Largest σ", "Warnings"], lines or [["0"]])
 
 
 def headline(sheet: Sheet) -> None:

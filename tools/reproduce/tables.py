@@ -20,7 +20,8 @@ OF_ROW = {
     "lattice": ("lattice", "name"), "sites": ("lattice", "sites"), "window": ("settings", "window"),
     "trained_on": ("training", "lattice"), "trained_at": ("training", "betas"),
     "trained_seconds": ("training", "seconds"), "trained_window": ("training", "config", "window"),
-    "trained_steps": ("training", "steps"), "validation_gain": ("validation_gain",),
+    "trained_steps": ("training", "steps"), "true_gain": ("true_gain",),
+    "rare_share": ("rare_share",),
 }  # fmt: skip
 OF_RESULT = {"beta": ("beta",), "samples": ("samples",), "net_gain": ("net_gain", "sign")} | {
     f"{name}.{number}": ("observables", name, number) for name in OBSERVABLES for number in NUMBERS
