@@ -7,7 +7,7 @@ import numpy as np
 
 from ...analysis.value import Estimate, with_error
 from ...reports.curves import LABELS, log_abscissa
-from .crystals import KNOWN, LARGEST, MAGNETS, NAMES
+from .crystals import KNOWN, LARGEST, MAGNETS, NAMES, ORDERING
 from .lanczos_grid import FAMILIES
 from .no_sign import OTHERS, SIDES
 from .series import SERIES
@@ -89,7 +89,7 @@ def size_errors(sheet: Sheet) -> None:
 def ordering(sheet: Sheet) -> None:
     rows = sheet.rows("ordering").items()
     lines = [[*name.split("-"), *_coverage([row])] for name, row in sorted(rows)]
-    sheet.table(["Crystal", "J2", *COVERAGE], lines)
+    sheet.table(["Crystal", "J2", *COVERAGE], lines or [[x] for x in ORDERING])
 
 
 def largest_tori(sheet: Sheet) -> None:
