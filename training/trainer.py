@@ -47,6 +47,7 @@ class Standing:
     setbacks: int = 0
     gain: float | None = None
     seconds: float = 0.0  # of earlier commands
+    judged_on: int = 0  # so many validation strings gave the best losses. Old checkpoints lack it
 
 
 class Trainer:
@@ -70,6 +71,8 @@ class Trainer:
         unbounded = not (run.budget_minutes or run.budget_steps)
         affordable = max(256, 20_000_000 // model.cost // len(sources))
         size = VALIDATION_STRINGS if unbounded else min(affordable, VALIDATION_STRINGS // 2)
+        if run.recipe.by_epoch:  # where a few lucky strings would stop a network for good
+            size = max(size, min(2 * VALIDATION_STRINGS, (run.recipe.train_samples or 0) // 20))
         # A fixed set can be overfitted at any time, so it is watched more closely.
         worth = (run.budget_steps or 0) / 500 or 2 * (run.budget_minutes or 0)
         self.validations = min(
@@ -91,6 +94,7 @@ class Trainer:
         parts = self.objective.parts
         weights = [copy.deepcopy(part.state_dict()) for part in parts]
         self.standing = Standing([math.inf] * len(parts), weights, [0] * len(parts))
+        self.standing.judged_on = size
         self.scripted = None
         if ranks.first and torchscript.available():
             self.scripted = torchscript.script(copy.deepcopy(model).cpu())
@@ -157,7 +161,7 @@ class Trainer:
             self._guard(good)
             finished = not stopped or standing.progress >= 1
             if steps_here and finished:
-                self.validate(board, judge=True)
+                self.validate(board, judge=True, counts=not self.run.recipe.by_epoch)
             stop.cut_short = not finished
             return self.save(finished)
 
@@ -219,8 +223,8 @@ class Trainer:
         )
         return good
 
-    def validate(self, board: Board, judge: bool) -> None:
-        """Log the gain on held-out samples, and keep the best weights of each part."""
+    def validate(self, board: Board, judge: bool, counts: bool = True) -> None:
+        """Log the held-out gain, and keep each part's best weights. `counts` uses up patience."""
         self.model.eval()
         found = self.stop.attempt(lambda: assess(self.objective, self.sources, self.run.recipe))
         self.model.train()
@@ -236,7 +240,7 @@ class Trainer:
             if not judge or standing.stale[index] >= self.run.recipe.patience:
                 continue
             # Fresh samples cannot be overfitted, and the end of the schedule is yet to come.
-            standing.stale[index] += self.feeds[0].epoch is not None
+            standing.stale[index] += counts and self.feeds[0].epoch is not None
             if loss < standing.best_loss[index]:
                 standing.best_loss[index], standing.stale[index] = loss, 0
                 standing.best_weights[index] = copy.deepcopy(part.state_dict())
@@ -293,7 +297,11 @@ class Trainer:
         path = self.run.path / run_folder.CHECKPOINT
         state = files.read_tensors(path, run_folder.FORMAT)
         with files.reading(path):
-            self.standing = Standing(**state["standing"])
+            fresh, self.standing = self.standing, Standing(**state["standing"])
+            if self.run.recipe.by_epoch and self.standing.judged_on != fresh.judged_on:
+                # Losses on other strings cannot be compared, so the best ones are found anew.
+                self.standing.best_loss, self.standing.stale = fresh.best_loss, fresh.stale
+            self.standing.judged_on = fresh.judged_on
             self.learner.load_state_dict(state["learner"])
             for own in state["ranks"][self.ranks.rank :][:1]:  # a new rank keeps its fresh chains
                 for feed, saved in zip(self.feeds, own["feeds"], strict=True):

@@ -92,6 +92,7 @@ def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
         lattice=TRIANGLE, beta=3, preset="paper", width=32, layers=1, learning_rate=3e-3,
         steps=150, train_samples=40_000, seed=1, out=tmp_path,
     )  # fmt: skip
+    assert torch.load(tmp_path / "checkpoint.pt")["standing"]["judged_on"] >= 2000
     report = ncv_torch.measure(run, fit="paper", samples=10_000, seed=1)
     drawn = ncv_torch.sample(lattice=TRIANGLE, beta=3, samples=10_000, seed=2)
     q = run.exported(torch.device("cpu"))(drawn.strings)[:, :2] - drawn.log_weight[:, None]
