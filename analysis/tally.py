@@ -55,7 +55,8 @@ class Tally:
         if method == "paper" and controls.values.shape[1] >= 2:
             values = controls.centred(self.coefficients.centre)[:usual, :2]
             targets = columns[:usual, :2] - columns[:usual, :2].mean(0)
-            self.as_printed = (values * targets).sum(0) / values.square().sum(0).clamp(min=1e-300)
+            each = (coefficients.regress(values[:, [k]], targets[:, [k]]) for k in range(2))
+            self.as_printed = torch.cat(list(each))[:, 0]
         self.typical = self.coefficients.improve(columns, controls)[:usual, SIGN].mean()
 
     def probe(self, rare: Weighted, chance: Tensor) -> None:

@@ -15,7 +15,7 @@ MOST_ROUNDS = 6
 
 
 class HotFit:
-    """`summary` is None if too few points lie within the series' reach."""
+    """`summary` is None if too few points are within the series' reach, or it does not settle."""
 
     def __init__(self, plan: Plan, budget: Budget, device: torch.device) -> None:
         assert plan.series is not None

@@ -142,7 +142,8 @@ class _LoopProgram(nn.Module):
         model = self.model
         padded = nn.functional.pad(strings, [0, 2, 0, 2], value=-1)
         sign = model.graph.signs(padded)
-        wide = nn.functional.pad(padded, [0, model.window], value=-1)  # than the window, for sure
+        # Tracing must know that the strings are longer than the window.
+        wide = nn.functional.pad(padded, [0, model.window], value=-1)
         windows = model.windows(wide, sign, None)
         terms = model.terms(windows, spins=True)
         empty = terms.empty.index_select(1, windows.order.clamp(max=model.window))

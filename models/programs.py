@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..samplers.topology.pairing import trimmed
+from ..samplers.batch import trim
 from .export import OUTPUTS
 from .loop.window import WindowModel, all_controls
 from .transformer.model import Transformer, control_variates, extend
@@ -30,7 +30,7 @@ class _Program:
         for name, value in buffers.items():
             getattr(self.module, name).fill_(value)
         parts = strings.split(self.chunk)
-        outputs = [self.module(trimmed(x)) for x in parts]
+        outputs = [self.module(trim(x)) for x in parts]
         if "count" in buffers:
             return torch.cat([x.view(int(buffers["count"]), -1) for x in outputs], 1)
         return torch.cat(outputs)

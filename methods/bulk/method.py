@@ -38,9 +38,10 @@ from .small_tori import SmallTori
 
 USUAL_SECONDS = 120.0  # with no --minutes
 STEP = 1.15  # between the temperatures at which the sources are compared
-FEW_NODES = 8  # which make no curve
+FEW_NODES = 8  # up to so many temperatures count as single points, and not as a curve
 SERIES_SHARE = 0.2  # of the time, at most
-# The small tori's share of the rest, beside large tori with no sign; and with one, or in a chain.
+# The small tori's share of the time that is left. The second holds where they matter more: in one
+# dimension, and where the large tori have a sign problem.
 SMALL_SHARES = (0.15, 0.6)
 
 
@@ -158,7 +159,7 @@ class Bulk(Method):
         return ordering_temperature(network, max(crystal.halves) / 2)
 
     def _grid(self, task: Task) -> tuple[Node, ...]:
-        """Fill in each field's temperatures, for the series and the entropy from far above."""
+        """Add temperatures between and above the task's, where the sources can be compared."""
         nodes, found = task.nodes, set(task.nodes)
         for field in {field for _, field in nodes}:
             own = np.log([beta for beta, x in nodes if x == field])

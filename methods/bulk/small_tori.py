@@ -25,7 +25,7 @@ LARGEST_SHARE = 0.8  # of the time, for the first group
 
 
 class SmallTori:
-    """`kind` solves them. With none, each takes the faster of diagonalization and Lanczos."""
+    """`kind` solves them. Without one, Lanczos takes each that is too slow to diagonalize."""
 
     def __init__(self, kind: type[Method] | None, context: Context, tori: Tori, task: Task) -> None:
         self.kind, self.context, self.tori, self.task = kind, context, tori, task
@@ -61,27 +61,28 @@ class SmallTori:
 
     def choose(self, seconds: float) -> list[list[Periods]]:
         """Return the groups that the time allows, or none if fewer than two tori can be solved."""
-        tori, needs, found = self.tori, dict[Periods, float](), list[list[Periods]]()
+        tori, options, found = self.tori, list[Periods](), list[list[Periods]]()
         bits = sum(math.log2(k + 1) for k in tori.crystal.halves)
         for cells in range(1, int(MOST_BITS / bits) + 1):
             periods = tori.compact(cells)
             if any(not any(wrap(x.offset, periods)) and x.first == x.second for x in tori.links):
                 continue  # a bond would lead from a site to itself
             try:
-                needs[periods] = own = self._method(self.context, self._task(periods))[1]
+                needs = self._method(self.context, self._task(periods))[1]
             except LatticeError:  # on so small a torus, bonds of both signs cancel
                 continue
-            if own == math.inf:
+            if needs == math.inf:
                 break
-            if len(needs) > 1:
-                groups = self._grouped(list(needs), int(22 / bits) + 1)
-                if found and own > max(LARGEST_SHARE * seconds / len(groups[0]), LEAST_SECONDS):
+            options.append(periods)
+            if len(options) > 1:
+                groups = self._grouped(options, int(22 / bits) + 1)
+                if found and needs > max(LARGEST_SHARE * seconds / len(groups[0]), LEAST_SECONDS):
                     break
                 found = groups
         return found
 
     def run(self, groups: list[list[Periods]], budget: Budget) -> list[list[ByNode]]:
-        """The largest run last, and take the time that is left. A signal leaves none."""
+        """Solve the tori, the largest last. After a signal, return an empty list."""
         budget, found = replace(budget, samples=None, target_error=None), dict[Periods, ByNode]()
         # Runs that are compared take the same vectors, so that their noise cancels.
         most = FEWEST_VECTORS[self.tori.axes] if self.context.same_tori else ENOUGH_VECTORS

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ...magnets.lattice import Lattice
+from ...samplers.batch import trim
 from ...samplers.topology.graph import Graph, Topology
-from ...samplers.topology.pairing import identity, trimmed, with_spare
+from ...samplers.topology.pairing import identity, with_spare
 from ..config import TransformerConfig
 from ..features import FeatureMaker
 from .priors import Priors
@@ -74,7 +75,7 @@ class Transformer(nn.Module):
         ratios = []
         chunk = max(1, (1 << 22) // self.cost if strings.is_cpu else (1 << 31) // self.memory)
         for part in strings.split(chunk):
-            part = trimmed(part)
+            part = trim(part)
             log_q, topology = self.log_q(part, beta, min(cutoff, self.order_max))
             ratios.append(log_q - self.graph.log_weight(part, topology.loops, beta)[:, None])
         return control_variates(torch.cat(ratios))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...samplers.topology.pairing import trimmed
+from ...samplers.batch import trim
 from ..config import Recipe
 from ..interface import Strings
 from .model import Transformer
@@ -26,7 +26,7 @@ class TransformerObjective:
         )
 
     def batches(self, strings: Tensor, sign: Tensor, size: int) -> Sequence[Strings]:
-        return list(zip(map(trimmed, strings.split(size)), sign.split(size), strict=True))
+        return list(zip(map(trim, strings.split(size)), sign.split(size), strict=True))
 
     def _scores(self, batch: Strings, beta: float) -> tuple[Tensor, Tensor, Tensor]:
         """By string and distribution, [S, 4]: log q, its weight in the loss, and log(q / target).

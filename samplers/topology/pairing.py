@@ -65,8 +65,3 @@ def rotate(strings: Tensor, fraction: Tensor) -> Tensor:
 def with_spare(strings: Tensor) -> Tensor:
     """Strings [S, L] and an empty one after them, so that even a batch of none has a shape."""
     return torch.cat([strings, strings.new_full((1, strings.shape[1]), -1)])
-
-
-def trimmed(strings: Tensor) -> Tensor:
-    """Without the columns that are all padding. A GPU keeps them, and reads nothing back."""
-    return strings[:, : int((strings >= 0).any(0).sum())] if strings.is_cpu else strings
