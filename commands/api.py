@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..samplers.samples import Samples
     from ..storage.run_folder import Run
 
-VERSION = "0.5.0"
+VERSION = "0.6.0"
 _P = ParamSpec("_P")
 _S = TypeVar("_S")
 _R = TypeVar("_R")

@@ -74,8 +74,8 @@ def context_of(
     )
 
 
-def identity_of(task: Task, method: str, context: Context) -> Callable[[int], tuple[Any, ...]]:
-    """What a resumed estimate must share with the stopped one.
+def older_identity(task: Task, method: str, context: Context) -> Callable[[int], tuple[Any, ...]]:
+    """Return what the fingerprint of a checkpoint up to format 4 was made of.
 
     What a release lacked joins only where it is used, so that its checkpoints still match.
     """

@@ -27,14 +27,25 @@ from ..reports.fit_results import Comparison
 from ..reports.report import Report
 from ..reports.result_file import load_report
 from ..runtime.interruption import Interruption
+from ..runtime.memory import memory_errors_explained
+from ..runtime.notices import said_once
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
 from ..runtime.workers import cores
 from ..storage import run_folder
 from ..storage.exports import open_model
 from ..storage.locks import locked
-from .context import budget_of, context_of, identity_of
+from .context import budget_of, context_of, older_identity
+from .finished import finished, limits_of
 from .flags import check_choice
+from .identity import for_resuming, identity_of
+from .idle_flags import (
+    idle_after_estimate,
+    idle_before_estimate,
+    idle_in_fit,
+    idle_in_merging,
+    say_idle,
+)
 from .measured import read_curves
 from .outputs import Name, Outputs
 from .refine import plan_of, save_magnet, start_of
@@ -48,7 +59,7 @@ def measure(
     settings: MeasureSettings,
     started: float,
     stop: Interruption,
-    all_cores: bool = False,
+    in_shell: bool = False,
     announce: Callable[[Report], None] = lambda _: None,
 ) -> Report:
     """Estimate or merge, and write the files asked for. `started` is when --minutes began."""
@@ -58,15 +69,20 @@ def measure(
         settings.json, settings.csv, settings.plot, bool(settings.refine), bool(settings.measured)
     )
     with Ranks(settings.device) as ranks, full_precision(ranks.device), ExitStack() as stack:
+        stack.enter_context(said_once())
+        stack.enter_context(memory_errors_explained())
         if settings.merge:
+            say_idle(settings, idle_in_merging(settings))
             reports = [(str(path), load_report(path)) for path in settings.many("merge")]
             ranks.on_first(lambda: outputs.check(_inputs(settings)))
             report = merge_reports(reports)
             ranks.on_first(lambda: outputs.write(report))
             return report
 
+        if settings.run and not Path(settings.run).exists() and settings.lattice:
+            raise StorageError(f"{settings.spelt('run')} follows no flag, and does not exist.")
         run = open_model(settings.run) if settings.run else None
-        context = context_of(settings, run, ranks, stop, cores() if all_cores else 1)
+        context = context_of(settings, run, ranks, stop, cores() if in_shell else 1)
         checkpoint, name = context.checkpoint, settings.method_name
         method = Surroundings(context, partial(_method, settings, name, {}))
         task, curves = _task(settings, method)
@@ -78,10 +94,24 @@ def measure(
         runner = curves and Runner(
             plan_of(settings, task.lattice, curves, partial(_method, settings)), context
         )
-        checkpoint.identity = identity_of(
-            task,
-            " ".join([name, *["bulk"] * settings.is_bulk, *settings.many("refine")]),
-            context,
+        plan = runner.plan if runner else None
+        say_idle(settings, idle_before_estimate(settings, task.lattice, bool(task.nodes), in_shell))
+        say_idle(settings, idle_in_fit(settings, plan) if plan else ())
+        request = identity_of(settings, task, run, plan)
+        checkpoint.request = for_resuming(request)
+        words = [name, "bulk"] if settings.is_bulk else [name]
+        words += settings.many("refine")
+        checkpoint.identity = older_identity(task, " ".join(words), context)
+        model = run.model if run and context.options.estimator in ("model", "auto") else None
+        report = Report(
+            task.lattice,
+            model,
+            checkpoint.seed,
+            [],
+            comparisons=[Comparison(x, [], []) for x in curves],
+            bulk=settings.is_bulk,
+            request=request,
+            budget=limits_of(settings),
         )
         path = checkpoint.path
 
@@ -108,14 +138,10 @@ def measure(
                 f"There is no checkpoint {path} to resume: the estimate finished, or never began. "
                 "Leave out --resume."
             )
-        elif settings.pick_up and (finished := _finished(settings, task, name)):
-            return finished
+        elif settings.pick_up and (stored := finished(settings, task, report)):
+            return stored
 
-        model = run.model if run and context.options.estimator in ("model", "auto") else None
-        listed = [Comparison(x, [], []) for x in curves]
-        report = Report(
-            task.lattice, model, checkpoint.seed, [], comparisons=listed, bulk=settings.is_bulk
-        )
+        report = replace(report, seed=checkpoint.seed)
         announce(report)
         budget = budget_of(settings, started)
         if settings.minutes and task.nodes and not (checkpoint.stages or settings.refine):
@@ -128,6 +154,8 @@ def measure(
         elif task.nodes:
             report = replace(report, results=method.run(task, budget))
         report = replace(report, interrupted=stop.cut_short)
+        if not report.interrupted:
+            say_idle(settings, idle_after_estimate(report.results))
         if settings.levels and not report.interrupted:
             report = replace(report, levels=lowest_levels(report.lattice, settings.levels))
         if report.results or report.levels:
@@ -195,29 +223,3 @@ def _say_if_too_short(least: float, budget: Budget, allowed: float) -> None:
             allowed,
             least + allowed - budget.seconds,
         )
-
-
-def _finished(settings: MeasureSettings, task: Task, method: str) -> Report | None:
-    """The stored result of this very estimate, if it is whole."""
-    path = Path(settings.json or "")
-    if not path.is_file() or (report := load_report(path)).interrupted:
-        return None
-    stored, asked = {(x.beta, x.field) for x in report.results}, set(task.nodes)
-    sampled = [x for x in report.results if x.has_samples]
-    same = (
-        (report.lattice.same_model(task.lattice) or bool(settings.refine))
-        and set(settings.many("refine")) - {"g"} == set(report.refined) - {"g"}
-        and report.bulk == settings.is_bulk
-        and (stored <= asked if task.until_lost else stored == asked)
-        and settings.seed in (None, report.seed)
-        and all(method in (x.method, "auto") for x in report.results)
-        and all(set(task.wanted) <= set(x.wanted) for x in report.results)
-        and all(settings.target_error or x.samples >= (settings.samples or 0) for x in sampled)
-    )
-    if not same:
-        raise StorageError(
-            f"{path} holds another estimate, or fewer samples. Choose another --json FILE, "
-            "or leave out --pick-up to replace it."
-        )
-    log.warning("%s is finished, so nothing is sampled.", path)
-    return report

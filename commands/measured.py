@@ -75,7 +75,9 @@ def options_of(settings: MeasureSettings) -> Options:
         if size <= 0:
             raise SettingError(f"--errors must be positive, not {errors}.")
         errors, size = ("relative", size / 100) if errors.endswith("%") else ("absolute", size)
-    return Options(settings.fix_g, settings.free_spins, settings.phonons or 0, level, errors, size)
+    heat_constant = settings.background is not None and background == "fit"
+    phonons = settings.phonons or 0
+    return Options(settings.fix_g, settings.free_spins, phonons, level, errors, size, heat_constant)
 
 
 def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:

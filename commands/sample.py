@@ -15,6 +15,7 @@ from ..samplers.sizes import check_size, slots_of
 from ..samplers.streams import Purpose, new_seed, stream
 from ..samplers.topology.graph import Graph
 from ..samplers.warm_up import warm_up
+from .idle_flags import idle_in_sampling, say_idle
 from .settings.shared import SampleSettings
 from .subject import state_subject
 
@@ -25,6 +26,7 @@ def sample(settings: SampleSettings) -> Samples:
         raise SettingError("sample takes one lattice and one beta. Call it once for each.")
     catalog.check_takes([problem], None)
     lattice, beta, count = problem.lattice, problem.beta, settings.samples
+    say_idle(settings, idle_in_sampling())
     Graph(lattice)  # which checks its limits
     check_size(lattice, beta)
     slots = slots_of(problem)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 from ..errors import DeviceError, UserError
 from ..runtime.garbage import collection_paused
 from ..runtime.interruption import Interruption
+from .idle_flags import idle_in_listing, say_idle
 from .parser import make_parser
 from .settings.estimate import MeasureSettings
 from .settings.shared import Settings
@@ -86,6 +87,7 @@ def estimate_command(arguments: Sequence[str] | None = None) -> int:
         if settings.list_bonds:
             from ..readers.bond_listing import list_bonds
 
+            say_idle(settings, idle_in_listing(settings))
             return list_bonds(str(settings.lattice), settings.list_bonds)
         with _loading():
             from ..reports.table import format_head, format_report

@@ -12,6 +12,8 @@ from ..models import catalog
 from ..models.wishes import Pilot, Wishes
 from ..runtime.device import spare_thread
 from ..runtime.interruption import Interruption
+from ..runtime.memory import memory_errors_explained
+from ..runtime.notices import said_once
 from ..runtime.precision import full_precision
 from ..runtime.ranks import Ranks
 from ..samplers.sizes import check_size
@@ -21,6 +23,7 @@ from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
 from ..training.sources import Source, from_chains, from_files, training_records
 from ..training.trainer import Trainer
+from .idle_flags import idle_in_training, say_idle
 from .settings.train import TrainSettings
 from .subject import Subject, read_files, state_subject
 
@@ -35,6 +38,8 @@ def train(settings: TrainSettings, started: float, stop: Interruption) -> Run:
     with Ranks(settings.device) as ranks, ExitStack() as stack:
         stack.enter_context(full_precision(ranks.device))
         stack.enter_context(spare_thread())
+        stack.enter_context(memory_errors_explained())
+        stack.enter_context(said_once())
         begun = settings.pick_up and ranks.on_first((out / run_folder.DESCRIPTION).exists)
         earlier = load_run(out) if settings.resume or begun else None
         parent = load_run(settings.init) if settings.init and not earlier else None
@@ -43,6 +48,7 @@ def train(settings: TrainSettings, started: float, stop: Interruption) -> Run:
         )
         wishes = _wishes(settings, earlier or parent)
         catalog.check_takes(subject.problems, wishes.kind)
+        say_idle(settings, idle_in_training(settings, bool(parent)))
         if earlier and begun and earlier.finished and (out / run_folder.PROGRAM).exists():
             return earlier
         if parent:

@@ -16,6 +16,7 @@ BAD_FIT = 1e-4  # the chance of so large a chi^2
 # allow for. No magnetometer scatters by as much as the second.
 TOLERATED, HOPELESS = 0.01, 0.05
 USUAL_G = 1.25  # the factor within which a fitted g lies of the magnet file's
+LARGE_BACKGROUND = 0.25  # the share of a curve past which a background can imitate a coupling
 CLEAR_GAIN = 25.0  # of chi^2, and half of what there is: a term that gains both is named
 
 
@@ -26,7 +27,8 @@ class Residuals:
         from scipy.special import chdtrc
 
         self.fit, self.curves, self.slopes, objective = fit, curves, slopes, fit.objective()
-        apart = objective.y - curves - objective.columns @ objective.linear(curves)
+        self.backgrounds = objective.columns @ objective.linear(curves)
+        apart = objective.y - curves - self.backgrounds
         parts = list(zip(fit.noises, apart.split([len(x.x) for x in fit.data]), strict=True))
         self.smooth = [
             x.weights[-1] * x.misfit_shape @ torch.linalg.solve(x.covariance, y) for x, y in parts
@@ -75,11 +77,32 @@ class Residuals:
         if sample.options.background is not None:
             ones = [in_its_unit(x, y**0) if x.curve.quantity != "C" else y**0 for x, y in parts]
             found["another background. Use --background fit"] = torch.cat(ones)
+        elif not sample.options.heat_constant:
+            found["a constant in C. Add --background fit"] = 1 - is_magnetic
         powers = torch.cat([x.x ** (3 + 2 * sample.options.phonons) for x in fit.data])
         found[f"the lattice's heat. Add --phonons {sample.options.phonons + 1}"] = (
             1 - is_magnetic
         ) * powers
         return found
+
+    def large_backgrounds(self) -> list[Alert]:
+        """Name each curve of which the constants and the phonons carry a large share."""
+        data = self.fit.data
+        held = self.fit.sample.options.background
+        found = []
+        for curve, part in zip(data, self.backgrounds.split([len(x.x) for x in data]), strict=True):
+            if held and curve.curve.quantity != "C":
+                part = part + in_its_unit(curve, torch.full_like(part, held))
+            share = float(part.abs().sum() / curve.y.abs().sum().clamp(min=1e-300))
+            if share > LARGE_BACKGROUND:
+                found.append(f"{share:.0%} of curve {curve.curve.number}")
+        if not found:
+            return []
+        message = (
+            f"The background carries {' and '.join(found)}, so the couplings depend on its form. "
+            "If you know it, subtract it, or narrow the --temperature-range."
+        )
+        return [Alert("large_background", message)]
 
     def missing_term(self) -> list[Alert]:
         """Name the term that would explain most of the residuals, by a linear score test."""
@@ -118,6 +141,7 @@ def doubts(
             Alert("bad_fit", f"{message} The errors allow for that, but the model may be wrong.")
         )
     found += residuals.missing_term()
+    found += residuals.large_backgrounds()
     for (term, name), value in others.items():
         mean, error = value.mean or 0.0, value.error or 0.0
         if term == "background" and abs(mean) > 10 * BACKGROUND * max(fit.sample.ions, 1):

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from ..magnets.lattice import Lattice
 from ..methods.context import Context
 from ..methods.interface import Method
 from ..readers.curve import Curve
@@ -28,6 +29,17 @@ Refined = tuple[list[Comparison], Refinement]
 # the largest block of total spin then has some 600, and with anisotropy.
 ISOTROPIC_STATES, ANISOTROPIC_STATES = 10_000, 2500
 WIDEST_G = 2.0  # the factor within which a refinement looks for g
+# A field changes C by about the square of its Zeeman energy over T, which is 1% at this ratio.
+FELT_BY_HEAT = 0.1
+
+
+def feels_g(curve: Curve, lattice: Lattice) -> bool:
+    """Tell whether a curve depends on g. That of C does so only in a field that matters."""
+    assert lattice.laboratory is not None
+    if curve.quantity != "C":
+        return True
+    zeeman = max(lattice.halves) * lattice.laboratory.kelvin_a_tesla * (curve.held or 0)
+    return zeeman > FELT_BY_HEAT * min(curve.x)
 
 
 class StoppedError(Exception):
@@ -50,8 +62,8 @@ class Plan:
 
     @cached_property
     def sample(self) -> Sample:
-        feels_g = any(x.quantity != "C" or x.held for x in self.curves)
-        return Sample(self.parameters, self.options, feels_g)
+        lattice = self.parameters.lattice
+        return Sample(self.parameters, self.options, any(feels_g(x, lattice) for x in self.curves))
 
     def fit(
         self,

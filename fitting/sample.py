@@ -4,7 +4,7 @@ The nonlinear terms are a common factor r of all g, the mean field, theta and th
 
     M(B) = r M_0(r B - lambda M_0),     chi -> chi T / (T - theta),     y -> (1 - p) y + p y_free.
 
-The linear ones are a constant susceptibility for each file, or for C a constant and the phonons.
+The linear ones are a constant susceptibility for each file, and for C the phonons and a constant.
 A point holds the refined values, then r if it is fitted, and then p if that is.
 """
 
@@ -34,6 +34,7 @@ class Options:
     background: float | None = None  # in cm^3/mol, or None to fit it
     errors: str = "auto"  # or file, relative or absolute
     error_size: float = 0.0  # of the last two
+    heat_constant: bool = False  # whether a constant is fitted into C, which takes asking for
 
 
 def in_its_unit(data: Data, chi: Tensor) -> Tensor:
@@ -115,8 +116,8 @@ class Sample:
                 terms = {
                     (f"T^{k}", ""): curve.x**k for k in range(3, 3 + 2 * self.options.phonons, 2)
                 }
-            if self.options.background is None and curve.curve.quantity == "C":
-                terms["constant", name] = one
+                if self.options.heat_constant:
+                    terms["constant", name] = one
             elif self.options.background is None:
                 terms["background", name] = in_its_unit(curve, one)
             for term, column in terms.items():

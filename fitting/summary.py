@@ -220,7 +220,8 @@ class Summary:
             )
         }
         if g := self._others.get(("g", "")):
-            values["g"] = replace(g, best=g.mean)
+            is_fixed = (g.error or 0) <= LOOSEST * abs(g.mean or 0)
+            values["g"] = replace(g, best=g.mean) if is_fixed else Estimate(best=g.mean)
         chi_square = sum(x.chi_square or 0 for x in comparisons)
         # A minimum within the valley of an open coupling is no other minimum.
         is_other = ((fit.points - fit.best)[:, :count].abs() > 3 * local).any(1)
@@ -230,7 +231,8 @@ class Summary:
             if not k or is_other[k]
         ][:MOST_LISTED]
 
-        warnings, loose = list(self.warnings), [x for x in self.names if values[x].mean is None]
+        warnings = list(self.warnings)
+        loose = [name for name, x in values.items() if x.mean is None]
         if loose:
             advice = "Choose a minimum with --bounds, or add" if minima[1:] else "Add"
             message = f"The data do not fix {' or '.join(loose)}. {advice} colder points, or M(B)."

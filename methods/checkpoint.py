@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,13 @@ log = logging.getLogger("ncv_torch")
 # Formats 1 and 2 hold one stage, of chains, and their fingerprints count the processes. Format 1
 # has no "choices" in a job, and its records name no estimator. Up to format 3, the traces of
 # Lanczos name no columns.
-FORMAT = 4
+# Up to format 4, there is no `request`.
+FORMAT = 5
+
+
+def changes(stored: Mapping[str, str], asked: Mapping[str, str]) -> list[str]:
+    """Name all in which two requests differ."""
+    return [name for name in {**stored, **asked} if stored.get(name) != asked.get(name)]
 
 
 def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
@@ -30,12 +36,14 @@ def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
 class Checkpoint:
     """The state of each stage of a command, by its name. With no `path` it is only held.
 
-    `identity` gives all that must stay the same, for the processes that older formats counted.
+    `request` names all that must stay the same. Older formats have only a fingerprint of what
+    `identity` gives, for the number of processes that they counted.
     """
 
     def __init__(self, path: Path | None, seed: int, ranks: Ranks, seconds: float) -> None:
         self.path, self.seed, self.ranks, self.seconds = path, seed, ranks, seconds
         self.identity: Callable[[int], tuple[Any, ...]] = lambda processes: ()
+        self.request: dict[str, str] = {}
         self.stages: dict[str, dict[str, Any]] = {}
         self.saved = time.monotonic()
 
@@ -48,7 +56,7 @@ class Checkpoint:
 
     def save(self) -> None:
         if (path := self.path) is not None:
-            stamp = {"format": FORMAT, "fingerprint": self._fingerprint(), "seed": self.seed}
+            stamp = {"format": FORMAT, "request": self.request, "seed": self.seed}
             self.ranks.on_first(lambda: files.write_tensors(path, stamp | {"stages": self.stages}))
         self.saved = time.monotonic()
 
@@ -78,11 +86,18 @@ class Checkpoint:
         state = files.read_tensors(path, FORMAT)
         with files.reading(path):
             is_old = state["format"] < 3
-            matches = state["fingerprint"] == self._fingerprint(len(state["jobs"]) if is_old else 0)
-            if not matches or (same_seed and self.seed != state["seed"]):
+            if "request" in state:
+                changed = changes(state["request"], self.request)
+            elif state["fingerprint"] == self._fingerprint(len(state["jobs"]) if is_old else 0):
+                changed = []
+            else:
+                changed = ["the model, lattice, beta, observables, method or estimator"]
+            if same_seed and self.seed != state["seed"]:
+                changed.append("--seed")
+            if changed:
                 raise SettingError(
-                    f"{path} is of another estimate. Resume with the same model, lattice, "
-                    "beta, observables, method, estimator and seed."
+                    f"{path} is of another estimate. What has changed: {'; '.join(changed)}. "
+                    "Resume it as it began, or delete it."
                 )
             self.seed = state["seed"]
             self.stages = (

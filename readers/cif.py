@@ -1,5 +1,6 @@
 """The magnetic sites of a CIF, checked against its multiplicities and its formula."""
 
+import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from ..errors import LatticeError
 from ..magnets.lattice import Vectors
 from ..magnets.space_group import Array, SpaceGroup, orbit, separation
 from .cif_symmetry import Setting, named, settings_of
-from .cif_text import Block, column, number, read_blocks, text
+from .cif_text import Block, column, number, read_blocks, text, uncertainty
 from .text import lines_of, nearest, read_file
 
 CELL = [f"_cell_length_{x}" for x in "abc"] + [
@@ -20,6 +21,12 @@ CELL = [f"_cell_length_{x}" for x in "abc"] + [
 ]
 MULTIPLICITIES = ("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
 CLOSEST = 0.7  # angstroms between a magnetic ion and any other atom
+SAME_PLACE = 0.02  # angstroms, which is the rounding of three decimals in a large cell
+# An occupancy counts as full within its rounding, or within three of its uncertainties. No
+# uncertainty excuses more than the last figure.
+ROUNDED_OCCUPANCY, LOOSEST_OCCUPANCY = 1e-3, 0.03
+
+log = logging.getLogger("ncv_torch")
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class Trial(NamedTuple):
     objection: str  # from the magnetic element, or none
     agreement: int  # of the other elements with the multiplicities and the formula
     formula_units: float | None
+    notices: list[str]
 
 
 def read_cif(path: Path, element: str, where: str, phase: str = "", group: str = "") -> Crystal:
@@ -71,7 +79,9 @@ def read_cif(path: Path, element: str, where: str, phase: str = "", group: str =
             f"{where} leaves its origin or setting open. Choose one in the magnet file, as in "
             f'space_group = "{best[-1].setting.name}". The choices are {choices}.'
         )
-    setting, sites, _, _, formula_units = best[0]
+    setting, sites, _, _, formula_units, notices = best[0]
+    for notice in notices:
+        log.warning("%s: %s", where, notice)
     symmetry = SpaceGroup(setting.operations, cell, np.array([x for _, x in sites]))
     return Crystal(tuple(map(tuple, cell.tolist())), sites, symmetry, setting.name, formula_units)
 
@@ -130,7 +140,8 @@ def _atoms(block: Block, element: str, where: str) -> list[Atom]:
         *(cells(f"_atom_site_fract_{x}") for x in "xyz"),
         strict=True,
     ):
-        numbers, share = list(map(number, place)), number(occupancy)
+        numbers = list(map(number, place))
+        share = number(occupancy)
         atom = Atom(
             label or symbol,
             _element(symbol or label),
@@ -140,17 +151,30 @@ def _atoms(block: Block, element: str, where: str) -> list[Atom]:
         )
         if atom.element == element and atom.position is None:
             raise LatticeError(f"{where} gives no readable position for {atom.label}. Add it.")
-        if atom.element == element and abs(atom.occupancy - 1) > 1e-3:
-            raise LatticeError(
-                f"{where}: the site {atom.label} has the partial occupancy {atom.occupancy:g}, "
-                "and disorder is not supported. Give the ideal structure."
-            )
+        if atom.element == element:
+            _check_occupancy(occupancy, atom.label, where)
+            atom = atom._replace(occupancy=1.0)
         atoms.append(atom)
     if element not in (elements := sorted({x.element for x in atoms})):
         raise LatticeError(
             f"{where} has no {element}. {nearest(element, elements)} It has {', '.join(elements)}."
         )
     return [x for x in atoms if x.position is not None]
+
+
+def _check_occupancy(cell: str, label: str, where: str) -> None:
+    """Refuse a magnetic site that is not known to be full. An empty `cell` means that it is."""
+    share = number(cell or "1")
+    if share is None:
+        raise LatticeError(f"{where}: the occupancy {cell!r} of {label} is no number. Correct it.")
+    if abs(share - 1) <= ROUNDED_OCCUPANCY:
+        return
+    if abs(share - 1) > min(3 * uncertainty(cell), LOOSEST_OCCUPANCY):
+        raise LatticeError(
+            f"{where}: the site {label} has the partial occupancy {share:g}, "
+            "and disorder is not supported. Give the ideal structure."
+        )
+    log.warning("%s: the occupancy %s of %s is taken as 1.", where, cell, label)
 
 
 def _formula(block: Block) -> dict[str, float]:
@@ -162,15 +186,48 @@ def _formula(block: Block) -> dict[str, float]:
     return {symbol: count for symbol, count in counts.items() if count}
 
 
+def _is_image(atom: Atom, other: Atom, images: Array, cell: Array) -> bool:
+    """Tell whether an atom is one of the `images` of another, as in a list of a whole molecule.
+
+    Two atoms that are written at the same coordinates are a slip, and no such image.
+    """
+    assert atom.position is not None
+    assert other.position is not None
+    if (atom.element, atom.occupancy) != (other.element, other.occupancy) or atom.occupancy < 1:
+        return False
+    is_elsewhere = np.linalg.norm((atom.position - other.position) @ cell) > CLOSEST
+    return bool(is_elsewhere and separation(images, atom.position, cell).min() < SAME_PLACE)
+
+
+def _placed(atoms: list[Atom], setting: Setting, cell: Array) -> list[tuple[Atom, Array]]:
+    """Return each atom with its images, less those atoms that are an image of an earlier one."""
+    placed: list[tuple[Atom, Array]] = []
+    for atom in atoms:
+        assert atom.position is not None
+        if not any(_is_image(atom, other, images, cell) for other, images in placed):
+            placed.append((atom, orbit(atom.position, setting.operations, cell)))
+    return placed
+
+
 def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell: Array) -> Trial:
-    images = [orbit(x.position, setting.operations, cell) for x in atoms if x.position is not None]
-    placed = list(zip(atoms, images, strict=True))
-    # SHELXL once wrote the order of the site's symmetry under the multiplicity's tag.
+    placed = _placed(atoms, setting, cell)
+    kept = {atom.label for atom, _ in placed}
+    notices = [
+        f"{x.label} is an image of another listed site, and counts once."
+        for x in atoms
+        if x.element == element and x.label not in kept
+    ]
     counted = [(x, len(y)) for x, y in placed if x.multiplicity]
-    is_order = len(counted) > 1 and all(
-        x.multiplicity == len(setting.operations) / n for x, n in counted
-    )
-    wrong = [(x, n) for x, n in counted if x.multiplicity != n and not is_order]
+    # SHELXL once wrote the order of the site's symmetry under the multiplicity's tag.
+    is_order = all(x.multiplicity == len(setting.operations) / n for x, n in counted)
+    # A magnetic CIF may count its sites in the parent's cell. In any other file a common factor
+    # could be a centring that the operations lack.
+    factors = {(x.multiplicity or 0) / n for x, n in counted}
+    is_scaled = setting.is_magnetic and len(factors) == 1
+    is_excused = len(counted) > 1 and (is_order or is_scaled)
+    if is_excused and not is_order and factors != {1}:
+        notices.append(f"its multiplicities count {min(factors):g} cells, and are left aside.")
+    wrong = [(x, n) for x, n in counted if x.multiplicity != n and not is_excused]
     objections = [
         f"{x.label} has {n} image(s), but the multiplicity {x.multiplicity:g}"
         for x, n in wrong
@@ -194,8 +251,9 @@ def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell
         setting,
         sorted(sites, key=lambda site: (site[0], site[1][::-1])),
         next(iter(objections), ""),
-        sum(agreeing) - len(wrong),
+        sum(agreeing) - len(wrong) - (len(atoms) - len(placed)),
         stated or (round(units) if units and abs(units - round(units)) < 0.02 else None),
+        notices,
     )
 
 

@@ -23,6 +23,7 @@ TERM = re.compile(r"([+-]?)([0-9]*\.?[0-9]+(?:/[1-9][0-9]*)?)?\*?([xyz])?(?:/([1
 class Setting(NamedTuple):
     name: str
     operations: Array  # [G, 3, 4]
+    is_magnetic: bool = False  # whether a magnetic CIF lists it whole, with its centrings
 
 
 def _operation(triplet: str, where: str) -> Array:
@@ -65,6 +66,34 @@ def _closed(generators: list[Array], where: str) -> Array:
             if len(found) > MOST_OPERATIONS:
                 raise LatticeError(f"{where} lists symmetry operations that form no space group.")
     return np.array(list(found.values()))[:, :3]
+
+
+def _translations(operations: Array) -> Array:
+    """Return those operations that turn nothing."""
+    return np.asarray(operations[(operations[:, :, :3] == np.eye(3)).all((1, 2))])
+
+
+def _check_products(given: list[Array], closed: Array, by_name: list[Setting], where: str) -> None:
+    """Refuse a list whose products go beyond its group, as those of a mistyped operation do.
+
+    A list may lack operations, but then the group's name must account for all its products. With
+    no name, they must bring no new translation, which would shrink the cell.
+    """
+    distinct = {_key(x) for x in (np.eye(4)[:3], *given)}
+    if len(closed) == len(distinct):
+        return
+    if by_name:
+        is_sound = any(len(x.operations) % len(closed) == 0 for x in by_name)
+    else:
+        centrings = _closed(list(_translations(np.array(given))), where)
+        is_sound = len(_translations(closed)) == len(centrings)
+    if not is_sound:
+        name = by_name[0].name if by_name else "P 21/c"
+        raise LatticeError(
+            f"{where} lists {len(distinct)} symmetry operations that form no group: their products "
+            f"make {len(closed)}. Correct them, or name the group in the magnet file, as in "
+            f'space_group = "{name}".'
+        )
 
 
 def _of(group: Any) -> Array:
@@ -123,10 +152,13 @@ def settings_of(block: Block, cell: Array, where: str) -> list[list[Setting]]:
                 'or name it in the magnet file, as in space_group = "P 1".'
             )
         return [by_name]
-    operations = _closed([_operation(x, where) for x in triplets], where)
+    given = [_operation(x, where) for x in triplets]
+    operations = _closed(given, where)
     if not keeps_lengths(operations, cell):
         raise LatticeError(f"{where} lists symmetry operations that do not suit its cell.")
-    listed = Setting(f"its {len(operations)} listed operation(s)", operations)
+    _check_products(given, operations, by_name, where)
+    has_centrings = bool(magnetic and column(block, *CENTRINGS))
+    listed = Setting(f"its {len(operations)} listed operation(s)", operations, has_centrings)
     own = set(map(_key, operations))
     larger = [x for x in by_name if len(x.operations) > len(operations)]
     holding = [x for x in larger if own <= set(map(_key, x.operations))]

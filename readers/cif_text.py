@@ -1,5 +1,6 @@
 """The blocks of a CIF as tables of text, with the slips of hand-edited files mended."""
 
+import math
 import re
 from typing import Any
 
@@ -8,6 +9,11 @@ from ..errors import LatticeError
 Block = dict[str, list[str]]  # by tag, in lower case and with _ for a dot. "" stands for ? and .
 TERM = r"[-+0-9xyzXYZ/.* ]*[xyzXYZ][-+0-9xyzXYZ/.*]*(?: ?[-+] ?[0-9xyzXYZ/.*]+)*"
 BARE_OPERATION = re.compile(rf"\s*([0-9]+\s+)?({TERM},{TERM},{TERM}(?:,\s*[-+]?1)?)\s*")
+NUMBER = re.compile(
+    r"(?P<digits>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))\.?(?:[eEdD](?P<power>[-+]?[0-9]{1,3}))?"
+    r"(?:\((?P<bracket>[0-9]*\.?[0-9]+)?\)(?:[eEdD](?P<late_power>[-+]?[0-9]{1,3}))?"
+    r"|/(?P<over>[1-9][0-9]?))?"
+)
 
 
 def _mended(lines: list[str]) -> str:
@@ -63,8 +69,20 @@ def text(block: Block, *tags: str) -> str:
 
 
 def number(cell: str) -> float | None:
-    """Less its uncertainty, as in 8.4337(3). A fraction will do too."""
-    found = re.fullmatch(
-        r"([-+]?[0-9]*\.?[0-9]+\.?(?:[eE][-+]?[0-9])?)(?:\([0-9.]*\)|/([1-9][0-9]?))?", cell
-    )
-    return float(found[1].rstrip(".")) / int(found[2] or 1) if found else None
+    """Read a number less its uncertainty, as in 8.4337(3). A fraction will do too."""
+    found = NUMBER.fullmatch(cell)
+    if not found:
+        return None
+    value = float(f"{found['digits']}e{found['power'] or found['late_power'] or 0}")
+    return value / int(found["over"] or 1) if math.isfinite(value) else None
+
+
+def uncertainty(cell: str) -> float:
+    """Return the standard uncertainty that a number has in brackets, or zero."""
+    found = NUMBER.fullmatch(cell)
+    if not (found and found["bracket"]):
+        return 0.0
+    power = int(found["power"] or found["late_power"] or 0)
+    if "." not in found["bracket"]:  # It counts units of the last digit.
+        power -= len(found["digits"].partition(".")[2])
+    return float(f"{found['bracket']}e{power}")

@@ -26,6 +26,7 @@ from .magnet_sites import Site, Structure, read_structure, site_tensors
 from .magnet_terms import Names
 from .toml_tables import ANISOTROPY, LACKING, WHERE_TENSORS_GO, Table, parse_toml
 
+log = logging.getLogger("ncv_torch")
 KEYS = (
     "name", "unit", "convention", "g", "spin", "cell", "cif", "element", "phase", "space_group",
     "formula_units", "single_ion", "mean_field", "weiss", "couplings", "site", "bond",
@@ -49,6 +50,7 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
     anisotropy = Anisotropy((), flat(ions) if ions.any() else (), ratios)
     if not (links or anisotropy.single_ion):
         top.refuse("", "there is no bond. Add one under [[bond]].")
+    _say_idle_keys(top, bool(unit), bool(ratios), bool(links))
     labels = tuple(site.label for site in sites)
     around = {
         x: names.entry(top, x, top.values[x]) for x in ("mean_field", "weiss") if x in top.values
@@ -72,7 +74,7 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
             top.table("couplings").refuse(
                 name, f"nothing uses {name}. If it is an anisotropy, {WHERE_TENSORS_GO}"
             )
-        logging.getLogger("ncv_torch").warning("%s: no bond uses %s.", path.name, ", ".join(unused))
+        log.warning("%s: no bond uses %s.", path.name, ", ".join(unused))
     sign = convention.replace("J", "") or "+"
     zeeman = f"g muB B sum S^z_i, with g = {g:g}" if unit else "h sum S^z_i"
     hamiltonian = f"H = {sign}J S_i.S_j for each bond, - {zeeman}"
@@ -98,6 +100,27 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
         tuple(description),
         anisotropy=anisotropy,
     )
+
+
+def _say_idle_keys(top: Table, has_unit: bool, has_g_tensors: bool, has_bonds: bool) -> None:
+    """Give a notice for each key that the rest of the file leaves with nothing to do."""
+    idle = []
+    if not has_unit:
+        idle.append((top, "formula_units", "a magnet with no unit has no molar values"))
+    if not (has_unit or has_g_tensors):
+        idle.append((top, "g", "a magnet with no unit takes its field as h, which includes g"))
+    if not (has_bonds or "mean_field" in top.values):
+        idle.append((top, "convention", "it applies to bonds, and there are none"))
+    for key in ("spin", "g", "single_ion"):
+        sites = top.tables("site")
+        if sites and "cif" not in top.values and all(key in x.values for x in sites):
+            idle.append((top, key, "every site has its own"))
+    for bond in top.tables("bond"):
+        if "distance" not in bond.values:
+            idle.append((bond, "tolerance", "it applies to a bond by distance"))
+    for table, key, reason in idle:
+        if key in table.values:
+            log.warning("%s: %s has no effect: %s.", table.where(key), key, reason)
 
 
 def _laboratory(top: Table, structure: Structure, unit: str, g: float) -> Laboratory:

@@ -5,8 +5,6 @@ from collections.abc import Mapping, MutableMapping
 from pathlib import Path
 from typing import Any
 
-import tomlkit
-
 from .text import read_file
 from .toml_tables import parse_toml, with_quoted_fractions
 
@@ -29,6 +27,8 @@ def rewritten(
 
     A `g` replaces that of every site. Comments and the layout are kept.
     """
+    import tomlkit  # Only a refinement needs it.
+
     top = tomlkit.parse(with_quoted_fractions(parse_toml(read_file(path), path.name).lines))
     named: MutableMapping[str, Any] = top.get(_key(top, "couplings"), {})
     named.update({name: float(f"{value:.8g}") for name, value in couplings.items()})

@@ -11,9 +11,10 @@ from ..errors import TextFileError
 from ..magnets.units import CHI_A_MOMENT, CURIE
 from . import measured_table, quantum_design
 from .curve import Curve
-from .points import Amount, Points
+from .points import Amount, Masses, Points
 from .sweeps import Sweep, find_sweeps
 from .text import lines_of
+from .workbook import is_workbook, read_sheets
 
 log = logging.getLogger("ncv_torch")
 WEAKEST_FIELD = 3e-4  # tesla. A magnet's remanence is of this size, so below it M / H means nothing
@@ -22,13 +23,33 @@ WEAKEST_FIELD = 3e-4  # tesla. A magnet's remanence is of this size, so below it
 def parse_curves(
     content: bytes, name: str, amount: Amount, columns: Sequence[str] = ()
 ) -> list[Curve]:
-    """`columns` are the titles of a table that has no header."""
-    lines = lines_of(content, name)
+    """Read a text file or a workbook. `columns` are the titles of a table that has no header."""
+    if not is_workbook(content):
+        return _curves(lines_of(content, name), name, amount, columns)
+    sheets = read_sheets(content, name)
+    curves = []
+    skipped = []
+    for title, lines in sheets.items():
+        where = f"{name}, sheet {title}" if len(sheets) > 1 else name
+        try:
+            curves += _curves(lines, where, amount, columns)
+        except measured_table.NoHeaderError as error:
+            skipped.append((where, error))
+    if not curves:
+        raise skipped[0][1]
+    for where, _ in skipped:
+        log.warning("%s has no header that names its columns, and is skipped.", where)
+    return curves
+
+
+def _curves(lines: list[str], name: str, amount: Amount, columns: Sequence[str]) -> list[Curve]:
     if (start := quantum_design.data_line(lines)) is None:
         found = measured_table.read_points(lines, name, columns)
     else:
-        amount = amount.completed(*quantum_design.masses(lines[:start]))
+        amount = replace(amount, header=Masses(*quantum_design.masses(lines[:start])))
         found = quantum_design.read_points(lines, start, name)
+        if columns:
+            log.warning("--columns has no effect on %s, which has a header of its own.", name)
     curves, left_out = [], list[tuple[str, int]]()
     for points in found:
         factor, mole = amount.factor(points.unit, f"{name}: {points.quantity}")
@@ -113,6 +134,9 @@ def _curve(points: Points, sweep: Sweep, name: str) -> Curve | str:
     elif sweep.held == "T" and quantity != "M":
         assert held is not None
         quantity, scale = "M", x / CHI_A_MOMENT / (held if quantity == "chi T" else 1)
+    level = None if held is None else float(abs(np.median(held)))
+    if quantity == "C" and level is not None and level < WEAKEST_FIELD:
+        level = 0.0  # A calorimeter logs its magnet's remanence.
     errors = points.errors
     return Curve(
         name,
@@ -120,6 +144,6 @@ def _curve(points: Points, sweep: Sweep, name: str) -> Curve | str:
         x.tolist(),
         (scale * points.values[sweep.rows]).tolist(),
         None if errors is None else np.maximum(abs(scale) * errors[sweep.rows], 1e-30).tolist(),
-        None if held is None else float(abs(np.median(held))),
+        level,
         " ".join(filter(None, (points.label, sweep.way))),
     )

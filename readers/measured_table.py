@@ -41,6 +41,8 @@ RATIOS = (
 BRANCH = r"zfc|fc[cw]?|cooling|warming|heating|up|down|exp|obs|powder"
 HELD = r"(?:(?:at|@|[TBH]\s*=)[\s_]*)?([0-9]+(?:[.,][0-9]+)?)[\s_]*(m?K|m?T|k?Oe)"
 QUALIFIER = re.compile(rf"(?:^|[\s_,-]+)(?:({BRANCH})|{HELD})(?![^\W_])", re.IGNORECASE)
+# A name, its symbol in brackets, and then its unit in other brackets or after a slash.
+WITH_SYMBOL = re.compile(r"([^(\[/]+?)\s*[(\[]([^()\[\]]+)[)\]]\s*([(\[/].*)")
 GAPS = ("", "nan", "--", "na", "n/a", "#n/a")
 
 
@@ -57,9 +59,39 @@ class Column(NamedTuple):
     factor: float  # of a title such as "chi x 10^3"
 
 
+def _quantity(title: Title) -> str | None:
+    return next((x for x, names in NAMES.items() if re.fullmatch(names, title.key)), None)
+
+
+def _without_symbol(text: str) -> str:
+    """Drop the symbol of a title such as "Moment (m) [emu]", which only repeats its name."""
+    if not (parts := WITH_SYMBOL.fullmatch(text)):
+        return text
+    name, symbol = titles_of(Row(0, [parts[1], parts[2]]))
+    is_repeated = _quantity(name) == _quantity(symbol) and not primes(symbol)
+    return f"{parts[1]} {parts[3]}" if is_repeated else text
+
+
+def _has_values(column: Column, data: list[Row]) -> bool:
+    """Tell a column of data from an empty one, and from remarks such as "Moment (m) Status"."""
+    cells = [row.cell(column.place) for row in data]
+    if re.search(r"[)\]]\s+[^\W\d]+$", column.title.text):
+        return any(map(is_number, cells))
+    return any(x.lower() not in GAPS for x in cells)
+
+
+def _without_empty_columns(rows: list[Row]) -> list[Row]:
+    width = max(len(row.cells) for row in rows)
+    data = [row for row in rows if not row.commented]
+    used = [k for k in range(width) if any(row.cell(k) for row in data)]
+    return [row._replace(cells=[row.cell(k) for k in used]) for row in data]
+
+
 def _column(place: int, text: str) -> Column | None:
-    bare, labels, held, factor = unicodedata.normalize("NFKC", text), [], {}, 1.0
-    bare = bare.replace("\u2212", "-")
+    bare = _without_symbol(unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
+    labels = []
+    held = {}
+    factor = 1.0
     for pattern, spelt in RATIOS:
         bare = re.sub(pattern, spelt, bare, count=1, flags=re.IGNORECASE)
     for branch, value, symbol in QUALIFIER.findall(bare):
@@ -72,7 +104,7 @@ def _column(place: int, text: str) -> Column | None:
     if tens := re.search(rf"(?<![\d.]){POWER_OF_TEN}", head):
         factor = 10.0 ** -int(tens[1])
         title = title._replace(key=titles_of(Row(0, [head.replace(tens[0], "")]))[0].key)
-    quantity = next((x for x, names in NAMES.items() if re.fullmatch(names, title.key)), None)
+    quantity = _quantity(title)
     is_dc = not primes(title) or (primes(title) == 1 and "chi" in (quantity or ""))
     if quantity is None or not is_dc:
         return None
@@ -108,7 +140,7 @@ def _header(rows: list[Row], name: str) -> tuple[Row, int, list[Column], list[Ro
                     x._replace(title=x.title._replace(unit=units.cell(x.place))) for x in columns
                 ]
                 data = data[1:]
-        columns = [x for x in columns if any(row.cell(x.place) for row in data)]
+        columns = [x for x in columns if _has_values(x, data)]
         kinds = {x.quantity for x in columns}
         marks = [k for k, x in enumerate(titles_of(Row(0, titles))) if marks_ac(x)]
         is_ac = any(x.cell(k).lower() not in GAPS for x in data for k in marks)
@@ -183,7 +215,13 @@ def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list
                 len(skipped),
                 skipped[0],
             )
-        header, width, columns, data = _header([Row(0, list(titles)), *rows[first:]], "--columns")
+        rows = rows[first:]
+        if any(len(row.filled) > len(titles) for row in rows if not row.commented):
+            rows = _without_empty_columns(rows)
+        header, width, columns, data = _header([Row(0, list(titles)), *rows], "--columns")
+    else:
+        if titles:
+            log.warning("--columns has no effect on %s, which has a header of its own.", name)
     for row in data:
         if len(row.filled) > width or (row.spaced and 1 < len(row.filled) < width):
             raise TextFileError(
@@ -198,8 +236,6 @@ def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list
 def _points(column: Column, columns: list[Column], data: list[Row], name: str, top: int) -> Points:
     where, quantity = f"{name}, line {top}", column.quantity
     rows = [row for row in data if row.cell(column.place).lower() not in GAPS]
-    if not rows:
-        raise TextFileError(f"{name} has no values of {column.title.text}.")
     if gaps := sorted({x.line for x in data} - {x.line for x in rows}):
         log.warning("%s: %d row(s) have no value, from line %d.", name, len(gaps), gaps[0])
 

@@ -1,6 +1,7 @@
 """From what a user types after --lattice to a `Lattice`."""
 
 import difflib
+import logging
 import math
 import os
 import re
@@ -24,6 +25,7 @@ from .magnet_file import parse_magnet
 from .tb2j import is_tb2j, parse_tb2j
 from .text import lines_of, read_file
 
+log = logging.getLogger("ncv_torch")
 Magnet = TypeVar("Magnet", Lattice, UnitCell)
 
 
@@ -173,6 +175,11 @@ class Request:
         along = direction_of(self.direction)
         if magnet.anisotropy is None:
             return magnet
+        ions = zip(magnet.halves, magnet.anisotropy.single_ion, strict=False)
+        if self._path and any(halves == 1 and any(tensor) for halves, tensor in ions):
+            log.warning(
+                "%s: single_ion on a spin 1/2 is a constant, and splits no level.", self._path.name
+            )
         return replace(magnet, anisotropy=replace(magnet.anisotropy, direction=along))
 
 

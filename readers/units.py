@@ -76,7 +76,7 @@ def _plain(text: str) -> str:
     for pattern, plain in (
         (r"f\.u\.?|formula unit", "fu"),
         (r"b\.m\.?", "bm"),
-        (r"(μ|mu|\bu)[_ ]?b", "mub"),
+        (r"(μ|mu|\bu)[_ ]?b(ohr)?|\bbohr(?:[_ ]magnetons?)?", "mub"),
         (r"\b([nk])_([ab])", r"\1\2"),
         (r"(cm3|\bcc|cm(?=-3))(-3)?", lambda x: "cm³-1" if x[2] else "cm³"),
         (r"\bm(-?)3", lambda x: "m³-1" if x[1] else "m³"),

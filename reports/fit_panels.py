@@ -13,6 +13,11 @@ from .fit_text import refined_value
 MOST_IN_LEGEND = 8
 
 
+def as_text(text: str) -> str:
+    """Keep a user's text from being read as a formula, which wrapped titles and legends do."""
+    return "".join(x if x.isprintable() else "?" for x in text).replace("$", r"\$")
+
+
 def _abscissa(axes: Axes, found: Sequence[Comparison]) -> None:
     x = np.concatenate([each.curve.x for each in found])
     if found[0].curve.quantity == "M":
@@ -35,7 +40,7 @@ def measured_panel(axes: Axes, found: Sequence[Comparison], reduced: bool = Fals
         x, y, fitted = np.array([curve.x, curve.y, each.fitted], dtype=float)[
             :, np.argsort(curve.x)
         ]
-        lost, label = np.isnan(fitted), curve.title if number < MOST_IN_LEGEND else None
+        lost, label = np.isnan(fitted), as_text(curve.title) if number < MOST_IN_LEGEND else None
         style = _style(number, len(x))
         axes.plot(x[~lost] / scale, y[~lost], marker="o", mfc="none", label=label, **style)
         if lost.any():
@@ -48,7 +53,7 @@ def measured_panel(axes: Axes, found: Sequence[Comparison], reduced: bool = Fals
         axes.set_xlabel("$B/T$ (T/K)")
     axes.set_ylabel(MOLAR_LABELS[CHI_T if curve.quantity == "chi T" else curve.observable])
     names = ", ".join(dict.fromkeys(each.curve.name for each in found))
-    axes.set_title(names, fontsize="small", parse_math=False, wrap=True)
+    axes.set_title(as_text(names), fontsize="small", wrap=True)
     axes.legend(fontsize="small")
 
 

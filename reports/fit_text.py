@@ -31,7 +31,8 @@ def fit_lines(found: Sequence[Comparison], refined: bool) -> list[str]:
     lines = ["Too few points are within reach for a fit."]
     if fitted:
         first, chi_square = fitted[0], sum(x.chi_square or 0 for x in fitted)
-        verdict = "BAD FIT" if any(x.code != "missing_term" for x in first.warnings) else "Fit"
+        codes = {x.code for x in first.warnings} - {"missing_term", "large_background"}
+        verdict = "BAD FIT" if codes else "Fit"
         state = {True: " (converged)", False: " (not converged)", None: ""}[first.converged]
         size = f"chi^2 = {chi_square:.4g} for {sum(x.freedom for x in fitted)} degrees of freedom"
         lines = [f"The curves: {size}" if refined else f"{verdict}{state}: {size}"]

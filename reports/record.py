@@ -58,6 +58,8 @@ def join_records(records: Sequence[Record]) -> Record:
 def pooled_record(records: Sequence[Record], method: str, **own: Any) -> Record:
     """Return the record of a result that was made of several runs, and keeps no samples."""
     first = records[0]
+    if sources := sorted({name for x in records for name in x.own.get("sources", ())}):
+        own["sources"] = sources
     return Record(
         first.beta,
         seconds={k: sum(x.seconds[k] for x in records) for k in first.seconds},

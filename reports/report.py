@@ -41,6 +41,11 @@ class Result:
         return self.record.method
 
     @property
+    def sources(self) -> list[str]:
+        """The names of all methods that went into it."""
+        return list(self.record.own.get("sources") or self.method.split("+"))
+
+    @property
     def has_samples(self) -> bool:
         """Whether it is that of one set of chains."""
         return self.method == "qmc" and "directions" not in self.record.own
@@ -107,6 +112,8 @@ class Report:
     bulk: bool = False  # whether it is of the infinite crystal, for which `lattice` then stands
     refinement: Refinement | None = None
     levels: list[Level] = field(default_factory=list)  # the lowest ones, if they were asked for
+    request: dict[str, str] = field(default_factory=dict)  # digests of all that it depends on
+    budget: dict[str, float] = field(default_factory=dict)  # the limits that the user gave it
 
     @property
     def refined(self) -> dict[str, Estimate]:

@@ -20,7 +20,7 @@ from .fit_results import Comparison, Minimum, Refinement
 from .record import Record, no_bins
 from .report import Level, Report, Result
 
-FORMAT = 5
+FORMAT = 6
 
 
 def record_to_dict(record: Record) -> dict[str, Any]:
@@ -144,6 +144,8 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "refinement": report.refinement and asdict(report.refinement),
         "series": report.series,
         "levels": list(map(asdict, report.levels)),
+        "request": report.request,
+        "budget": report.budget,
         "results": results,
     }
 
@@ -194,4 +196,6 @@ def load_report(path: str | PathLike[str]) -> Report:
             refinement=stored.get("refinement") and _refinement(stored["refinement"]),
             bulk=stored.get("bulk", False),
             levels=[Level(**x) for x in stored.get("levels", ())],
+            request=stored.get("request", {}),
+            budget=stored.get("budget", {}),
         )

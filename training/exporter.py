@@ -3,16 +3,17 @@
 import logging
 import math
 import os
-import re
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import torch
+
 from ..models import catalog, export
 from ..runtime.interruption import Interruption
 from ..storage import files
-from ..storage.run_folder import PROGRAM, Run, load_run
+from ..storage.run_folder import PROGRAM, SCRIPT, Run, load_run
 
 log = logging.getLogger("ncv_torch")
 SECONDS_TO_SAVE = 2.0
@@ -51,9 +52,12 @@ class Exporter:
             if not self._helper.returncode:
                 files.write_bytes(self.path / PROGRAM, content)
                 return
-            text = complaint.decode(errors="replace")
-            cause = (re.findall(r"^[\w.]+Error: .*", text, re.M) or text.splitlines() or ["?"])[-1]
-            log.warning("This PyTorch could not export %s: %s", PROGRAM, cause)
+            lines = complaint.decode(errors="replace").strip().splitlines()
+            cause = lines[-1] if lines else f"its process ended with {self._helper.returncode}"
+            instead = f" Use the run's {SCRIPT}." if (self.path / SCRIPT).exists() else ""
+            log.warning(
+                "PyTorch %s could not export %s: %s.%s", torch.__version__, PROGRAM, cause, instead
+            )
             return
         log.warning("There was no time to export %s. --resume writes it.", PROGRAM)
 
@@ -63,13 +67,22 @@ class Exporter:
 
 
 def serve() -> None:
-    """In the helper: trace, wait for a line, then answer with the run's program."""
-    run, answer = load_run(sys.argv[2]), sys.stdout.buffer
+    """In the helper: trace, wait for a line, then answer with the run's program.
+
+    If that fails, the last line of its error output names the cause.
+    """
+    answer = sys.stdout.buffer
     sys.stdout = sys.stderr
-    model = catalog.build(run.lattice, run.config).eval()
-    program = export.trace(model)
-    if sys.stdin.readline():
-        model.load_state_dict(run.weights())
-        answer.write(export.to_bytes(program, model, run.fingerprint))
-        answer.flush()
+    try:
+        run = load_run(sys.argv[2])
+        model = catalog.build(run.lattice, run.config).eval()
+        program = export.trace(model)
+        if sys.stdin.readline():
+            model.load_state_dict(run.weights())
+            answer.write(export.to_bytes(program, model, run.fingerprint))
+            answer.flush()
+    except Exception as error:  # PyTorch's tracer raises many classes, with pages of advice.
+        headline = str(error).strip().partition("\n")[0].rstrip(".")
+        print(f"\n{type(error).__name__}: {headline}", flush=True)
+        os._exit(1)
     os._exit(0)  # PyTorch takes a second to end

@@ -1,6 +1,7 @@
 """The settings of an estimate."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields
@@ -59,7 +60,9 @@ class MeasureSettings(Settings):
         choices=[x for x in OBSERVABLES if x not in OF_PAIRS], name="NAME",
     )  # fmt: skip
     method: str | None = flag(
-        "method", str, "qmc (default), exact, lanczos, series, continuation, or auto",
+        "method", str,
+        "qmc, exact, lanczos, series, continuation or auto (default: auto with --size bulk or "
+        "--refine, else qmc)",
         name="NAME",
     )  # fmt: skip
     vectors: int | None = flag(
@@ -88,8 +91,8 @@ class MeasureSettings(Settings):
     )  # fmt: skip
     estimator: str | None = flag(
         "method", str,
-        "how the chains treat the sign: plain, model, loopwise, or auto for the best "
-        "(default: model with a RUN, else plain)",
+        "how the chains treat the sign: plain, model, loopwise, or auto for the best (default: "
+        "auto with --measured or wherever the method is auto; else model with a RUN; else plain)",
         name="NAME",
     )  # fmt: skip
     tilt: str | Sequence[float] | None = flag(
@@ -157,7 +160,9 @@ class MeasureSettings(Settings):
         name="HOW",
     )  # fmt: skip
     background: str | float | None = flag(
-        "fit", str, "a constant susceptibility: fit (default), none, or one in cm^3/mol",
+        "fit", str,
+        "a constant susceptibility: fit, none, or one in cm^3/mol (default: fit, but C gets a "
+        "constant only if you write fit)",
         name="HOW",
     )  # fmt: skip
     fix_g: bool = flag("fit", bool, "hold g at the magnet file's", False)
@@ -247,7 +252,7 @@ class MeasureSettings(Settings):
         self.exclusive("data", "sampler")
         for name in OF_CHAINS:
             if self.method not in (None, "qmc", "auto") and getattr(self, name):
-                given = "A run folder" if name == "run" else dashed(name)
+                given = self.spelt(name)
                 raise SettingError(f"{given} is for --method qmc, not {self.method}. Leave it out.")
         if self.method == "lanczos" and self.samples:
             raise SettingError("Lanczos counts --vectors, in place of --samples.")
@@ -273,6 +278,11 @@ class MeasureSettings(Settings):
             raise SettingError("--chains-above is for --size bulk. Add that.")
         if self.target == "entropy" and self.method_name in ("qmc", "continuation"):
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
+
+    def spelt(self, name: str) -> str:
+        if name != "run":
+            return super().spelt(name)
+        return f"'{os.fspath(self.run or '')}', which was taken for a run folder,"
 
     @property
     def betas(self) -> tuple[float, ...]:

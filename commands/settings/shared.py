@@ -119,8 +119,16 @@ class Settings:
                 "Give --lattice too."
             )
 
+    def spelt(self, name: str) -> str:
+        """Name a setting as the user gave it."""
+        return dashed(name)
+
+    def given(self) -> list[str]:
+        """Return the names of the settings that differ from their defaults."""
+        return [x.name for x in fields(self) if getattr(self, x.name) != x.default]
+
     def exclusive(self, *names: str) -> None:
-        given = [dashed(name) for name in names if getattr(self, name)]
+        given = [self.spelt(name) for name in names if getattr(self, name)]
         if len(given) > 1:
             raise SettingError(f"{given[0]} and {given[1]} exclude each other. Give one of them.")
 

@@ -177,7 +177,10 @@ class Joining:
                 Alert("may_order", message) if base.beta * self.ordering > 1 else TOO_SMALL
             ]
         own_notes = [] if base.method == "qmc" and len(self.task.nodes) > 3 else base.record.notes
-        record = replace(base.record, notes=[*own_notes, *notes])
+        parts = (self.series, self.large, *(x for group in self.small for x in group))
+        sources = sorted({next(iter(x.values())).method for x in parts if x})
+        own = base.record.own | {"sources": sources}
+        record = replace(base.record, notes=[*own_notes, *notes], own=own)
         found = assemble(problem, self.task.wanted, source, None).scalars
         return Result(record, found, [], [], warnings, {})
 

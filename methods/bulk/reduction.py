@@ -5,32 +5,52 @@ A CIF's cell may be centred, or hold several layers or chains that no bond joins
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...magnets.space_group import Array
 from ...magnets.unit_cell import Link, UnitCell
+from .equality import are_equal, ion_terms
 
 Integers = NDArray[np.int64]
 SAME = 2e-3  # of a cell vector
 
 
-def reduced(crystal: UnitCell) -> UnitCell:
+class Piece(NamedTuple):
+    """A connected part of a crystal. It has a cell vector for each direction that it extends in."""
+
+    crystal: UnitCell
+    share: float  # of the whole crystal's sites, which this piece and its equals hold
+
+
+def primitive(crystal: UnitCell) -> UnitCell:
+    """Return the crystal in a cell with no centring, and without its bonds of no strength."""
     crystal = replace(crystal, links=tuple(x for x in crystal.links if x.strength), labels=None)
     while (smaller := _without_a_centring(crystal)) is not None:
         crystal = smaller
-    first, *others = _pieces(crystal)
-    return first if all(_signature(x) == _signature(first) for x in others) else crystal
+    return crystal
 
 
-def _ions(crystal: UnitCell) -> list[list[float]]:
-    """The spin and the tensors of each site."""
-    tensors = (crystal.anisotropy.of_sites([k]) for k in range(len(crystal.basis)))
-    return [
-        [count, *(float(f"{y:.9g}") for matrix in x.single_ion + x.g for y in matrix)]
-        for count, x in zip(crystal.halves, tensors, strict=True)
-    ]
+def distinct_pieces(crystal: UnitCell) -> list[Piece]:
+    """Split a crystal into the pieces that no bond joins, and count equal ones together."""
+    crystal = primitive(crystal)
+    found: list[Piece] = []
+    for piece in _pieces(crystal):
+        share = len(piece.basis) / len(crystal.basis)
+        twin = next((k for k, x in enumerate(found) if are_equal(x.crystal, piece)), None)
+        if twin is None:
+            found.append(Piece(piece, share))
+        else:
+            found[twin] = Piece(found[twin].crystal, found[twin].share + share)
+    return found
+
+
+def reduced(crystal: UnitCell) -> UnitCell:
+    """Return one piece if all are equal, and otherwise the primitive cell."""
+    first, *others = distinct_pieces(crystal)
+    return primitive(crystal) if others else first.crystal
 
 
 def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
@@ -54,7 +74,7 @@ def _without_a_centring(crystal: UnitCell) -> UnitCell | None:
         image, cell = _located(places + shift, places)
         if not (steps % count).any() or image is None or len(set(image)) < count:
             continue
-        moved, ions = {_moved(x, image, cell).term for x in crystal.links}, _ions(crystal)
+        moved, ions = {_moved(x, image, cell).term for x in crystal.links}, ion_terms(crystal)
         if moved == bonds and [ions[k] for k in image] == ions:
             vectors = _spanning([steps, *count * np.eye(axes, dtype=int)], axes) / count
             return _in_cell(crystal, vectors)
@@ -131,18 +151,3 @@ def _pieces(crystal: UnitCell) -> list[UnitCell]:
         piece = replace(crystal, cell=cell, basis=basis, links=links, spins=spins)
         pieces.append(replace(piece, anisotropy=crystal.anisotropy.of_sites(own)))
     return pieces
-
-
-def _signature(piece: UnitCell) -> tuple[object, ...]:
-    """What equivalent pieces share: their ions, their tensors and their closed walks."""
-    side, axes, sites = 9, len(piece.cell), len(piece.basis)
-    momenta = np.indices((side,) * axes).reshape(axes, side**axes).T / side
-    matrix = np.zeros((len(momenta), sites, sites), dtype=complex)
-    for x in piece.links:
-        matrix[:, x.first, x.second] += x.strength * np.exp(
-            2j * np.pi * momenta @ np.array(x.offset)
-        )
-    bands = np.linalg.eigvalsh(matrix + matrix.conj().transpose(0, 2, 1) + np.diag(piece.halves))
-    tensors = [y.tensor for x in piece.links for y in (x, x.reversed) if y.tensor]
-    rounded = sorted([float(f"{y:.9g}") for y in x] for x in tensors)
-    return axes, sorted(_ions(piece)), rounded, [f"{(bands**k).mean():.8g}" for k in range(1, side)]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ...runtime.precision import cpu_has_bfloat16
 from ...samplers.batch import trim
 from ..config import Recipe
 from ..interface import Strings
@@ -19,11 +20,7 @@ class TransformerObjective:
         self.separate = len(model.towers) > 1
         self.parts: Sequence[nn.Module] = list(model.towers) if self.separate else [model]
         # Rounding is small beside the dropout's noise. Estimates always use full precision.
-        self.mixed_precision = (
-            self.separate
-            and model.traces is None
-            and any(torch.cpu.get_capabilities().get(x) for x in ("avx512_bf16", "amx_bf16"))
-        )
+        self.mixed_precision = self.separate and model.traces is None and cpu_has_bfloat16()
 
     def batches(self, strings: Tensor, sign: Tensor, size: int) -> Sequence[Strings]:
         return list(zip(map(trim, strings.split(size)), sign.split(size), strict=True))

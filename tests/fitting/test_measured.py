@@ -262,7 +262,8 @@ def test_free_spins_and_phonons_are_found(tmp_path):
         free_spins=True, phonons=1,
     ).comparison  # fmt: skip
     means = [x.mean for x in (found.g, found.terms["free spins"], found.terms["T^3"])]
-    assert means == pytest.approx([2.1, 0.04, 2e-4], rel=2e-3) and not found.warnings
+    assert means == pytest.approx([2.1, 0.04, 2e-4], rel=2e-3)
+    assert [x.code for x in found.warnings] == ["large_background"]  # the phonons' share of C
 
 
 def test_an_element_in_capitals():

@@ -235,3 +235,33 @@ def test_a_comparison_with_g_held_has_no_unknown_to_search_for(background):
     )  # fmt: skip
     assert report.comparison.g is None and max(map(abs, report.comparison.residuals)) < 4
     assert "chi^2" in ncv_torch.format_report(report)
+
+
+def test_c_gets_a_constant_only_if_it_is_asked_for(tmp_path):
+    flags = {"lattice": CASES / "fits/dimer.toml", "refine": "J"}
+    plain = ncv_torch.measure(**flags, measured=CASES / "fits/dimer_C.csv")
+    assert (plain.comparison.background.mean, plain.comparison.background.error) == (0, 0)
+    curve = plain.comparison.curve
+    rows = "".join(f"{x},{y + 3}\n" for x, y in zip(curve.x, curve.y, strict=True))
+    (tmp_path / "a.csv").write_text(f"T (K),C (J/(mol K))\n{rows}")
+    lifted = ncv_torch.measure(**flags, measured=tmp_path / "a.csv", background="fit")
+    assert lifted.comparison.background.mean == pytest.approx(3, abs=0.05)
+    assert "large_background" in codes(lifted.refinement)
+    assert "large_background" not in codes(plain.refinement)
+
+
+@pytest.mark.parametrize("errors", ["auto", "1%"])
+def test_the_errors_match_the_scatter_of_repeated_measurements(errors, tmp_path):
+    """Forty noisy copies of a dimer's chi. The errors also allow for a misfit, so z is below 1."""
+    random = np.random.default_rng(1)
+    temperatures = np.geomspace(3, 60, 12)
+    truth = 2 * 0.375148 * 2**2 / temperatures / (3 + np.exp(10 / temperatures))
+    pulls = []
+    for _ in range(40):
+        noisy = truth * (1 + 0.01 * random.normal(size=len(truth)))
+        rows = np.c_[temperatures, noisy]
+        np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="T (K),chi (emu/mol)")
+        flags = {"measured": tmp_path / "a.csv", "refine": "J", "errors": errors}
+        found = ncv_torch.measure(lattice=CASES / "fits/dimer.toml", **flags).refined["J"]
+        pulls.append((found.mean - 10) / found.error)
+    assert 0.25 < np.sqrt(np.mean(np.square(pulls))) < 0.8

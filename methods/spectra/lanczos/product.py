@@ -76,6 +76,11 @@ class GroupOperator:
             states, self._pieces[raised] = self.states[raised], []
             for rows in states.split(PIECE_ROWS if self.device.type == "cpu" else 4 * PIECE_ROWS):
                 offsets, columns, values = self._rows(rows, states)
+                if self.dtype == torch.float64:  # PyTorch's CSR needs rising columns in each row.
+                    row = torch.repeat_interleave(offsets.diff())
+                    order = (row * len(states) + columns).argsort()
+                    columns = columns[order]
+                    values = values[order]
                 narrow = offsets.int(), columns.int(), values.to(self.dtype)
                 self._pieces[raised].append(Rows(*(x.to(self.device) for x in narrow)))
         return self._pieces[raised]
@@ -141,7 +146,7 @@ def _product(matrix: Rows, source: Tensor) -> Tensor:
         )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # that CSR is in beta
         shape = (len(offsets) - 1, len(source))
-        return torch.sparse_csr_tensor(*matrix, shape, check_invariants=False) @ source
+        return torch.sparse_csr_tensor(*matrix, shape) @ source
 
 
 class Slab(NamedTuple):
