@@ -33,5 +33,13 @@ class TextFileError(LatticeError):
     """A file that a user typed or exported cannot be read as what it should be."""
 
 
+class SequenceError(UserError):
+    """Samples of a user's own Monte Carlo cannot be used as they are given."""
+
+
+class ZeroMeanError(SequenceError):
+    """A control variate would not have the mean zero, and would bias its estimates."""
+
+
 class DeviceError(SettingError, LimitError):
     """One process lacks a GPU, or memory on it. The others may not know."""

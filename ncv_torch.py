@@ -34,13 +34,18 @@ if TYPE_CHECKING:
     from .reports.result_file import load_report, save_report
     from .reports.table import format_report
     from .samplers.samples import Samples
+    from .sequences.control import Control, load_control
+    from .sequences.data import Sequences
+    from .sequences.improve import Improved, improve
+    from .sequences.training import train_control
     from .storage.run_folder import Run, load_run
 
 __version__ = VERSION
 __all__ = [
-    "Estimate", "Lattice", "Report", "Result", "Run", "Samples", "UserError", "draw",
-    "exact_values", "fit", "format_report", "list_bonds", "load_report", "load_run", "make_lattice",
-    "measure", "merge", "sample", "save_csv", "save_plot", "save_report",
+    "Control", "Estimate", "Improved", "Lattice", "Report", "Result", "Run", "Samples", "Sequences",
+    "UserError", "draw", "exact_values", "fit", "format_report", "improve", "list_bonds",
+    "load_control", "load_report", "load_run", "make_lattice", "measure", "merge", "sample",
+    "save_csv", "save_plot", "save_report", "train_control",
 ]  # fmt: skip
 _HOMES = {
     "analysis.value": ("Estimate",),
@@ -52,6 +57,10 @@ _HOMES = {
     "storage.run_folder": ("Run", "load_run"),
     "samplers.samples": ("Samples",),
     "reports.table": ("format_report",),
+    "sequences.control": ("Control", "load_control"),
+    "sequences.data": ("Sequences",),
+    "sequences.improve": ("Improved", "improve"),
+    "sequences.training": ("train_control",),
 }
 
 

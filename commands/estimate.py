@@ -79,7 +79,8 @@ def measure(
             ranks.on_first(lambda: outputs.write(report))
             return report
 
-        if settings.run and not Path(settings.run).exists() and settings.lattice:
+        stray = Path(settings.run or ".")
+        if settings.lattice and not stray.exists() and len(stray.parts) == 1:
             raise StorageError(f"{settings.spelt('run')} follows no flag, and does not exist.")
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if in_shell else 1)

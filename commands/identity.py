@@ -21,7 +21,15 @@ from .settings.estimate import MeasureSettings
 # describe the magnet count through the magnet that they make.
 NEUTRAL_GROUPS = ("positional", "magnet", "budget", "output", "long runs", "computer")
 # These count through the curves, the temperatures and the fields that they make.
-COUNTED_ELSEWHERE = ("measured", "beta", "temperature", "temperature_range", "field", "direction")
+COUNTED_ELSEWHERE = (
+    "measured",
+    "beta",
+    "temperature",
+    "temperature_range",
+    "field",
+    "direction",
+    "data",
+)
 # A stopped run may go on with other values of these, since they only set how much more is drawn.
 FREE_ON_RESUME = ("the network", "--vectors", "--rounds", "--chains", "--warm-up", "--cutoff")
 DIGITS = 10  # that two machines agree on
@@ -31,7 +39,7 @@ def _digest(value: Any) -> str:
     def rounded(text: str) -> str:
         return f"{float(text):z.{DIGITS}g}"
 
-    text = json.dumps(value, default=np.ndarray.tolist)
+    text = json.dumps(value, default=lambda x: x.tolist() if isinstance(x, np.ndarray) else str(x))
     plain = json.loads(text, parse_float=rounded, parse_int=rounded)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -47,6 +55,7 @@ def identity_of(
         "g, the units or the mean field of the magnet": _digest(units and asdict(units)),
         "the network": _digest(run and [run.fingerprint, run.steps]),
         "the observables": _digest(task.wanted),
+        "the sample files": _digest([x.identity for x in task.files]),
     }
     if plan is None:
         found["the temperatures or the fields"] = _digest(sorted(task.nodes))

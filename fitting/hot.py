@@ -22,7 +22,9 @@ class HotFit:
         seconds = min(budget.seconds / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
         self.plan, self.model = plan, Expansion(plan.parameters, plan.series[0], seconds, device)
         fit = self._fit(budget)
-        self.summary = fit and Summary(fit, budget)
+        self.summary = Summary(fit, budget) if fit else None
+        if self.summary and any(x.code == "not_converged" for x in self.summary.warnings):
+            self.summary = None  # Couplings so weak that cold points count as hot need a wild g.
 
     def _fit(self, budget: Budget) -> Fit | None:
         """The reach depends on the couplings, so the two are found in turn, from the hot end."""

@@ -81,7 +81,7 @@ class Objective:
     def with_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the curves [S, points], and their slopes [S, P, points] by each unknown."""
         steps = STEP * self.scales(points)
-        moves = torch.nn.functional.pad(steps.diag_embed(), [0, 0, 1, 0])
+        moves = torch.cat([0 * steps[:, None], steps.diag_embed()], 1)
         curves = self._copies(points[:, None] + moves)
         return curves[:, 0], (curves[:, 1:] - curves[:, :1]) / steps[..., None]
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..samplers.batch import trim
+from .autoregressive import control_variates
 from .export import OUTPUTS
 from .loop.window import WindowModel, all_controls
-from .transformer.model import Transformer, control_variates, extend
+from .transformer.model import Transformer, extend
 
 CHUNK_BYTES = 1 << 27  # a call has a fixed cost of milliseconds, so its chunks outgrow the cache
 TABULATED_STRINGS = 4096  # of a chunk at most, where the program looks its pairings up

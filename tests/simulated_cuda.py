@@ -175,6 +175,7 @@ def simulated_cuda(largest=float("inf")):
         device_count=lambda: 1,
         set_device=nothing,
         synchronize=nothing,
+        is_current_stream_capturing=lambda: False,
         device=contextlib.nullcontext,
         CUDAGraph=Graph,
         graph=mode.capture,

@@ -14,7 +14,7 @@ LEVELS = [
     ["analysis", "storage"],
     ["estimators", "reports"],
     ["methods", "training"],
-    ["fitting"],
+    ["fitting", "sequences"],
     ["commands"],
     ["ncv_torch", "train", "estimate", "tools"],
 ]

@@ -12,18 +12,12 @@ from ...magnets.lattice import Lattice
 from ...samplers.batch import trim
 from ...samplers.topology.graph import Graph, Topology
 from ...samplers.topology.pairing import identity, with_spare
+from ..autoregressive import control_variates, masked_log_softmax
 from ..config import TransformerConfig
 from ..features import FeatureMaker
 from .priors import Priors
 from .tower import Inputs, Tower
 from .traces import PrefixTraces
-
-
-def control_variates(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
-    """From log(q / |W|) [S, 4] to both h [S, 2], over a scale whose log [S] follows."""
-    scale = log_ratio.amax(1).clamp(min=-1e30)
-    ratio = (log_ratio - scale[:, None]).exp()
-    return ratio[:, 0::2] - ratio[:, 1::2], scale
 
 
 def extend(strings: Tensor, log_next: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,11 +126,11 @@ class Transformer(nn.Module):
             barred = barred | (topology.parity == 1 - sector[:, None, None])
         # At n_max, EOS is forced whatever the parity, so such a string belongs to both sectors.
         forced = step >= order_max
-        ending = ending.view(-1, 1, count, steps).masked_fill(
-            (barred & ~forced)[:, None], -math.inf
-        )
-        bonds = bonds.view(len(bonds), -1, count, steps).masked_fill(forced, -math.inf)
-        return torch.cat([bonds, ending], 1).double().log_softmax(1), topology
+        may_end = (~barred | forced)[:, None]
+        bonds = bonds.view(len(bonds), -1, count, steps)
+        allowed = torch.cat([(~forced).expand(bonds.shape), may_end], 1)
+        logits = torch.cat([bonds, ending.view(-1, 1, count, steps)], 1)
+        return masked_log_softmax(logits, allowed, 1), topology
 
     def _look_ahead(self, pairing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return what the priors take, with the change in loops last [5, B, Z], and the inputs."""

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ...runtime.precision import cpu_has_bfloat16
 from ...samplers.batch import trim
+from ..autoregressive import matching_loss
 from ..config import Recipe
 from ..interface import Strings
 from .model import Transformer
@@ -52,10 +53,8 @@ class TransformerObjective:
         # Within another autocast, its cache would keep the weights of the first step for ever.
         with torch.autocast("cpu", torch.bfloat16, self.mixed_precision, cache_enabled=False):
             log_q, weight, ratio = self._scores(batch, beta)
-        # weight * rho, with rho = q / target scaled to mean 1. Its gradient has zero mean, and
-        # cancels the noise of the likelihood's as q nears the target.
-        pull = (ratio + weight.log().clamp(min=-1e30)).softmax(0) * (weight > 0)
-        loss = -((weight - self.alpha * min(1.0, 10 * progress) * pull) * log_q).sum()
+        log_ratio = ratio + weight.log().clamp(min=-1e30)
+        loss = matching_loss(log_q, weight, log_ratio, self.alpha * min(1.0, 10 * progress))
         likelihood = -(weight * log_q.detach()).sum(0)
         return loss, {"denominator": likelihood[:2].mean(), "numerator": likelihood[2:].mean()}
 

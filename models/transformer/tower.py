@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, scaled_dot_product_attention
+from torch.nn.functional import gelu
 
 from ..config import TransformerConfig
 from ..features import BOND_INPUTS, STATE_INPUTS
-from .columns import after_norm, attention, standardized
+from .block import Block, Dropout, packed, padded
+from .columns import after_norm, standardized
 
 CLOCK_INPUTS = 4
 SPECIAL_TOKENS = 3  # PAD, BOS and EOS come before the bonds
@@ -25,72 +26,6 @@ class Inputs(NamedTuple):
     which: Tensor | None  # [Z], the column of `bond` for each step, if it holds each pairing once
     state: Tensor | None  # [S, T, STATE_INPUTS + CLOCK_INPUTS]
     real: Tensor | None  # which of the Z steps are not padding, if only those are to be computed
-
-
-def _packed(rows: Tensor, real: Tensor | None) -> Tensor:
-    return rows if real is None else rows.index_select(0, real)
-
-
-def _padded(rows: Tensor, real: Tensor | None, size: int) -> Tensor:
-    if real is None:
-        return rows
-    return rows.new_zeros([size, rows.shape[1]]).index_copy_(0, real, rows)
-
-
-class Dropout(nn.Dropout):
-    """It draws 16 bits for each value, which on a CPU is five times as fast as PyTorch's own."""
-
-    def forward(self, values: Tensor) -> Tensor:
-        if not (self.training and self.p):
-            return values
-        words = torch.empty(-(-values.numel() // 4), dtype=torch.long, device=values.device)
-        draws = words.random_(-(1 << 63), None).view(torch.int16)[: values.numel()]
-        last_dropped = round(self.p * 65536) - 32769
-        kept = draws.clamp_(last_dropped, last_dropped + 1).sub_(last_dropped)
-        return values * kept.to(values.dtype).mul_(1 / (1 - self.p)).view_as(values)
-
-
-class Block(nn.Module):
-    """A pre-norm decoder layer."""
-
-    def __init__(self, config: TransformerConfig) -> None:
-        super().__init__()
-        width = config.width
-        self.heads, self.dropout = config.heads, config.dropout
-        self.norm_attention, self.norm_feedforward = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.query_key_value, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
-        self.widen = nn.Linear(width, config.feedforward)
-        self.narrow = nn.Linear(config.feedforward, width)
-        self.drop = Dropout(config.dropout)
-
-    def forward(self, hidden: Tensor, inputs: Inputs) -> Tensor:
-        """hidden [Z, H]. Padding follows a string, so the causal mask hides it too."""
-        count, steps = inputs.token.shape
-        parts = self.query_key_value(self.norm_attention(hidden))
-        parts = _padded(parts, inputs.real, count * steps)
-        query, key, value = parts.view(count, steps, 3, self.heads, -1).transpose(1, 3).unbind(2)
-        if self.training and self.dropout > 0:
-            future = query.new_full([steps, steps], -1e30).triu(1)
-            scores = query * query.shape[3] ** -0.5 @ key.transpose(2, 3) + future
-            heard = self.drop(scores.softmax(3)) @ value
-        else:
-            heard = scaled_dot_product_attention(query, key, value, is_causal=True)
-        heard = _packed(heard.transpose(1, 2).reshape(count * steps, -1), inputs.real)
-        hidden = hidden + self.drop(self.merge(heard))
-        wide = self.drop(gelu(self.widen(self.norm_feedforward(hidden))))
-        return hidden + self.drop(self.narrow(wide))
-
-    def by_columns(self, hidden: Tensor, steps: int) -> Tensor:
-        """The same in place, for hidden [H, Z] and one head, whose matrices are multiplied out."""
-        norm, layer, unit = self.norm_attention, self.query_key_value, standardized(hidden)
-        query, key, value = (layer.weight * norm.weight).chunk(3)
-        shifts = (layer.bias + layer.weight @ norm.bias).chunk(3)
-        key = key.t() * len(key) ** -0.5
-        heard = attention((key @ query @ unit).add_((key @ shifts[0])[:, None]), unit, steps)
-        hidden.addmm_(self.merge.weight @ value, heard).add_(self.merge(shifts[2])[:, None])
-        norm, layer = self.norm_feedforward, self.widen
-        wide = after_norm(standardized(hidden), norm.weight, norm.bias, layer.weight, layer.bias)
-        return hidden.addmm_(self.narrow.weight, gelu(wide)).add_(self.narrow.bias[:, None])
 
 
 class ResidualHead(nn.Module):
@@ -128,7 +63,7 @@ class ResidualHead(nn.Module):
 
     def forward(self, hidden: Tensor, inputs: Inputs) -> Tensor:
         """From hidden [Z, H], the correction [outputs, B, Z]."""
-        candidates = _packed(inputs.candidates.t(), inputs.real).t()
+        candidates = packed(inputs.candidates.t(), inputs.real).t()
         bonds, count = candidates.shape
         look_ahead, which = inputs.bond, inputs.which
         if look_ahead is not None:
@@ -155,7 +90,10 @@ class Tower(nn.Module):
         self.read_state = nn.Linear(STATE_INPUTS + CLOCK_INPUTS, width) if config.priors else None
         self.read_candidates = nn.Linear(bonds, width, bias=False) if config.priors else None
         self.drop = Dropout(config.dropout)
-        self.blocks = nn.ModuleList(Block(config) for _ in range(config.layers))
+        self.blocks = nn.ModuleList(
+            Block(width, config.heads, config.feedforward, config.dropout)
+            for _ in range(config.layers)
+        )
         self.norm = nn.LayerNorm(width)
         self.base = nn.Linear(width, outputs * (bonds + 1))
         self.residual = ResidualHead(config, bonds, outputs) if config.residual_head else None
@@ -180,15 +118,15 @@ class Tower(nn.Module):
         if self.read_state is not None and self.read_candidates is not None and state is not None:
             seen = self.read_candidates(inputs.candidates.t()).view(count, steps, -1)
             hidden = hidden + self.read_state(state) + seen
-        hidden = self.drop(_packed(hidden.flatten(0, 1), inputs.real))
+        hidden = self.drop(packed(hidden.flatten(0, 1), inputs.real))
         for block in self.blocks:
-            hidden = block(hidden, inputs)
+            hidden = block(hidden, count, steps, inputs.real)
         hidden = self.norm(hidden)
         base = torch.addmm(self.base.bias[:, None], self.base.weight, hidden.t())
         base = base.view(self.outputs, -1, hidden.shape[0]).float()
         if self.residual is not None:
             base = base + nn.functional.pad(self.residual(hidden, inputs), [0, 0, 0, 1])
-        base = _padded(base.flatten(0, 1).t(), inputs.real, count * steps).t()
+        base = padded(base.flatten(0, 1).t(), inputs.real, count * steps).t()
         base = base.unflatten(0, [self.outputs, -1])
         return base[:, :-1], base[:, -1]
 

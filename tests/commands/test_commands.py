@@ -27,7 +27,7 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
         == 0
     )
     printed, stored = capsys.readouterr(), strict(out)
-    assert [stored[key] for key in ("format", "model", "seed")] == [5, "transformer", 1]
+    assert [stored[key] for key in ("format", "model", "seed")] == [6, "transformer", 1]
     assert stored["lattice"].items() >= {"name": "triangular:3x1", "sites": 3, "bonds": 3}.items()
     [result] = stored["results"]
     assert result["samples"] == sum(result["bins"]["count"]) == 10_000 < result["sweeps"]

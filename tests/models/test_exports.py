@@ -76,14 +76,23 @@ def shipped(request, tmp_path_factory):
     return run, folder
 
 
+def skip_if_too_old_for_the_transformer():
+    if torch.__version__ < "2.13":  # PyTorch compares this as a version.
+        pytest.skip("this PyTorch cannot trace the transformer, and writes TorchScript alone")
+
+
 def export_in(folder, name):
     if name == EXPORTS[0] and not torchscript.available():
         pytest.skip("this PyTorch has no TorchScript")
+    if name == EXPORTS[1] and not (folder / name).exists():
+        skip_if_too_old_for_the_transformer()
+        assert (folder / EXPORTS[0]).exists()
     return folder / name
 
 
 def test_the_exports_equal_the_eager_model(shipped, tmp_path):
     run, folder = shipped
+    export_in(folder, EXPORTS[1])
     eager, shape = run.exported(torch.device("cpu")), [7, 4] if run.model == "transformer" else [7]
     batches = [random_strings(run.lattice, *x) for x in SHAPES] + [torch.full((2, 3), -1)]
     torch.save((str(folder), [(x, eager(x)) for x in batches]), tmp_path / "cases.pt")
@@ -208,6 +217,7 @@ def test_samples_have_the_signs_and_weights_of_a_plain_tracer():
 
 @pytest.mark.parametrize("shipped", ["transformer"], indirect=True)
 def test_a_program_that_pytorch_cannot_open_is_written_anew(shipped, tmp_path, exporting):
+    export_in(shipped[1], EXPORTS[1])
     folder = shutil.copytree(shipped[0].path, tmp_path / "run")
     with zipfile.ZipFile(shipped[0].path / "model.pt2") as old:
         notes = {x: old.read(x) for x in old.namelist() if "/extra/" in x}
@@ -225,6 +235,7 @@ def test_a_program_that_pytorch_cannot_open_is_written_anew(shipped, tmp_path, e
     "flags", [{"spec": "triangular:3x3"}, {"spec": "triangular:3x1", "delta": 0.5}], ids=str
 )
 def test_a_transformer_with_no_tables_or_with_xxz_is_exported_too(flags, tmp_path):
+    skip_if_too_old_for_the_transformer()
     lattice = make_lattice(**flags)
     run = ncv_torch.fit(lattice=lattice, beta=1, steps=1, seed=1, out=tmp_path)
     model = scrambled(catalog.build(lattice, run.config)).eval()

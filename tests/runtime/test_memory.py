@@ -113,12 +113,18 @@ def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, c
     assert_agrees(result["sign"], 2e-3)
 
 
+def _precision_of_products():
+    if hasattr(torch.backends.cuda.matmul, "fp32_precision"):
+        return torch.backends.cuda.matmul.fp32_precision
+    return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"  # PyTorch 2.8
+
+
 def test_the_caller_s_reduced_precision_changes_no_digit(loop_run):
     settings = {"samples": 500, "seed": 1, "observables": "susceptibility"}
     [plain], seen = ncv_torch.measure(loop_run, **settings).results, []
     torch.set_float32_matmul_precision("medium")
     hook = torch.nn.modules.module.register_module_forward_hook(
-        lambda *_: seen.append(torch.backends.cuda.matmul.fp32_precision)
+        lambda *_: seen.append(_precision_of_products())
     )
     try:
         with torch.autocast("cpu"):

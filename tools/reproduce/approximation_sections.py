@@ -1,9 +1,11 @@
 """The parts of the results page about the series and the continuation."""
 
 import math
+import statistics
 from collections.abc import Iterable
 
 from .approximations import STRENGTHS
+from .own_sequences import KINDS
 from .sheet import COVERAGE, Sheet, coverage
 from .workbench import Row
 
@@ -26,4 +28,18 @@ def continuation_errors(sheet: Sheet) -> None:
     sheet.table(["Frustrating bonds", *COVERAGE], [*lines, ["all", *_coverage(rows)]])
 
 
-SECTIONS = (series_errors, continuation_errors)
+def sequence_errors(sheet: Sheet) -> None:
+    def line(rows: list[Row]) -> list[object]:
+        z = [x for row in rows for x in row["z"] if x is not None]
+        gain = statistics.median(row["gain"] or 1 for row in rows)
+        return [f"{gain:.3g}", *coverage(z, 2 * len(rows) - len(z))]
+
+    rows = list(sheet.rows("sequence_errors").values())
+    groups = {kind: [x for x in rows if x["kind"] == kind] for kind in KINDS}
+    groups["all, without `weigh`"] = [x for x in rows if not x["weighed"]]
+    groups["all"] = rows
+    lines = [[name, *line(group)] for name, group in groups.items() if group]
+    sheet.table(["Weights", "Median gain", *COVERAGE], lines)
+
+
+SECTIONS = (series_errors, continuation_errors, sequence_errors)
