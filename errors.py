@@ -1,4 +1,4 @@
-"""Mistakes that a user can mend."""
+"""Mistakes that a user can mend, and the wording that messages share."""
 
 
 class UserError(ValueError):
@@ -43,3 +43,8 @@ class ZeroMeanError(SequenceError):
 
 class DeviceError(SettingError, LimitError):
     """One process lacks a GPU, or memory on it. The others may not know."""
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    """Put a count before its noun, as in "1 bond" and "3 bonds"."""
+    return f"{count} {one if count == 1 else several or one + 's'}"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import counted
 from .bins import Bins
 from .layout import SIGN
 from .uncertainty import RESOLVED, resolved, sign_of, spread
@@ -36,7 +37,7 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
         found.append(
             Alert(
                 "too_few_bins",
-                f"The error rests on {bins.independent:.0f} bin(s), and needs {FEWEST_BINS} to be "
+                f"The error rests on {counted(round(bins.independent), 'bin')}, and needs {FEWEST_BINS} to be "
                 "reliable. Use more --chains and --samples, or longer sample files.",
             )
         )
@@ -46,7 +47,7 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
             found.append(
                 Alert(
                     "rare_sign",
-                    f"Only {negative} sample(s) were negative, so the errors allow for some that "
+                    f"Only {counted(negative, 'sample was', 'samples were')} negative, so the errors allow for some that "
                     "were missed. "
                     f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure "
                     "them.",

@@ -14,6 +14,7 @@ FEWEST_EFFECTIVE = 100  # samples
 STEEP_TAIL, FEWEST_IF_STEEP = 0.7, 500
 GROWTH = 3.5  # the power of beta with which the exponent grows, at the least
 COLDER = "--method auto goes colder on a small magnet, and --size bulk on a crystal."
+COLDER_PAIRS = "--method auto goes colder on up to about 24 spins 1/2."
 USEFUL = 2000  # effective samples that the advice aims at
 
 

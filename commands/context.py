@@ -10,9 +10,13 @@ from ..errors import SettingError
 from ..estimators.interface import Options
 from ..estimators.registry import ESTIMATORS
 from ..methods.budget import Budget
+from ..methods.bulk.options import BulkOptions
 from ..methods.checkpoint import Checkpoint, checkpoint_path
 from ..methods.context import ChainPlan, Context, Task
+from ..methods.mps.method import MpsOptions
 from ..methods.qmc.samplers import SAMPLERS
+from ..methods.series.method import SeriesOptions
+from ..methods.spectra.lanczos.job import LanczosOptions
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks
 from ..samplers.streams import new_seed
@@ -21,13 +25,14 @@ from ..storage.run_folder import Run
 from .flags import check_choice
 from .settings.estimate import MeasureSettings
 
-SECONDS_TO_END, SECONDS_TO_PLOT = 1.5, 2.5
+SECONDS_TO_START, SECONDS_TO_END, SECONDS_TO_PLOT = 2.0, 1.5, 2.5  # on one core of a typical CPU
 
 
 def budget_of(settings: MeasureSettings, started: float) -> Budget:
     deadline = started + 60 * (settings.minutes or math.inf)
     deadline -= SECONDS_TO_END + SECONDS_TO_PLOT * bool(settings.plot)
-    return Budget(settings.samples, deadline, settings.target_error, settings.target)
+    allowed = max(deadline - started - SECONDS_TO_START, 0.0)
+    return Budget(settings.samples, deadline, settings.target_error, settings.target, allowed)
 
 
 def context_of(
@@ -67,10 +72,12 @@ def context_of(
         with_exact=not settings.no_exact,
         processes=settings.processes,
         cores=cores,
-        vectors=settings.vectors,
-        steps=settings.lanczos_steps,
-        order=settings.order,
-        chains_above=settings.chains_above,
+        method_options=(
+            LanczosOptions(settings.vectors, settings.lanczos_steps),
+            SeriesOptions(settings.order),
+            MpsOptions(settings.bond_dimension),
+            BulkOptions(settings.method_name, settings.rounds, settings.chains_above),
+        ),
     )
 
 
@@ -98,5 +105,5 @@ def older_identity(task: Task, method: str, context: Context) -> Callable[[int],
         lattice.bonds, lattice.couplings, betas, run and run.model, processes,
         task.wanted, options.fit, options.rotations, options.thin, options.window,
         *second * any(second), *third * any(third),
-        *[astuple(x) for x in [lattice.anisotropy] if x],
+        *[astuple(x)[:6] for x in [lattice.anisotropy] if x],
     )  # fmt: skip

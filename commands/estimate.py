@@ -1,27 +1,29 @@
 """From the flags of an estimate to its report."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ..errors import SettingError, StorageError
-from ..fitting.runner import Runner, task_for
-from ..magnets.anisotropy import Direction
+from ..fitting.forward.grids import grid_for, task_on
+from ..fitting.runner import Runner
+from ..magnets.lattice import Lattice
 from ..methods.auto import Auto
 from ..methods.budget import Budget
 from ..methods.bulk.method import Bulk
+from ..methods.bulk.sources import named_sources
 from ..methods.context import Context, Task
 from ..methods.interface import Method
 from ..methods.merging import merge_reports
-from ..methods.powder import Powder
 from ..methods.registry import METHODS
-from ..methods.spectra.exact import check_solvable
+from ..methods.spectra.exact import check_solvable, solvable
+from ..methods.spectra.ion_levels import ion_levels
 from ..methods.spectra.multiplets import lowest_levels
-from ..methods.surroundings import Surroundings
-from ..readers.curve import Curve
+from ..methods.surroundings import dressed
+from ..readers.magnet_file import ALMOST_ZERO
 from ..reports.csv_file import save_curves
 from ..reports.fit_results import Comparison
 from ..reports.report import Report
@@ -46,9 +48,9 @@ from .idle_flags import (
     idle_in_merging,
     say_idle,
 )
-from .measured import read_curves
+from .measured import Measured, entries_of, read_curves
 from .outputs import Name, Outputs
-from .refine import plan_of, save_magnet, start_of
+from .refine import plan_of, refined_lattice, save_magnet, start_of
 from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice, state_subject
 
@@ -84,18 +86,20 @@ def measure(
             raise StorageError(f"{settings.spelt('run')} follows no flag, and does not exist.")
         run = open_model(settings.run) if settings.run else None
         context = context_of(settings, run, ranks, stop, cores() if in_shell else 1)
-        checkpoint, name = context.checkpoint, settings.method_name
-        method = Surroundings(context, partial(_method, settings, name, {}))
-        task, curves = _task(settings, method)
-        if task.nodes:  # a fit by the series leaves out the points at which a field matters
+        checkpoint = context.checkpoint
+        name = settings.method_name
+        method = _method(settings, context)
+        task, measured = _task(settings, method)
+        curves = measured.curves if measured else []
+        if task.nodes:  # A fit by the series leaves out the points at which a field matters.
             is_hot_fit = settings.refine and name == "series"
             method.check(replace(task, nodes=((1.0, 0.0),)) if is_hot_fit else task)
         if settings.levels:
-            check_solvable(task.lattice)
-        runner = curves and Runner(
-            plan_of(settings, task.lattice, curves, partial(_method, settings)), context
-        )
-        plan = runner.plan if runner else None
+            _check_levels(settings, task.lattice)
+        plan = None
+        if measured:
+            plan = plan_of(settings, task.lattice, measured, partial(_method, settings))
+        runner = Runner(plan, context) if plan else None
         say_idle(settings, idle_before_estimate(settings, task.lattice, bool(task.nodes), in_shell))
         say_idle(settings, idle_in_fit(settings, plan) if plan else ())
         request = identity_of(settings, task, run, plan)
@@ -150,20 +154,23 @@ def measure(
         stack.enter_context(stop)
         stack.enter_context(checkpoint.in_use())
         if runner:
-            outcome = runner.refine(budget) if settings.refine else runner.compare(task, budget)
+            outcome = runner.refine(budget) if settings.refine else runner.compare(budget)
             report = replace(report, **outcome._asdict(), comparison=None)
+            if outcome.refinement:
+                lattice = refined_lattice(settings, outcome.refinement.minima[0].couplings)
+                report = replace(report, lattice=lattice)
         elif task.nodes:
             report = replace(report, results=method.run(task, budget))
         report = replace(report, interrupted=stop.cut_short)
-        if not report.interrupted:
+        if not (report.interrupted or settings.refine):
             say_idle(settings, idle_after_estimate(report.results))
         if settings.levels and not report.interrupted:
-            report = replace(report, levels=lowest_levels(report.lattice, settings.levels))
-        if report.results or report.levels:
+            report = _with_levels(report, settings.levels)
+        if report.results or report.levels or report.ions:
             ranks.on_first(lambda: outputs.write(report))
         if report.comparisons and outputs.curves and not report.interrupted:
             ranks.on_first(partial(save_curves, report, outputs.curves))
-        if report.refinement and outputs.magnet:
+        if report.refinement and outputs.magnet and not report.interrupted:
             source = Path(str(settings.lattice))
             ranks.on_first(partial(save_magnet, source, settings.couplings, report, outputs.magnet))
             log.warning(
@@ -174,41 +181,52 @@ def measure(
         return report
 
 
-def _method(
-    settings: MeasureSettings, name: str, changes: Mapping[str, float], context: Context
-) -> Method:
-    check_choice("--method", name, [*METHODS, Auto.name])
-    crystal = state_crystal(settings, changes) if settings.is_bulk else None
-
-    def along(context: Context, direction: Direction | None) -> Method:
-        if crystal is None:
-            return Auto(context) if name == Auto.name else METHODS[name](context)
-        own = crystal.anisotropy
-        own = own if direction is None else replace(own, direction=direction)
-        return Bulk(context, replace(crystal, anisotropy=own), name)
-
-    return Powder(context, along)
+def _method(settings: MeasureSettings, context: Context) -> Method:
+    name = settings.method_name
+    check_choice("--method", name, list(dict.fromkeys([*METHODS, *named_sources(), Auto.name])))
+    if settings.is_bulk:
+        return Bulk(context)
+    return dressed(Auto if name == Auto.name else METHODS[name], context)
 
 
-def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Sequence[Curve]]:
+def _check_levels(settings: MeasureSettings, lattice: Lattice) -> None:
+    if ion_levels(lattice, 1):
+        return
+    if settings.is_bulk:
+        raise SettingError(
+            "--levels is for a molecule, a torus or an ion, and not for --size bulk."
+        )
+    check_solvable(lattice)
+
+
+def _with_levels(report: Report, count: int) -> Report:
+    has_levels = not report.bulk and solvable(report.lattice)
+    levels = lowest_levels(report.lattice, count) if has_levels else []
+    return replace(report, levels=levels, ions=ion_levels(report.lattice, count))
+
+
+def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Measured | None]:
     """Measured curves set the temperatures and fields, and add their observables."""
     run = method.context.options.run
     if settings.measured:
         # A coupling that starts at zero would have no bonds.
-        lattice = state_lattice(
-            settings, run, {k: 1e-9 for k, x in start_of(settings).items() if not x}
-        )
-        curves = read_curves(settings, lattice)
-        return task_for(curves, method, lattice, settings.wanted), curves
+        changes = {k: ALMOST_ZERO for k, x in start_of(settings).items() if not x}
+        lattice = state_lattice(settings, run, changes)
+        measured = read_curves(settings, lattice)
+        grids = [grid_for(x, lattice, method.serves_all(lattice)) for x in measured.curves]
+        crystal = state_crystal(settings, changes) if settings.is_bulk else None
+        return replace(task_on(grids, method, lattice, settings.wanted), crystal=crystal), measured
     if settings.levels and not (settings.betas or run):
-        return Task(state_lattice(settings, run), ()), ()
+        return Task(state_lattice(settings, run), ()), None
     subject = state_subject(settings, run)
     nodes = tuple((x.beta, x.field) for x in subject.problems)
-    return Task(subject.lattice, nodes, settings.wanted, files=subject.files), ()
+    crystal = state_crystal(settings) if settings.is_bulk else None
+    return Task(subject.lattice, nodes, settings.wanted, files=subject.files, crystal=crystal), None
 
 
 def _inputs(settings: MeasureSettings) -> list[Name]:
     inputs = [x for name in ("data", "merge", "measured") for x in settings.many(name)]
+    inputs += [x.path for x in entries_of(settings)]
     inputs += [settings.lattice] * isinstance(settings.lattice, str | Path)
     if settings.run:
         run = Path(settings.run)

@@ -6,7 +6,7 @@ An identity maps each such thing, named as a message would name it, to its value
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -61,11 +61,11 @@ def identity_of(
         found["the temperatures or the fields"] = _digest(sorted(task.nodes))
     else:
         names = plan.parameters
-        curves = [(x.quantity, x.held, x.x, x.y, x.errors) for x in plan.curves]
+        curves = [(x.quantity, x.held, x.x, x.y, x.errors, x.direction) for x in plan.curves]
+        treatments = [replace(plan.options.of(x), of_curve={}) for x in plan.curves]
+        found["the errors, backgrounds or phonons of the curves"] = _digest(treatments)
         found["the measured curves"] = _digest(curves)
-        found["the place of the refined names in the magnet"] = _digest(
-            [names.exchange, names.ions, names.g, names.scalars]
-        )
+        found["the place of the refined names in the magnet"] = _digest(names.linear.stacks)
     values = {name: getattr(settings, name) for name in settings.given()}
     values["method"] = settings.method_name
     values.pop("observables", None)

@@ -45,7 +45,7 @@ def idle_in_listing(settings: MeasureSettings) -> Iterator[Idle]:
 
 
 def idle_in_merging(settings: MeasureSettings) -> Iterator[Idle]:
-    used = ("merge", "json", "csv", "plot", "quiet")
+    used = ("merge", "json", "csv", "plot", "quiet", "verbose")
     yield _all_but(settings, *used), "--merge only pools stored results"
 
 
@@ -92,6 +92,10 @@ def idle_before_estimate(
 
 def idle_in_fit(settings: MeasureSettings, plan: "Plan") -> Iterator[Idle]:
     quantities = {x.quantity for x in plan.curves}
+    if all(x.direction is not None for x in plan.curves):
+        yield ["direction"], "the experiment file gives each curve its own"
+    if "g" in plan.options.known and not (plan.sample.fits_g or "g" in plan.parameters.names):
+        log.warning("--known g has no effect: g is held, or no curve depends on it.")
     if "C" not in quantities:
         yield ["phonons"], "no curve is of C"
     if quantities == {"C"} and not plan.options.heat_constant:
@@ -112,6 +116,8 @@ def idle_after_estimate(results: "Sequence[Result]") -> Iterator[Idle]:
         yield [*OF_SAMPLING, *of_estimators, "samples"], "no Monte Carlo was used"
     if "lanczos" not in used:
         yield ["vectors", "lanczos_steps"], "Lanczos was not used"
+    if "mps" not in used:
+        yield ["bond_dimension"], "the matrix product state was not used"
     if "series" not in used:
         yield ["order"], "the series was not used"
     if used <= {"exact", "series"}:

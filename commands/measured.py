@@ -1,17 +1,24 @@
 """The curves that --measured names, as the other flags choose and complete them."""
 
+import itertools
 import logging
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from ..errors import SettingError
+from ..errors import LatticeError, SettingError
 from ..fitting.sample import Options
 from ..magnets.lattice import Lattice
+from ..magnets.units import Laboratory
 from ..readers.curve import Curve
+from ..readers.experiment_file import Entry, read_experiment
 from ..readers.measured_file import parse_curves
+from ..readers.names import direction_of
 from ..readers.points import Amount
 from ..readers.text import NUMBER, read_file
 from .settings.estimate import MeasureSettings
@@ -19,7 +26,62 @@ from .settings.estimate import MeasureSettings
 log = logging.getLogger("ncv_torch")
 
 
-def read_curves(settings: MeasureSettings, lattice: Lattice) -> list[Curve]:
+class Measured(NamedTuple):
+    curves: list[Curve]
+    options: Options
+
+
+def entries_of(settings: MeasureSettings) -> list[Entry]:
+    """Return each data file that --measured names, by itself or within an experiment file."""
+    paths = list(map(Path, settings.many("measured")))
+    masses = settings.many("sample_mass")
+    if len(masses) not in (0, 1, len(paths)):
+        raise SettingError("--sample-mass takes one mass for all files, or one for each.")
+    entries = []
+    for number, path in enumerate(paths):
+        mass = {"sample_mass": masses[number % len(masses)]} if masses else {}
+        own = read_experiment(path) if path.suffix.lower() == ".toml" else [Entry(path, {})]
+        entries += [x._replace(conditions=mass | x.conditions) for x in own]
+    if len({(x.path.resolve(), repr(x.conditions)) for x in entries}) < len(entries):
+        raise SettingError("--measured names a file twice, which would count twice. Give it once.")
+    return entries
+
+
+@contextmanager
+def _naming(entry: Entry) -> Iterator[None]:
+    """Let a message about a key of an experiment file say where that stands."""
+    try:
+        yield
+    except (SettingError, LatticeError) as error:
+        if not entry.where:
+            raise
+        text = re.sub(r"--([a-z-]+)", lambda x: x[1].replace("-", "_"), str(error))
+        raise SettingError(f"{entry.where}: {text}") from None
+
+
+def _curves_of(entry: Entry, own: MeasureSettings, name: str, units: Laboratory) -> list[Curve]:
+    """Read one file, and apply the conditions that only it has."""
+    if len(masses := own.many("sample_mass")) > 1:
+        raise SettingError("--sample-mass takes one mass.")
+    amount = Amount(masses[0] if masses else None, own.molar_mass, units.formula)
+    curves = parse_curves(read_file(entry.path), name, amount, own.many("columns"))
+    if "curves" in entry.conditions:
+        curves = _chosen(curves, own.many("curves"))
+    curves = _with_conditions(
+        curves,
+        [1 / x for x in own.betas] if "temperature" in entry.conditions else [],
+        own.many("field") if "field" in entry.conditions else [],
+    )
+    if "direction" in entry.conditions:
+        curves = [replace(x, direction=list(direction_of(own.along))) for x in curves]
+    return (
+        _within(curves, own.many("temperature_range"))
+        if "temperature_range" in entry.conditions
+        else curves
+    )
+
+
+def read_curves(settings: MeasureSettings, lattice: Lattice) -> Measured:
     if (units := lattice.laboratory) is None:
         raise SettingError(
             f'--measured needs a magnet file with a unit, such as unit = "K". '
@@ -31,29 +93,35 @@ def read_curves(settings: MeasureSettings, lattice: Lattice) -> list[Curve]:
             "Z = %g. Set formula_units in the magnet file if their mole is another.",
             units.ions / units.formula_ions,
         )
-    paths, masses = list(map(Path, settings.many("measured"))), settings.many("sample_mass")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise SettingError("--measured names a file twice, which would count twice. Give it once.")
-    if len(masses) not in (0, 1, len(paths)):
-        raise SettingError("--sample-mass takes one mass for all files, or one for each.")
-    curves, names = [], Counter(path.name for path in paths)
-    for k, path in enumerate(paths):
-        amount = Amount(
-            masses[k % len(masses)] if masses else None, settings.molar_mass, units.formula
-        )
-        curves += parse_curves(
-            read_file(path),
-            path.name if names[path.name] == 1 else str(path),
-            amount,
-            settings.many("columns"),
-        )
-    curves = _with_flags(_chosen(curves, settings.many("curves")), settings)
-    if options_of(settings).errors == "file" and (bare := [x.name for x in curves if not x.errors]):
-        raise SettingError(f"--errors file: {bare[0]} has no column of errors.")
-    limits = sorted(settings.many("temperature_range")) or (0, math.inf)
-    if not (curves := [x for curve in curves if (x := curve.within(*limits))]):
+    entries = entries_of(settings)
+    names = Counter(path.name for path in {x.path for x in entries})
+    curves: list[Curve] = []
+    of_curve: dict[int, Options] = {}
+    for entry in entries:
+        with _naming(entry):
+            beta: dict[str, Any] = {"beta": None} if "temperature" in entry.conditions else {}
+            own = replace(settings, **beta | entry.conditions)
+            name = entry.path.name if names[entry.path.name] == 1 else str(entry.path)
+            found = _curves_of(entry, own, name, units)
+            options = options_of(own)
+        of_curve |= dict.fromkeys(range(len(curves) + 1, len(curves) + len(found) + 1), options)
+        curves += found
+    curves = _chosen(curves, settings.many("curves"))
+    curves = _with_conditions(curves, [1 / x for x in settings.betas], settings.many("field"))
+    for curve in curves:
+        if curve.quantity == "M" and curve.held is None:
+            raise SettingError(f"{curve.name} is M(B), which needs one --temperature.")
+        if of_curve[curve.number].errors == "file" and not curve.errors:
+            raise SettingError(f"--errors file: {curve.name} has no column of errors.")
+    options = replace(options_of(settings), of_curve=of_curve)
+    return Measured(_within(curves, settings.many("temperature_range")), options)
+
+
+def _within(curves: list[Curve], limits: Sequence[float]) -> list[Curve]:
+    kept = [x for curve in curves if (x := curve.within(*sorted(limits) or (0, math.inf)))]
+    if not kept:
         raise SettingError("No measured point lies within --temperature-range. Widen it.")
-    return curves
+    return kept
 
 
 def options_of(settings: MeasureSettings) -> Options:
@@ -96,21 +164,24 @@ def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:
     return [x for x in curves if not choices or any(matches(str(k), x) for k in choices)]
 
 
-def _with_flags(curves: list[Curve], settings: MeasureSettings) -> list[Curve]:
-    """--temperature is that of M(B), and --field that of a curve against T."""
-    temperatures, fields = [1 / x for x in settings.betas], settings.many("field")
-    given = {True: temperatures, False: [abs(x) for x in fields]}
-    for is_isotherm, flag in ((True, "--temperature"), (False, "--field")):
-        own = [x for x in curves if (x.quantity == "M") == is_isotherm]
-        lacking = [x for x in own if x.held is None]
-        if given[is_isotherm] and (len(given[is_isotherm]) > 1 or not (lacking or len(own) == 1)):
+def _with_conditions(
+    curves: list[Curve], temperatures: Sequence[float], fields: Sequence[float]
+) -> list[Curve]:
+    """Give M(B) its temperature, and a curve against T its field: one for all, or one for each."""
+    curves = list(curves)
+    for is_isotherm, flag, given in (
+        (True, "--temperature", temperatures),
+        (False, "--field", fields),
+    ):
+        if not given:
+            continue
+        own = [k for k, x in enumerate(curves) if (x.quantity == "M") == is_isotherm]
+        lacking = [k for k in own if curves[k].held is None] or own[: len(own) == 1]
+        if not lacking or len(given) not in (1, len(lacking)):
             raise SettingError(
                 f"The measured curves set the temperatures and fields. {flag} takes one value, for "
-                "a curve whose file lacks it."
+                "a curve whose file lacks it, or one for each such curve."
             )
-        if is_isotherm and lacking and not temperatures:
-            raise SettingError(f"{lacking[0].name} is M(B), which needs one --temperature.")
-        if given[is_isotherm]:
-            held = given[is_isotherm][0]
-            curves = [replace(x, held=held) if x in (lacking or own) else x for x in curves]
+        for number, held in zip(lacking, itertools.cycle(given)):
+            curves[number] = replace(curves[number], held=abs(held))
     return curves

@@ -1,43 +1,40 @@
 """From the flags of a refinement to what it works on, and to the refined magnet file."""
 
 import logging
-import math
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import LatticeError, SettingError
+from ..fitting.linear import Linear
 from ..fitting.parameters import Parameters
 from ..fitting.plan import Plan
 from ..magnets.lattice import Lattice
-from ..magnets.tori import Tori
-from ..methods.bulk.reduction import reduced
 from ..methods.context import Context
 from ..methods.interface import Method
-from ..methods.series.method import Series
-from ..methods.series.network import Network
-from ..readers.curve import Curve
+from ..readers.magnet_file import ALMOST_ZERO
 from ..readers.magnet_rewriting import named_couplings, rewritten
 from ..readers.text import nearest
 from ..reports.fit_text import refined_value
 from ..reports.report import Report
 from ..storage import files
-from .measured import options_of
+from .measured import Measured
 from .settings.estimate import MeasureSettings
 from .subject import state_crystal, state_lattice
 
 Changes = Mapping[str, float]
-# log2 of the states of a torus that stands in for a crystal in the search: isotropic, and not.
-STAND_IN_BITS = (12.1, 7.1)
+VALUE = r"[+-]?(?:\d+\.?\d*|\.\d+)"
 
 
 @contextmanager
 def _read_before() -> Iterator[None]:
     """The file's notices were given at its first reading."""
     log = logging.getLogger("ncv_torch")
-    before, log.disabled = log.disabled, True
+    before = log.disabled
+    log.disabled = True
     try:
         yield
     finally:
@@ -60,63 +57,60 @@ def start_of(settings: MeasureSettings) -> dict[str, float]:
     return start
 
 
+@_read_before()
 def plan_of(
     settings: MeasureSettings,
     lattice: Lattice,
-    curves: Sequence[Curve],
-    method: Callable[[str, Changes, Context], Method],
+    measured: Measured,
+    method: Callable[[Context], Method],
 ) -> Plan:
-    start, bounds = start_of(settings), _bounds(settings.many("bounds"), settings.many("refine"))
-    magnet = _read_before()(lambda x: state_lattice(settings, None, x) if x else lattice)
-
-    def stand_in() -> Parameters | None:
-        torus = _stand_in(settings, start, STAND_IN_BITS[bool(parameters.lattice.anisotropy)])
-        return torus and Parameters(torus, start, bounds)
-
-    @_read_before()
-    def network(changes: Changes, edges: int) -> Network:
-        if settings.is_bulk and (crystal := reduced(state_crystal(settings, changes))).cell:
-            return Network.of_crystal(crystal, edges)
-        return Network.of_lattice(magnet(changes), edges)
-
-    parameters, name = Parameters(magnet, start, bounds), settings.method_name
-    has_series = name == Series.name or (name == "auto" and settings.is_bulk)
-    has_series &= bool(parameters.kelvin.any()) and not parameters.lattice.anisotropy
-    has_series &= len(set(lattice.halves)) == 1
+    """Read the magnet at a few couplings. The plan then needs neither its file nor a flag."""
+    start = start_of(settings)
+    bounds = _bounds(settings.many("bounds"), settings.many("refine"))
+    parameters = Parameters(
+        lambda x: state_lattice(settings, None, x) if x else lattice, start, bounds
+    )
+    parameters.check_names()
+    cell = None
+    if start or settings.is_bulk:
+        with suppress(LatticeError):  # A molecule has no cell, and an open cluster no use for one.
+            cell = Linear(lambda x: state_crystal(settings, x), start)
+    options = replace(measured.options, known=_known(settings.many("known"), [*start, "g"]))
     return Plan(
         parameters,
-        curves,
-        options_of(settings),
-        _read_before()(partial(method, name)),
+        cell,
+        measured.curves,
+        options,
+        method,
+        settings.method_name,
         settings.wanted,
-        settings.method_name in ("auto", "exact") and not settings.is_bulk,
         settings.is_bulk,
-        stand_in,
-        (network, _read_before()(partial(method, Series.name))) if has_series else None,
-        name == Series.name,
     )
 
 
-def _stand_in(
-    settings: MeasureSettings, start: Changes, bits: float
-) -> Callable[[Changes], Lattice] | None:
-    """A small torus of the same crystal, if there is one."""
-    crystal = _read_before()(lambda changes: reduced(state_crystal(settings, changes)))
-    size = max(map(abs, start.values())) or 1.0
-    try:
-        first = crystal({name: x or 0.3 * size for name, x in start.items()})
-    except LatticeError:  # a molecule, or open boundaries
-        return None
-    most = int(bits / sum(math.log2(k + 1) for k in first.halves))
-    if not first.cell:
-        return (lambda changes: crystal(changes).repeated((1,))) if most else None
-    if most < 2 ** len(first.cell):
-        return None
-    tori = Tori(first)
-    options = [tori.compact(cells) for cells in range(most // 2 + 1, most + 1)]
-    # An odd number of spins 1/2 would have a Curie tail that the crystal lacks.
-    best = min(tori.rated(options, most), key=lambda x: x.cells * sum(first.halves) % 2)
-    return lambda changes: crystal(changes).torus(best.periods, first.name, notices=False)
+@_read_before()
+def refined_lattice(settings: MeasureSettings, values: Changes) -> Lattice:
+    """Return the magnet as its file describes it with these values. None may drop its bonds."""
+    return state_lattice(settings, None, {name: x or ALMOST_ZERO for name, x in values.items()})
+
+
+def _known(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    found = {}
+    for item in given:
+        name, _, text = (part.strip() for part in item.partition("="))
+        error = 0.0
+        if match := re.fullmatch(rf"({VALUE})\((\d+)\)", text):
+            value = float(match[1])
+            error = int(match[2]) * 0.1 ** len(match[1].partition(".")[2])
+        else:
+            with suppress(ValueError):
+                value, error = map(float, re.split(r"\+/?-|±", text))
+        if not (0 < error < 1e12 and abs(value) < 1e12):
+            raise SettingError(f"--known {item} is not NAME=VALUE+-ERROR, as in g=2.15+-0.03.")
+        if name not in names:
+            raise SettingError(f"--known {item}: {name} is not refined. {nearest(name, names)}")
+        found[name] = value, error
+    return found
 
 
 def _bounds(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float, float]]:

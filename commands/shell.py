@@ -98,9 +98,10 @@ def estimate_command(arguments: Sequence[str] | None = None) -> int:
         def announce(report: "Report") -> None:  # what was read, before the long wait
             nonlocal said
             if os.environ.get("RANK", "0") == "0":
-                _show(said := format_head(report) + "\n")
+                _show(said := format_head(report, settings.verbose) + "\n")
 
         report = measure(settings, started, stop, True, announce)
-        return format_report(report).removeprefix(format_head(report) + "\n" if said else "")
+        head = format_head(report, settings.verbose) + "\n" if said else ""
+        return format_report(report, settings.verbose).removeprefix(head)
 
     return run_command(MeasureSettings, work, arguments)

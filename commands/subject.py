@@ -7,8 +7,10 @@ from pathlib import Path
 
 from ..errors import SampleFileError, SettingError
 from ..magnets.lattice import Lattice
+from ..magnets.observables import OF_PAIRS
 from ..magnets.problem import Problem
 from ..magnets.unit_cell import UnitCell
+from ..methods.bulk.reduction import stand_in
 from ..readers.names import Request
 from ..samplers.sample_file import SampleFile, read_sample_file
 from ..storage.run_folder import Run
@@ -67,8 +69,7 @@ def state_lattice(
         if not isinstance(settings, MeasureSettings):
             raise SettingError("--size bulk is for an estimate. Give a size, or --sites N.")
         crystal = state_crystal(settings, changes)
-        reach = (max(abs(x.offset[k]) for x in crystal.links) for k in range(len(crystal.cell)))
-        torus = crystal.repeated(tuple(2 * x + 2 if x else 1 for x in reach))
+        torus = stand_in(crystal, any(x in settings.wanted for x in OF_PAIRS))
         return replace(torus, name=f"{crystal.name} --size bulk")
     if (spec := settings.lattice if settings.lattice is not None else run and run.lattice) is None:
         raise SettingError(

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..analysis.kernels import matern
 from ..magnets.anisotropy import Array, Mask
 from ..readers.curve import Curve
 
@@ -27,10 +28,9 @@ def temperatures_of(curve: Curve) -> Array:
     return np.full(len(curve.x), curve.held) if curve.quantity == "M" else np.array(curve.x)
 
 
-def matern(places: Tensor) -> Tensor:
-    """Return the correlations [n, n] of a Matern-5/2 process of length 1."""
-    apart = 5**0.5 * (places[:, None] - places).abs()
-    return (1 + apart + apart**2 / 3) * (-apart).exp()
+def correlations(places: Tensor) -> Tensor:
+    """Return those [n, n] of Matern's process of order 5/2, whose length is 1."""
+    return torch.tensor(matern((places[:, None] - places).abs().numpy(), 2.5))
 
 
 @dataclass(frozen=True, eq=False)

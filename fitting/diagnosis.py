@@ -38,9 +38,7 @@ class Residuals:
         self.largest = max(
             float(y.abs().max()) / x.height for x, y in zip(fit.data, self.smooth, strict=True)
         )
-        self.is_bad = is_unlikely and (
-            self.largest > TOLERATED or fit.sample.options.errors != "auto"
-        )
+        self.is_bad = is_unlikely and (self.largest > TOLERATED or not fit.estimates_errors)
         for noise, rows in parts:  # with few points, a misfit may pass for scatter
             share = (
                 float((rows**2 - 4 * noise.ours**2).mean().clamp(min=0).sqrt()) / noise.data.height
@@ -74,23 +72,23 @@ class Residuals:
         if not sample.options.free_spins:
             free = torch.cat([sample.free_spins(x, g) for x in fit.data])
             found["a share of uncoupled ions. Add --free-spins"] = free - self.curves
-        if sample.options.background is not None:
+        options = [sample.options.of(x) for x in fit.curves]
+        phonons = max(x.phonons for x in options)
+        if all(x.background is not None for x in options):
             ones = [in_its_unit(x, y**0) if x.curve.quantity != "C" else y**0 for x, y in parts]
             found["another background. Use --background fit"] = torch.cat(ones)
-        elif not sample.options.heat_constant:
+        elif not any(x.heat_constant for x in options):
             found["a constant in C. Add --background fit"] = 1 - is_magnetic
-        powers = torch.cat([x.x ** (3 + 2 * sample.options.phonons) for x in fit.data])
-        found[f"the lattice's heat. Add --phonons {sample.options.phonons + 1}"] = (
-            1 - is_magnetic
-        ) * powers
+        powers = torch.cat([x.x ** (3 + 2 * phonons) for x in fit.data])
+        found[f"the lattice's heat. Add --phonons {phonons + 1}"] = (1 - is_magnetic) * powers
         return found
 
     def large_backgrounds(self) -> list[Alert]:
         """Name each curve of which the constants and the phonons carry a large share."""
         data = self.fit.data
-        held = self.fit.sample.options.background
         found = []
         for curve, part in zip(data, self.backgrounds.split([len(x.x) for x in data]), strict=True):
+            held = self.fit.sample.options.of(curve.curve).background
             if held and curve.curve.quantity != "C":
                 part = part + in_its_unit(curve, torch.full_like(part, held))
             share = float(part.abs().sum() / curve.y.abs().sum().clamp(min=1e-300))

@@ -12,6 +12,7 @@ from ..magnets.units import CHI_A_MOMENT
 from ..methods.budget import Budget
 from ..readers.curve import Curve
 from .data import Data, temperatures_of
+from .forward.grids import direction_of
 from .forward.interface import Forward
 from .noise import Noise, estimated
 from .objective import Objective
@@ -26,6 +27,9 @@ FEWEST_POINTS = 3
 # the highest. None is let beyond the third factor, where no point could feel it any more.
 WEAKEST, STRONGEST, BEYOND_SIGHT = 0.3, 3.0, 12.0
 LARGEST_SPLITTING = 300.0  # of a single ion in kelvin, past which a spin Hamiltonian means little
+# Ions whose orbital moment is quenched have a mean g within this factor of 2, as Cu(II) has. Each
+# further step in ln g counts as one standard deviation.
+PLAUSIBLE_G, IMPLAUSIBLE_STEP = 1.15, 0.03
 RESOLVED = 0.3  # the change of chi^2 below which a finer forward model is not needed
 POLISH_SECONDS = 20.0  # by the rough figures, which limit the minima that a slow model follows
 
@@ -52,6 +56,7 @@ class Fit:
         self.points = sample.with_own_terms(torch.tensor(sample.parameters.start)[None])
         self.rises = torch.zeros(1, dtype=torch.float64)  # of chi^2, from the best point's
         self.valley = self.points[:0]
+        self.unlikely = self.points[:0]  # minima that fit as well, but only with an implausible g
         self.truncation: Tensor | float = 0.0  # what a finer forward model would still change
 
     @property
@@ -61,6 +66,11 @@ class Fit:
     @property
     def unknowns(self) -> int:
         return len(self.best) + len(self.sample.columns(self.data))
+
+    @property
+    def estimates_errors(self) -> bool:
+        """Whether the user has stated the errors of no curve."""
+        return all(self.sample.options.of(x).errors == "auto" for x in self.curves)
 
     def check_points(self) -> None:
         if self.measured <= self.unknowns:
@@ -94,9 +104,13 @@ class Fit:
         bounds[:, : len(start)] = bounds[:, : len(start)].clamp(low, reach)
         return bounds
 
-    def explore(self, budget: Budget, attempt: int = 0, margin: float = 3) -> None:
+    def explore(
+        self, budget: Budget, attempt: int = 0, margin: float = 3, with_own_errors: bool = False
+    ) -> None:
         """Search all couplings, with the usual noise, which no wrong minimum has shaped."""
         self.noises = [Noise.usual(x, self.sample.options) for x in self.data]
+        if with_own_errors:
+            self.count_own_errors()
         objective, bounds = self.objective(), self.search_bounds()
         found = explore(objective, self.points, self.kelvins, bounds, budget, attempt)
         # Only those go on that could still win with the true noise or a finer model.
@@ -112,6 +126,8 @@ class Fit:
         return chi_square
 
     def _with_usual_axes(self, point: Tensor) -> Tensor:
+        if any(direction_of(x, self.sample.parameters.lattice) != () for x in self.curves):
+            return point
         values = self.sample.parameters.with_usual_axes(point[: self.sample.count].numpy())
         return torch.cat([torch.tensor(values), point[len(values) :]])
 
@@ -142,7 +158,7 @@ class Fit:
             fine = Objective(finer, self.sample, self.noises)
             change = (fine.curves(self.best[None]) - coarse.curves(self.best[None]))[0]
             is_resolved = coarse.whitened(change).square().sum() < RESOLVED
-            if is_resolved or 40 * finer.seconds > min(budget.seconds, 600):
+            if is_resolved or 40 * finer.seconds > min(budget.allowed, 600):
                 self.truncation = change
                 return
             self.forward = finer
@@ -166,7 +182,12 @@ class Fit:
         noises = [x.with_misfit(4 * float(x.weights[-1])) for x in self.noises]
         rises = Objective(self.forward, self.sample, noises).rises(self.points, self.best)
         # A minimum with unphysical couplings does not count beside a physical one.
-        is_wild, kept = self._is_wild(self.points), rises < RIVAL
+        is_wild = self._is_wild(self.points)
+        doubted = rises + self.implausibility(self.points)
+        doubted -= doubted.min()
+        kept = doubted < RIVAL
+        self.unlikely = self.points[(rises < RIVAL) & ~kept & ~is_wild]
+        rises = doubted
         kept = kept & ~is_wild if (kept & ~is_wild).any() else kept
         points, rises = self.without_relabellings(objective, self.points[kept], rises[kept])
         # Of those that fit equally well, the one nearest the file's values leads.
@@ -184,8 +205,16 @@ class Fit:
         own, known = (x[:, : self.sample.count].abs().sort(1).values for x in (passed, self.points))
         # Those near a minimum, or near its image with names exchanged, add nothing to its errors.
         is_far = torch.cdist(own, known).amin(1) > 0.1 * objective.scales(self.points[:1]).max()
-        is_low = objective.rises(passed, self.best) < VALLEY
+        doubts = self.implausibility(passed) - self.implausibility(self.points[:1])
+        is_low = objective.rises(passed, self.best) + doubts < VALLEY
         self.valley = passed[is_low & is_far & ~self._is_wild(passed)]
+
+    def implausibility(self, points: Tensor) -> Tensor:
+        """Return what a g far from the file's adds to chi^2, when minima are compared."""
+        if "g" in self.sample.options.known:
+            return 0 * points[:, 0]
+        excess = (self.sample.ratio(points).log().abs() - math.log(PLAUSIBLE_G)).clamp(min=0)
+        return (excess / IMPLAUSIBLE_STEP).square().clamp(max=2 * RIVAL)
 
     def _is_wild(self, points: Tensor) -> Tensor:
         """Tell for each point whether it has couplings that no sample has."""
@@ -209,20 +238,22 @@ class Fit:
             images = [points[int(distance.where(same[k], math.inf).argmin())]]
             kept.append(
                 min(
-                    images + self._exchanged(objective, images[0]),
+                    images + list(self.exchanged(objective, images[0]).values()),
                     key=lambda x: float((x[:count] - start).norm()),
                 )
             )
         return torch.stack(kept), rises[~same.tril(-1).any(1)]
 
-    def _exchanged(self, objective: Objective, point: Tensor) -> list[Tensor]:
-        """Return the points with two couplings exchanged that have the same curves."""
-        found, couplings = [point], self.sample.parameters.kelvin.nonzero()[0].tolist()
-        for i, j in itertools.combinations(couplings, 2):
-            found.append(point.index_copy(0, torch.tensor([i, j]), point[[j, i]]))
-        if len(found) == 1 or objective.seconds > 0.3:
-            return []
-        points = torch.stack(found)
+    def exchanged(self, objective: Objective, point: Tensor) -> dict[tuple[int, int], Tensor]:
+        """Return the points with two couplings exchanged that have the same curves, by that pair."""
+        couplings = self.sample.parameters.kelvin.nonzero()[0].tolist()
+        pairs = list(itertools.combinations(couplings, 2))
+        if not pairs or objective.seconds > 0.3:
+            return {}
+        images = [point.index_copy(0, torch.tensor([i, j]), point[[j, i]]) for i, j in pairs]
+        points = torch.stack([point, *images])
         curves = objective.whitened(objective.curves(points))
         is_same = (curves - curves[0]).norm(dim=1) < 1e-3
-        return list(points[is_same & (points.clamp(*self.bounds) == points).all(1)])
+        is_same &= (points.clamp(*self.bounds) == points).all(1)
+        is_same &= objective.penalty(points) < objective.penalty(points[:1]) + EQUALLY_WELL
+        return {pair: x for pair, x, same in zip(pairs, images, is_same[1:], strict=True) if same}

@@ -18,9 +18,9 @@ class HotFit:
     """`summary` is None if too few points are within the series' reach, or it does not settle."""
 
     def __init__(self, plan: Plan, budget: Budget, device: torch.device) -> None:
-        assert plan.series is not None
-        seconds = min(budget.seconds / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
-        self.plan, self.model = plan, Expansion(plan.parameters, plan.series[0], seconds, device)
+        assert plan.networks is not None
+        seconds = min(budget.allowed / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
+        self.plan, self.model = plan, Expansion(plan.parameters, plan.networks, seconds, device)
         fit = self._fit(budget)
         self.summary = Summary(fit, budget) if fit else None
         if self.summary and any(x.code == "not_converged" for x in self.summary.warnings):

@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .data import Data, abscissa, matern
+from .data import Data, abscissa, correlations
 from .sample import Options
 
 MISFIT_LENGTH = 0.7  # in ln T. A missing term changes a curve over about a factor of two in T
@@ -50,6 +50,7 @@ class Noise:
     @classmethod
     def usual(cls, data: Data, options: Options) -> "Noise":
         """Return the noise before any residual is known."""
+        options = options.of(data.curve)
         given, flat = (PRECISION * data.size) ** 2, torch.full_like(data.y, data.height)
         shapes = torch.stack([USUAL * flat / 10, USUAL * data.y]) ** 2 / data.counts
         if options.errors == "auto" and data.errors is not None:
@@ -60,14 +61,16 @@ class Noise:
         elif options.errors != "auto":
             size = data.y if options.errors == "relative" else torch.ones_like(data.y)
             given, shapes = given + (options.error_size * size) ** 2 / data.counts, shapes[:0]
-        smooth = matern(torch.tensor(abscissa(data.curve, data.x.numpy())) / MISFIT_LENGTH)
+        smooth = correlations(torch.tensor(abscissa(data.curve, data.x.numpy())) / MISFIT_LENGTH)
         return cls(
             data, given, shapes, given.new_ones(len(shapes) + 1), 0 * given, 0 * smooth, smooth
         )
 
     def with_ours(self, errors: Tensor, length: float) -> "Noise":
         along = torch.tensor(abscissa(self.data.curve, self.data.x.numpy()))
-        return replace(self, ours=errors, of_model=matern(along / length) * errors.outer(errors))
+        return replace(
+            self, ours=errors, of_model=correlations(along / length) * errors.outer(errors)
+        )
 
     def with_misfit(self, weight: float) -> "Noise":
         return replace(

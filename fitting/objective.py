@@ -65,7 +65,17 @@ class Objective:
         return torch.cat([self.sample.curves(self.forward, x, self.data) for x in chunks])
 
     def chi_square(self, points: Tensor) -> Tensor:
-        return self.projected(self.y - self.curves(points)).square().sum(1).nan_to_num(torch.inf)
+        residuals = self.projected(self.y - self.curves(points))
+        return (residuals.square().sum(1) + self.penalty(points)).nan_to_num(torch.inf)
+
+    def penalty(self, points: Tensor) -> Tensor:
+        """Return the part of chi^2 that comes from what the user knows."""
+        rows, targets = self.sample.priors(points.shape[1])
+        return (targets - points @ rows.T).square().sum(1)
+
+    def _inverse_curvature(self, design: Tensor) -> Tensor:
+        rows, _ = self.sample.priors(len(design))
+        return covariance_of(design @ design.T + rows.T @ rows)
 
     def scales(self, points: Tensor) -> Tensor:
         """Return the size [S, P] of each unknown: the largest coupling in its unit, or 1."""
@@ -95,12 +105,12 @@ class Objective:
     def gains(self, slopes: Tensor) -> Tensor:
         """Return how far each unknown moves with each weighted residual: [unknowns, rows]."""
         design = torch.cat([self._padded(slopes), self.design.T])
-        return covariance_of(design @ design.T) @ design
+        return self._inverse_curvature(design) @ design
 
     def covariance(self, slopes: Tensor) -> Tensor:
         """Return that of the nonlinear unknowns with these `slopes` [P, points], and the linear."""
         design = torch.cat([self._padded(slopes), self.design.T])
-        bread = covariance_of(design @ design.T)
+        bread = self._inverse_curvature(design)
         # It is written as a change of the plain covariance, so that an open direction stays open.
         gains = bread @ design
         return bread + gains @ (self._correlated(gains) - gains).T
@@ -113,4 +123,5 @@ class Objective:
         residuals = self.projected(self.y - self.curves(torch.cat([best[None], points])))
         chi_square, apart = residuals.square().sum(1), residuals[1:] - residuals[0]
         unit = ((apart * self._correlated(apart)).sum(1) / apart.square().sum(1)).nan_to_num(1.0)
-        return ((chi_square[1:] - chi_square[0]) / unit).nan_to_num(torch.inf)
+        of_priors = self.penalty(points) - self.penalty(best[None])
+        return ((chi_square[1:] - chi_square[0]) / unit + of_priors).nan_to_num(torch.inf)

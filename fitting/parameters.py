@@ -1,8 +1,4 @@
-"""A magnet as a function of the names that are refined.
-
-A magnet file's entries are sums of multiples of names. So every tensor is X_0 + sum_k x_k X_k, and
-k + 1 readings of the file give all the X.
-"""
+"""The refined names: what each of them does to the magnet, and how large it is."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -10,19 +6,15 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ..errors import SettingError
-from ..magnets.anisotropy import IDENTITY, Array, cleaned, square, traceless
+from ..magnets.anisotropy import Array, cleaned, traceless
+from ..magnets.hamiltonian import SpinTerms
 from ..magnets.lattice import Lattice
+from ..magnets.stevens import RANKS, ion_matrix, turned_multipoles
+from .linear import Linear, Named
 
-Named = Mapping[str, float]
 
-
-def _entries(lattice: Lattice) -> list[Array]:
-    """Return the exchange tensors, the single ions, the g tensors, and g, zJ and theta."""
-    units, anisotropy = lattice.laboratory, lattice.anisotropy
-    assert units is not None
-    g = square(anisotropy.g) if anisotropy and anisotropy.g else [IDENTITY] * lattice.sites
-    scalars = np.array([units.g, units.mean_field, units.weiss])
-    return [lattice.tensors, lattice.single_ions, units.g * np.array(g), scalars]
+def _largest(*stacks: Array) -> Array:
+    return np.asarray(np.max([abs(x).reshape(len(x), -1).max(1, initial=0) for x in stacks], 0))
 
 
 class Parameters:
@@ -30,52 +22,57 @@ class Parameters:
 
     def __init__(
         self,
-        build: Callable[[Named], Lattice],
+        read: Callable[[Named], Lattice],
         start: Named,
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
-        self.build, self.names = build, list(start)
+        self.names = list(start)
         self.bounds = np.array([bounds.get(x, (-np.inf, np.inf)) for x in start]).reshape(-1, 2).T
-        given = np.array(list(start.values()), dtype=float)
-        self.start = given.clip(*self.bounds)
-        # At these values no term vanishes and no two are equal, so they show the true symmetry.
-        generic = np.where(given, given, 0.1 * abs(given).max(initial=1))
-        generic = generic * (1 + np.sqrt(np.arange(len(given)) + 1.7) / 50)
-        self.lattice = self.magnet(generic)
-        here, steps = _entries(self.lattice), np.diag(generic / 16)
-        moved = [_entries(self.magnet(generic + step)) for step in steps]
-        stacks = []
-        for kind, value in enumerate(here):
-            size = abs(value).max(initial=0)
-            slopes = np.array(
-                [
-                    cleaned(x[kind] - value, size) / y.sum()
-                    for x, y in zip(moved, steps, strict=True)
-                ]
-            ).reshape(len(steps), *value.shape)
-            stacks.append(np.r_[[cleaned(value - np.tensordot(generic, slopes, 1), size)], slopes])
-        self.exchange, self.ions, self.g, self.scalars = stacks
-
-        def largest(*stacks: Array) -> Array:
-            return np.max([abs(x).reshape(len(x), -1).max(1, initial=0) for x in stacks], 0)
+        self.start = np.array(list(start.values()), dtype=float).clip(*self.bounds)
+        self.linear = Linear(read, start)
+        self.lattice = self.linear.example
+        self.exchange, self.ions, self.multipoles, self.g, self.scalars = self.linear.stacks
 
         # The kelvins that one unit of each name adds to H, and those of the terms that are held.
-        kelvin = largest(self.exchange, self.ions)
-        self.held_kelvin, self.kelvin = float(kelvin[0]), kelvin[1:]
-        self.in_g = largest(self.g)[1:] > 0
-        self.outer_kelvin = largest(self.scalars[:, 1:])[1:]  # likewise to zJ or theta
+        kelvin = _largest(self.exchange, self.ions, self._multipole_sizes())
+        self.held_kelvin = float(kelvin[0])
+        self.kelvin = kelvin[1:]
+        self.in_g = _largest(self.g)[1:] > 0
+        self.outer_kelvin = _largest(self.scalars[:, 1:])[1:]  # likewise to zJ or theta
+        # Beyond rank 2, or on an ion larger than any of the transition metals or Gd.
+        of_large_ions = self.ions[1:, np.array(self.lattice.halves) > 7].any((1, 2, 3))
+        self.in_crystal_field = self.multipoles[1:, :, RANKS[4].start :].any((1, 2)) | of_large_ions
+
+    def _multipole_sizes(self) -> Array:
+        """Return each static field, and for a crystal field the D that would split an ion as far."""
+        sizes = abs(self.multipoles[..., RANKS[1]]).max(2)
+        for term, site in np.argwhere(self.multipoles[..., RANKS[4].start :].any(2)).tolist():
+            halves = self.lattice.halves[site]
+            levels = np.linalg.eigvalsh(
+                ion_matrix(halves, np.zeros((3, 3)), self.multipoles[term, site])
+            )
+            sizes[term, site] = np.ptp(levels) / (halves / 2) ** 2
+        return np.asarray(sizes)
+
+    def check_names(self) -> None:
         for name in np.array(self.names)[self.kelvin + self.outer_kelvin + self.in_g == 0]:
             raise SettingError(f"--refine {name}: no bond uses it, so no data can fix it.")
 
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(values).tolist(), strict=False))
 
-    def usable(self, values: Array) -> dict[str, float]:
-        """Name the values. A coupling of exactly zero would drop its bonds, so it becomes tiny."""
-        return self.named(np.where(values, values, 1e-9 * abs(values).max(initial=1)))
-
-    def magnet(self, values: Array) -> Lattice:
-        return self.build(self.usable(values))
+    def terms(self, frame: Array) -> list[SpinTerms]:
+        """Return H_0 and each H_k, in the spin axes that are the rows of `frame`."""
+        lattice = self.lattice
+        exchange, ions = (cleaned(frame @ x @ frame.T) for x in (self.exchange, self.ions))
+        found = []
+        for bonds, tensors, rows in zip(
+            exchange, ions, turned_multipoles(self.multipoles, frame), strict=True
+        ):
+            sites = enumerate(zip(lattice.halves, tensors, rows, strict=True))
+            matrices = {site: ion_matrix(*x) for site, x in sites if x[1].any() or x[2].any()}
+            found.append(SpinTerms(lattice.bonds, bonds, np.zeros((0, 3)), matrices))
+        return found
 
     @property
     def units(self) -> dict[str, str]:
@@ -86,12 +83,6 @@ class Parameters:
         return {
             x: unit for x, unit, of_g in zip(self.names, units, self.in_g, strict=True) if not of_g
         }
-
-    @property
-    def dimensions(self) -> int:
-        """Count the names that H or g depend on, less one if they only set its overall size."""
-        scales_freely = self.kelvin.any() and not self.held_kelvin
-        return int(((self.kelvin > 0) | self.in_g).sum() - scales_freely)
 
     @property
     def has_mean_field(self) -> bool:
@@ -110,7 +101,7 @@ class Parameters:
 
         That is done only where other values within the bounds describe the turned magnet exactly.
         """
-        if not (self.lattice.is_powder and self.ions[1:].any()):
+        if not self.ions[1:].any() or self.multipoles.any():
             return values
         stack = np.concatenate([self.exchange, traceless(self.ions), self.g], 1)
         tensors, slopes = (

@@ -1,6 +1,5 @@
 """What is to be fitted, and what every way of fitting it shares."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,25 +8,26 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from ..magnets.anisotropy import Array
 from ..magnets.lattice import Lattice
+from ..magnets.unit_cell import UnitCell
+from ..methods.bulk.reduction import distinct_pieces, reduced
 from ..methods.context import Context
 from ..methods.interface import Method
+from ..methods.mps.blocks import two_blocks
+from ..methods.series.network import Network
 from ..readers.curve import Curve
 from ..reports.fit_results import Comparison, Refinement
 from .fit import Fit
 from .fit_range import in_sound_range
 from .forward.expansion import Networks
 from .forward.interface import Forward
-from .forward.multiplets import Multiplets
-from .forward.tensors import Tensors
-from .parameters import Named, Parameters
+from .linear import Linear
+from .parameters import Parameters
 from .sample import Options, Sample
 
 T = TypeVar("T")
 Refined = tuple[list[Comparison], Refinement]
-# The most states that are diagonalized at every step of a search: with isotropic exchange, where
-# the largest block of total spin then has some 600, and with anisotropy.
-ISOTROPIC_STATES, ANISOTROPIC_STATES = 10_000, 2500
 WIDEST_G = 2.0  # the factor within which a refinement looks for g
 # A field changes C by about the square of its Zeeman energy over T, which is 1% at this ratio.
 FELT_BY_HEAT = 0.1
@@ -43,39 +43,66 @@ def feels_g(curve: Curve, lattice: Lattice) -> bool:
 
 
 class StoppedError(Exception):
-    """A signal has ended the fit."""
+    """A signal or the clock has ended a stage of the fit."""
 
 
 @dataclass(frozen=True)
 class Plan:
     parameters: Parameters
+    cell: Linear[UnitCell] | None  # of a crystal or a torus
     curves: Sequence[Curve]
     options: Options
-    method: Callable[[Named, Context], Method]  # of the bare magnet, with these couplings
+    method: Callable[[Context], Method]
+    method_name: str
     wanted: tuple[str, ...]
-    diagonalizes: bool  # whether the user's method allows that in its place
-    is_crystal: bool = False
-    stand_in: Callable[[], Parameters | None] = lambda: None  # a small torus, to search on
-    # Where the series may serve: its networks and its method. With `only_series`, nothing else may.
-    series: tuple[Networks, Callable[[Named, Context], Method]] | None = None
-    only_series: bool = False
+    is_crystal: bool
+
+    @property
+    def diagonalizes(self) -> bool:
+        """Whether the user's method allows diagonalization in its place."""
+        return self.method_name in ("auto", "exact") and not self.is_crystal
+
+    @cached_property
+    def is_chain(self) -> bool:
+        """Whether the matrix product state can solve all of it."""
+        if not (self.is_crystal and self.cell):
+            return False
+        pieces = [x.crystal for x in distinct_pieces(self.cell.example)]
+        return all(len(x.cell) == 1 and two_blocks(x) for x in pieces)
+
+    @property
+    def only_series(self) -> bool:
+        return self.method_name == "series"
+
+    @property
+    def networks(self) -> Networks | None:
+        """The networks of the series by the couplings, if the series may serve."""
+        lattice = self.parameters.lattice
+        is_wanted = self.only_series or (
+            self.method_name == "auto" and self.is_crystal and not self.is_chain
+        )
+        is_able = (
+            self.parameters.kelvin.any()
+            and not lattice.anisotropy
+            and len(set(lattice.halves)) == 1
+        )
+        return self._network if is_wanted and is_able else None
+
+    def _network(self, values: Array, edges: int) -> Network:
+        if self.is_crystal and self.cell and (crystal := reduced(self.cell.at(values))).cell:
+            return Network.of_crystal(crystal, edges)
+        return Network.of_lattice(self.parameters.linear.at(values), edges)
 
     @cached_property
     def sample(self) -> Sample:
         lattice = self.parameters.lattice
         return Sample(self.parameters, self.options, any(feels_g(x, lattice) for x in self.curves))
 
-    def fit(
-        self,
-        forward: Forward,
-        coldest: float = 0.0,
-        widest_g: float = WIDEST_G,
-        sample: Sample | None = None,
-    ) -> Fit:
+    def fit(self, forward: Forward, coldest: float = 0.0, widest_g: float = WIDEST_G) -> Fit:
         others = [[1 / widest_g, widest_g]] * self.sample.fits_g
         others += [[-1.0, 1.0]] * self.options.free_spins
         bounds = torch.tensor(np.c_[self.parameters.bounds, np.reshape(others, (-1, 2)).T])
-        return Fit(forward, sample or self.sample, self.curves, bounds, coldest)
+        return Fit(forward, self.sample, self.curves, bounds, coldest)
 
     def in_range(self, forward: Forward, descend: Callable[[Fit], object]) -> Fit:
         """Return the fit that `descend` makes. A crystal's may leave out its coldest points."""
@@ -89,18 +116,6 @@ class Plan:
             return fit
 
         return in_sound_range(fitted) if self.is_crystal else fitted(0.0)
-
-
-def diagonalization(
-    parameters: Parameters, curves: Sequence[Curve], device: torch.device
-) -> Forward | None:
-    """Return the forward model that diagonalizes the magnet, if it is small enough."""
-    lattice = parameters.lattice
-    if lattice.bits > math.log2(ANISOTROPIC_STATES if lattice.anisotropy else ISOTROPIC_STATES):
-        return None
-    if lattice.anisotropy:
-        return Tensors(parameters, curves, device)
-    return Multiplets(parameters, device)
 
 
 def alone(context: Context, work: Callable[[], T]) -> T:

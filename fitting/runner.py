@@ -1,8 +1,6 @@
 """A fit within its budget, by the forward model that suits its magnet."""
 
 import logging
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,102 +8,104 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..analysis.alerts import Alert
 from ..errors import SettingError
-from ..magnets.lattice import Lattice
 from ..methods.budget import Budget
-from ..methods.context import Context, Task
-from ..methods.interface import Method
-from ..readers.curve import Curve
+from ..methods.bulk.options import BulkOptions
+from ..methods.context import Context
 from ..reports.fit_results import Comparison, Refinement
 from ..reports.report import Result
-from ..runtime.progress import Progress
+from .correction import Correction
 from .fit import FEWEST_POINTS
-from .forward.grids import FIELD_MARGIN, Grid, grid_for, task_on
+from .forward.corrected import Corrected, Patch
+from .forward.grids import FIELD_MARGIN, Grid
 from .forward.interface import Forward
-from .forward.surrogate import Patch, Surrogate
 from .hot import HotFit
-from .patching import Patching
-from .plan import Plan, Refined, StoppedError, alone, diagonalization
+from .plan import Plan, Refined, StoppedError, alone
+from .rough import diagonalization
 from .summary import Summary
+from .true_model import TrueModel
 
 log = logging.getLogger("ncv_torch")
 WIDEST_G = 10.0  # the factor within which a mere comparison looks for g
-CRYSTAL_SECONDS = 180.0  # with no --minutes, since a crystal's every run would take two
+QUICK_SECONDS = 0.002  # of a model that can afford a second search
 
 
 class Outcome(NamedTuple):
-    lattice: Lattice
     results: list[Result]
     comparisons: list[Comparison]
     refinement: Refinement | None
 
 
-def task_for(
-    curves: Sequence[Curve], method: Method, lattice: Lattice, wanted: Sequence[str]
-) -> Task:
-    """Return the task that a comparison with these curves needs."""
-    grids = [grid_for(x, lattice, method.serves_all(lattice)) for x in curves]
-    return task_on(grids, method, lattice, wanted)
-
-
 class Runner:
     def __init__(self, plan: Plan, context: Context) -> None:
-        self.plan, self.context, self.parameters = plan, context, plan.parameters
-        if self.parameters.has_mean_field and any(
-            x.quantity == "C" and x.held for x in plan.curves
-        ):
+        self.plan = plan
+        self.context = context
+        self.hot: HotFit | None = None
+        has_heat_in_field = any(x.quantity == "C" and x.held for x in plan.curves)
+        if plan.parameters.has_mean_field and has_heat_in_field:
             raise SettingError("mean_field gives C only in no field. Leave those curves out.")
 
     def _direct(self) -> Forward | None:
-        plan, device = self.plan, self.context.ranks.device
-        return diagonalization(self.parameters, plan.curves, device) if plan.diagonalizes else None
+        plan = self.plan
+        if not plan.diagonalizes:
+            return None
+        return diagonalization(plan.parameters, plan.curves, self.context.ranks.device)
 
-    def compare(self, task: Task, budget: Budget) -> Outcome:
+    def compare(self, budget: Budget) -> Outcome:
         """Run the method once, and fit the sample's own terms."""
-        method, curves = self.plan.method({}, self.context), self.plan.curves
-        results, dense = method.run(task, budget), method.serves_all(task.lattice)
-        grids = [grid_for(x, task.lattice, dense) for x in curves]
-        centre = torch.tensor(self.parameters.start)
-        patch = Patch(self.parameters, curves, grids, centre[None], [results], dense)
-        forward = self._direct() if results else None
-        in_field = forward is None and any(any(x.fields) for x in grids)
-        widest_g = FIELD_MARGIN if in_field else WIDEST_G
-        fit = self.plan.fit(forward or Surrogate([patch]), widest_g=widest_g)
+        curves = self.plan.curves
+        true = TrueModel(self.plan, self.context)
+        values = torch.tensor(self.plan.parameters.start)
+        solved = true.solve("", values, true.grids(), budget)
+        forward = self._direct() if solved.results else None
+        in_field = forward is None and any(any(x.fields) for x in solved.grids)
+        forward = forward or Corrected(None, [Patch(solved.run)], 1 + 0 * values)
+        fit = self.plan.fit(forward, widest_g=FIELD_MARGIN if in_field else WIDEST_G)
         if fit.measured < FEWEST_POINTS:
             lost: list[list[float | None]] = [[None] * len(x.x) for x in curves]
-            return Outcome(task.lattice, results, list(map(Comparison, curves, lost, lost)), None)
+            return Outcome(solved.results, list(map(Comparison, curves, lost, lost)), None)
         fit.settle(Budget())
-        return Outcome(task.lattice, results, Summary(fit, budget).comparisons(), None)
+        return Outcome(solved.results, Summary(fit, budget).comparisons(), None)
 
     def refine(self, budget: Budget) -> Outcome:
-        context = replace(self.context, with_exact=False)
-        if self.plan.is_crystal and budget.seconds == math.inf and not budget.samples:
-            budget = budget.within(CRYSTAL_SECONDS)
-        with Progress("refining", context.show and context.ranks.first) as bar:
-            work = Patching(self.plan, context, bar)
-            try:
-                context.keep(context.state)
-                found = self._refined(work, budget)
-            except StoppedError:
-                context.checkpoint.save()
-                advice = " Go on with --resume." if context.checkpoint.path else ""
-                near = work.centre.numpy()
-                log.warning("Interrupted near %s.%s", self.parameters.named(near), advice)
-                return Outcome(self.parameters.magnet(near), [], [], None)
-        return Outcome(self.parameters.magnet(work.centre.numpy()), work.results, *found)
+        context = self.context
+        try:
+            context.keep(context.state)
+            outcome = self._refined(budget)
+        except StoppedError:
+            outcome = Outcome([], [], None)
+        if context.stop.cut_short:
+            context.checkpoint.save()
+            advice = " Go on with --resume." if context.checkpoint.path else ""
+            log.warning("The fit was interrupted.%s", advice)
+        if outcome.refinement and not self.plan.is_crystal and self.plan.cell:
+            sites = self.plan.parameters.lattice.sites
+            message = (
+                f"These couplings are those of a torus of {sites} sites, and their errors leave out "
+                "its difference from the crystal. Use --size bulk for that."
+            )
+            outcome.refinement.warnings.append(Alert("torus_size", message))
+        return outcome
 
-    def _refined(self, work: Patching, budget: Budget) -> Refined:
-        plan, context = self.plan, work.context
+    def _refined(self, budget: Budget) -> Outcome:
+        context = self.context
         if forward := self._direct():
-            found = alone(context, partial(self._by_diagonalization, forward, work.bar, budget))
-        elif plan.series and (hot := alone(context, partial(self._by_series, work, budget))):
-            found, work.plan = hot[0], replace(plan, method=plan.series[1])
+            found = alone(context, partial(self._by_diagonalization, forward, budget))
+        elif self.plan.networks and (hot := alone(context, partial(self._by_series, budget))):
+            found = hot[0]
+            context = context.with_options(BulkOptions("series"))
         else:
-            return work.refined(budget)
+            correction = Correction(self.plan, context, budget, self.hot)
+            found = correction.refined()
+            assert correction.leader.solved is not None
+            return Outcome(correction.leader.solved.results, *found)
+        return Outcome(self._results_at_best(found, context), *found)
 
-        # The report also has results of the method at the best couplings, for a few temperatures.
+    def _results_at_best(self, found: Refined, context: Context) -> list[Result]:
+        """The report also has the method's own results, for a few of the fitted temperatures."""
         comparisons, refinement = found
-        work.centre = work.centre.new_tensor(list(refinement.minima[0].couplings.values()))
+        values = torch.tensor(list(refinement.minima[0].couplings.values()), dtype=torch.float64)
         seen = [
             x.curve.held or 1 if x.curve.quantity == "M" else t
             for x in comparisons
@@ -113,25 +113,33 @@ class Runner:
             if fitted is not None
         ]
         temperatures = tuple(dict.fromkeys(np.geomspace(max(seen), min(seen), 12).tolist()))
-        grids = [Grid(x.observable, temperatures, (0.0,)) for x in plan.curves]
-        [work.results] = work.runs("best", grids, work.centre[None], budget)
-        return found
+        curves = self.plan.curves
+        plan = replace(
+            self.plan,
+            curves=curves[:1],
+            wanted=(*self.plan.wanted, *(x.observable for x in curves)),
+        )
+        grids = [Grid(curves[0].observable, temperatures, (0.0,))]
+        return TrueModel(plan, context).solve("best", values, grids, Budget(), 1).results
 
-    def _by_diagonalization(self, forward: Forward, bar: Progress, budget: Budget) -> Refined:
+    def _by_diagonalization(self, forward: Forward, budget: Budget) -> Refined:
         fit = self.plan.fit(forward)
         fit.check_points()
-        for attempt in range(2):  # a bad fit may be a wrong minimum, so it gets a second search
+        # A bad fit may be a wrong minimum, and a crystal field has many. Both get a second search.
+        for attempt in range(2):
             fit.forward = forward
             fit.explore(budget.part(0.5), attempt)
-            bar.show(0.5 + attempt / 4)
             fit.settle(budget.part(0.5))
-            if not Summary(fit, budget).is_bad or forward.seconds > 0.002:
+            if forward.seconds > QUICK_SECONDS:
+                break
+            if not (Summary(fit, budget).is_bad or self.plan.parameters.in_crystal_field.any()):
                 break
         return Summary(fit, budget).refined()
 
-    def _by_series(self, work: Patching, budget: Budget) -> list[Refined]:
+    def _by_series(self, budget: Budget) -> list[Refined]:
         """Fit the hot points. Return that fit if no other method is to add points to it."""
-        hot = work.hot = HotFit(self.plan, budget, self.context.ranks.device)
+        hot = HotFit(self.plan, budget, self.context.ranks.device)
+        self.hot = hot
         if hot.summary and (self.plan.only_series or hot.is_whole):
             return [hot.summary.refined(notes=hot.ordering_note(hot.summary.fit))]
         if self.plan.only_series:

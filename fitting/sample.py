@@ -9,14 +9,15 @@ A point holds the refined values, then r if it is fitted, and then p if that is.
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ..magnets.units import CHI_A_MOMENT, GAS_CONSTANT, bohr_kelvin
 from ..methods.surroundings import effective_field
+from ..readers.curve import Curve
 from .data import Data
 from .forward.interface import Forward, InField, evaluated
 from .parameters import Parameters
@@ -35,6 +36,12 @@ class Options:
     errors: str = "auto"  # or file, relative or absolute
     error_size: float = 0.0  # of the last two
     heat_constant: bool = False  # whether a constant is fitted into C, which takes asking for
+    known: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # values with errors
+    of_curve: Mapping[int, "Options"] = field(default_factory=dict)  # by the curves' numbers
+
+    def of(self, curve: Curve) -> "Options":
+        """Return the options with the errors, the background and the phonons of one curve."""
+        return self.of_curve.get(curve.number, self)
 
 
 def in_its_unit(data: Data, chi: Tensor) -> Tensor:
@@ -61,6 +68,26 @@ class Sample:
     def ratio(self, points: Tensor) -> Tensor:
         return points[..., self.count] if self.fits_g else points.new_ones(points.shape[:-1])
 
+    def g_of(self, points: Tensor) -> Tensor:
+        return evaluated(self.parameters.scalars[:, 0], points[..., : self.count]) * self.ratio(
+            points
+        )
+
+    def named(self, point: Tensor) -> dict[str, float]:
+        """Name the refined values of a point, and g if that is fitted."""
+        named = self.parameters.named(point.numpy())
+        return named | {"g": float(self.g_of(point))} if self.fits_g else named
+
+    def priors(self, size: int) -> tuple[Tensor, Tensor]:
+        """Return the rows [Q, size] and the targets [Q] of what the user knows, in its errors."""
+        names = [*self.parameters.names, "g"][: self.count + self.fits_g]
+        known = {name: x for name, x in self.options.known.items() if name in names}
+        rows = torch.zeros(len(known), size, dtype=torch.float64)
+        for row, (name, (_, error)) in zip(rows, known.items(), strict=True):
+            place = names.index(name)
+            row[place] = (self.parameters.scalars[0, 0] if place == self.count else 1) / error
+        return rows, rows.new_tensor([value / error for value, error in known.values()])
+
     def curves(self, forward: Forward, points: Tensor, data: Sequence[Data]) -> Tensor:
         """Return all curves [S, R, points] for `points` [S, R, P], without the linear unknowns."""
         values, ratio = points[..., : self.count], self.ratio(points)[..., None]
@@ -86,10 +113,9 @@ class Sample:
                 value = in_its_unit(curve, CHI_A_MOMENT * ratio**2 * chi)
             if self.options.free_spins:
                 value = value.lerp(self.free_spins(curve, ratio * g), points[..., -1:])
-            if curve.curve.quantity != "C" and self.options.background:
-                value = value + in_its_unit(
-                    curve, torch.full_like(curve.x, self.options.background)
-                )
+            background = self.options.of(curve.curve).background
+            if curve.curve.quantity != "C" and background:
+                value = value + in_its_unit(curve, torch.full_like(curve.x, background))
             found.append(value)
         return torch.cat(found, -1)
 
@@ -112,13 +138,12 @@ class Sample:
         found: dict[Term, list[Tensor]] = {}
         for place, curve in enumerate(data):
             one, name, terms = torch.ones_like(curve.x), curve.curve.name, {}
+            options = self.options.of(curve.curve)
             if curve.curve.quantity == "C":
-                terms = {
-                    (f"T^{k}", ""): curve.x**k for k in range(3, 3 + 2 * self.options.phonons, 2)
-                }
-                if self.options.heat_constant:
+                terms = {(f"T^{k}", ""): curve.x**k for k in range(3, 3 + 2 * options.phonons, 2)}
+                if options.heat_constant:
                     terms["constant", name] = one
-            elif self.options.background is None:
+            elif options.background is None:
                 terms["background", name] = in_its_unit(curve, one)
             for term, column in terms.items():
                 found.setdefault(term, [0 * x.x for x in data])[place] = column

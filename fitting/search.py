@@ -42,8 +42,10 @@ def descend(
     def linearized(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         curves, slopes = objective.with_slopes(points)
         residuals, slopes = objective.projected(objective.y - curves), objective.projected(slopes)
-        chi_square = residuals.square().sum(1).nan_to_num(math.inf)
-        return chi_square, (slopes @ residuals[..., None])[..., 0], slopes @ slopes.mT
+        chi_square = (residuals.square().sum(1) + objective.penalty(points)).nan_to_num(math.inf)
+        rows, targets = objective.sample.priors(points.shape[1])
+        pull = (slopes @ residuals[..., None])[..., 0] + (targets - points @ rows.T) @ rows
+        return chi_square, pull, slopes @ slopes.mT + rows.T @ rows
 
     points = points.clamp(*bounds)
     held = torch.zeros_like(points, dtype=torch.bool) if held is None else held
@@ -126,7 +128,7 @@ def explore(
     if not couplings:
         return distinct(objective, *descend(objective, known, bounds, budget), 1)
     each = objective.seconds * (SIZES / 3 + FIRST_STEPS + LATER_STEPS / SURVIVORS)
-    affordable = min(USUAL_SECONDS, budget.seconds / 2) / each
+    affordable = min(USUAL_SECONDS, budget.allowed / 2) / each
     count = int(max(min(16 * couplings**2 << attempt, 256 << attempt, affordable), 4))
     sizes = torch.logspace(
         math.log10(kelvins[0]), math.log10(kelvins[1]), SIZES, dtype=torch.float64

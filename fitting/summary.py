@@ -14,10 +14,11 @@ from ..analysis.alerts import Alert
 from ..analysis.uncertainty import few_bins_factor
 from ..analysis.value import Estimate
 from ..methods.budget import Budget
-from ..reports.fit_results import Comparison, Minimum, Refinement
+from ..reports.fit_results import SUPPORT, Comparison, Minimum, Refinement
 from .data import Data, abscissa
 from .diagnosis import Residuals, doubts
 from .fit import Fit
+from .forward.grids import direction_of
 from .search import profile_errors
 
 LOOSEST = 0.25  # an error above this share of the largest coupling leaves its coupling open
@@ -40,8 +41,9 @@ class Summary:
         reduced = (
             float(self.objective.projected(self.objective.y - self.curves).square().sum()) / free
         )
-        is_estimated = fit.sample.options.errors == "auto"
-        self.widening = few_bins_factor(free + 2) if is_estimated else math.sqrt(max(reduced, 1))
+        self.widening = (
+            few_bins_factor(free + 2) if fit.estimates_errors else math.sqrt(max(reduced, 1))
+        )
         self.covariance = self.widening**2 * self.objective.covariance(self.slopes)
 
     @cached_property
@@ -60,8 +62,7 @@ class Summary:
         return found
 
     def _g(self, point: Tensor) -> float:
-        of_file = self.sample.parameters.scalars[:, 0] @ np.r_[1, point[: self.sample.count]]
-        return float(of_file * self.sample.ratio(point))
+        return float(self.sample.g_of(point))
 
     def _covering(self) -> Tensor:
         """Return the least errors [P] that cover each minimum, and the floor of a long valley."""
@@ -93,7 +94,9 @@ class Summary:
         apart, lists = (y - fitted) / np.sqrt(variance), np.full((2, len(kept)), None)
         lists[:, kept] = fitted.tolist(), apart.tolist()
         level = ("constant" if curve.quantity == "C" else "background", curve.name)
-        held = Estimate((self.sample.options.background or 0.0) * (curve.quantity != "C"), 0.0)
+        held = Estimate(
+            (self.sample.options.of(curve).background or 0.0) * (curve.quantity != "C"), 0.0
+        )
         return Comparison(
             curve,
             lists[0].tolist(),
@@ -149,7 +152,7 @@ class Summary:
 
     @property
     def is_decisive(self) -> bool:
-        """Tell whether it fits, and fixes every coupling well enough for a surrogate to start."""
+        """Tell whether it fits, and fixes every coupling well enough for a colder fit to start from."""
         count, best = self.sample.count, self.fit.best
         errors = self.covariance.diagonal()[:count].sqrt()
         scales = self.objective.scales(best[None])[0, :count]
@@ -171,14 +174,40 @@ class Summary:
                         f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit}"
                         + f" ({shares.sum():.0%})" * (len(self.fit.data) > 1)
                     )
-            lines += [f"{name} rests mostly on {' and '.join(parts)}."] * bool(parts)
+            lines += [f"{name} {SUPPORT} {' and '.join(parts)}."] * bool(parts)
         return lines
+
+    def _exchanges(self) -> list[str]:
+        pairs = self.fit.exchanged(self.objective, self.fit.best)
+        return [
+            f"{self.names[i]} and {self.names[j]} can be exchanged with no change in any curve. "
+            "They are given in the order that is nearest to the file's values."
+            for i, j in pairs
+        ]
+
+    def _of_the_model(self, has_rivals: bool) -> list[Alert]:
+        """Warn of what the kind of model leaves open, however well it fits."""
+        parameters = self.sample.parameters
+        lattice = parameters.lattice
+        is_powder = all(direction_of(x, lattice) == () for x in self.fit.curves)
+        if not (is_powder and parameters.in_crystal_field.sum() > 1):
+            return []
+        found = (
+            "Several were found here, so none is given."
+            if has_rivals
+            else "The search found no other here, but the errors hold only for the terms that you freed."
+        )
+        message = (
+            f"Powder data seldom fix a crystal field, since many sets of its terms fit them. {found} "
+            "Add a single crystal's curves, or state measured values with --known."
+        )
+        return [Alert("crystal_field_open", message)]
 
     def _map(self) -> list[list[list[float]]]:
         """Return chi^2 over the error ellipse of the first two names, with the others following."""
         fit, objective = self.fit, self.objective
         side = int(
-            min(math.sqrt(3 * min(MAP_SECONDS, self.budget.seconds) / objective.seconds), 11)
+            min(math.sqrt(3 * min(MAP_SECONDS, self.budget.allowed) / objective.seconds), 11)
         )
         if len(self.names) < 2 or side < 5:
             return []
@@ -231,7 +260,10 @@ class Summary:
             if not k or is_other[k]
         ][:MOST_LISTED]
 
-        warnings = list(self.warnings)
+        warnings = [*self.warnings, *self._of_the_model(bool(minima[1:]))]
+        if any(x.code == "crystal_field_open" for x in warnings) and minima[1:]:
+            for name in np.array(self.names)[self.sample.parameters.in_crystal_field]:
+                values[name] = Estimate(best=values[name].best)
         loose = [name for name, x in values.items() if x.mean is None]
         if loose:
             advice = "Choose a minimum with --bounds, or add" if minima[1:] else "Add"
@@ -240,6 +272,14 @@ class Summary:
         if minima[1:]:
             message = "Other couplings fit about as well, and are listed. The errors cover them."
             warnings.append(Alert("other_minima", f"{message} More curves or --bounds may decide."))
+        if len(fit.unlikely):
+            rises = self.objective.rises(fit.unlikely, fit.best).tolist()
+            minima += [
+                Minimum(
+                    self.sample.parameters.named(x.numpy()), self._g(x), chi_square + rise, False
+                )
+                for x, rise in zip(fit.unlikely[:2], rises, strict=False)
+            ]
         if fit.coldest:
             message = (
                 f"The model cannot describe the points below {fit.coldest:.3g} K, so they are "
@@ -267,5 +307,9 @@ class Summary:
             warnings,
             self._map(),
             self.sample.parameters.units,
-            [*notes, *self._supports([x for x in self.names if values[x].mean is not None])],
+            [
+                *notes,
+                *self._exchanges(),
+                *self._supports([x for x in self.names if values[x].mean is not None]),
+            ],
         )

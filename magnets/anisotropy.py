@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .stevens import COUNT, ORDERS, RANKS, turned_multipoles
+
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Matrix = tuple[float, ...]  # nine numbers, row by row
@@ -22,6 +24,11 @@ IDENTITY = np.eye(3)
 
 def flat(matrices: ArrayLike) -> tuple[Matrix, ...]:
     return tuple(map(tuple, (np.reshape(matrices, (-1, 9)) + 0.0).tolist()))
+
+
+def as_rows(multipoles: Array) -> tuple[tuple[float, ...], ...]:
+    """Return the form that `Anisotropy` keeps, which is empty if all are zero."""
+    return tuple(map(tuple, (multipoles + 0.0).tolist())) if multipoles.any() else ()
 
 
 def square(matrices: ArrayLike) -> Array:
@@ -50,10 +57,11 @@ def cleaned(values: Array, size: float | None = None) -> Array:
 
 @dataclass(frozen=True)
 class Anisotropy:
-    """Each of the three lists may be empty.
+    """What a magnet has beyond J S_i.S_j. Each of the lists may be empty.
 
     H gains S_i.exchange.S_j on each bond, and S.single_ion.S on each site. The field lies along
-    the `direction` n, and acts on n.g.S, where `g` is in units of the magnet's own.
+    the `direction` n, and acts on n.g.S, where `g` is in units of the magnet's own. The
+    `multipoles` of each site are its static field and its crystal field, as `stevens.py` has them.
     """
 
     exchange: tuple[Matrix, ...] = ()
@@ -64,15 +72,31 @@ class Anisotropy:
     # 0 to 1, and the least weight that they give a loop, over that of an isotropic one.
     shift: float = 1.0
     floor: float = 1.0
+    multipoles: tuple[tuple[float, ...], ...] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.exchange or self.single_ion or self.g)
+        return bool(self.exchange or self.single_ion or self.g or self.multipoles)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.reshape(self.multipoles, (-1, COUNT))
+
+    @cached_property
+    def _orders(self) -> NDArray[np.int64]:
+        """The q of the multipoles that some site has."""
+        return np.asarray(ORDERS[self._rows.any(0)])
+
+    @property
+    def has_static_field(self) -> bool:
+        """Whether time reversal is broken even in no field."""
+        return bool(self._rows[:, RANKS[1]].any())
 
     def of_sites(self, sites: Iterable[int]) -> "Anisotropy":
         """With the tensors of these sites alone, and of no bond."""
         sites = list(sites)
         ions, g = (tuple(x[k] for k in sites) if x else () for x in (self.single_ion, self.g))
-        return replace(self, exchange=(), single_ion=ions, g=g)
+        multipoles = as_rows(self._rows[sites]) if self.multipoles else ()
+        return replace(self, exchange=(), single_ion=ions, g=g, multipoles=multipoles)
 
     def turned(self, frame: Array) -> "Anisotropy":
         """In the axes that are the rows of `frame`."""
@@ -81,7 +105,10 @@ class Anisotropy:
             for x in (self.exchange, self.single_ion, self.g)
         )
         direction = self.direction and tuple(cleaned(frame @ self.direction).tolist())
-        return replace(self, exchange=exchange, single_ion=ions, g=g, direction=direction)
+        found = replace(self, exchange=exchange, single_ion=ions, g=g, direction=direction)
+        if not self.multipoles:
+            return found
+        return replace(found, multipoles=as_rows(turned_multipoles(self._rows, frame)))
 
     @property
     def component(self) -> str:
@@ -113,12 +140,16 @@ class Anisotropy:
         tensors, vectors = cleaned(self._distinct), self.probes[0]
         if tensors[:, 2, :2].any() or tensors[:, :2, 2].any() or vectors[..., :2].any():
             return 1
-        return 0 if _is_axial(tensors) else 2
+        if (self._orders % 2).any():
+            return 1
+        return 0 if _is_axial(tensors) and not self._orders.any() else 2
 
     @cached_property
     def is_real(self) -> bool:
         """Whether no term has one S^y."""
         tensors, vectors = cleaned(self._distinct), self.probes[0]
+        if (self._orders < 0).any():
+            return False
         return not (tensors[:, 1, ::2].any() or tensors[:, ::2, 1].any() or vectors[..., 1].any())
 
     @property
@@ -138,37 +169,50 @@ class Anisotropy:
             weights = np.random.default_rng(0).normal(size=len(tensors))
             mixed = np.tensordot(weights / abs(tensors).max(initial=1e-300), tensors, 1)
             axes += [1e4 * cross_vector(mixed), *np.linalg.eigh(mixed + mixed.T)[1].T]
-        return _units(axes)
+        fields = self._rows[:, RANKS[1]]
+        return _units([*axes, *fields / abs(fields).max(initial=1e-300)])
 
     def best_frame(self, along_z: bool) -> Array:
         """That with the smallest sectors, and with real numbers if it can have them."""
         own = Anisotropy(flat(self._distinct), (), tuple(set(self.g)), self.direction)
+        own = replace(own, multipoles=tuple(sorted(set(self.multipoles))))
         axes = own._axes()
         options = axes[:1] if along_z else axes
         z = min(options, key=lambda x: (0, 2, 1).index(own.turned(next(_frames(x, axes))).modulus))
         return next((x for x in _frames(z, axes) if own.turned(x).is_real), next(_frames(z, axes)))
 
     def symmetry_of_powder(self) -> tuple[Array, str]:
-        """A frame, and which directions are alike in it: all, those around z, the eight mirror
-        images of each, or only the opposite ones.
+        """Return a frame, and which directions are alike in it.
+
+        These are all (sphere), those around z (axis), the eight mirror images of each (octant),
+        only the opposite ones (none), or with a static field not even those (whole).
         """
-        if not cleaned(traceless(self._all), abs(self._all).max()).any():
+        if self.has_static_field:
+            return IDENTITY, "whole"
+        size = abs(self._all).max(initial=0)
+        if not (cleaned(traceless(self._all), size).any() or self.multipoles):
             return IDENTITY, "sphere"
         axes = replace(self, direction=POWDER)._axes()
-        turned = [(x, cleaned(x @ self._all @ x.T)) for z in axes for x in _frames(z, axes)]
-        for frame, own in turned:
-            if not (own[:, 2, :2].any() or own[:, :2, 2].any()) and _is_axial(own):
+        frames = [x for z in axes for x in _frames(z, axes)]
+        turned = [(x, cleaned(x @ self._all @ x.T), self.turned(x)._orders) for x in frames]
+        for frame, own, orders in turned:
+            is_tilted = own[:, 2, :2].any() or own[:, :2, 2].any()
+            if not (is_tilted or orders.any()) and _is_axial(own):
                 return frame, "axis"
-        mirrored = (frame for frame, own in turned if not (own * (1 - IDENTITY)).any())
-        return next(((x, "octant") for x in mirrored), (IDENTITY, "none"))
+        for frame, own, orders in turned:
+            if not ((own * (1 - IDENTITY)).any() or (orders % 2).any() or (orders < 0).any()):
+                return frame, "octant"
+        return IDENTITY, "none"
 
     def to_dict(self) -> dict[str, Any]:
-        return {x: getattr(self, x) for x in ("exchange", "single_ion", "g", "direction")}
+        names = ("exchange", "single_ion", "g", "direction", "multipoles")
+        return {x: getattr(self, x) for x in names}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Anisotropy":
         exchange, ions, g = (flat(stored[x]) for x in ("exchange", "single_ion", "g"))
-        return cls(exchange, ions, g, tuple(stored["direction"]))
+        multipoles = as_rows(np.array(stored.get("multipoles", ()), dtype=float))
+        return cls(exchange, ions, g, tuple(stored["direction"]), multipoles=multipoles)
 
 
 def _is_axial(tensors: Array) -> bool:

@@ -102,7 +102,7 @@ def build(
     for shell, count in enumerate(repeats if notices else (), 1):
         if count:
             log.warning(
-                "%s: %d J%d bond(s) fall on a pair that has a bond already, and are left out. "
+                "%s: %d of the J%d bonds fall on a pair that has a bond already, and are left out. "
                 "Other codes add them, and so does a magnet file.",
                 name,
                 count,

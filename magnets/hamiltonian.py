@@ -5,8 +5,9 @@ A state is a number whose digit k counts how far site k is raised above its lowe
 
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from .anisotropy import ROUNDING, Anisotropy, Array
 from .lattice import Lattice
+from .spin_operators import Complex
 
 Bond = tuple[int, int, float]
 LADDERS = np.array([[0.5, 0, 0.5], [0.5j, 0, -0.5j], [0, 1, 0]])  # S^x, S^y, S^z from S^-, S^z, S^+
@@ -105,22 +107,23 @@ def _sparse(values: Tensor, moves: Tensor, own: Tensor, among: Tensor) -> Rows:
 
 
 class SpinTerms(NamedTuple):
-    """sum S_i.T.S_j over the `pairs`, where i may be j, plus sum v_i.S_i."""
+    """The sum of S_i.T.S_j over the `pairs`, of v_i.S_i, and of any matrix on each of the `ions`."""
 
     pairs: Sequence[tuple[int, int]]
     tensors: Array
     vectors: Array  # [sites, 3]
+    ions: Mapping[int, Complex] = MappingProxyType({})
 
     def on(
         self, sites: list[int], pairs: Sequence[tuple[int, int]], own: Sequence[int]
     ) -> "SpinTerms":
-        """Those of some `pairs`, and of the single sites in `own`, numbered as in `sites`."""
-        wanted = {*pairs, *((k, k) for k in own)}
+        """Return those of some `pairs` and of the single sites `own`, numbered as in `sites`."""
+        wanted = set(pairs)
         kept = [k for k, pair in enumerate(self.pairs) if pair in wanted]
         ends = [(sites.index(i), sites.index(j)) for i, j in (self.pairs[k] for k in kept)]
-        return SpinTerms(
-            ends, self.tensors[kept], self.vectors[sites] * np.isin(sites, own)[:, None]
-        )
+        vectors = self.vectors[sites] * np.isin(sites, own)[:, None]
+        ions = {sites.index(k): x for k, x in self.ions.items() if k in own}
+        return SpinTerms(ends, self.tensors[kept], vectors, ions)
 
 
 def probes_of(lattice: Lattice) -> Array:
@@ -130,10 +133,8 @@ def probes_of(lattice: Lattice) -> Array:
 
 
 def terms_of(lattice: Lattice, zeeman: float = 0.0) -> SpinTerms:
-    ions = np.flatnonzero(lattice.single_ions.any((1, 2))).tolist()
-    pairs = [*lattice.bonds, *((k, k) for k in ions)]
-    tensors = np.r_[lattice.tensors, lattice.single_ions[ions]]
-    return SpinTerms(pairs, tensors, -zeeman * probes_of(lattice)[-1])
+    vectors = -zeeman * probes_of(lattice)[-1]
+    return SpinTerms(lattice.bonds, lattice.tensors, vectors, lattice.ion_matrices)
 
 
 def tensor_rows(
@@ -157,12 +158,19 @@ def tensor_rows(
         factors = LADDERS.T @ tensor @ LADDERS
         factors *= abs(factors) > ROUNDING * abs(tensor).max() / 10
         for (a, b), factor in zip(itertools.product(steps, repeat=2), factors.flat, strict=True):
-            first = ladder(spins[i] + b, a, square[i]) if i == j else steps[a][i]
+            product = partial(steps[a][i].mul, steps[b][j])
+            add(a * stride[i] + b * stride[j], a + b, complex(factor), product)
+    for site, matrix in terms.ions.items():
+        digit = (spins[site] + halves[site] / 2).long()
+        for a in range(-halves[site], halves[site] + 1):
+            # For each state, the conjugate of the element that leads from it to `a` steps higher.
+            elements = np.pad(matrix.diagonal(-a).conj(), (max(-a, 0), max(a, 0)))
+            elements *= abs(elements) > ROUNDING * abs(matrix).max() / 1000
             add(
-                a * stride[i] + b * stride[j],
-                a + b,
-                complex(factor),
-                partial(first.mul, steps[b][j]),
+                a * stride[site],
+                a,
+                float(elements.any()),
+                partial(torch.tensor(elements).take, digit),
             )
     for site, factors in enumerate(terms.vectors @ LADDERS):
         for a, factor in zip(steps, factors, strict=True):

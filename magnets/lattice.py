@@ -15,6 +15,8 @@ from .. import limits
 from ..errors import LatticeError
 from .anisotropy import IDENTITY, UNSEEN, Anisotropy, Array, square, strength
 from .rotated_bonds import Rotated, has_sign, rotated_bonds
+from .spin_operators import Complex
+from .stevens import COUNT, ion_matrix
 from .units import Laboratory
 
 Vectors = tuple[tuple[float, ...], ...]
@@ -64,7 +66,9 @@ class Lattice:
             object.__setattr__(self, "spins", None if set(spins) == {0.5} else spins)
         limits.check("The sum of 2S over the sites", sum(self.halves), limits.SITES, remedy)
         self._check_anisotropy()
-        if not self.bonds and not (self.anisotropy and self.anisotropy.single_ion):
+        if not (
+            self.bonds or (self.anisotropy and self.anisotropy.single_ion) or self.has_multipoles
+        ):
             raise LatticeError(f"{self.name} has no bonds. Use a lattice of two sites or more.")
         if len(self.couplings) != len(self.bonds):
             raise LatticeError(f"{self.name} needs one coupling for each bond.")
@@ -83,7 +87,7 @@ class Lattice:
             object.__setattr__(self, "anisotropy", None)
             return
         counts = (own.exchange, len(self.bonds)), (own.single_ion, self.sites), (own.g, self.sites)
-        for tensors, count in counts:
+        for tensors, count in (*counts, (own.multipoles, self.sites)):
             if len(tensors) not in (0, count) or not np.isfinite(tensors).all():
                 raise LatticeError(f"{self.name} needs a finite tensor for each bond or site.")
 
@@ -123,7 +127,16 @@ class Lattice:
     @property
     def conserves_moment(self) -> bool:
         """Whether the field acts on a conserved total S^z, so that it only shifts the levels."""
-        return not (self.modulus or self.has_own_moment)
+        return not (self.modulus or self.has_own_moment or self.has_static_field)
+
+    @property
+    def has_multipoles(self) -> bool:
+        """Whether it has a static field or Stevens operators of rank 4 or 6."""
+        return bool(self.anisotropy and self.anisotropy.multipoles)
+
+    @property
+    def has_static_field(self) -> bool:
+        return bool(self.anisotropy and self.anisotropy.has_static_field)
 
     @property
     def moment_ratio(self) -> float:
@@ -139,7 +152,9 @@ class Lattice:
     def has_tensors(self) -> bool:
         """Whether the chains need more than an isotropic magnet's loops."""
         own = self.anisotropy
-        return bool(own and (own.exchange or own.single_ion or self.has_own_moment))
+        return bool(
+            own and (own.exchange or own.single_ion or own.multipoles or self.has_own_moment)
+        )
 
     @property
     def is_powder(self) -> bool:
@@ -173,6 +188,18 @@ class Lattice:
         return square(own.single_ion) if own and own.single_ion else np.zeros((self.sites, 3, 3))
 
     @cached_property
+    def multipoles(self) -> Array:
+        """The row [N, COUNT] of each site."""
+        own = self.anisotropy
+        return np.array(own.multipoles) if own and own.multipoles else np.zeros((self.sites, COUNT))
+
+    @cached_property
+    def ion_matrices(self) -> dict[int, Complex]:
+        """All that H has on each single site in no field, for the sites that have anything."""
+        terms = enumerate(zip(self.halves, self.single_ions, self.multipoles, strict=True))
+        return {site: ion_matrix(*x) for site, x in terms if x[1].any() or x[2].any()}
+
+    @cached_property
     def strengths(self) -> tuple[float, ...]:
         """Of each bond: its J, or the size of its tensor with the sign of the trace."""
         own = self.anisotropy
@@ -184,11 +211,19 @@ class Lattice:
 
     @cached_property
     def largest_coupling(self) -> float:
-        return max([*map(abs, self.strengths), abs(self.single_ions).max()])
+        of_ions = [abs(self.single_ions).max()]
+        if self.has_multipoles:
+            of_ions = [np.linalg.norm(x, 2) / len(x) for x in self.ion_matrices.values()]
+        return float(max([*map(abs, self.strengths), *of_ions]))
 
     @cached_property
     def rotated(self) -> Rotated:
         """Its tensors as the chains take them."""
+        if self.has_multipoles:
+            raise LatticeError(
+                f"{self.name} has a static field or Stevens operators of rank 4 or 6, which Monte "
+                "Carlo cannot take. Use --method exact, lanczos or auto."
+            )
         shift = self.anisotropy.shift if self.anisotropy else 1.0
         return rotated_bonds(self.bonds, self.tensors, self.single_ions, self.halves, shift)
 
@@ -248,6 +283,8 @@ class Lattice:
 
         With anisotropy: whether H has a sign in the basis of the spins along the direction.
         """
+        if self.has_multipoles:
+            return True
         if self.anisotropy and self.has_tensors:
             own = self.aligned(along_z=True) if self.anisotropy.direction else self
             assert own.anisotropy is not None
@@ -336,5 +373,5 @@ def checked_spin(value: object, where: str) -> float:
     except (ValueError, ZeroDivisionError):
         spin = 0.0
     if not (0.5 <= spin <= limits.SPIN and (2 * spin).is_integer()):
-        raise LatticeError(f"{where}: the spin {value} is none of 1/2, 1, 3/2 and so on to 7/2.")
+        raise LatticeError(f"{where}: the spin {value} is none of 1/2, 1, 3/2 and so on to 8.")
     return spin

@@ -28,6 +28,7 @@ def _ions(lattice: Lattice) -> Indices:
     """The kind of each site."""
     own = lattice.anisotropy or Anisotropy()
     kinds = [lattice.halves, *(_kinds(np.array(x)) for x in (own.single_ion, own.g) if x)]
+    kinds.append(np.unique(lattice.multipoles, axis=0, return_inverse=True)[1])
     return np.unique(np.array(kinds).T, axis=0, return_inverse=True)[1]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .space_group import Array
-from .unit_cell import Periods, UnitCell
+from .unit_cell import Periods, UnitCell, wrap
 
 EVALUATIONS = 300_000  # momenta of all candidates of one size. Beyond that they are drawn
 NEARLY = 1.5  # the factor in the winding weight that a higher symmetry is worth
@@ -131,15 +131,27 @@ class Tori:
         moved = np.array(periods) @ self._point_group @ np.linalg.inv(periods)
         return int((abs(moved - moved.round()).max((1, 2)) < 1e-6).sum())
 
+    def merges_bonds(self, periods: Periods) -> bool:
+        """Tell whether two bonds fall on one pair of the torus, or one leads to its own site."""
+        ends = [
+            (x.first, x.second, wrap(x.offset, periods))
+            for link in self.crystal.links
+            for x in (link, link.reversed)
+        ]
+        return len(set(ends)) < len(ends)
+
+    def frustrates(self, periods: Periods) -> bool:
+        """Tell whether a torus frustrates what the crystal's strongest bonds leave free."""
+        return not (np.array(periods) @ self._orders.T % 1 == 0).all(0).any()
+
     def rated(self, options: list[Periods], cells: int) -> list[Torus]:
         """Best first, by the walks of about so many `cells`."""
         side = min(round(3 * cells ** (1 / self.axes)) + 6, round(EVALUATIONS ** (1 / self.axes)))
         fine = _periods((side,) * self.axes, itertools.repeat(0))
         infinite, found = self._walks(_momenta(fine) + 0.25 / side, cells).mean(), []
         for periods in options:
-            frustrates = not (np.array(periods) @ self._orders.T % 1 == 0).all(0).any()
             winding = abs(self._walks(_momenta(periods), cells).mean() - infinite)
-            found.append(Torus(frustrates, float(f"{winding:.6g}"), periods))
+            found.append(Torus(self.frustrates(periods), float(f"{winding:.6g}"), periods))
         return sorted(found)
 
     def compact(self, cells: int) -> Periods:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import limits
-from ..errors import LatticeError, LimitError
+from ..errors import LatticeError, LimitError, counted
 from .anisotropy import Anisotropy, Matrix, cleaned, flat, square, strength, traceless
 from .families import FAMILIES, Family
 from .lattice import Geometry, Lattice, Vectors
@@ -112,7 +112,7 @@ class UnitCell:
         name += " --open" * (not periodic)
         if min(size) < 1 or math.prod(size[axes:]) > 1:
             raise LatticeError(
-                f"{name}: its cell has {axes} side(s), each to be repeated once or more."
+                f"{name}: its cell has {counted(axes, 'side')}, each to be repeated once or more."
             )
         size = (*size, 1, 1)[:axes]
         periods = tuple(tuple(side * (i == j) for j in range(axes)) for i, side in enumerate(size))
@@ -139,11 +139,15 @@ class UnitCell:
                     on_pair.setdefault(pair, []).append(own)
         if notices and (added := sum(len(x) - 1 for x in on_pair.values())):
             log.warning(
-                "%s: %d bond(s) fall on a pair that has one, and are added to it.", name, added
+                "%s: %s on a pair that has a bond already, and the couplings add up.",
+                name,
+                counted(added, "bond falls", "bonds fall"),
             )
         if notices and dropped:
             log.warning(
-                "%s: %d bond(s) lead from a site to itself, and are dropped.", name, dropped
+                "%s: %s from a site to itself. Such bonds are dropped.",
+                name,
+                counted(dropped, "bond leads", "bonds lead"),
             )
         sums = {pair: own for pair, x in on_pair.items() if (own := _summed(x)).strength}
         anisotropy = self.anisotropy.of_sites(list(range(each)) * len(cells))

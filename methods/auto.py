@@ -57,8 +57,11 @@ class Auto(Method):
         )
 
     def check(self, task: Task) -> None:
-        if not self._whole(task, math.inf):
-            self._stepwise(task.lattice).check(task)
+        if self._whole(task, math.inf):
+            return
+        if task.lattice.has_multipoles:  # Only Lanczos could take it, and says why it cannot.
+            next(x for x in self.members if x.name == "lanczos").check(task)
+        self._stepwise(task.lattice).check(task)
 
     def seconds(self, task: Task) -> float:
         options = (self._whole(task, math.inf), self._stepwise(task.lattice))
@@ -70,12 +73,12 @@ class Auto(Method):
 
     def _plan(self, task: Task, budget: Budget) -> list[str]:
         """The method that runs alone, or else the one that takes over where the other ends."""
-        bounded = budget.seconds < math.inf
-        prompt = max(PROMPT_SECONDS, PROMPT_SHARE * budget.seconds if bounded else 0)
+        bounded = budget.allowed < math.inf
+        prompt = max(PROMPT_SECONDS, PROMPT_SHARE * budget.allowed if bounded else 0)
         if task.until_lost and self.serves_all(task.lattice):  # its grid is too dense for any other
             prompt *= 10
         alone = self._whole(task, prompt)
-        later = self._whole(task, 0.7 * budget.seconds if bounded else LAST_RESORT_SECONDS)
+        later = self._whole(task, 0.7 * budget.allowed if bounded else LAST_RESORT_SECONDS)
         if self._reachable(task) != task or ("entropy" in task.wanted and later):
             alone = alone or later or self._whole(task, math.inf)
         return [x.name if x else "" for x in (alone, later)]

@@ -19,18 +19,21 @@ class Budget:
     deadline: float = math.inf  # of them all, by `time.monotonic`
     target_error: float | None = None
     target: str = "energy"
+    # The seconds that the user allowed. A choice among methods may rest on this, which no clock
+    # changes, and never on the time that is left.
+    allowed: float = math.inf
 
     @property
     def seconds(self) -> float:
-        """That are left."""
+        """The time that is left."""
         return max(self.deadline - time.monotonic(), 0.0)
 
     def within(self, seconds: float) -> "Budget":
         return replace(self, deadline=time.monotonic() + seconds)
 
     def part(self, share: float) -> "Budget":
-        """With this share of the time that is left."""
-        return self.within(share * self.seconds)
+        """Return the budget with this share of the time that is left."""
+        return replace(self.within(share * self.seconds), allowed=share * self.allowed)
 
     def share(self, problems: int, ranks: Ranks, had: int = 0) -> "Share":
         """This rank's part of the next of so many problems, which `had` some samples before."""

@@ -1,18 +1,19 @@
 """What a method is asked, and what it works with."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from ..estimators.interface import Options
+from ..magnets.anisotropy import Direction
 from ..magnets.lattice import Lattice
 from ..magnets.observables import OF_PAIRS, OF_SPINS
 from ..magnets.problem import Node, Problem
+from ..magnets.unit_cell import UnitCell
 from ..runtime.interruption import Interruption
 from ..runtime.ranks import Ranks
 from ..runtime.workers import machine_cores
@@ -20,6 +21,7 @@ from ..samplers.sample_file import SampleFile
 from ..samplers.streams import Purpose, stream
 from .checkpoint import Checkpoint
 
+T = TypeVar("T")
 WORTH_A_PROCESS = 2.0  # seconds of work
 
 
@@ -32,6 +34,7 @@ class Task:
     wanted: tuple[str, ...] = ()  # beside the energy
     until_lost: bool = False  # whether all that lies past a withheld result may be left out
     files: tuple[SampleFile, ...] = ()  # samples to use, in place of new ones
+    crystal: UnitCell | None = None  # If it is of this infinite crystal, `lattice` gives the units.
 
     @property
     def problems(self) -> list[Problem]:
@@ -39,7 +42,7 @@ class Task:
 
     @property
     def fields(self) -> int:
-        """How many differ."""
+        """The number of different fields."""
         return len({field for _, field in self.nodes})
 
     @property
@@ -50,6 +53,15 @@ class Task:
     def probed(self) -> bool:
         """Whether anything in it depends on the direction."""
         return any(x in self.wanted for x in OF_SPINS) or any(field for _, field in self.nodes)
+
+    def along(self, direction: Direction) -> "Task":
+        """Return the task of an anisotropic magnet, with its field in this direction."""
+        assert self.lattice.anisotropy is not None
+        anisotropy = replace(self.lattice.anisotropy, direction=direction)
+        crystal = self.crystal
+        if crystal is not None:
+            crystal = replace(crystal, anisotropy=replace(crystal.anisotropy, direction=direction))
+        return replace(self, lattice=replace(self.lattice, anisotropy=anisotropy), crystal=crystal)
 
     @cached_property
     def aligned(self) -> "Task":
@@ -80,20 +92,24 @@ class Context:
     with_exact: bool = False  # whether exact values stand beside the estimates of a small magnet
     processes: int | None = None  # as the user said
     cores: int = 1  # that may be used otherwise
-    vectors: int | None = None  # of Lanczos, as the user said
-    steps: int | None = None
-    order: int | None = None  # of the series, as the user said
-    most_vectors: float = math.inf  # that a budget may buy for a crystal's torus
-    chains_above: float | None = None  # the temperature below which a crystal has no chains
-    same_tori: str = ""  # a name that runs of a crystal share, so that they take the same tori
-    is_rough: bool = False  # whether a crystal does without large tori, if it has small ones
+    method_options: tuple[object, ...] = ()  # Each method finds its own by their class.
     stage: str = ""  # its name in the checkpoint
     orientation: int = 0  # its number in a powder, which gives it streams of its own
+    repeat: int = 0  # its number among the rounds of a crystal, likewise
 
     @property
     def seed(self) -> int:
         seed = self.checkpoint.seed
+        if self.repeat:
+            seed = stream(seed, Purpose.ROUND, self.repeat) >> 1
         return stream(seed, Purpose.POWDER, self.orientation) >> 1 if self.orientation else seed
+
+    def options_of(self, kind: type[T]) -> T:
+        """Return the options of one method, or their defaults."""
+        return next((x for x in self.method_options if isinstance(x, kind)), kind())
+
+    def with_options(self, options: object) -> "Context":
+        return replace(self, method_options=(options, *self.method_options))
 
     def within(self, stage: str) -> "Context":
         """For a method that another one runs."""
@@ -109,6 +125,12 @@ class Context:
         self.checkpoint.stages[self.stage] = state
         if save:
             self.checkpoint.save()
+
+    def forget(self, stage: str) -> None:
+        """Drop what a finished stage and those within it have kept."""
+        stages = self.checkpoint.stages
+        for name in [x for x in stages if x == stage or x.startswith(f"{stage}/")]:
+            del stages[name]
 
     @contextmanager
     def shared_out(self, seconds: float, before: int = 0) -> Iterator[None]:

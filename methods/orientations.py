@@ -27,6 +27,9 @@ def orientations(anisotropy: Anisotropy, degree: int) -> dict[Direction, float]:
         points = np.array([np.sqrt(1 - height**2), 0 * height, height])
     found = Counter[Direction]()
     for point, weight in zip(points.T.round(14), weights / weights.sum(), strict=True):
-        point = abs(point) if symmetry != "none" else point * np.sign(point[point != 0][0])
+        if symmetry == "none":
+            point = point * np.sign(point[point != 0][0])
+        elif symmetry != "whole":
+            point = abs(point)
         found[tuple((cleaned(point @ frame) + 0.0).tolist())] += weight
     return dict(found)

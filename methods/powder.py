@@ -1,9 +1,8 @@
 """The mean over the directions of the field, of any method's results."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
@@ -17,10 +16,9 @@ from .context import Context, Task
 from .interface import Method
 from .orientations import DEGREES, orientations
 
-CONVERGED = 1e-5  # the share of a value by which two rules may differ, beside twice their noise
-USELESS = 0.1  # the share past which the value is withheld
+USELESS = 0.1  # the share of a value by which two rules differ, past which the value is withheld
 NEARLY_ZERO = 1e-4
-LONGEST = 600.0  # seconds of one rule past the second, with no --minutes
+MOST_WORK = 600.0  # of one rule past the second with no --minutes, in the seconds of `Method`
 SHARES = {3: 0.2, 5: 0.35}  # of the time that is left, for these rules. A later one takes half
 UNCONVERGED = Alert(
     "powder_unconverged",
@@ -66,14 +64,14 @@ def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
     return replace(found, observables=found.observables | unknown)
 
 
-def _judged(now: Result, before: Result) -> tuple[Result, bool]:
+def _judged(now: Result, before: Result, share: float) -> tuple[Result, bool]:
     """With errors that hold the change from the rule `before`, and whether that was small."""
     values, converged = [], True
     for x, y in zip(now.values, before.values, strict=True):
         if x.mean is not None and x.error is not None and y.mean is not None:
             noise, change = math.hypot(x.error, y.error or 0), abs(x.mean - y.mean)
             size = max(abs(x.mean), NEARLY_ZERO)
-            converged &= change <= CONVERGED * size + 2 * noise + (x.size_error or 0) / 2
+            converged &= change <= share * size + 2 * noise + (x.size_error or 0) / 2
             excess = math.sqrt(max(change**2 - noise**2, 0))
             x = replace(x, error=math.hypot(x.error, excess))
             x = x.withheld() if excess > max(USELESS * size, 2 * noise) else x
@@ -81,29 +79,30 @@ def _judged(now: Result, before: Result) -> tuple[Result, bool]:
     return now.with_values(values), converged
 
 
+@dataclass(frozen=True)
+class PowderOptions:
+    converged: float = 1e-5  # the share of a value by which two rules may differ, beside the noise
+    finest: int = DEGREES[-1]  # the degree of the last rule
+
+
 class Powder(Method):
     """`method` makes the one that runs for a direction, or for a magnet that is no powder."""
 
     name = "powder"
 
-    def __init__(
-        self, context: Context, method: Callable[[Context, Direction | None], Method]
-    ) -> None:
+    def __init__(self, context: Context, method: Callable[[Context], Method]) -> None:
         super().__init__(context)
         self.method = method
+        self.options = context.options_of(PowderOptions)
 
     def _along(self, task: Task, direction: Direction, number: int = 0) -> tuple[Method, Task]:
-        assert task.lattice.anisotropy is not None
-        own = replace(
-            task.lattice, anisotropy=replace(task.lattice.anisotropy, direction=direction)
-        )
         context = replace(self.context.within(f"direction {number}"), orientation=number)
-        return self.method(context, direction), replace(task, lattice=own)
+        return self.method(context), task.along(direction)
 
     def _first(self, task: Task) -> list[tuple[Method, Task]]:
         """The directions that it needs at least."""
         if not task.lattice.is_powder:
-            return [(self.method(self.context, None), task)]
+            return [(self.method(self.context), task)]
         assert task.lattice.anisotropy is not None
         degree = DEGREES[any(field for _, field in task.nodes)]
         found = [self._along(task, x) for x in orientations(task.lattice.anisotropy, degree)]
@@ -122,30 +121,38 @@ class Powder(Method):
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         """Finer and finer rules, for the fields whose results still change."""
-        anisotropy, ranks = task.lattice.anisotropy, self.context.ranks
+        anisotropy = task.lattice.anisotropy
+        stop = self.context.stop
         if anisotropy is None or anisotropy.direction:
-            return self.method(self.context, None).run(task, budget)
+            return self.method(self.context).run(task, budget)
         if not task.probed or len(orientations(anisotropy, DEGREES[0])) == 1:
             method, own = self._first(task)[0]
             return [_averaged([(x, 1.0)]) for x in method.run(own, budget)]
         known: dict[Direction, dict[Node, Result]] = {}
         found: dict[Node, tuple[Result, Result]] = {}  # by the last rule: judged, and as it came
-        left, pace = task.nodes, 0.0
-        for degree in DEGREES:
+        left = task.nodes
+        for degree in (x for x in DEGREES if x <= self.options.finest):
             rule = orientations(anisotropy, degree)
             new = [x for x in rule if x not in known]
-            allowed = budget.seconds if budget.seconds < math.inf else LONGEST
-            if degree > DEGREES[1] and ranks.largest([pace * len(new) > allowed])[0]:
+            is_optional = degree > DEGREES[1]
+            unsettled = replace(task, nodes=left)
+            method, along = self._along(unsettled, next(iter(rule)))
+            is_bounded = budget.deadline < math.inf
+            if is_optional and not is_bounded and method.seconds(along) * len(new) > MOST_WORK:
                 break
-            in_field = any(field for _, field in left)
-            share, begun = budget.part(SHARES.get(degree, 0.5) if in_field else 1), time.monotonic()
-            for k, direction in enumerate(new):
-                method, along = self._along(replace(task, nodes=left), direction, len(known) + 1)
-                results = method.run(along, share.part(1 / (len(new) - k)))
-                if self.context.stop.cut_short:
-                    return []
-                known[direction] = {(x.beta, x.field): x for x in results}
-            pace = (time.monotonic() - begun) / len(new) / 2  # a shorter run will do
+            share = budget.part(SHARES.get(degree, 0.5) if any(x[1] for x in left) else 1)
+            with stop.at(budget.deadline if is_optional else math.inf):
+                for k, direction in enumerate(new):
+                    method, along = self._along(unsettled, direction, len(known) + 1)
+                    results = method.run(along, share.part(1 / (len(new) - k)))
+                    if stop.cut_short:
+                        break
+                    known[direction] = {(x.beta, x.field): x for x in results}
+            if stop.cut_short and self.context.ranks.largest([stop()])[0]:
+                return []
+            if stop.cut_short:  # The time ran out, and the last whole rule stands.
+                stop.cut_short = False
+                break
             if not (left := self._update(found, left, [(known[x], w) for x, w in rule.items()])):
                 break
         for node in left:
@@ -166,7 +173,9 @@ class Powder(Method):
                 continue
             now = _averaged([(x[node], weight) for x, weight in rule])
             judged, converged = (
-                _judged(now, found[node][1]) if node in found else (now, not node[1])
+                _judged(now, found[node][1], self.options.converged)
+                if node in found
+                else (now, not node[1])
             )
             found[node] = judged, now
             left += [node] * (not converged)

@@ -23,6 +23,7 @@ from ..reports.report import Result
 from .budget import Budget
 from .context import Context, Task
 from .interface import Method
+from .powder import Powder
 
 MOST_STEPS, MOST_RUNS = 60, 12  # toward h': of a cheap function, and of a method
 ORDERED = Alert(
@@ -55,6 +56,11 @@ def _moved(value: Estimate, mean: float, slope: float) -> Estimate:
     """Give a value another mean, and errors that grow by this factor."""
     scaled = value.scaled(abs(slope))
     return Estimate(mean, scaled.error, uncorrected_mean=mean, size_error=scaled.size_error)
+
+
+def dressed(kind: Callable[[Context], Method], context: Context) -> Method:
+    """Return a method that also takes a powder, a mean field and a Weiss temperature."""
+    return Surroundings(context, lambda inner: Powder(inner, kind))
 
 
 class Surroundings(Method):
@@ -114,7 +120,7 @@ class Surroundings(Method):
         excess = bare.field + feedback * (moment.mean or 0) - field
         noise = abs(feedback) * (moment.total_error or 0)
         step = 0.0
-        if abs(excess) > max(1e-9 * abs(field), 2 * noise):
+        if abs(excess) > max(1e-9 * abs(field), 2 * noise, 1e-12):
             step = -excess / stiffness if stiffness > 0.05 else -excess + bare.field / 2
             step = step if (bare.field + step) * field > 0 else -bare.field / 2
         weiss = 1 - units.weiss * bare.beta

@@ -4,9 +4,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..magnets.anisotropy import Array, cleaned, cross_matrix, cross_vector, traceless
+from ..magnets.anisotropy import (
+    ROUNDING,
+    Array,
+    cleaned,
+    cross_matrix,
+    cross_vector,
+    square,
+    traceless,
+)
 from ..magnets.families import Step
 from ..magnets.space_group import SpaceGroup, reversed_bond
+from ..magnets.stevens import COUNT, RANK_TWO, RANKS, rounded_off, turned_multipoles
 
 TOLERANCE = 1e-3  # of a tensor's anisotropic part, which allows for entries such as 0.866
 VECTOR_NAMES = ("D1", "D2", "D3")
@@ -31,6 +40,28 @@ class Allowed:
     def part(self, tensor: Array) -> Array:
         images = [turn @ (tensor.T if flip else tensor) @ turn.T for turn, flip in self.operations]
         return cleaned(np.mean(images, 0), abs(tensor).max())
+
+    def multipoles(self, rows: Array) -> Array:
+        """Return the allowed part of a site's multipoles."""
+        images = [turned_multipoles(rows, turn) for turn, _ in self.operations]
+        return rounded_off(np.mean(images, 0), rows, ROUNDING)
+
+    def spelt_stevens(self) -> str:
+        """Spell the Stevens terms. One that follows from another is a multiple of its name."""
+        tensors = np.array(list(RANK_TWO.values()), dtype=float).reshape(5, 9)
+        images = np.array([self.part(x).flatten() for x in square(tensors)])
+        parts = {2: images @ tensors.T / (tensors**2).sum(1)}
+        parts |= {k: self.multipoles(np.eye(COUNT))[RANKS[k], RANKS[k]] for k in (4, 6)}
+        entries = []
+        for rank, part in parts.items():
+            orders = sorted(range(-rank, rank + 1), key=lambda q: (abs(q), -q))
+            names = [f"B{rank}{q}".replace("-", "m") for q in orders]
+            rows = _echelon(part[:, np.add(orders, rank)])
+            free = [names[int((row != 0).argmax())] for row in rows]
+            for name, factors in zip(names, rows.T, strict=True):
+                if factors.any():
+                    entries.append(f"{name} = {_entry(factors, free)}")
+        return f"stevens = {{{', '.join(entries)}}}"
 
     def holds(self, tensor: Array) -> bool:
         off = cleaned(tensor - self.part(tensor), abs(tensor).max())
@@ -82,12 +113,12 @@ def _echelon(rows: Array) -> Array:
     return np.asarray(rows[:done].round(6))
 
 
+def _entry(factors: Array, names: Iterable[str]) -> str:
+    terms = [f"{x:+.6g}*{name}" for x, name in zip(factors, names, strict=False) if x]
+    text = "".join(terms).replace("+1*", "+").replace("-1*", "-").removeprefix("+")
+    return f'"{text}"' if text else "0"
+
+
 def _entries(factors: Array, names: Iterable[str]) -> str:
-    """Three of them, from the `factors` [names, 3]."""
-
-    def entry(own: Array) -> str:
-        terms = [f"{x:+.6g}*{name}" for x, name in zip(own, names, strict=False) if x]
-        text = "".join(terms).replace("+1*", "+").replace("-1*", "-").removeprefix("+")
-        return f'"{text}"' if text else "0"
-
-    return f"[{', '.join(map(entry, factors.T))}]"
+    """Spell three entries, from the `factors` [names, 3]."""
+    return f"[{', '.join(_entry(x, names) for x in factors.T)}]"

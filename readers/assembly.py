@@ -2,7 +2,7 @@
 
 import logging
 
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
 from ..magnets.lattice import Lattice
 from ..magnets.unit_cell import Link, UnitCell, check_links
 
@@ -24,7 +24,10 @@ def assemble(links: list[Link], name: str, labels: tuple[str, ...] | None) -> La
         log.warning("%s has no site 0, so its sites count from 1. Results count from 0.", name)
     if idle := [link.line for link in links if link.coupling == 0]:
         log.warning(
-            "%s: no bond for the %d line(s) with J = 0, from line %d.", name, len(idle), idle[0]
+            "%s: no bond for the %s with J = 0, from line %d.",
+            name,
+            counted(len(idle), "line"),
+            idle[0],
         )
     kept = [x._replace(first=x.first - base, second=x.second - base) for x in links if x.coupling]
     if axes := max(

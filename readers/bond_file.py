@@ -6,7 +6,7 @@ import re
 from collections import Counter
 
 from .. import limits
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
 from ..magnets.lattice import Lattice
 from ..magnets.unit_cell import Link, UnitCell
 from .assembly import assemble
@@ -153,7 +153,7 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
         if not 2 <= count <= width or shifted:
             form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
             raise LatticeError(
-                f"{name}, line {row.line} has {count} field(s), where {form}. Name further "
+                f"{name}, line {row.line} has {counted(count, 'field')}, where {form}. Name further "
                 "columns in "
                 "a header, start a comment with #, and use semicolons with decimal commas."
             )
@@ -222,9 +222,9 @@ def _couplings(data: list[Row], column: int | None, name: str, named: bool) -> l
         )
     if given and bare:
         log.warning(
-            "%s: J = 1 on the %d line(s) with no coupling, from line %d.",
+            "%s: J = 1 on the %s with no coupling, from line %d.",
             name,
-            len(bare),
+            counted(len(bare), "line"),
             bare[0].line,
         )
     values = dict(zip(given, numbers(list(given.items()), "coupling", name), strict=True))

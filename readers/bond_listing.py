@@ -4,7 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
+from ..magnets.rare_earths import ground_multiplet
 from .allowed_forms import Allowed
 from .magnet_bonds import length, pairs_within, spelt
 from .magnet_sites import Site, read_structure
@@ -44,6 +45,8 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
         first = [x.family for x in sites].index(family)
         allowed = Allowed.on_site(group, first)
         lines += [f"site {_placed(sites[first])}", *(f"  {allowed.spelt(x)}" for x in SITE_TENSORS)]
+        if sites[first].spin > 2.5 or ground_multiplet(sites[first].element):
+            lines.append(f"  {allowed.spelt_stevens()}")
     pairs = sorted(pairs_within(top, structure, distance), key=lambda x: length(x, structure))
     for number, own in enumerate(group.classes(pairs)[:MOST_CLASSES], 1):
         forms = {x: Allowed.on_bond(group, x) for x in own[:48]}
@@ -51,7 +54,7 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
         lines += [
             "",
             f"bond {number}: distance {length(plainest, structure):.4f}, {len(own)} in a cell, "
-            f"{forms[plainest].parameters} parameter(s)",
+            f"{counted(forms[plainest].parameters, 'parameter')}",
             f"  {spelt(plainest, sites)}",
             f"  {forms[plainest].spelt()}",
             f"  # from {_placed(sites[plainest[0]])} to {_placed(sites[plainest[1]], plainest[2])}",

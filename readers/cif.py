@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
 from ..magnets.lattice import Vectors
 from ..magnets.space_group import Array, SpaceGroup, orbit, separation
 from .cif_symmetry import Setting, named, settings_of
@@ -98,7 +98,7 @@ def _phase(blocks: list[tuple[str, Block]], phase: str, where: str) -> Block:
             for k, (name, x) in enumerate(phases, 1)
         )
         raise LatticeError(
-            f"{where} holds {len(phases)} phase(s). Choose one in the magnet file, as in "
+            f"{where} holds {counted(len(phases), 'phase')}. Choose one in the magnet file, as in "
             f"phase = 1. They are {listing}."
         )
     return chosen[0]
@@ -217,19 +217,19 @@ def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell
         for x in atoms
         if x.element == element and x.label not in kept
     ]
-    counted = [(x, len(y)) for x, y in placed if x.multiplicity]
+    checked = [(x, len(y)) for x, y in placed if x.multiplicity]
     # SHELXL once wrote the order of the site's symmetry under the multiplicity's tag.
-    is_order = all(x.multiplicity == len(setting.operations) / n for x, n in counted)
+    is_order = all(x.multiplicity == len(setting.operations) / n for x, n in checked)
     # A magnetic CIF may count its sites in the parent's cell. In any other file a common factor
     # could be a centring that the operations lack.
-    factors = {(x.multiplicity or 0) / n for x, n in counted}
+    factors = {(x.multiplicity or 0) / n for x, n in checked}
     is_scaled = setting.is_magnetic and len(factors) == 1
-    is_excused = len(counted) > 1 and (is_order or is_scaled)
+    is_excused = len(checked) > 1 and (is_order or is_scaled)
     if is_excused and not is_order and factors != {1}:
         notices.append(f"its multiplicities count {min(factors):g} cells, and are left aside.")
-    wrong = [(x, n) for x, n in counted if x.multiplicity != n and not is_excused]
+    wrong = [(x, n) for x, n in checked if x.multiplicity != n and not is_excused]
     objections = [
-        f"{x.label} has {n} image(s), but the multiplicity {x.multiplicity:g}"
+        f"{x.label} has {counted(n, 'image')}, but the multiplicity {x.multiplicity:g}"
         for x, n in wrong
         if x.element == element
     ]

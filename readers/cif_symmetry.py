@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
 from ..magnets.space_group import Array, keeps_lengths
 from .cif_text import Block, column, text
 
@@ -158,7 +158,9 @@ def settings_of(block: Block, cell: Array, where: str) -> list[list[Setting]]:
         raise LatticeError(f"{where} lists symmetry operations that do not suit its cell.")
     _check_products(given, operations, by_name, where)
     has_centrings = bool(magnetic and column(block, *CENTRINGS))
-    listed = Setting(f"its {len(operations)} listed operation(s)", operations, has_centrings)
+    listed = Setting(
+        f"its {counted(len(operations), 'listed operation')}", operations, has_centrings
+    )
     own = set(map(_key, operations))
     larger = [x for x in by_name if len(x.operations) > len(operations)]
     holding = [x for x in larger if own <= set(map(_key, x.operations))]

@@ -23,6 +23,7 @@ class Curve:
     label: str = ""  # such as ZFC, or cooling
     source: str = ""  # the columns, the masses and the mole that it was read with
     number: int = 1  # among the curves of its command
+    direction: list[float] | None = None  # of its field, if it has its own. A powder's is empty
 
     @property
     def observable(self) -> str:
@@ -37,6 +38,9 @@ class Curve:
             text = f"{self.quantity}(T)" + (
                 f" in {self.held:.3g} T" if (self.held or 0) > 1e-4 else ""
             )
+        if self.direction is not None:
+            along = ", ".join(f"{x:.3g}" for x in self.direction)
+            text += f" along ({along})" if along else " of a powder"
         return f"{text}, {self.label}" if self.label else text
 
     def within(self, coldest: float, hottest: float) -> "Curve | None":

@@ -95,7 +95,8 @@ def described(pairs: list[Step], structure: Structure) -> str:
     if all(site.position for site in structure.sites):
         where = f" at distance {span(length(x, structure) for x in pairs)}"
     neighbours = Counter(site for pair in pairs for site in pair[:2])
-    return f"{where}: {span(neighbours.values())} neighbour(s)"
+    noun = "neighbours" if max(neighbours.values()) > 1 else "neighbour"
+    return f"{where}: {span(neighbours.values())} {noun}"
 
 
 def _ends(bond: Table, known: list[str]) -> list[str]:
@@ -120,7 +121,7 @@ def _by_offset(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
         bond.refuse("offset", "offset counts whole cells, as in [1, 0, 0].")
     if any(offset[len(cell) :]) or 0 < len(offset) < len(cell):
         bond.refuse(
-            "offset", f"offset needs a number for each of the cell's {len(cell)} vector(s)."
+            "offset", f"offset needs a number for each vector of the cell, which has {len(cell)}."
         )
     return [(first, second, (*offset, 0, 0, 0)[: len(cell)])]
 

@@ -12,6 +12,7 @@ from ..magnets.anisotropy import (
     Anisotropy,
     Array,
     Matrix,
+    as_rows,
     cleaned,
     cross_vector,
     flat,
@@ -19,21 +20,33 @@ from ..magnets.anisotropy import (
     traceless,
 )
 from ..magnets.families import Step
+from ..magnets.stevens import RANKS
 from ..magnets.unit_cell import Link, UnitCell, check_links
 from ..magnets.units import Laboratory, kelvin
+from .crystal_fields import CONVENTION, crystal_fields, static_fields
 from .magnet_bonds import described, pairs_of, spelt, tensors_of
-from .magnet_sites import Site, Structure, read_structure, site_tensors
+from .magnet_sites import ION_KEYS, Site, Structure, given_on_sites, read_structure, site_tensors
 from .magnet_terms import Names
-from .toml_tables import ANISOTROPY, LACKING, WHERE_TENSORS_GO, Table, parse_toml
+from .toml_tables import (
+    ANISOTROPY,
+    CRYSTAL_FIELD,
+    LACKING,
+    WHERE_STEVENS_GOES,
+    WHERE_TENSORS_GO,
+    Table,
+    parse_toml,
+)
 
 log = logging.getLogger("ncv_torch")
 KEYS = (
     "name", "unit", "convention", "g", "spin", "cell", "cif", "element", "phase", "space_group",
-    "formula_units", "single_ion", "mean_field", "weiss", "couplings", "site", "bond",
+    "formula_units", "single_ion", "mean_field", "weiss", "couplings", "site", "bond", "ion",
+    "stevens", "static_field",
 )  # fmt: skip
 BOND_KEYS = ("sites", "offset", "distance", "tolerance", "symmetry", "J", "dm")
 UNITS = {"k": "K", "kelvin": "K", "mev": "meV", "cm-1": "cm-1", "1/cm": "cm-1", "cm1": "cm-1"}
 CONVENTIONS = {"j": "J", "+j": "J", "-j": "-J", "-2j": "-2J", "2j": "2J", "+2j": "2J"}
+ALMOST_ZERO = 1e-9  # stands for a refined name that starts at zero, which would drop its bonds
 FACTORS = {"J": 1, "-J": -1, "-2J": -2, "2J": 2}
 
 
@@ -45,10 +58,16 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
     structure, names = read_structure(top, path), Names(top, changes)
     sites, scale = structure.sites, kelvin(unit) if unit else 1.0
     links, description = _bonds(top, structure, names, FACTORS[convention], unit)
-    ions = scale * site_tensors(top, structure, "single_ion", names.single_ion, 0 * IDENTITY)
+    ions = scale * site_tensors(top, structure, ["single_ion"], names.single_ion, 0 * IDENTITY)
+    of_stevens, multipoles = crystal_fields(top, structure, names)
+    has_crystal_field = of_stevens.any() or multipoles.any()
+    fields = static_fields(top, structure, names)
+    multipoles[:, RANKS[1]] = -fields
+    tensors = ions + scale * of_stevens
     g, ratios = _g_tensors(top, structure, names, bool(unit))
-    anisotropy = Anisotropy((), flat(ions) if ions.any() else (), ratios)
-    if not (links or anisotropy.single_ion):
+    anisotropy = Anisotropy((), flat(tensors) if tensors.any() else (), ratios)
+    anisotropy = replace(anisotropy, multipoles=as_rows(scale * multipoles))
+    if not (links or anisotropy.single_ion or anisotropy.multipoles):
         top.refuse("", "there is no bond. Add one under [[bond]].")
     _say_idle_keys(top, bool(unit), bool(ratios), bool(links))
     labels = tuple(site.label for site in sites)
@@ -59,9 +78,9 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
         top.refuse(next(iter(around)), 'mean_field and weiss need a unit, such as unit = "K".')
     whole = "each ion" if structure.cell else "the molecule"
     description += [
-        f"a mean field of {around[x]:g} {unit} acts on the spin of {whole}"
+        f"a mean field of {_shown(around[x])} {unit} acts on the spin of {whole}"
         if x == "mean_field"
-        else f"chi is multiplied by T / (T - {around[x]:g} K)".replace("- -", "+ ")
+        else f"chi is multiplied by T / (T - {_shown(around[x])} K)".replace("- -", "+ ")
         for x in around
     ]
     mean_field = FACTORS[convention] * scale * around.get("mean_field", 0.0)
@@ -74,6 +93,8 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
             top.table("couplings").refuse(
                 name, f"nothing uses {name}. If it is an anisotropy, {WHERE_TENSORS_GO}"
             )
+        for name in (x for x in unused if CRYSTAL_FIELD.fullmatch(x.lower())):
+            top.table("couplings").refuse(name, f"nothing uses {name}. {WHERE_STEVENS_GOES}")
         log.warning("%s: no bond uses %s.", path.name, ", ".join(unused))
     sign = convention.replace("J", "") or "+"
     zeeman = f"g muB B sum S^z_i, with g = {g:g}" if unit else "h sum S^z_i"
@@ -85,12 +106,27 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
         )
         description += _site_lines(sites, ions / scale, g * square(ratios), g, unit)
     description.insert(0, hamiltonian)
+    if has_crystal_field:
+        description.append(CONVENTION)
+    for number, _ in given_on_sites(top, structure, "static_field"):
+        vector = ", ".join(f"{x + 0:.6g}" for x in fields[number])
+        description.append(
+            f"-b.S with b = [{vector}] {unit or ''}".rstrip() + f" on {labels[number]}"
+        )
+    is_rare_earth = has_crystal_field or any(given_on_sites(top, structure, "ion"))
+    if is_rare_earth and any(max(sites[k].spin for k in x[:2]) > 0.5 for x in links):
+        log.warning(
+            "%s: each coupling multiplies the total angular momenta J of its ions. One that was "
+            "published for their spins needs the factor g_J - 1 for each rare-earth end.",
+            path.name,
+        )
     if crystal := structure.crystal:
         description.append(
             f"{top.values['cif']}: {len(sites)} {sites[0].element} in a cell, by {crystal.setting}"
         )
     return UnitCell(
-        str(top.values.get("name", path.name)) + "".join(f" {k}={x:g}" for k, x in changes.items()),
+        str(top.values.get("name", path.name))
+        + "".join(f" {k}={x:g}" for k, x in changes.items() if x != ALMOST_ZERO),
         structure.cell,
         tuple(site.position or (0.0,) * len(structure.cell) for site in sites),
         tuple(links),
@@ -111,7 +147,7 @@ def _say_idle_keys(top: Table, has_unit: bool, has_g_tensors: bool, has_bonds: b
         idle.append((top, "g", "a magnet with no unit takes its field as h, which includes g"))
     if not (has_bonds or "mean_field" in top.values):
         idle.append((top, "convention", "it applies to bonds, and there are none"))
-    for key in ("spin", "g", "single_ion"):
+    for key in ION_KEYS:
         sites = top.tables("site")
         if sites and "cif" not in top.values and all(key in x.values for x in sites):
             idle.append((top, key, "every site has its own"))
@@ -132,11 +168,15 @@ def _laboratory(top: Table, structure: Structure, unit: str, g: float) -> Labora
     return Laboratory(unit, g, len(structure.sites) / units, mole, structure.formula(measured))
 
 
+def _shown(value: float) -> str:
+    return "0" if abs(value) <= 2 * ALMOST_ZERO else f"{value:.6g}"
+
+
 def _text(tensor: Array) -> str:
     """One number, a diagonal or three rows."""
     if not traceless(tensor).round(12).any():
-        return f"{tensor[0, 0]:g}"
-    rows = [f"[{', '.join(f'{x + 0:.6g}' for x in row)}]" for row in (*tensor, tensor.diagonal())]
+        return _shown(tensor[0, 0])
+    rows = [f"[{', '.join(map(_shown, row))}]" for row in (*tensor, tensor.diagonal())]
     return f"[{', '.join(rows[:3])}]" if (tensor * (1 - IDENTITY)).any() else rows[3]
 
 
@@ -169,8 +209,8 @@ def _g_tensors(
     top: Table, structure: Structure, names: Names, has_unit: bool
 ) -> tuple[float, tuple[Matrix, ...]]:
     """The magnet's g, and each site's tensor over that if any differs."""
-    tensors = site_tensors(top, structure, "g", names.g, 2 * IDENTITY)
-    g = names.g(top)[0, 0] if not isinstance(top.values.get("g", []), list) else 2.0
+    tensors = site_tensors(top, structure, ["g", "ion"], names.g, 2 * IDENTITY)
+    g = 2.0 if isinstance(top.values.get("g", []), list) else names.g(top)[0, 0]
     if not cleaned(tensors - tensors[0, 0, 0] * IDENTITY, g).any() and has_unit:
         return float(tensors[0, 0, 0]), ()
     g = float(np.linalg.svdvals(tensors).mean() if has_unit else g)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +11,15 @@ import numpy as np
 
 from ..magnets.anisotropy import Array, cleaned
 from ..magnets.lattice import Vectors, checked_spin
+from ..magnets.rare_earths import Multiplet, ground_multiplet
 from .allowed_forms import Allowed
 from .cif import Crystal, read_cif
 from .text import nearest
 from .toml_tables import Table
 from .units import ANY_ION
 
-SITE_KEYS = ("label", "spin", "g", "single_ion")
+ION_KEYS = ("ion", "spin", "g", "single_ion", "stevens", "static_field")  # of a site, or of all
+SITE_KEYS = ("label", *ION_KEYS)
 
 
 class Site(NamedTuple):
@@ -72,9 +74,25 @@ def _from_keys(top: Table) -> Structure:
     return Structure(cell, list(sites.values()))
 
 
+def multiplet_of(table: Table) -> Multiplet:
+    """Return J and Lande's g of the table's `ion`."""
+    name = str(table.values["ion"])
+    if (found := ground_multiplet(name)) is None:
+        table.refuse(
+            "ion", f"'{name}' is no rare-earth ion, such as Er3+. For others, give spin and g."
+        )
+    if not found.j:
+        table.refuse("ion", f"{name} has J = 0, and so no moment in its ground multiplet.")
+    return found
+
+
 def _spin(site: Table, top: Table) -> float:
-    table = site if "spin" in site.values else top
-    return checked_spin(table.values.get("spin", 0.5), table.where("spin"))
+    for table in (site, top):
+        if "spin" in table.values:
+            return checked_spin(table.values["spin"], table.where("spin"))
+        if "ion" in table.values:
+            return multiplet_of(table).j
+    return 0.5
 
 
 def _position(site: Table, cell: Vectors) -> tuple[float, ...] | None:
@@ -115,27 +133,41 @@ def _from_cif(top: Table, path: Path) -> Structure:
     return Structure(crystal.cell, sites, crystal)
 
 
-def site_tensors(
-    top: Table, structure: Structure, key: str, read: Callable[[Table], Array], default: Array
-) -> Array:
-    """[N, 3, 3]. With a CIF, the given tensor is that of one site of its family."""
-    found, sites = np.array([default] * len(structure.sites)), structure.sites
+def given_on_sites(top: Table, structure: Structure, *keys: str) -> Iterator[tuple[int, Table]]:
+    """Yield each site that has one of the keys, with the table that gives it.
+
+    With a CIF, that is only one site of each family, from which its images follow.
+    """
+    sites = structure.sites
     for number, site in enumerate(sites):
-        table = site.table if site.table and key in site.table.values else top
-        if key not in table.values:
+        table = site.table if site.table and site.table.values.keys() & set(keys) else top
+        if not table.values.keys() & set(keys):
             continue
+        label = site.family if table is top else str(table.values.get("label"))
+        if structure.crystal is None or site is next(x for x in sites if label in x[:2]):
+            yield number, table
+
+
+def site_tensors(
+    top: Table,
+    structure: Structure,
+    keys: Sequence[str],
+    read: Callable[[Table], Array],
+    default: Array,
+) -> Array:
+    """Return the tensor [N, 3, 3] of the first of the `keys`. The others may stand in for it."""
+    found = np.array([default] * len(structure.sites))
+    for number, table in given_on_sites(top, structure, *keys):
+        given = read(table)
         if (crystal := structure.crystal) is None:
-            found[number] = read(table)
-            continue
-        label = site.family if table is top else str(table.values["label"])
-        if site is not next(x for x in sites if label in x[:2]):
+            found[number] = given
             continue
         allowed = Allowed.on_site(crystal.group, number)
-        if not allowed.holds(given := read(table)):
+        if not allowed.holds(given):
             table.refuse(
-                key,
-                f"the symmetry of the site {site.label} forbids this tensor. It allows "
-                f"{allowed.spelt(key)}.",
+                keys[0],
+                f"the symmetry of the site {structure.sites[number].label} forbids this tensor. "
+                f"It allows {allowed.spelt(keys[0])}.",
             )
         for image, turn in crystal.group.site_images(number):
             found[image] = cleaned(turn @ allowed.part(given) @ turn.T)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import LatticeError
 from ..magnets.anisotropy import IDENTITY, Array, cleaned, cross_matrix
+from .magnet_sites import multiplet_of
 from .text import NUMBER, is_number, nearest
 from .toml_tables import Table
 
@@ -75,6 +76,9 @@ class Names:
             return np.array([self._row(table, key, x, shapes) for x in given])
         return np.diag(self._row(table, key, given, shapes))
 
+    def vector(self, table: Table, key: str) -> Array:
+        return self._row(table, key, table.values[key], "the three components of a vector")
+
     def dm(self, bond: Table) -> Array:
         given = bond.values.get("dm", [0, 0, 0])
         return cross_matrix(self._row(bond, "dm", given, "the three components of a vector"))
@@ -92,6 +96,8 @@ class Names:
         return tensor
 
     def g(self, site: Table) -> Array:
+        if "g" not in site.values:
+            return multiplet_of(site).g * IDENTITY
         tensor = self.tensor(site, "g")
         if not tensor.any() or (not isinstance(site.values["g"], list) and tensor[0, 0] < 0):
             site.refuse("g", "g must be positive.")

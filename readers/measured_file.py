@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import TextFileError
+from ..errors import TextFileError, counted
 from ..magnets.units import CHI_A_MOMENT, CURIE
 from . import measured_table, quantum_design
 from .curve import Curve
@@ -63,7 +63,7 @@ def _curves(lines: list[str], name: str, amount: Amount, columns: Sequence[str])
         raise TextFileError(f"{name} holds no curve: {left_out[0][0]}.")
     for cause in dict(left_out):
         count = sum(rows for other, rows in left_out if other == cause)
-        log.warning("%s: %d point(s) are left out: %s.", name, count, cause)
+        log.warning("%s: %s left out: %s.", name, counted(count, "point is", "points are"), cause)
     return curves
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import TextFileError
+from ..errors import TextFileError, counted
 from .ac_columns import ADVICE, marks_ac, primes
 from .points import Array, Points
 from .text import Row, Title, is_number, numbers, rows_of, titles_of
@@ -210,9 +210,9 @@ def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list
             raise
         if skipped := [x.line for x in rows[:first] if not x.commented]:
             log.warning(
-                "%s: %d row(s) from line %d on begin with no number, and are skipped.",
+                "%s: %s from line %d on. A row must begin with a number.",
                 name,
-                len(skipped),
+                counted(len(skipped), "row is skipped", "rows are skipped"),
                 skipped[0],
             )
         rows = rows[first:]
@@ -237,7 +237,12 @@ def _points(column: Column, columns: list[Column], data: list[Row], name: str, t
     where, quantity = f"{name}, line {top}", column.quantity
     rows = [row for row in data if row.cell(column.place).lower() not in GAPS]
     if gaps := sorted({x.line for x in data} - {x.line for x in rows}):
-        log.warning("%s: %d row(s) have no value, from line %d.", name, len(gaps), gaps[0])
+        log.warning(
+            "%s: %s no value, from line %d.",
+            name,
+            counted(len(gaps), "row has", "rows have"),
+            gaps[0],
+        )
 
     def read(own: Column, may_lack: bool = False) -> Array:
         cells = [(row.line, row.cell(own.place)) for row in rows]

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ..errors import TextFileError
+from ..errors import TextFileError, counted
 from .ac_columns import ADVICE, marks_ac
 from .points import Array, Points
 from .text import Row, Title, numbers, titles_of
@@ -106,7 +106,9 @@ def read_points(lines: list[str], start: int, name: str) -> list[Points]:
     if not found:
         raise TextFileError(f"{name} has no DC moment and no heat capacity in any row. {ADVICE}")
     if count := sum(map(is_ac, rows)):
-        logging.getLogger("ncv_torch").warning("%s: %d AC point(s) are left out.", name, count)
+        logging.getLogger("ncv_torch").warning(
+            "%s: %s left out.", name, counted(count, "AC point is", "AC points are")
+        )
     return found
 
 

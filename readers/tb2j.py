@@ -181,7 +181,7 @@ def _links(pairs: list[Pair], spins: dict[str, float], isotropic: bool, name: st
         sides[one_way(step)][step] = pair.line, tensor if step == one_way(step) else tensor.T
     if alone := sum(len(x) == 1 for x in sides.values()):
         log.warning(
-            "%s lists %d pair(s) in one direction only. The other is taken to be equal.",
+            "%s lists %d of its pairs in one direction only. The other is taken to be equal.",
             name,
             alone,
         )

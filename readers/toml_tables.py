@@ -9,11 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
-from ..errors import LatticeError
+from ..errors import LatticeError, counted
 from .text import lines_of, nearest
 
 # Terms that other codes have. Dropping one would give the results of another magnet.
-LACKING = re.compile(r"biquadratic|dipol.*|ring(exchange)?|stevens.*|b[246][0-6]")
+LACKING = re.compile(r"biquadratic|dipol.*|ring(exchange)?")
+CRYSTAL_FIELD = re.compile(r"stevens.*|b[246]m?[0-6]|cef|crystalfield")
 ANISOTROPY = re.compile(
     r"[dek]|d[xyz]|dmi?|dmvector|dzyalosh.*|.*anisotrop.*|aniso|j(x|y|z|xx|yy|zz|xy|perp)|delta|zfs|"
     r"singleion|kitaev|gamma|matrix|tensor|gtensor|g[xyz]"
@@ -22,6 +23,7 @@ WHERE_TENSORS_GO = (
     'a [[bond]] takes J = ["Jxy", "Jxy", "Jz"] or three rows, and dm = [0, 0, "Dz"]. '
     'A [[site]] takes single_ion = "D" or ["D", "E"], and g = [2.2, 2.2, 2.05].'
 )
+WHERE_STEVENS_GOES = 'A [[site]] takes stevens = {B20 = "B20", B43 = -1e-3}.'
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,11 @@ class Table:
             if LACKING.fullmatch(bare := re.sub(r"[\W_]", "", key.lower())):
                 self.refuse(
                     key,
-                    f"'{key}' is a term that we lack: only terms of one or two spin operators are "
-                    "supported. Remove it, if the magnet can do without.",
+                    f"'{key}' is a term that we lack: a bond has one spin operator at each end. "
+                    "Remove it, if the magnet can do without.",
                 )
+            if CRYSTAL_FIELD.fullmatch(bare):
+                self.refuse(key, f"there is no key '{key}' here. {WHERE_STEVENS_GOES}")
             if ANISOTROPY.fullmatch(bare):
                 self.refuse(
                     key, f"there is no key '{key}' here. For anisotropy, {WHERE_TENSORS_GO}"
@@ -104,7 +108,9 @@ class Table:
 
     def vector(self, key: str, value: object, length: int) -> tuple[float, ...]:
         if not isinstance(value, list) or len(value) != length:
-            self.refuse(key, f"{key} needs {length} number(s) in brackets, with decimal points.")
+            self.refuse(
+                key, f"{key} needs {counted(length, 'number')} in brackets, with decimal points."
+            )
         return tuple(self.number(key, item) for item in value)
 
     def choice(self, key: str, spellings: dict[str, str], default: str | None) -> str | None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .curves import CHI_T, MOLAR_LABELS, log_abscissa
+from ..errors import counted
+from .curves import CHI_T, MOLAR_LABELS, legend_below, log_abscissa
 from .fit_results import Comparison, Refinement
 from .fit_text import refined_value
 
@@ -44,17 +45,17 @@ def measured_panel(axes: Axes, found: Sequence[Comparison], reduced: bool = Fals
         style = _style(number, len(x))
         axes.plot(x[~lost] / scale, y[~lost], marker="o", mfc="none", label=label, **style)
         if lost.any():
-            label = None if number else "out of reach"
+            label = None if any(None in x.fitted for x in found[:number]) else "left out"
             axes.plot(x[lost] / scale, y[lost], "x", ms=4, color="0.6", label=label)
         x, fitted = np.array(each.line or [x, fitted])  # older result files have no line
-        axes.plot(x / scale, fitted, color="k", lw=1, zorder=3, label=None if number else "fitted")
+        axes.plot(x / scale, fitted, color=style["color"], lw=1, zorder=3)
     _abscissa(axes, found)
     if reduced:
         axes.set_xlabel("$B/T$ (T/K)")
     axes.set_ylabel(MOLAR_LABELS[CHI_T if curve.quantity == "chi T" else curve.observable])
     names = ", ".join(dict.fromkeys(each.curve.name for each in found))
     axes.set_title(as_text(names), fontsize="small", wrap=True)
-    axes.legend(fontsize="small")
+    legend_below(axes)
 
 
 def residual_panel(axes: Axes, found: Sequence[Comparison]) -> None:
@@ -84,5 +85,6 @@ def chi_square_panel(axes: Axes, found: Refinement) -> None:
     axes.set_xlabel(labels[0], parse_math=False)
     axes.set_ylabel(labels[1], parse_math=False)
     title = ", ".join(f"{name} = {refined_value(found, name)}" for name in names)
-    title += f"\n{len(found.minima) - 1} other minimum(s) elsewhere" * (len(found.minima) > 1)
+    if others := len(found.minima) - 1:
+        title += f"\n{counted(others, 'other minimum', 'other minima')} elsewhere"
     axes.set_title(title, fontsize="small", parse_math=False)

@@ -6,6 +6,8 @@ from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
 from ..readers.curve import Curve
 
+SUPPORT = "rests mostly on"  # marks the notes that say which points fix a name
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -28,6 +30,7 @@ class Comparison:
     noise: float | None = None
     misfit: float | None = None
     line: list[list[float]] = field(default_factory=list)  # x and y of the fit, on a dense grid
+    is_unfinished: bool = False  # whether more work may reach the points that are left out
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Minimum:
     couplings: dict[str, float]
     g: float
     chi_square: float
+    is_plausible: bool = True  # If its g is not, the errors of the best minimum do not cover it.
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Measured curves and their fit, as text."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
 
+from ..errors import counted
 from ..readers.curve import QUANTITIES, Curve
-from .fit_results import Comparison, Refinement
+from .fit_results import SUPPORT, Comparison, Refinement
 
 
 def curves_read(curves: Sequence[Curve]) -> list[str]:
@@ -25,34 +27,46 @@ def _span(curve: Curve, x: Sequence[float]) -> str:
     return f"{len(x)} points, from {min(x):.4g} to {max(x):.4g} {unit}"
 
 
-def fit_lines(found: Sequence[Comparison], refined: bool) -> list[str]:
-    """If the fit is `refined`, its verdict, its warnings and g have been said before."""
+def _curve_lines(found: Comparison, verbose: bool) -> list[str]:
+    curve = found.curve
+    details = []
+    if verbose and found.chi_square is not None:
+        unit = "J/(mol K)" if curve.quantity == "C" else "cm^3/mol"
+        details.append(f"background {found.background} {unit}; chi^2 = {found.chi_square:.4g}")
+        if found.noise is not None:
+            details[-1] += (
+                f"; scatter {found.noise:.2%} and smooth misfit {found.misfit:.2%} of its height"
+            )
+    if lost := [x for x, y in zip(curve.x, found.fitted, strict=True) if y is None]:
+        cause = "left out, not yet converged" if found.is_unfinished else "out of reach"
+        details.append(f"{cause}: {_span(curve, lost)}")
+    title = f"  curve {curve.number}, {curve.title} in {QUANTITIES[curve.quantity][1]}:"
+    return [title, *(f"    {x}" for x in details)] if details else []
+
+
+def fit_lines(found: Sequence[Comparison], is_refined: bool, verbose: bool) -> list[str]:
+    """Say how well the curves are met. A refinement gives its own verdict, and g."""
     fitted = [x for x in found if x.chi_square is not None]
     lines = ["Too few points are within reach for a fit."]
     if fitted:
-        first, chi_square = fitted[0], sum(x.chi_square or 0 for x in fitted)
+        first = fitted[0]
+        freedom = counted(sum(x.freedom for x in fitted), "degree of freedom", "degrees of freedom")
+        size = f"chi^2 = {sum(x.chi_square or 0 for x in fitted):.4g} for {freedom}"
         codes = {x.code for x in first.warnings} - {"missing_term", "large_background"}
-        verdict = "BAD FIT" if codes else "Fit"
         state = {True: " (converged)", False: " (not converged)", None: ""}[first.converged]
-        size = f"chi^2 = {chi_square:.4g} for {sum(x.freedom for x in fitted)} degrees of freedom"
-        lines = [f"The curves: {size}" if refined else f"{verdict}{state}: {size}"]
-        if not refined:
-            lines += [f"  WARNING {x.code}: {x.message}" for x in first.warnings]
-            lines += [f"  g = {first.g}"] * bool(first.g)
+        verdict = "The curves" if is_refined else f"{'BAD FIT' if codes else 'Fit'}{state}"
+        lines = [f"{verdict}: {size}"]
+        if first.g and not is_refined:
+            lines.append(f"  g = {first.g}")
         lines += [f"  {name} = {value}" for name, value in first.terms.items()]
-    for each in found:
-        curve = each.curve
-        lines.append(f"  curve {curve.number}, {curve.title} in {QUANTITIES[curve.quantity][1]}:")
-        if each.chi_square is not None:
-            unit = "J/(mol K)" if curve.quantity == "C" else "cm^3/mol"
-            lines.append(f"    background {each.background} {unit}; chi^2 = {each.chi_square:.4g}")
-        if each.noise is not None:
-            lines[-1] += (
-                f"; scatter {each.noise:.2%} and smooth misfit {each.misfit:.2%} of its height"
-            )
-        if lost := [x for x, y in zip(curve.x, each.fitted, strict=True) if y is None]:
-            lines.append(f"    out of reach: {_span(curve, lost)}")
-    return lines
+        backgrounds = {x.curve.name: x.background for x in fitted if x.curve.quantity != "C"}
+        if not verbose:
+            lines += [
+                f"  background of {k} = {x} cm^3/mol"
+                for k, x in backgrounds.items()
+                if x and x.error
+            ]
+    return lines + [line for each in found for line in _curve_lines(each, verbose)]
 
 
 def refined_value(found: Refinement, name: str) -> str:
@@ -63,18 +77,23 @@ def refined_value(found: Refinement, name: str) -> str:
     return "not fixed" if value.best is None else f"{value.best:.4g}{unit} at best, but not fixed"
 
 
-def refinement_lines(found: Refinement) -> list[str]:
-    """What is wrong comes first."""
-    lines = [f"WARNING {x.code}: {x.message}" for x in found.warnings]
-    lines.append(f"Refined, with a reduced chi^2 of {found.reduced_chi_square:.3g}:")
+def refinement_lines(found: Refinement, verbose: bool) -> list[str]:
+    is_bad = any(x.code == "bad_fit" for x in found.warnings)
+    lines = ["Refined values, of a BAD FIT:" if is_bad else "Refined values:"]
     lines += [f"  {name} = {refined_value(found, name)}" for name in found.values]
     lines += [f"  {name} = {value}" for name, value in found.combinations.items()]
     pairs = itertools.combinations(enumerate(found.values), 2)
-    if listed := [f"{a} and {b} {found.correlations[i][j]:+.2f}" for (i, a), (j, b) in pairs]:
+    listed = [f"{a} and {b} {found.correlations[i][j]:+.2f}" for (i, a), (j, b) in pairs]
+    if verbose and listed:
         lines.append(f"  correlations: {', '.join(listed)}")
     for other in found.minima[1:]:
         values = other.couplings | ({"g": other.g} if "g" in found.values else {})
         text = ", ".join(f"{name} = {x:.4g}" for name, x in values.items())
-        more = other.chi_square - found.minima[0].chi_square
-        lines.append(f"  another minimum: {text}, with chi^2 {more:+.2g}")
-    return lines + [f"  {x}" for x in found.notes]
+        kind = "another minimum" if other.is_plausible else "a minimum with an implausible g"
+        lines.append(
+            f"  {kind}: {text}, with chi^2 {other.chi_square - found.minima[0].chi_square:+.2g}"
+        )
+    notes = [x for x in found.notes if verbose or SUPPORT not in x]
+    return lines + [
+        textwrap.fill(x, 100, initial_indent="  ", subsequent_indent="    ") for x in notes
+    ]

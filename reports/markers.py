@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..analysis.value import Estimate
 
 Points = NDArray[np.float64]
-COLOURS = {"qmc": "C0", "exact": "C1", "series": "C2", "continuation": "C4"}
+COLOURS = {"qmc": "C0", "exact": "C1", "series": "C2", "continuation": "C4", "mps": "C9"}
 
 
 def numbers(values: Sequence[Estimate], field: str) -> Points:

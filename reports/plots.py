@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..errors import SettingError
 from ..storage import files
-from .curves import ExactAt, curve_names, curve_panel
+from .curves import ExactAt, curve_names, curve_panel, point_panel
 from .fit_panels import chi_square_panel, measured_panel, residual_panel
 from .maps import correlation_map, structure_factor_map
 from .report import Report
@@ -34,7 +34,10 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
         or len(report.comparisons) > 1
         or (report.comparisons and len({x.field for x in results}) > 1)
     ):
-        names = []  # the fields of the grid would only crowd them
+        names = []  # The fields of the grid would only crowd them.
+    if names and len(results) == 1:
+        names = []
+        painters.append(partial(point_panel, lattice=lattice, result=results[0]))
     painters += [
         partial(
             curve_panel,
@@ -58,21 +61,23 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
         raise SettingError("There is nothing to plot. Give a temperature.")
     columns = 2 if len(painters) in (2, 4) or (not names and len(painters) != 3) else 3
     rows = math.ceil(len(painters) / columns)
-    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
+    figure = Figure(figsize=(4.6 * columns, 4.0 * rows), layout="constrained")
     for number, paint in enumerate(painters, 1):
         paint(figure.add_subplot(rows, columns, number))
     # The last run's couplings are not the refined ones, which may even be withheld.
     words = (x for x in lattice.name.split(" ") if x.partition("=")[0] not in report.refined)
     name = "".join(c if c.isprintable() else "?" for c in " ".join(words))
-    used = " and ".join(sorted({x.estimator or "model" for x in results} - {"model"}))
-    title = f"{name}, model: {report.model or 'none'}" + f", estimator: {used}" * (
-        "loopwise" in used
-    )
+    title = name
     if (methods := sorted({x.method for x in results})) != ["qmc"]:
-        title = f"{name}, method: {' and '.join(methods)}"
+        title += f", by {' and '.join(methods)}"
+    elif report.model:
+        title += f", with the {report.model} network"
+    elif any(x.estimator == "loopwise" for x in results):
+        title += ", with the loop-wise estimator"
     if report.comparison and report.comparison.g:
         title += f", g = {report.comparison.g}"
-    if codes := sorted({alert.code for result in results for alert in result.warnings}):
+    alerts = refinement.warnings if refinement else [x for y in results for x in y.warnings]
+    if codes := sorted({alert.code for alert in alerts}):
         title += f"\nwarnings: {', '.join(codes)}"
     figure.suptitle(title, parse_math=False)
     return figure

@@ -11,6 +11,17 @@ from .record import Record
 
 
 @dataclass(frozen=True)
+class TorusValues:
+    """What one torus gave, on the way to the infinite crystal."""
+
+    sites: int
+    periods: list[list[int]]  # in the cells of its piece, as a lower triangular matrix
+    method: str
+    observables: dict[str, Estimate]
+    share: float = 1.0  # of the crystal's sites that lie in this piece and its equals
+
+
+@dataclass(frozen=True)
 class Result:
     """The estimates at one beta and field: `result["energy"].mean`, and `.error`.
 
@@ -23,6 +34,7 @@ class Result:
     structure_factor: list[Estimate]
     warnings: list[Alert]
     net_gain: dict[str, float | None]  # over our own plain sampling, at equal time
+    tori: Sequence[TorusValues] = ()  # of an infinite crystal, even where its value is withheld
 
     @property
     def beta(self) -> float:
@@ -48,7 +60,7 @@ class Result:
     @property
     def has_samples(self) -> bool:
         """Whether it is that of one set of chains."""
-        return self.method == "qmc" and "directions" not in self.record.own
+        return self.method == "qmc" and not {"directions", "rounds"} & self.record.own.keys()
 
     @property
     def sites(self) -> int | None:
@@ -99,6 +111,24 @@ class Level:
 
 
 @dataclass(frozen=True)
+class IonLevel:
+    """A level of one ion without its bonds, in no field."""
+
+    energy: float  # above the lowest, in the unit of the results
+    degeneracy: int
+    components: list[list[float]]  # each m_J with its weight, in the state of the largest <J_z>
+    g: list[float] | None = None  # the principal values of a doublet's g tensor, rising
+    axes: list[list[float]] | None = None  # the direction of each
+
+
+@dataclass(frozen=True)
+class Ion:
+    label: str  # of the first site that has these levels
+    spin: float
+    levels: list[IonLevel]
+
+
+@dataclass(frozen=True)
 class Report:
     """The results of one command, by beta."""
 
@@ -114,11 +144,19 @@ class Report:
     levels: list[Level] = field(default_factory=list)  # the lowest ones, if they were asked for
     request: dict[str, str] = field(default_factory=dict)  # digests of all that it depends on
     budget: dict[str, float] = field(default_factory=dict)  # the limits that the user gave it
+    ions: list[Ion] = field(default_factory=list)  # each kind by itself, beside the `levels`
 
     @property
     def refined(self) -> dict[str, Estimate]:
         """With `refine`: each coupling by its name, in its file's unit and convention, and g."""
         return self.refinement.values if self.refinement else {}
+
+    @property
+    def rounds(self) -> int | None:
+        """The rounds that an infinite crystal has completed. With the seed they repeat the run."""
+        return next(
+            (x.record.own["rounds"] for x in self.results if "rounds" in x.record.own), None
+        )
 
     @property
     def series(self) -> dict[str, list[float]] | None:

@@ -18,7 +18,7 @@ from ..readers.curve import Curve
 from ..storage import files
 from .fit_results import Comparison, Minimum, Refinement
 from .record import Record, no_bins
-from .report import Level, Report, Result
+from .report import Ion, IonLevel, Level, Report, Result, TorusValues
 
 FORMAT = 6
 
@@ -47,7 +47,7 @@ def _columns(stored: dict[str, Any], lead: str) -> tuple[Tensor, dict[str, Tenso
 
 
 def _bins(stored: dict[str, Any]) -> Bins:
-    if stored.get("method", "qmc") != "qmc" or "directions" in stored.get("own", ()):
+    if stored.get("method", "qmc") != "qmc" or {"directions", "rounds"} & {*stored.get("own", ())}:
         return no_bins()
     count, sums = _columns(stored["bins"], "count")
     if not (len(count) and (count > 0).all()):
@@ -79,6 +79,18 @@ def _entry(estimate: Estimate) -> dict[str, Any]:
 def _estimate(entry: dict[str, Any]) -> Estimate:
     tuples: dict[str, Any] = {key: tuple(entry[key]) for key in ("sites", "q") if key in entry}
     return Estimate(**entry | tuples)
+
+
+def _torus_to_dict(torus: TorusValues) -> dict[str, Any]:
+    values = {name: {"mean": x.mean, "error": x.error} for name, x in torus.observables.items()}
+    return vars(torus) | {"observables": values}
+
+
+def _torus(stored: dict[str, Any]) -> TorusValues:
+    values = {name: Estimate(**x) for name, x in stored["observables"].items()}
+    return TorusValues(
+        stored["sites"], stored["periods"], stored["method"], values, stored["share"]
+    )
 
 
 def _comparison_to_dict(found: Comparison) -> dict[str, Any]:
@@ -126,6 +138,7 @@ def report_to_dict(report: Report) -> dict[str, Any]:
             "samples": result.samples,
             "observables": observables,
             "warnings": [asdict(alert) for alert in result.warnings],
+            "tori": list(map(_torus_to_dict, result.tori)),
             "net_gain": result.net_gain,
             "payback_seconds": {name: result.payback_seconds(name) for name in result.net_gain},
         }
@@ -138,12 +151,14 @@ def report_to_dict(report: Report) -> dict[str, Any]:
         "seed": report.seed,
         "interrupted": report.interrupted,
         "bulk": report.bulk,
+        "rounds": report.rounds,
         "comparison": compared[0] if compared else None,
         "comparisons": compared,
         "refined": {name: _entry(x) for name, x in report.refined.items()} or None,
         "refinement": report.refinement and asdict(report.refinement),
         "series": report.series,
         "levels": list(map(asdict, report.levels)),
+        "ions": list(map(asdict, report.ions)),
         "request": report.request,
         "budget": report.budget,
         "results": results,
@@ -177,6 +192,7 @@ def load_report(path: str | PathLike[str]) -> Report:
                     structure_factor,
                     warnings,
                     entry["net_gain"],
+                    tuple(map(_torus, entry.get("tori", ()))),
                 )
             )
         interrupted = stored.get("interrupted", any(x.record.interrupted for x in results))
@@ -198,4 +214,8 @@ def load_report(path: str | PathLike[str]) -> Report:
             levels=[Level(**x) for x in stored.get("levels", ())],
             request=stored.get("request", {}),
             budget=stored.get("budget", {}),
+            ions=[
+                Ion(x["label"], x["spin"], [IonLevel(**y) for y in x["levels"]])
+                for x in stored.get("ions", ())
+            ],
         )

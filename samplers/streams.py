@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     HANDED_OUT = 13
     LANCZOS = 14
     POWDER = 16
+    ROUND = 17
 
 
 def stream(

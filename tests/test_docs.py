@@ -59,7 +59,7 @@ def checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 10)
-    monkeypatch.setattr("ncv_torch.commands.refine.STAND_IN_BITS", (10, 7))
+    monkeypatch.setattr("ncv_torch.fitting.rough.STAND_IN_BITS", (8, 8, 6))
 
 
 def assert_is_quoted(page, before, found, largest_error):

@@ -61,8 +61,8 @@ class MeasureSettings(Settings):
     )  # fmt: skip
     method: str | None = flag(
         "method", str,
-        "qmc, exact, lanczos, series, continuation or auto (default: auto with --size bulk or "
-        "--refine, else qmc)",
+        "qmc, exact, lanczos, series, continuation, mps or auto (default: auto with --size bulk "
+        "or --refine, else qmc)",
         name="NAME",
     )  # fmt: skip
     vectors: int | None = flag(
@@ -77,6 +77,16 @@ class MeasureSettings(Settings):
     chains_above: float | None = flag(
         "method", float, "with --size bulk: run no chains below this temperature", name="T"
     )
+    rounds: int | None = flag(
+        "method", int,
+        "with --size bulk or --refine: do so many rounds of work, whatever the clock says (default: until "
+        "--minutes, or a fixed amount of work)",
+        name="N",
+    )  # fmt: skip
+    bond_dimension: int | None = flag(
+        "method", int, "mps: the bond dimension (default: raised in rounds)", least=4, most=4096,
+        name="D",
+    )  # fmt: skip
     sampler: str | None = flag(
         "chains", str, "rsse or loop (default: loop where it applies and wins)", name="NAME"
     )
@@ -124,8 +134,9 @@ class MeasureSettings(Settings):
     )  # fmt: skip
     measured: PathLike | Sequence[PathLike] | None = flag(
         "fit", str,
-        "compare with the curves of chi, M or C in these tables or Quantum Design files", (),
-        many=True, name="FILE",
+        "compare with the curves of chi, M or C in these tables or Quantum Design files, or in "
+        "those that an experiment file (.toml) lists",
+        (), many=True, name="FILE",
     )  # fmt: skip
     sample_mass: float | Sequence[float] = flag(
         "fit", float, "the sample's mass in mg, for all files or for each", (), many=True, name="MG"
@@ -149,6 +160,10 @@ class MeasureSettings(Settings):
     bounds: str | Sequence[str] | Mapping[str, str] = flag(
         "fit", str, "keep a refined coupling within these limits", (), many=True,
         name="NAME=LOW:HIGH",
+    )  # fmt: skip
+    known: str | Sequence[str] | Mapping[str, str] = flag(
+        "fit", str, "what is known of a refined name or of g, as in g=2.15+-0.03", (), many=True,
+        name="NAME=VALUE+-ERROR",
     )  # fmt: skip
     columns: str | Sequence[str] = flag(
         "fit", str,
@@ -183,10 +198,11 @@ class MeasureSettings(Settings):
     levels: int | None = flag(
         "conditions",
         int,
-        "list so many of a molecule's lowest levels",
+        "list so many of the lowest levels of a molecule, and of each ion by itself",
         most=limits.EXACT_STATES,
         name="N",
     )
+    verbose: bool = flag("output", bool, "also print the diagnostics and every detail", False)
     no_exact: bool = flag("output", bool, "skip exact diagonalization", False)
     json: PathLike | None = flag(
         "output", str, "write the result here, and keep a checkpoint beside it", name="FILE"
@@ -268,14 +284,17 @@ class MeasureSettings(Settings):
             checked_value("--temperature-range", min(self.temperature_range), POSITIVE)
         self.exclusive("run", "refine")
         self.exclusive("merge", "levels")
-        if self.levels and self.is_bulk:
-            raise SettingError("--levels is for a molecule or a torus, and not for --size bulk.")
         if self.refine and isinstance(self.lattice, Lattice):
             raise SettingError("--refine reads the magnet file again, so give its path.")
-        if self.bounds and not self.refine:
-            raise SettingError("--bounds is for --refine NAME. Add that.")
-        if self.chains_above and not self.is_bulk:
-            raise SettingError("--chains-above is for --size bulk. Add that.")
+        for name in ("bounds", "known"):
+            if getattr(self, name) and not self.refine:
+                raise SettingError(f"{dashed(name)} is for --refine NAME. Add that.")
+        for name in ("chains_above", "rounds", "bond_dimension"):
+            if getattr(self, name) and not (self.is_bulk or (name == "rounds" and self.refine)):
+                raise SettingError(f"{dashed(name)} is for --size bulk. Add that.")
+        if self.method == "mps" and not self.is_bulk:
+            raise SettingError("--method mps solves infinite chains. Add --size bulk.")
+        self.exclusive("rounds", "minutes")
         if self.target == "entropy" and self.method_name in ("qmc", "continuation"):
             raise SettingError("Chains give no entropy. Choose another --target, or --method.")
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...magnets.anisotropy import Mask
+from ...magnets.anisotropy import Array, Mask
 from ...magnets.units import GAS_CONSTANT, bohr_kelvin
 from ...methods.series.method import LOWEST_ORDER
 from ...methods.series.network import Network
@@ -22,10 +22,10 @@ from ...methods.series.program import ORDER
 from ...methods.series.sums import coefficients, cost
 from ...readers.curve import Curve
 from ..data import Data
-from ..parameters import Named, Parameters
+from ..parameters import Parameters
 from .interface import Forward, InField, Response, evaluated
 
-Networks = Callable[[Named, int], Network]  # from couplings, and the edges that must not wind
+Networks = Callable[[Array, int], Network]  # from couplings, and the edges that must not wind
 # Relative errors: the largest of a fitted point, and that past which a search sees no value.
 PRECISE, HOPELESS = 0.01, 0.1
 SPARE = 1.15  # the ratios, over the terms of the highest polynomial
@@ -76,7 +76,7 @@ class Expansion(Forward):
         ]
 
     def _network(self, values: Tensor) -> Network:
-        return self.networks(self.parameters.usable(values.numpy()), self.order + 1)
+        return self.networks(values.numpy(), self.order + 1)
 
     def _monomials(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the couplings' size [..., 1], and the monomials of their ratios by degree."""

@@ -1,16 +1,18 @@
-"""The curves of an isotropic molecule, from its blocks of total spin.
+"""The curves of a molecule that conserves its moment, from its blocks of total spin or of S^z.
 
 H is linear in the couplings, so each term's blocks are built once. By the Hellmann-Feynman
 theorem a level's slope by a coupling is the mean of that term, so one diagonalization also gives
 every displaced copy. In a field, the state m of a multiplet has the energy E - g mu_B B m.
 """
 
-import itertools
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...magnets.lattice import Lattice
+from ...magnets.anisotropy import Direction
+from ...magnets.hamiltonian import basis, dense, tensor_rows
 from ...magnets.units import GAS_CONSTANT, bohr_kelvin
 from ...methods.spectra.diagonalization import eigensystem
 from ...methods.spectra.multiplets import spin_blocks
@@ -20,22 +22,45 @@ from ..parameters import Parameters
 from .interface import Forward, InField, Response, evaluated
 
 
-class Multiplets(Forward):
-    @staticmethod
-    def seconds_of(lattice: Lattice) -> float:
-        sectors = [*lattice.sectors.values(), 0]
-        blocks = [lower - upper for lower, upper in itertools.pairwise(sectors)]
-        return sum(3e-10 * x**3 + 1.5e-7 * x**2 + 2e-6 * x for x in blocks)
+def _sector_blocks(
+    parameters: Parameters, direction: Direction, device: torch.device
+) -> dict[float, Tensor]:
+    """Return the block [terms, K, K] of each S^z from zero up, with z along the direction."""
+    lattice = parameters.lattice
+    assert lattice.anisotropy is not None
+    terms = parameters.terms(replace(lattice.anisotropy, direction=direction).best_frame(True))
+    total = sum(lattice.halves)
+    blocks = {}
+    for raised in range(total // 2, -1, -1):
+        states = basis(lattice.halves, total - raised)
+        stack = torch.stack(
+            [dense(tensor_rows(lattice.halves, x, 0, states, states)) for x in terms]
+        )
+        blocks[total / 2 - raised] = (stack if stack.imag.any() else stack.real).to(device)
+    return blocks
 
-    def __init__(self, parameters: Parameters, device: torch.device) -> None:
-        lattice, units = parameters.lattice, parameters.lattice.laboratory
-        assert units is not None
-        self.g, self.mole = parameters.scalars[:, 0], units.formula_ions / lattice.sites
-        self.blocks = spin_blocks(lattice, list(parameters.exchange[:, :, 0, 0]), device)
-        self.seconds = self.seconds_of(lattice)
-        states = [(k, m - s) for k, s in enumerate(self.blocks) for m in range(round(2 * s + 1))]
-        self.block = torch.tensor([k for k, _ in states])
-        self.m = torch.tensor([m for _, m in states], dtype=torch.float64)
+
+class Multiplets(Forward):
+    """An isotropic molecule has no `direction`."""
+
+    def __init__(
+        self, parameters: Parameters, direction: Direction | None, device: torch.device
+    ) -> None:
+        lattice = parameters.lattice
+        assert lattice.laboratory is not None
+        self.mole = lattice.laboratory.formula_ions / lattice.sites
+        if direction is None:
+            self.g = parameters.scalars[:, 0]
+            self.blocks = spin_blocks(lattice, list(parameters.exchange[:, :, 0, 0]), device)
+            moments = [np.arange(-spin, spin + 0.5).tolist() for spin in self.blocks]
+        else:
+            self.g = parameters.g[:, 0] @ direction @ direction
+            self.blocks = _sector_blocks(parameters, direction, device)
+            moments = [sorted({-m, m}) for m in self.blocks]
+        sizes = [x.shape[-1] for x in self.blocks.values()]
+        self.seconds = sum(3e-10 * x**3 + 1.5e-7 * x**2 + 2e-6 * x for x in sizes)
+        self.block = torch.tensor([k for k, own in enumerate(moments) for _ in own])
+        self.m = torch.tensor([m for own in moments for m in own], dtype=torch.float64)
 
     def _levels(self, values: Tensor) -> list[Tensor]:
         """Return the levels [S, R, K] of each block."""
@@ -44,7 +69,9 @@ class Multiplets(Forward):
             energies, vectors = eigensystem(torch.tensordot(factors[:, 0].to(terms), terms, 1))
             levels = energies[:, None].cpu()
             if values.shape[1] > 1:
-                slopes = (vectors[:, None] * (terms[1:] @ vectors[:, None])).sum(2).cpu()
+                slopes = (
+                    (vectors[:, None].conj() * (terms[1:] @ vectors[:, None])).sum(2).real.cpu()
+                )
                 levels = levels + (values - values[:, :1]) @ slopes
             found.append(levels)
         return found

@@ -14,13 +14,15 @@ field at any temperature. `finer` doubles L and refines both grids, which shows 
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...magnets.anisotropy import Array, cleaned
+from ...errors import SettingError
+from ...magnets.anisotropy import Array, Direction, cleaned
 from ...magnets.hamiltonian import SpinTerms, basis, dense, tensor_rows
 from ...magnets.units import GAS_CONSTANT, bohr_kelvin
 from ...methods.orientations import orientations
@@ -29,6 +31,7 @@ from ...methods.spectra.thermodynamics import boltzmann, thermal
 from ...readers.curve import Curve
 from ..data import Data
 from ..parameters import Parameters
+from .grids import direction_of
 from .interface import Forward, InField, Response, between_fields
 
 # At each resolution: the degree of the powder's rule, the most fields, and the low levels.
@@ -75,20 +78,26 @@ class Operator:
 
 
 class Tensors(Forward):
-    def __init__(self, parameters: Parameters, curves: Sequence[Curve], device: torch.device):
+    """It serves those of the `curves` that have this `direction`."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        curves: Sequence[Curve],
+        direction: Direction,
+        device: torch.device,
+    ):
         from scipy.sparse.csgraph import connected_components
 
-        lattice, self.resolution = parameters.lattice, 0
+        lattice = parameters.lattice
         assert lattice.anisotropy is not None and lattice.laboratory is not None
-        self.anisotropy, self.mole = (
-            lattice.anisotropy,
-            lattice.laboratory.formula_ions / lattice.sites,
-        )
-        self.frame = (
-            self.anisotropy.symmetry_of_powder()[0]
-            if lattice.is_powder
-            else self.anisotropy.best_frame(along_z=True)
-        )
+        self.resolution = 0
+        self.anisotropy = replace(lattice.anisotropy, direction=direction)
+        self.mole = lattice.laboratory.formula_ions / lattice.sites
+        if direction:
+            self.frame = self.anisotropy.best_frame(along_z=True)
+        else:
+            self.frame = self.anisotropy.symmetry_of_powder()[0]
         self.axes = np.flatnonzero(self._rule(7, slice(None))[0].any(0))
         self.largest_moment = lattice.laboratory.g * bohr_kelvin() * sum(lattice.halves) / 2
         # A curve in so weak a field needs no diagonalization in it.
@@ -98,22 +107,22 @@ class Tensors(Forward):
             else self.largest_moment * (x.held or 0) / min(x.x) > LINEAR
             for x in curves
         ]
+        is_own = [direction_of(x, lattice) == direction for x in curves]
+        self.in_field = [x and y for x, y in zip(self.in_field, is_own, strict=True)]
         self.coldest = min(x.held or 1 if x.quantity == "M" else min(x.x) for x in curves)
         self.felt = torch.tensor((parameters.kelvin > 0) | parameters.in_g)
 
         states = basis(lattice.halves, 0, 1)
-        exchange = np.concatenate([parameters.exchange, parameters.ions], 1)
-        exchange, g = (cleaned(self.frame @ x @ self.frame.T) for x in (exchange, parameters.g))
-        pairs = [*lattice.bonds, *((k, k) for k in range(lattice.sites))]
+        g = cleaned(self.frame @ parameters.g @ self.frame.T)
 
         def matrices(terms: list[SpinTerms]) -> dict[int, Tensor]:
             return {
                 k: dense(tensor_rows(lattice.halves, x, 1, states, states)).to(device)
                 for k, x in enumerate(terms)
-                if not k or x.tensors.any() or x.vectors.any()
+                if not k or x.tensors.any() or x.vectors.any() or x.ions
             }
 
-        terms = matrices([SpinTerms(pairs, x, 0 * g[0, :, 0]) for x in exchange])
+        terms = matrices(parameters.terms(self.frame))
         pattern = torch.stack([x != 0 for x in terms.values()]).any(0).cpu().numpy()
         count, member = connected_components(pattern | (len(states) <= RESOLUTIONS[0][2]))
         blocks = [torch.tensor(np.flatnonzero(member == k), device=device) for k in range(count)]
@@ -122,6 +131,18 @@ class Tensors(Forward):
             Operator(matrices([SpinTerms([], x[:0], x[:, axis]) for x in g]), blocks)
             for axis in self.axes
         ]
+        if lattice.has_static_field:
+            self._check_remanence(torch.tensor(np.r_[1, parameters.start + 0.01])[None])
+
+    def _check_remanence(self, factors: Tensor) -> None:
+        """Refuse a magnet that has a moment in no field, whose M / B would diverge there."""
+        energies, moment = self._in_no_field(factors)
+        chances = (-energies[0] / self.coldest).softmax(0)
+        if (moment[0].diagonal(0, 1, 2).real @ chances).abs().max() > 1e-8 * moment.abs().max():
+            raise SettingError(
+                "With this static_field the magnet has a moment in no field, which no measured "
+                "curve has. Give g no part along the static field, as in g = [0, 0, 13]."
+            )
 
     @property
     def seconds(self) -> float:  # type: ignore[override]

@@ -24,7 +24,10 @@ def ion_terms(crystal: UnitCell) -> list[list[float]]:
     """Return the spin and the tensors of each site, rounded so that equal ions compare equal."""
     tensors = (crystal.anisotropy.of_sites([k]) for k in range(len(crystal.basis)))
     return [
-        [count, *(float(f"{y:.9g}") for matrix in x.single_ion + x.g for y in matrix)]
+        [
+            count,
+            *(float(f"{y:.9g}") for matrix in x.single_ion + x.g + x.multipoles for y in matrix),
+        ]
         for count, x in zip(crystal.halves, tensors, strict=True)
     ]
 

@@ -1,124 +1,222 @@
-"""The large tori of an infinite crystal: at which nodes they are sampled, and their size."""
+"""Large tori, sampled at one temperature and field in each round.
+
+The first round at a node samples a torus and one of half its side. Each later one doubles either
+the samples or the side, whichever error is larger. With a sign problem there is only one size.
+"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...analysis.reach import GROWTH, exponent
-from ...magnets.problem import Node
-from ...magnets.tori import Tori
-from ...magnets.unit_cell import UnitCell
-from ...reports.report import Result
-from ..budget import Budget
+from ...magnets.problem import Problem
+from ...magnets.tori import Tori, scaled
+from ...magnets.unit_cell import Periods
 from ..context import Context, Task
 from ..continuation import Continuation, frustration_of
 from ..interface import Method
+from ..qmc.loop_chains import LoopChains
 from ..qmc.method import MonteCarlo
-from .joining import ByNode, places_of
+from ..qmc.samplers import sampler_for
+from ..registry import METHODS
+from .findings import Finding
+from .grid import own_temperature
+from .joining import Joining
+from .options import Step
+from .source import Offer, Source
 
-MOST_NODES = 24  # that are sampled. A denser curve is interpolated between them
-CLOSEST = 0.2  # in ln T, between two anchors
 WEAK = 0.15  # the frustration up to which the continuation is more precise than small tori
-# The sites of a frustrated torus, by dimension. It shrinks as the sign problem grows.
-SITES = {1: (96, 64, 48), 2: (144, 96, 64, 48), 3: (216, 144, 96, 64)}
-EASY, HOPELESS = 2.0, 6.0  # exponents: up to which a torus is kept, and past which none is tried
-# With no sign: the least side in sites, its growth with the cold, and the most sites.
-SIDES = {1: (48, 24, 4096), 2: (16, 6, 16_384), 3: (8, 10, 8000)}
+HARD_SITES = 64  # of a torus that the loop algorithm cannot take
+# For the loop algorithm, by dimension: the least side in sites, its growth with beta times the
+# crystal's own temperature, and the most sites.
+SIDES = {1: (48, 24, 4096), 2: (16, 5, 16_384), 3: (8, 6, 8000)}
+FEWEST_SAMPLES = 1000
+FIRST_WORK = 0.3  # A cheap torus gets the samples that this much work buys.
+WORK_TO_START = 0.2  # of one run, beside the sweeps of its warm-up
+WARM_UP_SAMPLES = 2000
+HARD_WORK = 5.0  # the work of a sample with loop-wise weights and tempering, over that of its sweep
+HARD_ERROR = 0.01  # the relative error below which a sampler with a sign cannot improve a value
 
 
-def own_temperature(crystal: UnitCell) -> float:
-    """Return that at which neighbours become correlated: J for the square lattice of spins 1/2."""
-    squares = [k * (k + 2) / 4 for k in crystal.halves]
-    total = sum(x.strength**2 * squares[x.first] * squares[x.second] for x in crystal.links)
-    return 2 / 3 * math.sqrt(2 * total / len(squares))
+class Run(NamedTuple):
+    """The large torus is the `base` times 2 to the power `level`."""
+
+    node: int
+    base: Periods
+    level: int
+    samples: int
 
 
-class LargeTori:
-    """`kind` samples them. With none, that is the continuation where it suits, or the chains."""
+class LargeTori(Source):
+    name = "large tori"
+    is_prompt = False
 
-    def __init__(self, kind: type[Method] | None, context: Context, tori: Tori, task: Task) -> None:
-        self.context, self.tori, self.own = context, tori, own_temperature(tori.crystal)
-        self.wanted = tuple(x for x in task.wanted if x != "entropy")
-        strongest = max((field for _, field in task.nodes), key=abs)
-        usual = self.task(SITES[tori.axes][0], (1 / self.own, strongest))
-        lattice = usual.lattice
-        self.frustrated = lattice.frustrated
-        is_weak = not kind and lattice.frustrated and Continuation(context).suits(usual)
-        is_weak = is_weak and frustration_of(lattice).strength <= WEAK
-        self.kind = kind or (Continuation if is_weak else MonteCarlo)
-        self.has_sign = lattice.frustrated and self.kind is not Continuation
-        if context.options.estimator == "auto":  # which would choose this, after a trial
-            name = "plain" if lattice.has_tensors and not lattice.rotated.is_weak else "loopwise"
-            self.context = replace(context, options=replace(context.options, estimator=name))
+    def applies(self) -> bool:
+        if not self.crystal.cell or self.task.has_pairs:
+            return False
+        self.named = METHODS.get(self.options.using)
+        if self.named is None:
+            return self.options.using == "auto" and not self.task.lattice.has_multipoles
+        if self.named(self.context).serves_all(self.task.lattice):
+            return False
+        self.named(self.sampling(self.context)).check(
+            self._at(self.probe, int(self.grid.is_needed.argmax()))
+        )
+        return True
 
-    def task(self, sites: float, node: Node) -> Task:
-        crystal = self.tori.crystal
-        lattice = crystal.torus(self.tori.around(sites), crystal.name, notices=False)
-        return Task(lattice, (node,), self.wanted)
+    @cached_property
+    def tori(self) -> Tori:
+        return Tori(self.crystal)
 
-    def _sites(self, node: Node, hotter: Result | None = None) -> float | None:
-        """Return None if the result at a `hotter` node shows that this one is out of reach."""
-        if not self.has_sign:
-            least, growth, most = SIDES[self.tori.axes]
-            return min(max(least, growth * self.own * node[0]) ** self.tori.axes, most)
-        sizes = SITES[self.tori.axes]
-        if hotter is None:
-            return sizes[0 if node[0] * self.own < 0.9 else -1]
-        per_site = exponent(hotter.record.bins) / (hotter.sites or 1)
-        per_site *= (node[0] / hotter.beta) ** GROWTH
-        if per_site * sizes[-1] > HOPELESS:
-            return None
-        return next((x for x in sizes if per_site * x <= EASY), sizes[-1])
+    @cached_property
+    def probe(self) -> Task:
+        """A torus that shows which sampler applies, and what a site costs."""
+        task = self.on_torus(self.tori.around(HARD_SITES))
+        return task.along((0.6, 0.0, 0.8)) if task.lattice.is_powder else task
 
-    def _seconds(self, node: Node) -> float:
-        task, method = self.task(self._sites(node) or 0, node), self.kind(self.context)
-        return method.seconds(task) if method.applies(task) else math.inf
+    def _at(self, task: Task, node: int) -> Task:
+        wanted = tuple(x for x in task.wanted if x != "entropy")
+        return replace(task, nodes=(self.grid.nodes[node],), wanted=wanted)
 
-    def anchors(self, nodes: Sequence[Node], spacing: float, seconds: float) -> list[Node]:
-        """Spread anchors over the nodes, as many as the time allows with room to sample.
+    def sampling(self, context: Context) -> Context:
+        """Return the context with the estimator that a trial would choose."""
+        if context.options.estimator != "auto":
+            return context
+        lattice = self.probe.lattice
+        name = "plain" if lattice.has_tensors and not lattice.rotated.is_weak else "loopwise"
+        return replace(context, options=replace(context.options, estimator=name))
 
-        Each is the farthest from those before it. With a sign the hottest leads, else the coldest.
-        """
-        nodes = sorted(nodes, reverse=not self.has_sign)
-        places = places_of(self.task(SITES[self.tori.axes][0], (1, 0)).lattice, nodes)
-        apart, found = np.full(len(nodes), 1e9), list[Node]()
-        while len(found) < MOST_NODES and apart.max(initial=0) > spacing:
-            k = int(apart.argmax())
-            if (needs := self._seconds(nodes[k])) > seconds / 2:
-                apart[np.linalg.norm(places - places[k], axis=1) <= spacing] = 0
+    @cached_property
+    def samplers(self) -> dict[int, tuple[type[Method], bool, float]]:
+        """For each node that can be sampled: its method, whether that is easy, and a site's work."""
+        context = self.sampling(self.context)
+        lattice = self.probe.lattice
+        found = {}
+        for node, (beta, field) in enumerate(self.grid.nodes):
+            if beta * (self.options.chains_above or 0) > 1:
                 continue
-            found, seconds = [*found, nodes[k]], seconds - 2 * needs
-            apart = np.minimum(apart, np.linalg.norm(places - places[k], axis=1))
+            task = self._at(self.probe, node)
+            problem = Problem(lattice, beta, field)
+            is_weak = lattice.frustrated and not self.named and Continuation(context).suits(task)
+            is_weak = is_weak and frustration_of(lattice).strength <= WEAK
+            kind = self.named or (Continuation if is_weak else MonteCarlo)
+            if not kind(context).applies(task):
+                continue
+            sampler = sampler_for(problem, context.options, context.plan)
+            is_easy = kind is Continuation or issubclass(sampler, LoopChains)
+            if is_easy:
+                work = LoopChains.sweep_seconds(problem) * (3 if kind is Continuation else 1)
+            elif self.tori.axes > 1 or self.named:  # A chain's rings do better than RSSE.
+                work = HARD_WORK * sampler.sweep_seconds(problem)
+            else:
+                continue
+            found[node] = kind, is_easy, work / lattice.sites
         return found
 
-    def _one(self, sites: float, node: Node, budget: Budget) -> dict[Node, Result]:
-        task = self.task(sites, node)
-        method = self.kind(self.context.within(f"{node} on {task.lattice.sites}"))
-        if self.context.stop.cut_short or not method.applies(task):
-            return {}
-        return dict(zip(task.nodes, method.run(task, budget), strict=False))
+    def _sites(self, run: Run) -> int:
+        cells = math.prod(row[k] for k, row in enumerate(run.base))
+        return int(cells * len(self.crystal.basis) * 2 ** (run.level * self.tori.axes))
 
-    def run(self, nodes: Sequence[Node], budget: Budget, alone: float) -> tuple[ByNode, ByNode]:
-        """Sample from hot to cold, in each field until the sign is lost.
+    def _work(self, runs: list[Run]) -> float:
+        kind, is_easy, a_site = self.samplers[runs[0].node]
+        starts = len(runs) * (6 if kind is Continuation else 1 if is_easy else 20)
+        sweeps = sum(self._sites(x) * (x.samples + WARM_UP_SAMPLES) for x in runs)
+        return self.repeats(self._at(self.task, runs[0].node)) * (
+            starts * WORK_TO_START + a_site * sweeps
+        )
 
-        Below the temperature `alone`, where no small torus tells the size error, a torus of half
-        the side is sampled too. Its results come second.
-        """
-        large, halved = dict[Node, Result](), dict[Node, Result]()
-        hotter, lost = dict[float, Result](), set[float]()
-        for number, node in enumerate(ordered := sorted(nodes)):
-            field, left = node[1], [x[0] for x in ordered[number:] if x[1] not in lost]
-            if field in lost or (sites := self._sites(node, hotter.get(field))) is None:
-                lost.add(field)
+    @cached_property
+    def bases(self) -> dict[int, Periods]:
+        """The tori that have been looked up, by their rough number of sites."""
+        return {}
+
+    def _first_runs(self, node: int, has_small: bool) -> list[Run]:
+        _, is_easy, a_site = self.samplers[node]
+        axes = self.tori.axes
+        least, growth, most = SIDES[axes]
+        halvings = int(is_easy) + (not has_small)
+        side = max(least, growth * own_temperature(self.crystal) * self.grid.betas[node])
+        side = least * math.sqrt(2) ** round(2 * math.log2(side / least))  # Nodes share their tori.
+        sites = min(side**axes, most) if is_easy else HARD_SITES
+        smallest = max(round(sites / 2 ** (axes * halvings)), 2 * len(self.crystal.basis), 2**axes)
+        if smallest not in self.bases:
+            self.bases[smallest] = self.tori.around(smallest)
+        samples = self.budget.samples or max(int(FIRST_WORK / (a_site * sites)), FEWEST_SAMPLES)
+        return [Run(node, self.bases[smallest], x, samples) for x in range(halvings + 1)]
+
+    def _next_runs(self, node: int, before: list[Run], known: Joining) -> list[Run]:
+        """Return nothing if the node is lost, or if more of it cannot help."""
+        _, is_easy, _ = self.samplers[node]
+        last = max(before, key=lambda x: x.level)
+        samples = sum(x.samples for x in before if x.level == last.level)
+        name = known.loosest_sampled(node)
+        large = known.large[name]
+        if self.budget.samples or not np.isfinite(known.large["energy"].error[node]):
+            return []
+        if large.size_error[node] > large.error[node]:
+            larger = last._replace(level=last.level + 1, samples=max(samples // 2, FEWEST_SAMPLES))
+            return (
+                [larger] if is_easy and self._sites(larger) <= 4 * SIDES[self.tori.axes][2] else []
+            )
+        if not is_easy and large.error[node] > 4 * known.joint[name].total_error[node]:
+            return []
+        levels = range(max(last.level - 1, 0), last.level + 1)
+        return [last._replace(level=x, samples=samples) for x in levels]
+
+    @property
+    def is_owed(self) -> bool:
+        return bool(self.budget.samples)
+
+    def offer(self, known: Joining) -> Offer | None:
+        before: dict[int, list[Run]] = {}
+        spent: dict[int, float] = {}
+        for done in self.done:
+            runs = [Run(*x) for x in done.step["runs"]]
+            before.setdefault(runs[0].node, []).extend(runs)
+            spent[runs[0].node] = spent.get(runs[0].node, 0.0) + done.work
+        looseness = known.left_to_samplers.copy()
+        if self.budget.samples:
+            looseness = np.maximum(looseness, self.grid.is_needed)
+        options = {}
+        for line in self.grid.lines:
+            is_past_reach = False
+            for node in (x for x in line.tolist() if x in self.samplers and looseness[x]):
+                is_easy = self.samplers[node][1]
+                if node in before:
+                    options[node] = self._next_runs(node, before[node], known)
+                    is_past_reach |= not (is_easy or options[node] or self.budget.samples)
+                elif (
+                    is_easy
+                    or self.named
+                    or not (is_past_reach or known.is_within(HARD_ERROR)[node])
+                ):
+                    options[node] = self._first_runs(node, bool(known.groups))
+                    is_past_reach |= not is_easy  # With a sign, the hottest goes first.
+        works = {node: self._work(runs) for node, runs in options.items() if runs}
+        if not works:
+            return None
+        node = max(works, key=lambda x: looseness[x] / (spent.get(x, 0.0) + works[x]))
+        step = {"runs": list(map(tuple, options[node])), "method": self.samplers[node][0].name}
+        return Offer(step, works[node], looseness * np.isin(np.arange(len(looseness)), list(works)))
+
+    def run(self, step: Step, context: Context) -> list[Finding]:
+        kind = METHODS[step["method"]]
+        found = []
+        for number, run in enumerate(Run(*x) for x in step["runs"]):
+            periods = scaled(run.base, 2**run.level)
+            task = self._at(self.on_torus(periods), run.node)
+            inner = self.sampling(context.within(str(periods)))
+            inner = replace(inner, repeat=context.repeat + (number << 32))
+            if not (task.lattice.is_powder or kind(inner).applies(task)):
                 continue
-            # A colder node costs more, but with a sign the list ends early.
-            own = budget.part(1 / min(len(left), 5) if self.has_sign else node[0] / sum(left))
-            if node[0] * alone > 1:
-                halved |= self._one(sites / 2**self.tori.axes, node, own.part(0.25))
-            large |= self._one(sites, node, own)
-            if node in large and self.has_sign:
-                hotter[field] = large[node]
-                lost |= {field} if large[node]["energy"].mean is None else set()
-        return large, halved
+            results = self.solve(kind, inner, task, run.samples)
+            if context.stop.cut_short:
+                break
+            details = {"periods": periods, "sites": task.lattice.sites, "effort": run.samples}
+            common = 0.5 * (
+                kind is Continuation
+            )  # Its extrapolation errs alike at each temperature.
+            found.append(Finding.of("large torus", self.grid, results, common=common, **details))
+        return found

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ...magnets.lattice import Lattice
 from ...magnets.space_group import Array
 from ...magnets.unit_cell import Link, UnitCell
 from .equality import are_equal, ion_terms
 
 Integers = NDArray[np.int64]
 SAME = 2e-3  # of a cell vector
+REPORTED_CELLS = 24  # so that q = pi / 2, 2 pi / 3 and pi are among the momenta
 
 
 class Piece(NamedTuple):
@@ -45,6 +47,23 @@ def distinct_pieces(crystal: UnitCell) -> list[Piece]:
         else:
             found[twin] = Piece(found[twin].crystal, found[twin].share + share)
     return found
+
+
+def stand_in(crystal: UnitCell, with_pairs: bool = False) -> Lattice:
+    """Return a small torus that has each bond on a pair of its own, or the molecule itself.
+
+    It gives the units and the description of the crystal. For correlations and S(q), a chain's is
+    longer, and then also names the pairs and the momenta that are reported.
+    """
+    axes = range(len(crystal.cell))
+    reach = [max((abs(x.offset[k]) for x in crystal.links), default=0) for k in axes]
+    least = REPORTED_CELLS if with_pairs and len(reach) == 1 else 0
+    if not (
+        crystal.links or crystal.anisotropy.single_ion or crystal.anisotropy.multipoles
+    ):  # A lattice must have some term.
+        nothing = ((0.0,) * 9,) * len(crystal.basis)
+        crystal = replace(crystal, anisotropy=replace(crystal.anisotropy, single_ion=nothing))
+    return crystal.repeated(tuple(max(2 * x + 2, least) if x else 1 for x in reach) or (1,))
 
 
 def reduced(crystal: UnitCell) -> UnitCell:

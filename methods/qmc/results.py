@@ -10,10 +10,11 @@ from ...analysis.formulas import Formulas
 from ...analysis.jackknife import linear_error
 from ...analysis.monitor import finite
 from ...analysis.observables import Truth, analyse
-from ...analysis.reach import COLDER, out_of_reach
+from ...analysis.reach import COLDER, COLDER_PAIRS, out_of_reach
 from ...analysis.value import Estimate
 from ...analysis.weighing import weighed
 from ...magnets.lattice import Lattice
+from ...magnets.observables import OF_PAIRS
 from ...magnets.problem import Problem
 from ...reports.record import Record, join_records
 from ...reports.report import Result
@@ -98,6 +99,8 @@ def _result(
         for name, gain in zip(("sign", "order_sign"), record.bins.paper_gains(), strict=True):
             found.scalars[name] = replace(found.scalars[name], paper_gain=finite(gain))
     warnings += [INTERRUPTED] * record.interrupted
+    if any(name in wanted for name in OF_PAIRS):  # The infinite crystal would not give those.
+        warnings = [Alert(x.code, x.message.replace(COLDER, COLDER_PAIRS)) for x in warnings]
     once = list({alert.code: alert for alert in reversed(warnings)}.values())[::-1]
     gains = (
         {} if record.parts else _net_gains(problem, replace(record, bins=bins[0]), found.scalars)

@@ -55,7 +55,8 @@ class Scan:
             found = self.earlier + [record for part in self.ranks.gather(parts) for record in part]
             if self.stop.cut_short:
                 advice = " Go on with --resume." if self.context.checkpoint.path else ""
-                log.warning("Interrupted at %s.%s", problem, advice)
+                if self.stop.signalled and not self.context.repeat:  # A crystal says so itself.
+                    log.warning("Interrupted at %s.%s", problem, advice)
                 return self.done + [
                     replace(join_records(found), interrupted=True) for _ in found[:1]
                 ]

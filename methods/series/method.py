@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,9 +12,7 @@ from ...analysis.alerts import Alert
 from ...analysis.observables import assemble
 from ...analysis.value import Estimate
 from ...errors import LimitError, SettingError
-from ...magnets.lattice import Lattice
 from ...magnets.observables import OF_PAIRS
-from ...magnets.unit_cell import UnitCell
 from ...reports.record import Record
 from ...reports.report import Result
 from ...runtime.memory import free_bytes
@@ -42,24 +40,29 @@ def own_temperature(spin: float, scale: float) -> float:
     return 2 / 3 * spin * (spin + 1) * scale
 
 
-class Series(Method):
-    """With a `crystal` it is that of the infinite crystal. The lattice then gives the units."""
+@dataclass(frozen=True)
+class SeriesOptions:
+    order: int | None = None  # of chi. None takes the highest that the budget and the memory allow
 
+
+def network_of(task: Task, order: int) -> Network:
+    if task.crystal:
+        return Network.of_crystal(task.crystal, order + 1)
+    return Network.of_lattice(task.lattice, order + 1)
+
+
+class Series(Method):
     name, is_general = "series", False
 
-    def __init__(self, context: Context, crystal: UnitCell | None = None) -> None:
-        super().__init__(context)
-        self.crystal = crystal
+    @property
+    def order(self) -> int | None:
+        return self.context.options_of(SeriesOptions).order
 
     @cached_property
-    def _room(self) -> float:
+    def room(self) -> float:
+        """The bytes that it may use."""
         free = 0.8 * free_bytes(self.context.ranks.device)
-        return free if self.context.order else min(free, USUAL_BYTES)
-
-    def network(self, lattice: Lattice, order: int) -> Network:
-        if self.crystal:
-            return Network.of_crystal(self.crystal, order + 1)
-        return Network.of_lattice(lattice, order + 1)
+        return free if self.order else min(free, USUAL_BYTES)
 
     def check(self, task: Task) -> None:
         lattice, others = task.lattice, "Use --method auto, which finds one that can."
@@ -71,27 +74,27 @@ class Series(Method):
         }
         for cause in (x for x, applies in causes.items() if applies):
             raise SettingError(f"The series takes no {cause}, as lanczos and qmc do. {others}")
-        if cost(self.network(lattice, LOWEST_ORDER), LOWEST_ORDER)[1] > self._room:
+        if cost(network_of(task, LOWEST_ORDER), LOWEST_ORDER)[1] > self.room:
             raise LimitError(f"{lattice.name} has too many distinct sites for the series. {others}")
 
-    def order_within(self, lattice: Lattice, seconds: float) -> tuple[int, float]:
+    def order_within(self, task: Task, seconds: float) -> tuple[int, float]:
         """Return the highest order that the time and the memory allow, and its rough seconds."""
-        for order in range(self.context.order or ORDER, LOWEST_ORDER - 1, -1):
-            needs, memory = cost(self.network(lattice, order), order)
-            if needs <= seconds and memory <= self._room:
+        for order in range(self.order or ORDER, LOWEST_ORDER - 1, -1):
+            needs, memory = cost(network_of(task, order), order)
+            if needs <= seconds and memory <= self.room:
                 break
         return order, needs
 
     def seconds(self, task: Task) -> float:
-        return self.order_within(task.lattice, 0)[1]
+        return self.order_within(task, 0)[1]
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         context, begun = self.context, time.monotonic()
-        seconds = budget.seconds if budget.seconds < math.inf or context.order else USUAL_SECONDS
+        seconds = budget.allowed if budget.allowed < math.inf or self.order else USUAL_SECONDS
 
         def solve() -> list[Result]:
-            order, spin = self.order_within(task.lattice, seconds)[0], task.lattice.halves[0] / 2
-            network = self.network(task.lattice, order)
+            order, spin = self.order_within(task, seconds)[0], task.lattice.halves[0] / 2
+            network = network_of(task, order)
             found = coefficients(network, spin, order, context.ranks.device)
             return self.results(task, network, found, time.monotonic() - begun)
 
@@ -106,14 +109,14 @@ class Series(Method):
         spin = lattice.halves[0] / 2
         betas = torch.tensor([x for x, _ in task.nodes], dtype=torch.float64)
         scales = own_temperature(spin, network.scale), mean_field_temperature(network, spin)
-        ordering = ordering_temperature(network if self.crystal else Network.around(lattice), spin)
+        ordering = ordering_temperature(network if task.crystal else Network.around(lattice), spin)
         values = {
             name: torch.stack(thermal_values(found, betas, name, *scales), 1).tolist()
             for name in NAMES
             if name in ("energy", *task.wanted)
         }
         notes = [f"The series goes to order {order} in chi, and {order + 1} in ln Z."]
-        if order < (self.context.order or ORDER):
+        if order < (self.order or ORDER):
             notes[0] += " A higher order needs more --minutes or memory. --order asks for it."
         message = f"The crystal may order near T = {ordering / MARGIN:.3g}. "
         message += f"Values below {ordering:.3g} are withheld."
@@ -136,7 +139,7 @@ class Series(Method):
                 estimator=None,
                 own={"series": found._asdict()},
                 method=self.name,
-                sites=None if self.crystal else lattice.sites,
+                sites=None if task.crystal else lattice.sites,
             )
             results.append(Result(record, scalars, [], [], warnings, {}))
         return results
@@ -146,15 +149,18 @@ def with_check(context: Context, task: Task, results: list[Result]) -> list[Resu
     """Put the series beside the chains' values, where it is quick and precise."""
     wanted = tuple(x for x in task.wanted if x in NAMES)
     nodes = tuple((x.beta, 0.0) for x in results if not x.field)
-    series, task = Series(replace(context, order=None)), replace(task, nodes=nodes, wanted=wanted)
+    series, task = (
+        Series(context.with_options(SeriesOptions())),
+        replace(task, nodes=nodes, wanted=wanted),
+    )
     if not (nodes and task.lattice.bonds and task.lattice.sites <= 20_000):
         return results
-    if series.network(task.lattice, LOWEST_ORDER).entries > 30_000 or not series.applies(task):
+    if network_of(task, LOWEST_ORDER).entries > 30_000 or not series.applies(task):
         return results  # even to work out its cost would take a noticeable time
-    order, seconds = series.order_within(task.lattice, CHECK_SECONDS)
+    order, seconds = series.order_within(task, CHECK_SECONDS)
     if seconds > CHECK_SECONDS:
         return results
-    network = series.network(task.lattice, order)
+    network = network_of(task, order)
     found = coefficients(network, task.lattice.halves[0] / 2, order, context.ranks.device)
     checks = {x.beta: x.observables for x in series.results(task, network, found, 0.0)}
 

@@ -122,17 +122,19 @@ def exact_values(
     # Counting E and M from the ground state keeps a cold C and chi from cancelling in rounding.
     ground = min(sectors, key=lambda x: float(x.energies.min()))
     lowest, state = ground.energies.min(0)
-    centre = ground.moments[:, state] * bool(field)
+    centre = ground.moments[:, state] * problem.may_have_moment
     above = [Levels(x.energies - lowest, x.moments - centre[:, None], *x[2:]) for x in sectors]
     sums = torch.cat([thermal_sums(x, 0.0, betas) for x in above]).sum(0)
     found, sites = thermal(sums, beta), lattice.sites
-    energy, moments = float(found.energy + lowest), (found.magnetization + centre) * bool(field)
+    energy = float(found.energy + lowest)
+    moments = (found.magnetization + centre) * problem.may_have_moment
     (spin, chi), *of_moment = (torch.stack([moments, found.susceptibility], 1) / sites).tolist()
 
     mean_sign = math.nan
+    mean_order = math.nan
     if sign:
         mean_sign = _mean_sign(problem, sectors[0]) if lattice.frustrated else 1.0
-    mean_order = beta * (lattice.total_coupling / 4 - energy - problem.zeeman * spin * sites)
+        mean_order = beta * (lattice.total_coupling / 4 - energy - problem.zeeman * spin * sites)
     pairs = [
         torch.tensordot(boltzmann(x.energies, 0.0, betas), x.zz, 1)
         for x in above

@@ -59,7 +59,8 @@ def spin_blocks(
 
 def _with_spins(lattice: Lattice) -> list[tuple[float, int, float]]:
     """Return the energy, the degeneracy and <S^2> of every level in no field."""
-    if not (lattice.anisotropy and (lattice.anisotropy.exchange or lattice.anisotropy.single_ion)):
+    own = lattice.anisotropy
+    if not (own and (own.exchange or own.single_ion or own.multipoles)):
         blocks = spin_blocks(lattice, [np.array(lattice.couplings)])
         return [
             (energy, round(2 * spin + 1), spin * (spin + 1))

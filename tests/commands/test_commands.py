@@ -173,7 +173,7 @@ BAD = (
         (estimate, f"{TRIANGLE} --beta 1 --estimator loopwize", "Did you mean loopwise"),
         (estimate, f"{TRIANGLE} --beta 1 --estimator loopwise --tilt 2", "--tilt"),
         (estimate, f"{TRIANGLE} --beta 1 --estimator loopwise --tilt 2,1,0.8", "Y,Z,U,V"),
-        (estimate, f"{TRIANGLE} --beta 1 --spin 4", "7/2"),
+        (estimate, f"{TRIANGLE} --beta 1 --spin 9", "so on to 8"),
         (estimate, f"{TRIANGLE} --beta 1 --set J1", "--set"),
         (estimate, f"{TRIANGLE} --beta 1 --size 4", "--size"),
         (estimate, f"{TRIANGLE} --measured kept.json", "with a unit"),

@@ -35,7 +35,7 @@ def made_up(folder, coldest):
 @pytest.mark.parametrize("names", [["J1", "J2"], ["J1"]], ids=["both", "one held"])
 def test_hot_points_are_fitted_by_the_series_with_no_guess(names, tmp_path):
     held = {} if "J2" in names else {"J2": 12}
-    report = ncv_torch.measure(**made_up(tmp_path, 35), refine=names, set=held)
+    report = ncv_torch.measure(**made_up(tmp_path, 35), refine=names, set=held, method="series")
     assert {x.method for x in report.results} == {"series"} and not codes(report.refinement)
     for name in (*names, "g"):
         found, truth = report.refined[name], {"J1": 40, "J2": 12, "g": 2.15}[name]
@@ -56,14 +56,12 @@ def test_too_cold_a_curve_is_refused_by_the_series(tmp_path):
         ncv_torch.measure(**flags, temperature_range=[2, 6])
 
 
-def test_the_series_and_the_rings_fit_one_curve_together(tmp_path):
-    report = ncv_torch.measure(**made_up(tmp_path, 12), refine=["J1", "J2"], minutes=0.25, seed=1)
+def test_a_chain_is_fitted_at_every_point_from_a_wrong_sign(tmp_path):
+    report = ncv_torch.measure(**made_up(tmp_path, 12), refine=["J1", "J2"], seed=1)
     assert all(None not in x.fitted for x in report.comparisons) and not codes(report.refinement)
     for name, truth in (("J1", 40), ("J2", 12)):
         assert abs(report.refined[name].mean - truth) < 3 * report.refined[name].error < 2
-    first, second, _ = report.refinement.notes
-    assert "By the series alone" in first and "temperature at -2" in first
-    assert second.startswith("J1 rests mostly on curve")
+    assert report.refinement.notes[0].startswith("J1 rests mostly on curve")
     line = np.array(report.comparisons[0].line[1])
     assert abs(np.diff(line, 2)).max() < 3e-4 * line.max()
 
@@ -93,7 +91,7 @@ def test_an_alternating_chain_s_couplings_may_exchange_their_names_and_are_still
     np.savetxt(path, rows, delimiter=",", header="T (K),C (J/(mol K))", comments="")
     report = ncv_torch.measure(
         lattice=flags["lattice"], size="bulk", measured=path, refine=["J", "K"], seed=1,
-        bounds=["J=0:", "K=0:"], background="none", errors="0.3%", minutes=0.2, chains_above=99,
+        bounds=["J=0:", "K=0:"], background="none", errors="0.3%",
     )  # fmt: skip
     for name, truth in flags["set"].items():
         assert abs(report.refined[name].mean - truth) < 3 * report.refined[name].error < 0.5

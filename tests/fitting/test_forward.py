@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import ncv_torch
 from ncv_torch.fitting.data import Data
 from ncv_torch.fitting.parameters import Parameters
-from ncv_torch.fitting.plan import diagonalization
+from ncv_torch.fitting.rough import diagonalization
 from ncv_torch.fitting.sample import Options, Sample
 from ncv_torch.readers.curve import Curve
 

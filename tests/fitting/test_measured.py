@@ -273,7 +273,7 @@ def test_an_element_in_capitals():
 def test_the_ac_rows_of_an_acms_are_no_dc_moments(caplog):
     flags = {"lattice": CASES / "dimer.toml", "method": "exact", "molar_mass": 500}
     [found] = ncv_torch.measure(**flags, measured=CASES / "ac_and_dc.dat").comparisons
-    assert found.g.mean == pytest.approx(2, abs=0.003) and "AC point(s) are left" in caplog.text
+    assert found.g.mean == pytest.approx(2, abs=0.003) and "AC points are left" in caplog.text
     with pytest.raises(UserError, match="no DC moment"):
         ncv_torch.measure(**flags, measured=CASES / "ac_alone.dat", sample_mass=50)
 
@@ -326,7 +326,7 @@ def test_an_error_follows_its_value_into_another_quantity(title, share):
 def test_a_first_row_that_the_flag_skips_is_named(caplog):
     content = b"# a comment\n2.O,0.3\n4,0.2\n8,0.1\n16,0.05\n"
     parse_curves(content, "data", Amount(), ["T (K)", "chi (cm3/mol)"])
-    assert "1 row(s) from line 2 on" in caplog.text
+    assert "1 row is skipped from line 2 on" in caplog.text
 
 
 def test_a_table_with_no_header_takes_its_titles_from_the_flag():

@@ -8,7 +8,7 @@ import pytest
 
 import ncv_torch
 from ncv_torch import UserError, draw
-from ncv_torch.fitting.patching import Patching
+from ncv_torch.fitting.true_model import TrueModel
 from ncv_torch.tools.reproduce.made_up import Molecule
 
 from helpers import CASES, at_call, codes
@@ -182,7 +182,7 @@ def test_it_resumes_with_lanczos(tmp_path, monkeypatch):
         2.1,
     )
     settings = {"method": "lanczos", "refine": "J1", "json": tmp_path / "a.json", "vectors": 16}
-    at_call(monkeypatch, Patching, "_patch", 2, lambda _: signal.raise_signal(signal.SIGINT))
+    at_call(monkeypatch, TrueModel, "solve", 2, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         refined(tmp_path, {"J1": 15, "J2": 12}, ring, **settings)
     assert_finds(

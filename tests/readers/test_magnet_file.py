@@ -111,7 +111,7 @@ def test_the_kagome_lattice_by_offsets_by_distance_and_from_a_cif(magnet, tmp_pa
     (tmp_path / "a.cif").write_text(CIF)
     lattice = magnet('cif = "a.cif"\nelement = "Cu"\n[[bond]]\ndistance = 3\nJ = 1\n', size="4x4")
     assert spectrum(lattice) == pytest.approx(spectrum(built_in), abs=1e-9)
-    assert "J = 1 at distance 3: 4 neighbour(s)" in lattice.description
+    assert "J = 1 at distance 3: 4 neighbours" in lattice.description
     for element, cause in (("O", "O1.*partial occupancy 0.5"), ("Co", "no Co. Did you mean")):
         with pytest.raises(UserError, match=cause):
             magnet(f'cif = "a.cif"\nelement = "{element}"\n', size="4x4")
@@ -140,12 +140,12 @@ def test_the_head_says_what_was_read_and_q_is_in_reciprocal_units(caplog):
         seed=1,
     )
     head = ncv_torch.format_report(report).partition("\n\n")[0]
-    assert "H = +J S_i.S_j" in head and "J2 = 40 K at distance 2: 2 neighbour(s)" in head
+    assert "H = +J S_i.S_j" in head and "J2 = 40 K at distance 2: 2 neighbours" in head
     assert "Curie-Weiss temperature -100 K" in head
     q = sorted(x.q[0] for x in report.results[0].structure_factor)
     assert np.sort(np.mod(q, 1)) == pytest.approx(np.arange(6) / 6)
     make_lattice(chain, size="2")
-    assert "2 bond(s) lead from a site to itself" in caplog.text
+    assert "2 bonds lead from a site to itself" in caplog.text
 
 
 @pytest.mark.parametrize(

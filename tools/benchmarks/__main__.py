@@ -8,7 +8,7 @@ import torch
 
 from ...errors import UserError
 from ...runtime.device import pick_device
-from . import approximations, figures, fits, lanczos, no_sign, whole
+from . import approximations, budgets, chains, figures, fits, lanczos, no_sign, whole
 from .setting import ROOT, Setup
 
 GROUPS = {
@@ -18,6 +18,9 @@ GROUPS = {
         fits.crystal_fits,
         approximations.series,
         approximations.continuation,
+        budgets.budgets,
+        chains.chains,
+        chains.chain_growth,
         lanczos.lanczos,
         lanczos.lanczos_cores,
         no_sign.no_sign,

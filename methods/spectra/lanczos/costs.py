@@ -52,6 +52,8 @@ def largest_level(lattice: Lattice) -> float:
             if lattice.bonds
             else 0
         )
+        if lattice.has_multipoles:
+            return float(bonds + sum(np.linalg.norm(x, 2) for x in lattice.ion_matrices.values()))
         return float(bonds + np.linalg.norm(lattice.single_ions, 2, (1, 2)) @ (spins * (spins + 1)))
     pairs = ((lattice.halves[i], lattice.halves[j]) for i, j in lattice.bonds)
     return sum(

@@ -32,6 +32,14 @@ RANKS_A_PASS = (
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
 
 
+@dataclass(frozen=True)
+class LanczosOptions:
+    """None leaves the choice to the budget, or to the convergence."""
+
+    vectors: int | None = None
+    steps: int | None = None
+
+
 @dataclass
 class Pass:
     vectors: int
@@ -43,6 +51,7 @@ class LanczosJob:
     def __init__(self, context: Context, task: Task, budget: Budget, block: int) -> None:
         self.context, self.task, self.budget, self.block = context, task, budget, block
         self.ranks, self.lattice, state = context.ranks, task.lattice, context.state
+        self.options = context.options_of(LanczosOptions)
         kind = Solver if task.lattice.conserves_moment else ByField
         self.solver: Solver | ByField = kind(
             resolvable(task.problems), task.wanted, self.ranks.device
@@ -95,22 +104,24 @@ class LanczosJob:
 
     def _next_passes(self) -> list[int]:
         """Return the number of vectors of each further pass, or none once the budget is spent."""
-        budget, ranks, asked = self.budget, self.ranks.size, self.context.vectors
+        budget, ranks, asked = self.budget, self.ranks.size, self.options.vectors
         if budget.target_error and self.vectors and self._target_is_met():
-            return []
-        if asked is None and self.vectors >= self.context.most_vectors:
             return []
         if asked is None and budget.seconds == math.inf and not budget.target_error:
             rough = costs.pass_seconds(self.lattice, self.block, self.coldest)
             rough *= self.effort if costs.is_double(self.lattice) else 1
             asked = self.block * min(max(int(USUAL_SECONDS / rough), 1), USUAL_PASSES)
         busy, one = math.ceil(ranks / RANKS_A_PASS), self._pass_seconds(self.block)
-        passes = ranks * max(1, min(int(2 / one), self.begun // 4)) if asked or self.begun else busy
+        # The passes of one wave inform each other, so their number must not depend on the clock.
+        in_a_wave = int(
+            2 / (costs.pass_seconds(self.lattice, self.block, self.coldest) * self.effort)
+        )
+        passes = ranks * max(1, min(in_a_wave, self.begun // 4)) if asked or self.begun else busy
         wanted = (
             passes * self.block if asked is None else min(passes * self.block, asked - self.vectors)
         )
         small = min(self.block, costs.SMALL_BLOCK)
-        if self.vectors or self.context.vectors is None:  # the user's first pass is never cut
+        if self.vectors or self.options.vectors is None:  # the user's first pass is never cut
             affordable = 0.95 * ranks * budget.seconds / one * self.block
             if affordable < wanted:
                 fewest = (
@@ -134,7 +145,7 @@ class LanczosJob:
 
     def _shared_out(self) -> tuple[list[Block], float]:
         """Return this rank's blocks of the next wave, largest first, and the largest load."""
-        steps = self.context.steps or costs.expected_steps(self.lattice, self.coldest)
+        steps = self.options.steps or costs.expected_steps(self.lattice, self.coldest)
         seconds = {
             (number, sector): costs.sector_seconds(
                 self.lattice, self.sectors[sector], x.vectors, steps
@@ -186,16 +197,17 @@ class LanczosJob:
         def out_of_time() -> bool:
             now, whole = time.monotonic(), self.budget.deadline - self.started
             if whole == math.inf and not self.budget.target_error:
-                whole = self._pass_seconds(vectors) * (context.vectors or vectors) / vectors
+                whole = self._pass_seconds(vectors) * (self.options.vectors or vectors) / vectors
             share = max((now - self.started) / max(whole, 1e-9), self.closeness)
             bar.show(min(share, 0.99), f"{self.vectors} vectors done, sector {sector}")
-            # A crystal's torus was chosen to fit the time, and its first pass is never cut short.
-            return now > until and (self.vectors > 0 or context.most_vectors == math.inf)
+            return now > until
 
         seed = stream(context.seed, Purpose.LANCZOS, number, sector, self.lattice.sites)
         # The drift does not average out, so later passes must converge further.
         strictness = 2 * math.sqrt(1 + number)
-        return self.solver.sampled(sector, vectors, seed, context.steps, strictness, out_of_time)
+        return self.solver.sampled(
+            sector, vectors, seed, self.options.steps, strictness, out_of_time
+        )
 
     def _add(self, block: Block, traces: Traces) -> None:
         number, sector = block

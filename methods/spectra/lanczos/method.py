@@ -9,7 +9,7 @@ import torch
 
 from ....analysis.alerts import INTERRUPTED
 from ....analysis.observables import assemble
-from ....errors import DeviceError, LimitError, SettingError
+from ....errors import DeviceError, LimitError, SettingError, counted
 from ....magnets.lattice import Lattice
 from ....magnets.problem import Problem
 from ....reports.record import Record, join_records
@@ -22,7 +22,7 @@ from ...interface import Method
 from ..exact import exact_for, worth_showing
 from . import costs
 from .estimates import LanczosEstimates
-from .job import LanczosJob
+from .job import LanczosJob, LanczosOptions
 from .traces import Traces, averaged
 
 log = logging.getLogger("ncv_torch")
@@ -32,6 +32,10 @@ MOST_BITS = 40  # of the number of states, past which nothing is even planned
 
 class Lanczos(Method):
     name = "lanczos"
+
+    @property
+    def options(self) -> LanczosOptions:
+        return self.context.options_of(LanczosOptions)
 
     def _room(self) -> float:
         """Return the bytes that one rank may use. Those of torchrun share their node's memory."""
@@ -46,7 +50,7 @@ class Lanczos(Method):
         lattice, pairs = task.aligned.lattice, task.has_pairs
         fewest = costs.fewest_vectors(lattice, pairs)
         room = self._room() / (self.context.processes or 1)
-        if (self.context.vectors or fewest) < fewest:
+        if (self.options.vectors or fewest) < fewest:
             raise SettingError(
                 f"Correlations, S(q) and an unconserved moment need {fewest} --vectors or more."
             )
@@ -61,16 +65,17 @@ class Lanczos(Method):
         bits = lattice.bits
         shrink = math.log2(needs / max(room - costs.IDLE_BYTES, 1e7))
         fits = int(lattice.sites / bits * min(min(bits, 1000) - shrink, 33))
+        bulk = "" if pairs else "--size bulk, "  # which has correlations only for chains
         raise LimitError(
             f"Lanczos on {lattice.name} needs about {needs / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
             f"are free. The largest such magnet that fits has about {min(fits, lattice.sites - 1)} "
-            "sites. Use --sites with that many, --size bulk, or --method qmc."
+            f"sites. Use --sites with that many, {bulk}or --method qmc."
         )
 
     def seconds(self, task: Task, vectors: int | None = None) -> float:
         lattice, pairs, context = task.aligned.lattice, task.has_pairs, self.context
         fewest = costs.fewest_vectors(lattice, pairs)
-        vectors = vectors or min(context.vectors or fewest, costs.BLOCK)
+        vectors = vectors or min(self.options.vectors or fewest, costs.BLOCK)
         rough = costs.pass_seconds(lattice, vectors, max(beta for beta, _ in task.nodes))
         rough += 0.05  # for the sectors that are diagonalized
         return (
@@ -88,7 +93,7 @@ class Lanczos(Method):
         def needs(vectors: int) -> float:
             return costs.process_bytes(task.aligned.lattice, vectors, pairs)
 
-        small = min(costs.SMALL_BLOCK, context.vectors or costs.BLOCK)
+        small = min(costs.SMALL_BLOCK, self.options.vectors or costs.BLOCK)
         processes = context.processes or max(1, min(context.cores, int(room / needs(small))))
         blocks = (x for x in (costs.BLOCK, 4, 2) if processes * needs(x) <= room)
         return processes, max(next(blocks, 1), costs.fewest_vectors(task.aligned.lattice, pairs))
@@ -103,7 +108,7 @@ class Lanczos(Method):
             exact and context.stop.attempt(lambda: exact_for(first, task.wanted, False)) is not None
         )
         cores, block = context.ranks.on_first(lambda: self._layout(task))
-        work = self.seconds(task, context.vectors or costs.BLOCK)
+        work = self.seconds(task, self.options.vectors or costs.BLOCK)
         if costs.sampled_sectors(task.aligned.lattice) and (
             budget.seconds < math.inf or budget.target_error
         ):
@@ -117,9 +122,9 @@ class Lanczos(Method):
                 f"The device ran out of memory with {block} vectors at a time. Free it, or use "
                 "fewer --vectors and merge several runs."
             ) from error
-        if context.stop.cut_short:
+        if context.stop.signalled and context.stop.cut_short and not context.repeat:
             advice = " Go on with --resume." if context.checkpoint.path else ""
-            log.warning("Interrupted after %d whole vector(s).%s", job.vectors, advice)
+            log.warning("Interrupted after %s.%s", counted(job.vectors, "whole vector"), advice)
         if (traces := job.traces) is None:
             return []
         seen = {"vectors": job.vectors, "block": block, "steps": job.steps}

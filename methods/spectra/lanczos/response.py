@@ -47,6 +47,7 @@ class InField(Solver):
         lattice, coldest = self.lattice, float(self.grid.betas[-1])
         self.zeeman, self.probes = problems[0].zeeman, probes_of(lattice)[: 2 * is_double(lattice)]
         sizes = np.linalg.norm(probes_of(lattice), axis=2) @ lattice.halves / 2
+        self.has_moment = problems[0].may_have_moment
         self.scale = largest_level(lattice) + abs(self.zeeman) * sizes[-1]
         self.shift = max(STEP / coldest, LEAST_STEP * self.scale)
         self.steps = (self.shift / sizes.clip(1e-100)).tolist()  # of the field, for each probe
@@ -64,7 +65,7 @@ class InField(Solver):
         self._nearby.clear()
 
     def _columns(self, sums: Tensor) -> Tensor:
-        if not self.zeeman:  # time reversal makes M vanish, and rounding must not say otherwise
+        if not self.has_moment:  # time reversal makes M vanish, and rounding must not say otherwise
             sums[:, 3::2] = 0
         return sums[:, [0, 1, 2, 0, 3, 4, -2, -1]]
 
@@ -145,7 +146,7 @@ class InField(Solver):
         return [
             derivatives(
                 [others[2 * k], middle, others[2 * k + 1]],
-                float(probe[:, 2] @ spins) if self.zeeman else None,
+                float(probe[:, 2] @ spins) if self.has_moment else None,
                 Stencil(
                     self.grid.betas, self.steps[k], self.shift, lowest, cut, tangent, self.scale
                 ),

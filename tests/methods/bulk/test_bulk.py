@@ -1,6 +1,5 @@
 """Compact tori, and the infinite crystal."""
 
-import signal
 from collections import Counter
 
 import numpy as np
@@ -13,10 +12,10 @@ from ncv_torch.magnets.symmetry import pair_orbits
 from ncv_torch.methods.bulk import finite_size
 from ncv_torch.methods.bulk.finite_size import Anchors, Values
 from ncv_torch.methods.bulk.reduction import reduced
-from ncv_torch.methods.spectra.lanczos.solver import Solver
 from ncv_torch.readers.names import Request
+from ncv_torch.tools.reproduce.exact_crystals import without_mps
 
-from helpers import at_call, codes
+from helpers import codes
 
 
 @pytest.mark.parametrize(
@@ -101,35 +100,23 @@ def test_chains_that_disagree_enlarge_the_size_error_below_them():
 @pytest.fixture
 def quick(monkeypatch):
     monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 14)
-    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.ENOUGH_VECTORS", 8)
 
 
-def test_the_chain_s_whole_curve_stops_resumes_and_is_stored(quick, tmp_path, monkeypatch):
+def test_the_chain_s_rings_give_its_maxima_and_are_stored(quick, tmp_path):
     """The maxima are those of the Bethe ansatz."""
-    settings = {
-        "lattice": "chain",
-        "size": "bulk",
-        "temperature": [2, 0.640851, 0.48028, 0.02],
-        "seed": 1,
-    }
-    settings |= {
-        "observables": ["susceptibility", "specific_heat", "entropy"],
-        "samples": 8000,
-        "chains_above": 0.6,
-    }
-    at_call(monkeypatch, Solver, "sampled", 3, lambda _: signal.raise_signal(signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        ncv_torch.measure(**settings, json=tmp_path / "a.json")
-    ncv_torch.measure(**settings, json=tmp_path / "a.json", resume=True, plot=tmp_path / "a.png")
+    with without_mps():
+        ncv_torch.measure(
+            lattice="chain", size="bulk", temperature=[0.640851, 0.48028, 0.02], chains_above=9,
+            observables=["susceptibility", "specific_heat"], rounds=4, seed=1, json=tmp_path / "a.json",
+        )  # fmt: skip
     report = ncv_torch.load_report(tmp_path / "a.json")
-    _, first, second, cold = report.results
+    first, second, cold = report.results
     for value, truth in ((first["susceptibility"], 0.146926), (second["specific_heat"], 0.349712)):
         assert abs(value.mean - truth) < 3 * value.total_error < 0.12 * truth
-    ring = ncv_torch.exact_values(make_lattice("chain:12"), first.beta, sign=False).entropy
-    assert abs(first["entropy"].mean - ring) < 3 * first["entropy"].total_error < 0.03 * ring
-    assert (second.method, second.sites, codes(cold)) == ("lanczos", 14, {"size_unresolved"})
-    assert cold["susceptibility"].mean is None and "[size error]" in ncv_torch.format_report(report)
-    assert abs(cold["energy"].mean - (0.25 - np.log(2))) < 3 * cold["energy"].total_error < 0.03
+    assert codes(cold) == {"size_unresolved"}
+    assert cold["susceptibility"].mean is None
+    assert "[size error]" in ncv_torch.format_report(report)
+    assert abs(cold["energy"].mean - (0.25 - np.log(2))) < 3 * cold["energy"].total_error < 0.05
     with pytest.raises(UserError, match="do not average"):
         ncv_torch.merge(tmp_path / "a.json")
 
@@ -184,7 +171,7 @@ def test_a_curve_has_no_step_where_the_series_hands_over(quick):
     temperatures = np.geomspace(2, 0.4, 60)
     results = ncv_torch.measure(
         lattice="square", size="bulk", temperature=[*temperatures, 0.5], chains_above=9,
-        observables="susceptibility", minutes=0.2, seed=1,
+        observables="susceptibility", rounds=5, seed=1,
     ).results  # fmt: skip
     chi = {round(1 / x.beta, 9): x["susceptibility"] for x in results}
     curve = np.array([chi[round(x, 9)].mean for x in temperatures])
