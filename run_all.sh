@@ -7,7 +7,7 @@ python=${VENV:-$root/.venv}/bin/python
 
 usage() {
     cat <<'TEXT'
-usage: run_all.sh [demo]           run the paper's method and one fit, in under four minutes
+usage: run_all.sh [demo]           run the paper's method and one fit, in under two minutes
        run_all.sh test [ARGS]      run the tests; ARGS go to pytest
        run_all.sh setup            only make .venv from requirements.txt
        run_all.sh paper [ARGS]     reproduce the paper and our results; see paper --help
@@ -45,11 +45,11 @@ demo() {
     local out=runs/demo
     rm -f $out/*.json.checkpoint
     printf 'The method of the paper: a transformer learns the sign of a triangle of spins.\n'
-    show train.py --lattice triangular:3x1 --beta 6 8 10 --minutes 0.75 --out $out/transformer --overwrite
-    show estimate.py $out/transformer --samples 2e5 --json $out/transformer.json --plot $out/transformer.png
+    show train.py --lattice triangular:3x1 --beta 6 8 --minutes 0.6 --out $out/transformer --overwrite
+    show estimate.py $out/transformer --samples 1e5 --json $out/transformer.json --plot $out/transformer.png
     printf '\nA fit: two couplings from a CIF and made-up data, whose true values are 24 K and 7 K.\n'
     show estimate.py --lattice examples/made_up.toml --size bulk --measured examples/made_up.dat \
-        --refine J1 J2 --bounds J2=:12 --minutes 1 --json $out/fit.json --plot $out/fit.png
+        --refine J1 J2 --bounds J2=:12 --minutes 0.5 --quiet --json $out/fit.json --plot $out/fit.png
     printf '\nThe plots are transformer.png and fit.png, in %s\n' "$root/$out"
 }
 

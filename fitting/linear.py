@@ -79,8 +79,9 @@ class Linear(Generic[Magnet]):
         steps = generic / 16
         moved = [_terms_of(read_at(generic + step)) for step in np.diag(steps)]
         stacks = []
-        example: tuple[Array, ...] = _terms_of(self.example)
-        for kind, here in enumerate(example):
+        example = _terms_of(self.example)
+        for kind in range(len(example)):
+            here: Array = example[kind]
             changes = [_without_rounding(x[kind] - here, here) for x in moved]
             slopes = (np.reshape(changes, (len(steps), *here.shape)).T / steps).T
             constant = _without_rounding(here - np.tensordot(generic, slopes, 1), here)

@@ -25,6 +25,8 @@ bond = [{sites = [0, 1], J = "J"}, {sites = [0, 2], J = "J"}, {sites = [0, 3], J
 [couplings]
 J = 5
 D = 0.1"""
+DYSPROSIUM = """site = [{ion = "Dy3+", stevens = {B20 = "B20", B40 = "B40", B44 = "B44"}}]
+couplings = {B20 = -1, B40 = 1e-3, B44 = 1e-2}"""
 
 
 def made_up(
@@ -61,6 +63,8 @@ def _molecules(folder: Path) -> Iterator[tuple[str, list[object]]]:
         "100,000 points",
         ["--lattice", CASES / "dimer.toml", "--measured", sweep, "--refine", "J"],
     )
+    truth = {"B20": -1.5, "B40": 2e-3, "B44": 2e-2}
+    yield "Dy", made_up(folder / "dy.toml", DYSPROSIUM, truth, [2, 4, 6], method="exact")
     truth = {"J1": 30.0, "J2": 9.0}
     yield "131,072 states", made_up(folder / "ring.toml", RING, truth, [4], method="lanczos")
     truth = {"J": 24.0, "D": -0.9}
@@ -81,7 +85,7 @@ def time_fits(setup: Setup, cases: Iterator[tuple[str, list[object]]], folder: P
 
 
 def molecule_fits(setup: Setup) -> None:
-    """Seconds and peak memory of five refinements, on one core."""
+    """Seconds and peak memory of six refinements, on one core."""
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _molecules(Path(folder)), Path(folder))
 
@@ -99,7 +103,15 @@ def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[
         np.savetxt(path, table, delimiter=",", header="T (K),chi (cm3/mol)", comments="")
         flags = ["--lattice", square, "--measured", path, "--refine", "J1", "J2", "--minutes", 0.5]
         yield f"square, J2 = {j2} K", [*flags, "--size", "bulk", "--bounds", "J2=:12"]
+    fits = CASES / "fits"
+    flags = ["--lattice", fits / "xxz.toml", "--measured", fits / "xxz_C.csv", "--direction", "z"]
+    yield "XXZ plane", [*flags, "--size", "bulk", "--refine", "Jxy", "Jz", "gc", "--minutes", 0.5]
+    flags = ["--lattice", fits / "ladder.toml", "--measured", *sorted(fits.glob("ladder_*.csv"))]
+    yield "ladder", [*flags, "--size", "bulk", "--refine", "Jr", "Jl"]
     if published:
+        flags = ["--lattice", examples / "copper_nitrate.toml", "--size", "bulk"]
+        yield "copper nitrate", [*flags, "--measured", *sorted(published.glob("C*_expdata_*.csv")), "--refine", "J", "K"]
+    if published and (published / "mgcr2o4.csv").exists():
         flags = ["--size", "bulk", "--lattice", examples / "mgcr2o4.toml", "--refine", "J1"]
         flags += ["--measured", published / "mgcr2o4.csv", "--temperature-range", 100, 400]
         yield "MgCr2O4", [*flags, "--minutes", 0.5]

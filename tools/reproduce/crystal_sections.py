@@ -8,6 +8,7 @@ import numpy as np
 from ...analysis.value import Estimate, with_error
 from ...reports.curves import LABELS, log_abscissa
 from .crystals import KNOWN, LARGEST, MAGNETS, NAMES, ORDERING
+from .exact_crystals import CHAINS, PLANES
 from .lanczos_grid import FAMILIES
 from .no_sign import OTHERS, SIDES
 from .series import SERIES
@@ -48,7 +49,7 @@ def bulk(sheet: Sheet) -> None:
             own = min(row["values"], key=lambda x: abs(x["T"] - temperature))
             z.append(apart := _apart(found := _estimate(own, key), truth, error))
             if (lattice, temperature, key, truth, error) in KNOWN:
-                how = f"{own['method']}, {own['sites']} sites"
+                how = f"{own['method']}, {own['sites']} sites" if own["sites"] else own["method"]
                 off = "-" if apart is None else f"{apart:+.1f}"
                 singles.append(
                     [
@@ -80,6 +81,37 @@ def size_errors(sheet: Sheet) -> None:
         own = [rows[x] for x in names if x in rows]
         lines.append([axes, len(own), *_coverage(own)])
     sheet.table(["Dimensions", "Crystals", *COVERAGE], lines)
+
+
+def _against_exact(rows: Iterable[Row]) -> list[object]:
+    """Return the cells of `COVERAGE`. The spread leaves out errors below 1e-4 of their value."""
+    values = [x for row in rows for x in row["values"]]
+    printed = [(truth, apart, error, is_limited) for _, _, truth, apart, error, is_limited in values if error]
+    cells = coverage([apart / error for _, apart, error, _ in printed], len(values) - len(printed))
+    loose = [apart / error for truth, apart, error, is_limited in printed if error > 1e-4 * abs(truth) and not is_limited]
+    if cells:
+        cells[2] = coverage(loose, 0)[2] if loose else "-"
+    return cells
+
+
+def exact_crystals(sheet: Sheet) -> None:
+    rows = sheet.rows("exact_crystals").values()
+    groups = {
+        "Ising planes": [x for x in rows if x["family"] in PLANES and "Ising" in x["family"]],
+        "Molecules": [x for x in rows if x["family"] == "molecules"],
+        "Chains": [x for x in rows if x["family"] in CHAINS and x["has_mps"]],
+        "Chains, without the matrix product state": [x for x in rows if not x["has_mps"]],
+        "all": list(rows),
+    }
+    sheet.table(["Crystals", *COVERAGE], [[name, *_against_exact(x)] for name, x in groups.items()])
+
+
+def exact_chains(sheet: Sheet) -> None:
+    rows = sheet.rows("exact_chains").values()
+    pairs = [(abs(x[3]), x[4]) for row in rows for x in row["values"] if x[4]]
+    medians = [f"{x:.1e}" for x in np.median(pairs, 0)] if pairs else []
+    head = ["Chains", *COVERAGE, "Median deviation", "Median error"]
+    sheet.table(head, [[len(rows), *_against_exact(rows), *medians]])
 
 
 def ordering(sheet: Sheet) -> None:
@@ -135,4 +167,4 @@ def lanczos_grid(sheet: Sheet) -> None:
     sheet.table(["Family", "Values", "Largest σ", "Beyond 3σ", "Spread", "Withheld"], lines)
 
 
-SECTIONS = (bulk, size_errors, ordering, largest_tori, lanczos_grid)
+SECTIONS = (bulk, exact_crystals, exact_chains, size_errors, ordering, largest_tori, lanczos_grid)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...commands import api
 from ...reports.report import Report
+from .exact_crystals import without_mps
 from .no_sign import OTHERS, PLANE, SIDES, UP, Crystal, bravais, values_of
 from .series import SERIES
 from .workbench import Bench, Row, seed_of
@@ -60,7 +61,8 @@ def bulk(bench: Bench) -> None:
 
 def _against_loops(crystal: Crystal, truth: Crystal, size: str, flags: Row, bench: Bench) -> Row:
     flags |= {"minutes": bench.size(flags["minutes"], 0.05)}
-    found = crystal.measure(size="bulk", **flags)
+    with without_mps():
+        found = crystal.measure(size="bulk", **flags)
     flags |= {"chains_above": None, "seed": flags["seed"] + 1, "minutes": 0.8 * flags["minutes"]}
     known = {x.beta: values_of(x) for x in truth.measure(size=size, **flags)}
     return {"values": [{"found": values_of(x), "truth": known[x.beta]} for x in found]}

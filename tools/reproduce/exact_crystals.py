@@ -179,7 +179,7 @@ def _row(family: str, name: str, has_mps: bool, settings: Row) -> Row:
 def exact_crystals(bench: Bench) -> None:
     """Every family with all sources, and the chains also without the matrix product state."""
     cases = [(x, True) for x in PLANES | CHAINS] + [(x, False) for x in CHAINS]
-    for number in range(TUNED, TUNED + bench.size(5, 1)):
+    for number in range(TUNED, TUNED + bench.size(6, 1)):
         for family, has_mps in cases[: bench.size(None, 1)]:
             name = f"{family} {number}" if has_mps else f"{family} {number} by rings"
             bench.row("exact_crystals", name, partial(_row, family, name, has_mps, {}))

@@ -19,12 +19,12 @@ SERIES_MINUTES = {"kagome": 4, "pyrochlore": 2, "triangular": 4, "square": 1.5}
 SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 8, 10)}
 
 
-def series(bench: Bench) -> None:
+def large_lattices(bench: Bench) -> None:
     """Four large lattices against their high-temperature series."""
     for name, physics in list(LARGE.items())[bench.size(0, -1) :]:
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"]}
         settings |= bench.size({"minutes": SERIES_MINUTES[name]}, {"samples": 100})
-        bench.row("series", name, partial(bench.measure, f"series-{name}", **physics, **settings))
+        bench.row("large_lattices", name, partial(bench.measure, f"series-{name}", **physics, **settings))
 
 
 def exponents(bench: Bench) -> None:

@@ -13,7 +13,7 @@ from .sheet import Sheet, value
 NAMES = {"plain": "plain sampling", "model": "loop network", "loopwise": "loop-wise"}
 
 
-def series(sheet: Sheet) -> None:
+def large_lattices(sheet: Sheet) -> None:
     lines = []
     for name, physics in LARGE.items():
         truths = SERIES[physics["lattice"].partition(":")[0], physics.get("j2", 0), physics["beta"]]
@@ -23,7 +23,7 @@ def series(sheet: Sheet) -> None:
                 f"{physics['beta']:g}",
             ]
         )
-        if row := sheet.rows("series").get(name):
+        if row := sheet.rows("large_lattices").get(name):
             lines[-1] += [
                 row["lattice"]["sites"],
                 f"{row['seconds']:.0f} s",
@@ -69,4 +69,4 @@ def exponents(sheet: Sheet) -> None:
     sheet.table(["Estimator", "Sites", "Slope per site"], lines)
 
 
-SECTIONS = (series, exponents)
+SECTIONS = (large_lattices, exponents)

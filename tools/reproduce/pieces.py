@@ -39,7 +39,7 @@ PIECES = {
         loop_network.scaling,
         wilson.xxz_transformer,
         reach.reach,
-        large.series,
+        large.large_lattices,
         large.exponents,
         large.kagome_map,
         wilson.wilson,

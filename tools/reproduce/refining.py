@@ -3,28 +3,31 @@
 import itertools
 import random
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...commands import api
+from ...errors import SettingError
 from ...magnets.units import Laboratory
 from ...reports.report import Report
+from . import solved
 from .made_up import random_molecule
 from .no_sign import CHAIN, DIAGONALS, PLANE, SQUARE, UP, bravais
 from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
 Offsets = Sequence[Sequence[int]]
-SIZES = {1: "48", 2: "12x12", 3: "6x6x6"}
-COLDEST = {1: 0.3, 2: 0.4, 3: 0.8}  # of the data, over the mean-field temperature
+SIZES = {1: "48", 2: "12x12"}
+COLDEST = {1: 0.3, 2: 0.4}  # of the data, over the mean-field temperature
 SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     1: [(CHAIN, [(2,)])],
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
-    3: [(PLANE, UP), (UP, PLANE)],
 }
+CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
+FIT_MINUTES = 0.15
 
 
 def _summary(report: Report, truths: dict[str, float]) -> Row:
@@ -33,7 +36,8 @@ def _summary(report: Report, truths: dict[str, float]) -> Row:
         name: [x, report.refined[name].mean, report.refined[name].error]
         for name, x in truths.items()
     }
-    return {"values": values, "warnings": [x.code for x in report.refinement.warnings]}
+    rivals = sum(x.is_plausible for x in report.refinement.minima[1:])
+    return {"values": values, "warnings": [x.code for x in report.refinement.warnings], "rivals": rivals}
 
 
 def _distort(path: Path, draw: random.Random) -> None:
@@ -71,7 +75,21 @@ def refined_molecules(bench: Bench) -> None:
         bench.row("refined_molecules", name, partial(row, name))
 
 
-def _crystal(name: str, axes: int) -> Row:
+def _fitted(name: str, text: str, tables: Mapping[str, Sequence[Sequence[object]]], names: Sequence[str]) -> Report:
+    """Fit a crystal to some tables, by their heads. It may not use Monte Carlo, which made them."""
+    with tempfile.TemporaryDirectory() as folder:
+        magnet = Path(folder, "crystal.toml")
+        magnet.write_text(f'unit = "K"\n{text}')
+        paths = [Path(folder, f"{k}.csv") for k in range(len(tables))]
+        for path, (head, rows) in zip(paths, tables.items(), strict=True):
+            path.write_text("\n".join([head, *(",".join(map(str, x)) for x in rows)]))
+        return api.measure(
+            lattice=magnet, size="bulk", measured=paths, refine=names, background="none",
+            direction="z", chains_above=1e9, minutes=FIT_MINUTES, seed=seed_of(name), quiet=True,
+        )  # fmt: skip
+
+
+def _heisenberg(axes: int, name: str) -> Row:
     draw, spin = random.Random(seed_of(name)), (0.5, 0.5, 1, 1.5)[seed_of(name) % 4]
     first = draw.choice((1, 1, -1)) * 5 * 10 ** draw.random()
     shells = draw.choice(SHELLS[axes])
@@ -82,30 +100,82 @@ def _crystal(name: str, axes: int) -> Row:
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
     temperatures = (mean_field * np.geomspace(COLDEST[axes], 5, 10)).tolist()
     results = crystal.measure(
-        size=SIZES[axes], temperature=temperatures, minutes=0.1, seed=seed_of(name)
+        size=SIZES[axes], temperature=temperatures, samples=4000, seed=seed_of(name)
     )
     molar = Laboratory("K", g, 1).molar("susceptibility")
     rows = [(1 / x.beta, x["susceptibility"].scaled(molar)) for x in results]
     names = ["J1"] * len(shells[0]) + ["J2"] * len(shells[1])
-    with tempfile.TemporaryDirectory() as folder:
-        magnet, curve = Path(folder, "crystal.toml"), Path(folder, "chi.csv")
-        magnet.write_text(f'unit = "K"\n{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}\n')
-        lines = [f"{t},{chi.mean},{chi.error}" for t, chi in rows]  # the noise is the sampler's
-        curve.write_text("\n".join(["T (K),chi (cm3/mol),error", *lines]))
-        report = api.measure(
-            lattice=magnet, size="bulk", measured=curve, refine=["J1", "J2"], background="none",
-            chains_above=1e9, minutes=0.2, seed=seed_of(name), quiet=True,
-        )  # fmt: skip
+    table = {"T (K),chi (cm3/mol),error": [(t, chi.mean, chi.error) for t, chi in rows]}
+    report = _fitted(name, f"{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}", table, ["J1", "J2"])
     assert report.refinement is not None
     # The two directions of a rectangular lattice may trade their names.
     best, truths = report.refinement.minima[0].couplings, [(first, second)]
     truths += [(second, first)] * bool(is_free and axes == 2)
     j1, j2 = min(truths, key=lambda x: abs(x[0] - best["J1"]))
-    return {"axes": axes} | _summary(report, {"J1": j1, "J2": j2})
+    return _summary(report, {"J1": j1, "J2": j2})
+
+
+def _xy_chain(name: str) -> Row:
+    """Free fermions give C in no field and in two fields, and an isotherm, with 0.5% of noise."""
+    draw = random.Random(seed_of(name))
+    along_x = 2 * 10 ** draw.random()
+    along_y = along_x * draw.uniform(-0.7, 0.7)
+    chain = solved.xy_chain(along_x, along_y)
+    units = Laboratory("K", draw.uniform(1.95, 2.25), 1)
+
+    def row(temperature: float, field: float, key: str) -> tuple[float, ...]:
+        value = chain.values(temperature, field * units.kelvin_a_tesla)[key] * units.molar(key)
+        return temperature, field, value * draw.gauss(1, 0.005)
+
+    temperatures = (along_x * np.geomspace(0.12, 2, 12)).tolist()
+    tables = {
+        "T (K),B (T),C (J/(mol K))": [row(t, b * along_x, "specific_heat") for b in (0, 0.3, 0.7) for t in temperatures],
+        "T (K),B (T),M (muB)": [row(temperatures[1], k * along_x / 10, "magnetization") for k in range(1, 11)],
+    }
+    text = 'cell = [[1]]\nsite = [{position = [0]}]\nbond = [{distance = 1, J = ["Jx", "Jy", 0]}]\n'
+    report = _fitted(name, text + "couplings = {Jx = 10, Jy = 1}", tables, ["Jx", "Jy"])
+    assert report.refinement is not None
+    best = report.refinement.minima[0].couplings
+    # Turning every second spin about z changes both signs, and turning all exchanges x and y.
+    images = [(k * x, k * y) for k in (1, -1) for x, y in ((along_x, along_y), (along_y, along_x))]
+    x, y = min(images, key=lambda z: abs(z[0] - best["Jx"]) + abs(z[1] - best["Jy"]))
+    return _summary(report, {"Jx": x, "Jy": y})
+
+
+def _xxz_plane(name: str) -> Row:
+    """The loop sampler gives M(T) of the square lattice in a weak field and in a strong one."""
+    draw = random.Random(seed_of(name))
+    along_z = 2 * 10 ** draw.random()
+    across = along_z * draw.uniform(0.4, 1.6)
+    text = 'cell = [[1, 0], [0, 1]]\nsite = [{position = [0, 0]}]\n'
+    text += 'bond = [{distance = 1, J = ["Jxy", "Jxy", "Jz"]}]\n'
+    size = max(along_z, across)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "crystal.toml")
+        path.write_text(f'unit = "K"\ng = 2.1\n{text}couplings = {{Jxy = {across}, Jz = {along_z}}}')
+        results = api.measure(
+            lattice=path, size="8x8", temperature=(size * np.geomspace(0.7, 4, 6)).tolist(),
+            field=[0.4 * size, 1.2 * size], samples=4000, seed=seed_of(name), quiet=True,
+        ).results  # fmt: skip
+    moments = [(1 / x.beta, x.field, x["molar_magnetization"]) for x in sorted(results, key=lambda x: x.field)]
+    table = {"T (K),B (T),M (muB),error": [(t, b, x.mean, x.error) for t, b, x in moments]}
+    report = _fitted(name, text + "couplings = {Jxy = 6, Jz = 7}", table, ["Jxy", "Jz"])
+    assert report.refinement is not None
+    # On a square lattice, no curve in a field along z tells the sign of Jxy.
+    sign = 1 if report.refinement.minima[0].couplings["Jxy"] > 0 else -1
+    return _summary(report, {"Jxy": sign * across, "Jz": along_z})
+
+
+def _crystal(kind: str, name: str) -> Row:
+    makers = (partial(_heisenberg, 1), partial(_heisenberg, 2), _xy_chain, _xxz_plane)
+    try:
+        return {"kind": kind} | makers[CRYSTALS.index(kind)](name)
+    except SettingError:  # Too few points were within reach, so both couplings count as withheld.
+        return {"kind": kind, "values": {x: [None] * 3 for x in "12"}, "warnings": [], "rivals": 0}
 
 
 def refined_crystals(bench: Bench) -> None:
-    """Two couplings of crystals with no sign, fitted without it to the loop sampler's chi."""
-    for number, axes in list(itertools.product(range(20), SIZES))[: bench.size(None, 1)]:
-        name = f"crystal-{axes}-{number}"
-        bench.row("refined_crystals", name, partial(_crystal, name, axes))
+    """Two couplings and g of crystals, from data that another method has made."""
+    for number, kind in list(itertools.product(range(25), CRYSTALS))[: bench.size(None, 1)]:
+        name = f"{kind} {number}"
+        bench.row("refined_crystals", name, partial(_crystal, kind, name))
