@@ -37,7 +37,8 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
         found.append(
             Alert(
                 "too_few_bins",
-                f"The error rests on {counted(round(bins.independent), 'bin')}, and needs {FEWEST_BINS} to be "
+                f"The error rests on {counted(round(bins.independent), 'bin')}, and needs "
+                f"{FEWEST_BINS} to be "
                 "reliable. Use more --chains and --samples, or longer sample files.",
             )
         )
@@ -47,7 +48,8 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
             found.append(
                 Alert(
                     "rare_sign",
-                    f"Only {counted(negative, 'sample was', 'samples were')} negative, so the errors allow for some that "
+                    f"Only {counted(negative, 'sample was', 'samples were')} negative, so the "
+                    "errors allow for some that "
                     "were missed. "
                     f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure "
                     "them.",

@@ -8,7 +8,8 @@ A fit has four parts, and none knows the inside of another:
     search      finds the minima of chi^2, and the errors from its profile
 
 `fit` joins them, `runner` gives them their time and their checkpoints, and `summary` says what
-they found. A model that is too slow for a search goes through `correction`. A comparison without --refine is the same fit, with no coupling free.
+they found. A model that is too slow for a search goes through `correction`.
+A comparison without --refine is the same fit, with no coupling free.
 
 In shapes, S counts the starts of a search, R the displaced copies of each that give its slopes,
 k the refined names, P all nonlinear unknowns, and n the points of a curve.

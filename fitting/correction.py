@@ -208,7 +208,8 @@ class Correction:
                 if not (turn or number):
                     total = sum(len(x.x) for x in self.plan.curves)
                     self._say(
-                        f"At the file's values, a first run reaches {self._reached()} of {total} points."
+                        f"At the file's values, a first run reaches {self._reached()} of "
+                        f"{total} points."
                     )
                     self._add_starts()
             places, chi_square = alone(self.context, self._survivors)
@@ -310,7 +311,10 @@ class Correction:
         named = ", ".join(
             f"{k} = {x:.3g}" for k, x in self.plan.sample.named(self.leader.point).items()
         )
-        return f"Near {named}, the model reaches only {self._reached()} of the points, which is too few.{advice}"
+        return (
+            f"Near {named}, the model reaches only {self._reached()} of the points, "
+            f"which is too few.{advice}"
+        )
 
     def _summary(self, is_stopped: bool) -> Refined:
         if self.fit is None:
@@ -331,7 +335,7 @@ class Correction:
         return comparisons, refinement
 
     def refined(self) -> Refined:
-        """Do the rounds. After a signal, `stop.cut_short` is set, and the best so far is returned."""
+        """Do the rounds. After a signal, set `stop.cut_short` and return the best so far."""
         context = self.context
         try:
             self._scout()

@@ -245,7 +245,7 @@ class Fit:
         return torch.stack(kept), rises[~same.tril(-1).any(1)]
 
     def exchanged(self, objective: Objective, point: Tensor) -> dict[tuple[int, int], Tensor]:
-        """Return the points with two couplings exchanged that have the same curves, by that pair."""
+        """Return the points that exchange two couplings and keep the curves, by that pair."""
         couplings = self.sample.parameters.kelvin.nonzero()[0].tolist()
         pairs = list(itertools.combinations(couplings, 2))
         if not pairs or objective.seconds > 0.3:

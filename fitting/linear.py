@@ -64,7 +64,7 @@ def _without_rounding(values: Array, beside: Array) -> Array:
 
 
 class Linear(Generic[Magnet]):
-    """Each of the `stacks` has a first axis of 1 + k, with the constant term and then each slope."""
+    """Each of the `stacks` has a first axis of 1 + k: the constant term, and each slope."""
 
     def __init__(self, read: Callable[[Named], Magnet], start: Named) -> None:
         given = np.array(list(start.values()), dtype=float)

@@ -44,7 +44,7 @@ class Parameters:
         self.in_crystal_field = self.multipoles[1:, :, RANKS[4].start :].any((1, 2)) | of_large_ions
 
     def _multipole_sizes(self) -> Array:
-        """Return each static field, and for a crystal field the D that would split an ion as far."""
+        """Return each static field, and for a crystal field the D that splits an ion as far."""
         sizes = abs(self.multipoles[..., RANKS[1]]).max(2)
         for term, site in np.argwhere(self.multipoles[..., RANKS[4].start :].any(2)).tolist():
             halves = self.lattice.halves[site]

@@ -84,7 +84,7 @@ def _small_torus(cell: Linear[UnitCell], start: Named, bits: float) -> Parameter
 
 
 def _fragments(lattice: Lattice, bits: float) -> list[list[int]]:
-    """Cut a magnet into groups of sites. Each grows by the site that is most strongly tied to it."""
+    """Cut a magnet into groups of sites. Each grows by the site that is tied to it most."""
     ties = np.zeros((lattice.sites, lattice.sites))
     for (i, j), strength in zip(lattice.bonds, lattice.strengths, strict=True):
         ties[i, j] = ties[j, i] = abs(strength)

@@ -152,7 +152,7 @@ class Summary:
 
     @property
     def is_decisive(self) -> bool:
-        """Tell whether it fits, and fixes every coupling well enough for a colder fit to start from."""
+        """Tell whether it fits, and fixes the couplings well enough to start a colder fit."""
         count, best = self.sample.count, self.fit.best
         errors = self.covariance.diagonal()[:count].sqrt()
         scales = self.objective.scales(best[None])[0, :count]
@@ -195,10 +195,12 @@ class Summary:
         found = (
             "Several were found here, so none is given."
             if has_rivals
-            else "The search found no other here, but the errors hold only for the terms that you freed."
+            else "The search found no other here, but the errors hold only for the terms that "
+            "you freed."
         )
         message = (
-            f"Powder data seldom fix a crystal field, since many sets of its terms fit them. {found} "
+            "Powder data seldom fix a crystal field, since many sets of its terms fit them. "
+            f"{found} "
             "Add a single crystal's curves, or state measured values with --known."
         )
         return [Alert("crystal_field_open", message)]

@@ -107,7 +107,7 @@ def _sparse(values: Tensor, moves: Tensor, own: Tensor, among: Tensor) -> Rows:
 
 
 class SpinTerms(NamedTuple):
-    """The sum of S_i.T.S_j over the `pairs`, of v_i.S_i, and of any matrix on each of the `ions`."""
+    """The sum of S_i.T.S_j over the `pairs`, of v_i.S_i, and of a matrix on each of `ions`."""
 
     pairs: Sequence[tuple[int, int]]
     tensors: Array

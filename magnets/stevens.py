@@ -99,5 +99,5 @@ def rounded_off(rows: Array, beside: Array, share: float) -> Array:
 
 
 def turned_multipoles(rows: Array, frame: Array) -> Array:
-    """Return `rows` [..., COUNT] in the axes that are the rows of `frame`, as for frame A frame'."""
+    """Return `rows` [..., COUNT] in the axes that are the rows of `frame`."""
     return rounded_off(rows @ _turning(tuple(frame.flatten().tolist())), rows, 1e-11)

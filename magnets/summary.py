@@ -38,7 +38,8 @@ def summary(lattice: Lattice, is_finite: bool = True, verbose: bool = False) -> 
         lines.append(_couplings(lattice, is_finite))
     if own and own.direction:
         lines.append(
-            f"the field and all components lie along n = ({', '.join(f'{x:.4g}' for x in own.direction)})"
+            "the field and all components lie along "
+            f"n = ({', '.join(f'{x:.4g}' for x in own.direction)})"
         )
     elif own:
         lines.append("the field takes every direction n in turn, as in a powder")

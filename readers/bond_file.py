@@ -153,7 +153,8 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
         if not 2 <= count <= width or shifted:
             form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
             raise LatticeError(
-                f"{name}, line {row.line} has {counted(count, 'field')}, where {form}. Name further "
+                f"{name}, line {row.line} has {counted(count, 'field')}, where {form}. Name "
+                "further "
                 "columns in "
                 "a header, start a comment with #, and use semicolons with decimal commas."
             )

@@ -37,7 +37,7 @@ def _held_label(held: float, by_field: bool, has_unit: bool) -> str:
 
 
 def _tori_lines(axes: Axes, along: Points, group: list[Result], name: str, factors: Points) -> bool:
-    """Draw each torus's own values where the crystal's are withheld. Return whether there are any."""
+    """Draw the tori's values where the crystal's are withheld. Return whether there are any."""
     is_lost = np.array([x[name].mean is None for x in group])
     is_shown = np.convolve(is_lost, [1, 1, 1])[1:-1] > 0  # with a point to either side
     lines: dict[tuple[int, str], Points] = {}

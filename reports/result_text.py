@@ -157,7 +157,8 @@ def _diagnostics(result: Result) -> list[str]:
         tail = "-" if seen["weight_tail"] is None else f"{seen['weight_tail']:.2f}"
         tilt = ",".join(f"{x:g}" for x in (*seen["tilt"], *seen.get("triangle_tilt", ())))
         lines.append(
-            f"  tilt {tilt.removesuffix(',1,1')}, cell {seen['cell']:g}, effort {seen['effort']:g}; "
+            f"  tilt {tilt.removesuffix(',1,1')}, cell {seen['cell']:g}, "
+            f"effort {seen['effort']:g}; "
             f"{effective_samples(record.bins):.0f} effective samples, Pareto k {tail}"
         )
     if paper := [
@@ -176,7 +177,8 @@ def _net_gains(result: Result, names: Sequence[str]) -> list[str]:
             if payback is not None:
                 verdict = f"training pays off after {_rounded(payback)} s"
             lines.append(
-                f"  net gain of the {name} over no model, at equal time: {_rounded(gain)} ({verdict})"
+                f"  net gain of the {name} over no model, at equal time: "
+                f"{_rounded(gain)} ({verdict})"
             )
     return lines
 

@@ -79,7 +79,8 @@ class MeasureSettings(Settings):
     )
     rounds: int | None = flag(
         "method", int,
-        "with --size bulk or --refine: do so many rounds of work, whatever the clock says (default: until "
+        "with --size bulk or --refine: do so many rounds of work, whatever the clock says "
+ "(default: until "
         "--minutes, or a fixed amount of work)",
         name="N",
     )  # fmt: skip

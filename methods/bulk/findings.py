@@ -31,7 +31,7 @@ def columns_of(result: Result) -> dict[str, Estimate]:
 
 @dataclass(frozen=True)
 class Finding:
-    """The `columns` have a mean and an error [2, nodes] by name, with NaN where they are unknown."""
+    """The `columns` have a mean and an error [2, nodes] by name. NaN means unknown."""
 
     kind: Kind
     method: str

@@ -26,7 +26,8 @@ from ...magnets.anisotropy import Array
 MEMORIES = (0.7, 0.35, 0.17, 0.08)
 SURPRISE = 3.0  # the gain in ln(likelihood) that a shorter memory needs
 ROUGHEST = 0.5  # the share of the distance's variance that has the shortest memory, at most
-# That and the next four were set on random exactly known crystals, and tested on others (docs/results.md).
+# That and the next four were set on random exactly known crystals, and tested on others
+# (docs/results.md).
 SLOWEST = 0.75  # the ratio of successive changes. A term in 1 / N has 0.71 for sizes sqrt(2) apart
 REMAINDER = 0.7  # a standard deviation, over the remainder of a power law, which is an upper limit
 GROWING = 2.0  # the further changes of a value that grows steeply with N, over the last one
@@ -131,7 +132,8 @@ def of_large_torus(sizes: Sequence[Values], growth: Array, of_small: Array) -> V
 
     That error falls by at least the factor `growth` from the `smaller` torus to the `large` one.
     The `smallest` torus, if it is known, shows where the other two lie on a maximum. Where the size
-    error `of_small` tori is large, as near a phase transition, no change below the noise is trusted.
+    error `of_small` tori is large, as near a phase transition, no change below the noise is
+    trusted.
     """
     large, smaller, smallest = sizes
     near = distance(large, smaller)

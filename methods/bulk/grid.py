@@ -65,7 +65,7 @@ class Grid:
         ]
 
     def at_asked(self, mean: Array, *errors: Array) -> list[Array]:
-        """Carry a mean and its errors to the asked nodes. The first error holds the interpolation."""
+        """Interpolate a mean and its errors to the asked nodes, which adds to the first error."""
         from scipy.interpolate import make_interp_spline
 
         found = [x[self.nearest()] for x in (mean, *errors)]

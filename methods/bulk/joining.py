@@ -116,7 +116,7 @@ class Joining:
 
     @cached_property
     def large(self) -> dict[str, Values]:
-        """A size error falls as 1 / side^2 or faster, and as 1 / side where the crystal may order."""
+        """A size error falls as 1 / side^2 or faster, but as 1 / side where it may order."""
         count = len(self.grid.nodes)
         tables = np.full((len(self.names), 3, 3, count), math.nan)  # [names, sizes, Values, nodes]
         growth = np.ones(count)

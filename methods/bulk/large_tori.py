@@ -90,7 +90,7 @@ class LargeTori(Source):
 
     @cached_property
     def samplers(self) -> dict[int, tuple[type[Method], bool, float]]:
-        """For each node that can be sampled: its method, whether that is easy, and a site's work."""
+        """Return each sampled node's method, whether that is easy, and the work of a site."""
         context = self.sampling(self.context)
         lattice = self.probe.lattice
         found = {}

@@ -149,7 +149,10 @@ def _notes(pieces: Sequence[Piece], outcome: Outcome) -> list[str]:
         notes += [note for source in piece.sources for note in source.notes]
     rounds = "1 round" if outcome.rounds == 1 else f"{outcome.rounds} rounds"
     if outcome.abandoned:
-        ending = f"A further one, of the {outcome.abandoned}, did not fit into --minutes and was abandoned."
+        ending = (
+            f"A further one, of the {outcome.abandoned}, did not fit into --minutes and was "
+            "abandoned."
+        )
         return [*notes, f"The work ended after {rounds}. {ending}"]
     return [*notes, f"The work ended after {rounds}, since {ENDINGS[outcome.reason]}."]
 
@@ -158,7 +161,8 @@ def _why_withheld(known: Joining, node: int, outcome: Outcome) -> Alert:
     advice = ADVICE.get(outcome.reason, "")
     if known.may_order[node]:
         message = (
-            f"The crystal may order below T = {known.ordering:.3g}, where a small torus cannot vouch "
+            f"The crystal may order below T = {known.ordering:.3g}, where a small torus "
+            "cannot vouch "
             "for it. Values that no large one backs are withheld."
         )
         return Alert("may_order", f"{message} {advice if known.sampled else ''}".strip())
@@ -168,7 +172,10 @@ def _why_withheld(known: Joining, node: int, outcome: Outcome) -> Alert:
         )
         return Alert("series_too_cold", f"{message} --method auto goes colder.")
     if any(x.method == "mps" for x in known.whole):
-        message = "The matrix product state has not converged at some temperatures, and those values are withheld."
+        message = (
+            "The matrix product state has not converged at some temperatures, and those values "
+            "are withheld."
+        )
         return Alert("mps_unconverged", f"{message} {advice}".strip())
     message = (
         "At some temperatures the tori differ too much to describe the infinite crystal, and those "

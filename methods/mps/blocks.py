@@ -104,7 +104,7 @@ class Blocks:
         return np.tensordot(vector, spin_matrices(self.crystal.halves[site]), 1)
 
     def hamiltonian(self, parity: int) -> Complex:
-        """Return H of a pair in no field. A term within one block counts half, as two pairs have it."""
+        """Return H of a pair in no field. Two pairs share a block, whose terms count half."""
         sites = self.pair(parity)
         left = sites[: len(self.blocks[parity])]
         found = 0 * self.embedded(sites, {})
@@ -124,7 +124,7 @@ class Blocks:
         return found
 
     def probes(self, parity: int) -> Complex:
-        """Return a pair's half [P, states, states] of the spin along the field, and of any moment."""
+        """Return a pair's half [P, states, states] of the spin along n, and of any moment."""
         sites = self.pair(parity)
         vectors = self.anisotropy.probes[0]
         vectors = np.broadcast_to(vectors, (len(vectors), len(self.crystal.basis), 3))

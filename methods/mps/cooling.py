@@ -12,15 +12,15 @@ from .blocks import Blocks
 from .environment import Ends
 from .state import State
 
-# A splitting of fourth order, with the shares of exp(-tau H_AB) and exp(-tau H_BA) in turn. They are
-# those of Omelyan, Mryglod and Folk's position-extended Forest-Ruth rule (cond-mat/0110585).
+# A splitting of fourth order, with the shares of exp(-tau H_AB) and exp(-tau H_BA) in turn. They
+# are those of Omelyan, Mryglod and Folk's position-extended Forest-Ruth rule (cond-mat/0110585).
 _XI, _LAMBDA, _CHI = 0.1786178958448091, -0.2123418310626054, -0.06626458266981849
 _HALF = (_XI, (1 - 2 * _LAMBDA) / 2, _CHI, _LAMBDA)
 SHARES = (*_HALF, 1 - 2 * (_CHI + _XI), *reversed(_HALF))
 
 
 class Cooling:
-    """H = H_0 - sum_P strength_P probe_P, with the `strengths` [n, P] in the unit of the couplings."""
+    """H = H_0 - sum_P strength_P probe_P, with `strengths` [n, P] in the couplings' unit."""
 
     def __init__(self, blocks: Blocks, strengths: Array, device: torch.device) -> None:
         self.blocks = blocks
@@ -64,7 +64,7 @@ class Cooling:
         state.apply(0, gates[-1])
 
     def stops(self, betas: Sequence[float], most: int, step: float) -> Iterator[Ends]:
-        """Yield the state at each of the rising `betas`. A `step` in beta is in units of 1 / width."""
+        """Yield the state at each of the rising `betas`. The unit of a `step` is 1 / width."""
         state = State(self.blocks.dimensions, most, self.energies[0])
         for rise in np.diff(betas, prepend=0).tolist():
             self._cool(state, rise, step / self.width)

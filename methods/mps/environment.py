@@ -13,7 +13,8 @@ from .state import State
 KRYLOV_VECTORS = 30
 MOST_RESTARTS = 12
 LOOK_EVERY = 6  # vectors
-# Of the residual. A slow mode with the gap 1 / xi is off by xi times this, and chi grows with xi too.
+# This bounds the residual. A slow mode with the gap 1 / xi is off by xi times this, and chi grows
+# with xi too.
 TOLERANCE = 1e-11
 
 
@@ -84,7 +85,7 @@ class Ends:
         return 2 * self.state.log_norm + self.growth.log()
 
     def density(self, first: int) -> Tensor:
-        """Return the density matrix [n, p q, p q] of the pair that begins with the tensor `first`."""
+        """Return the density matrix [n, p q, p q] of the pair whose left tensor is `first`."""
         state = self.state
         one, other = state.tensors[first], state.tensors[1 - first]
         count, outer = one.shape[:2]

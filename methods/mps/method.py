@@ -113,7 +113,7 @@ class Plan:
 
 
 class Mps(Method):
-    """Its errors are only those of rounding, so it is not among the methods that a user can name."""
+    """One cooling has no error bars, so it is not among the methods that a user can name."""
 
     name, is_general = "mps", False
 

@@ -42,7 +42,7 @@ class State:
         return self.most + int(SPARE_SHARE * self.most) + SPARE_ROWS
 
     def pair(self, first: int, operator: Tensor | None = None) -> Tensor:
-        """Return two neighbouring tensors as one [n, l p a, q b r], under an `operator` [n, p q, p q]."""
+        """Return two neighbours as one [n, l p a, q b r], under an `operator` [n, p q, p q]."""
         left, right = self.tensors[first], self.tensors[1 - first]
         theta = left.flatten(1, 2) @ right.flatten(2)
         if operator is None:

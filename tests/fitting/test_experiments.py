@@ -37,7 +37,8 @@ def test_each_file_of_an_experiment_has_its_own_conditions(magnet, truths):
 def test_each_file_has_its_own_range_background_and_errors(tmp_path):
     (path := tmp_path / "experiment.toml").write_text(
         f"[[data]]\nfile = '{FITS / 'dimer_z.csv'}'\ndirection = 'z'\nbackground = 'none'\n"
-        f"[[data]]\nfile = '{FITS / 'dimer_x.csv'}'\ndirection = 'x'\ntemperature_range = [20, 200]\nerrors = '5%'\n"
+        f"[[data]]\nfile = '{FITS / 'dimer_x.csv'}'\ndirection = 'x'\n"
+        "temperature_range = [20, 200]\nerrors = '5%'\n"
     )
     report = ncv_torch.measure(
         lattice=FITS / "dimer_g.toml", measured=path, refine=["J", "gx", "gz"]

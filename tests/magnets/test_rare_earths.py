@@ -113,7 +113,8 @@ def random_ion(turn=None, static=True):
         f"B{k}{q} = {x}".replace(f"B{k}-", f"B{k}m")
         for (k, q), x in zip(TERMS, values, strict=True)
     )
-    text = f'unit = "K"\n[[site]]\nspin = 3\ng = 1.2\nstevens = {{{entries}}}\nstatic_field = {field.tolist()}\n'
+    text = f'unit = "K"\n[[site]]\nspin = 3\ng = 1.2\nstevens = {{{entries}}}\n'
+    text += f"static_field = {field.tolist()}\n"
     text += "[[site]]\n[[bond]]\nsites = [0, 1]\nJ = 0.7\n"
     return text, np.kron(own, np.eye(2)) + 0.7 * (ion @ radical).sum(0), 1.2 * ion + 2 * radical
 
@@ -166,7 +167,10 @@ def test_turning_the_magnet_with_its_field_changes_nothing(tmp_path):
     assert after == pytest.approx(before, rel=1e-9)
 
 
-ISING = "cell = [[1]]\nstatic_field = [0.4, 0, 0]\nsite = [{position = [0]}]\nbond = [{distance = 1, J = [0, 0, 1]}]"
+ISING = """cell = [[1]]
+static_field = [0.4, 0, 0]
+site = [{position = [0]}]
+bond = [{distance = 1, J = [0, 0, 1]}]"""
 
 
 @pytest.mark.parametrize(
@@ -231,7 +235,8 @@ def test_what_a_file_may_get_wrong(line, cause, tmp_path):
 
 
 def test_a_powder_s_fit_finds_the_crystal_field_and_doubts_it(tmp_path):
-    text = 'unit = "K"\nsite = [{{ion = "Dy3+", stevens = {{B20 = "B20", B40 = "B40"}}}}]\ncouplings = {{B20 = {}, B40 = {}}}'
+    text = 'unit = "K"\nsite = [{{ion = "Dy3+", stevens = {{B20 = "B20", B40 = "B40"}}}}]\n'
+    text += "couplings = {{B20 = {}, B40 = {}}}"
     (path := tmp_path / "dy.toml").write_text(text.format(-0.8, 2e-3))
     flags = {"lattice": path, "method": "exact", "direction": "powder"}
     temperatures = np.geomspace(2, 300, 30).tolist()

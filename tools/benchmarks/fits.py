@@ -110,7 +110,17 @@ def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[
     yield "ladder", [*flags, "--size", "bulk", "--refine", "Jr", "Jl"]
     if published:
         flags = ["--lattice", examples / "copper_nitrate.toml", "--size", "bulk"]
-        yield "copper nitrate", [*flags, "--measured", *sorted(published.glob("C*_expdata_*.csv")), "--refine", "J", "K"]
+        yield (
+            "copper nitrate",
+            [
+                *flags,
+                "--measured",
+                *sorted(published.glob("C*_expdata_*.csv")),
+                "--refine",
+                "J",
+                "K",
+            ],
+        )
     if published and (published / "mgcr2o4.csv").exists():
         flags = ["--size", "bulk", "--lattice", examples / "mgcr2o4.toml", "--refine", "J1"]
         flags += ["--measured", published / "mgcr2o4.csv", "--temperature-range", 100, 400]

@@ -86,9 +86,17 @@ def size_errors(sheet: Sheet) -> None:
 def _against_exact(rows: Iterable[Row]) -> list[object]:
     """Return the cells of `COVERAGE`. The spread leaves out errors below 1e-4 of their value."""
     values = [x for row in rows for x in row["values"]]
-    printed = [(truth, apart, error, is_limited) for _, _, truth, apart, error, is_limited in values if error]
+    printed = [
+        (truth, apart, error, is_limited)
+        for _, _, truth, apart, error, is_limited in values
+        if error
+    ]
     cells = coverage([apart / error for _, apart, error, _ in printed], len(values) - len(printed))
-    loose = [apart / error for truth, apart, error, is_limited in printed if error > 1e-4 * abs(truth) and not is_limited]
+    loose = [
+        apart / error
+        for truth, apart, error, is_limited in printed
+        if error > 1e-4 * abs(truth) and not is_limited
+    ]
     if cells:
         cells[2] = coverage(loose, 0)[2] if loose else "-"
     return cells

@@ -24,7 +24,9 @@ def large_lattices(bench: Bench) -> None:
     for name, physics in list(LARGE.items())[bench.size(0, -1) :]:
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"]}
         settings |= bench.size({"minutes": SERIES_MINUTES[name]}, {"samples": 100})
-        bench.row("large_lattices", name, partial(bench.measure, f"series-{name}", **physics, **settings))
+        bench.row(
+            "large_lattices", name, partial(bench.measure, f"series-{name}", **physics, **settings)
+        )
 
 
 def exponents(bench: Bench) -> None:

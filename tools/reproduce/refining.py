@@ -15,7 +15,7 @@ from ...magnets.units import Laboratory
 from ...reports.report import Report
 from . import solved
 from .made_up import random_molecule
-from .no_sign import CHAIN, DIAGONALS, PLANE, SQUARE, UP, bravais
+from .no_sign import CHAIN, DIAGONALS, SQUARE, bravais
 from .workbench import Bench, Row, seed_of
 
 PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
@@ -37,7 +37,11 @@ def _summary(report: Report, truths: dict[str, float]) -> Row:
         for name, x in truths.items()
     }
     rivals = sum(x.is_plausible for x in report.refinement.minima[1:])
-    return {"values": values, "warnings": [x.code for x in report.refinement.warnings], "rivals": rivals}
+    return {
+        "values": values,
+        "warnings": [x.code for x in report.refinement.warnings],
+        "rivals": rivals,
+    }
 
 
 def _distort(path: Path, draw: random.Random) -> None:
@@ -75,7 +79,9 @@ def refined_molecules(bench: Bench) -> None:
         bench.row("refined_molecules", name, partial(row, name))
 
 
-def _fitted(name: str, text: str, tables: Mapping[str, Sequence[Sequence[object]]], names: Sequence[str]) -> Report:
+def _fitted(
+    name: str, text: str, tables: Mapping[str, Sequence[Sequence[object]]], names: Sequence[str]
+) -> Report:
     """Fit a crystal to some tables, by their heads. It may not use Monte Carlo, which made them."""
     with tempfile.TemporaryDirectory() as folder:
         magnet = Path(folder, "crystal.toml")
@@ -106,7 +112,9 @@ def _heisenberg(axes: int, name: str) -> Row:
     rows = [(1 / x.beta, x["susceptibility"].scaled(molar)) for x in results]
     names = ["J1"] * len(shells[0]) + ["J2"] * len(shells[1])
     table = {"T (K),chi (cm3/mol),error": [(t, chi.mean, chi.error) for t, chi in rows]}
-    report = _fitted(name, f"{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}", table, ["J1", "J2"])
+    report = _fitted(
+        name, f"{crystal.text(names)}couplings = {{J1 = 10, J2 = 1}}", table, ["J1", "J2"]
+    )
     assert report.refinement is not None
     # The two directions of a rectangular lattice may trade their names.
     best, truths = report.refinement.minima[0].couplings, [(first, second)]
@@ -129,8 +137,12 @@ def _xy_chain(name: str) -> Row:
 
     temperatures = (along_x * np.geomspace(0.12, 2, 12)).tolist()
     tables = {
-        "T (K),B (T),C (J/(mol K))": [row(t, b * along_x, "specific_heat") for b in (0, 0.3, 0.7) for t in temperatures],
-        "T (K),B (T),M (muB)": [row(temperatures[1], k * along_x / 10, "magnetization") for k in range(1, 11)],
+        "T (K),B (T),C (J/(mol K))": [
+            row(t, b * along_x, "specific_heat") for b in (0, 0.3, 0.7) for t in temperatures
+        ],
+        "T (K),B (T),M (muB)": [
+            row(temperatures[1], k * along_x / 10, "magnetization") for k in range(1, 11)
+        ],
     }
     text = 'cell = [[1]]\nsite = [{position = [0]}]\nbond = [{distance = 1, J = ["Jx", "Jy", 0]}]\n'
     report = _fitted(name, text + "couplings = {Jx = 10, Jy = 1}", tables, ["Jx", "Jy"])
@@ -147,17 +159,22 @@ def _xxz_plane(name: str) -> Row:
     draw = random.Random(seed_of(name))
     along_z = 2 * 10 ** draw.random()
     across = along_z * draw.uniform(0.4, 1.6)
-    text = 'cell = [[1, 0], [0, 1]]\nsite = [{position = [0, 0]}]\n'
+    text = "cell = [[1, 0], [0, 1]]\nsite = [{position = [0, 0]}]\n"
     text += 'bond = [{distance = 1, J = ["Jxy", "Jxy", "Jz"]}]\n'
     size = max(along_z, across)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "crystal.toml")
-        path.write_text(f'unit = "K"\ng = 2.1\n{text}couplings = {{Jxy = {across}, Jz = {along_z}}}')
+        path.write_text(
+            f'unit = "K"\ng = 2.1\n{text}couplings = {{Jxy = {across}, Jz = {along_z}}}'
+        )
         results = api.measure(
             lattice=path, size="8x8", temperature=(size * np.geomspace(0.7, 4, 6)).tolist(),
             field=[0.4 * size, 1.2 * size], samples=4000, seed=seed_of(name), quiet=True,
         ).results  # fmt: skip
-    moments = [(1 / x.beta, x.field, x["molar_magnetization"]) for x in sorted(results, key=lambda x: x.field)]
+    moments = [
+        (1 / x.beta, x.field, x["molar_magnetization"])
+        for x in sorted(results, key=lambda x: x.field)
+    ]
     table = {"T (K),B (T),M (muB),error": [(t, b, x.mean, x.error) for t, b, x in moments]}
     report = _fitted(name, text + "couplings = {Jxy = 6, Jz = 7}", table, ["Jxy", "Jz"])
     assert report.refinement is not None

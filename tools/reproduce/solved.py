@@ -1,4 +1,4 @@
-"""Infinite crystals whose thermodynamics is known exactly. No method of ours enters their values."""
+"""Infinite crystals whose thermodynamics is known exactly. No method of ours enters them."""
 
 import math
 from collections.abc import Callable, Sequence

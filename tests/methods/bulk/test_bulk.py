@@ -107,7 +107,8 @@ def test_the_chain_s_rings_give_its_maxima_and_are_stored(quick, tmp_path):
     with without_mps():
         ncv_torch.measure(
             lattice="chain", size="bulk", temperature=[0.640851, 0.48028, 0.02], chains_above=9,
-            observables=["susceptibility", "specific_heat"], rounds=4, seed=1, json=tmp_path / "a.json",
+            observables=["susceptibility", "specific_heat"], rounds=4, seed=1,
+            json=tmp_path / "a.json",
         )  # fmt: skip
     report = ncv_torch.load_report(tmp_path / "a.json")
     first, second, cold = report.results
