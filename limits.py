@@ -4,7 +4,8 @@ from .errors import LimitError
 
 SITES = 1 << 20  # an ion of spin S counts as 2S sites, here and in the bonds
 BONDS = 4_000_000
-RSSE_SITES, RSSE_BONDS = 8192, 400_000
+RSSE_SITES = 8192
+RSSE_BONDS = 400_000
 PAIR_SITES = 2048  # for what holds all pairs: the networks, correlations and S(q)
 NETWORK_BONDS = 32_000
 SPIN = 8

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 # In a checkout this file is the package's root, and the folders beside it are its subpackages.
 __path__ = [str(Path(__file__).resolve().parent)]
 if __spec__ is not None:
-    __package__, __spec__.submodule_search_locations = __name__, __path__
+    __package__ = __name__
+    __spec__.submodule_search_locations = __path__
 
 from .commands.api import VERSION, fit, measure, merge, sample
 from .commands.settings.estimate import MeasureSettings as MeasureSettings

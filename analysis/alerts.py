@@ -9,9 +9,11 @@ from .bins import Bins
 from .layout import SIGN
 from .uncertainty import RESOLVED, resolved, sign_of, spread
 
-FEWEST_BINS, FEWEST_NEGATIVE = 20, 20
+FEWEST_BINS = 20
+FEWEST_NEGATIVE = 20
 SURPRISE = 5.0  # errors; a healthy run exceeds it about once in a million
-PARETO_LIMIT, SHARE_LIMIT = 0.7, 0.2
+PARETO_LIMIT = 0.7
+SHARE_LIMIT = 0.2
 # Parallel tempering is laid out for exchange rates near 50%. Below this one, the cold chain hardly
 # hears of the hot ones, and may keep the magnetization that it started with.
 LOWEST_EXCHANGE_RATE = 0.02
@@ -32,7 +34,9 @@ INTERRUPTED = Alert(
 
 def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
     """What the bins show by themselves, so that a merge can judge it anew."""
-    found, count, samples = [], bins.count, float(bins.count.sum())
+    found = []
+    count = bins.count
+    samples = float(bins.count.sum())
     if bins.independent < FEWEST_BINS:
         found.append(
             Alert(
@@ -57,7 +61,7 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
             )
     if len(count) > 1 and "controls" in bins.sums:
         means = spread(lambda x: x, bins, "controls")
-        distances = (means.fit.mean / means.error).nan_to_num(0.0, 1e9, 1e9).abs()
+        distances = (means.jackknife.mean / means.error).nan_to_num(0.0, 1e9, 1e9).abs()
         if (distances > SURPRISE + 40 / len(count)).any():
             found.append(
                 Alert(
@@ -76,7 +80,9 @@ def unresolved(
     signs = [spread(sign_of, bins, kind) for kind in ("improved", "energy") if kind in bins.sums]
     if all(map(resolved, signs)):
         return []
-    samples, mean, error = float(bins.count.sum()), float(signs[0].fit.mean), float(signs[0].error)
+    samples = float(bins.count.sum())
+    mean = float(signs[0].jackknife.mean)
+    error = float(signs[0].error)
     if len(bins.count) < 2:
         return [
             Alert(

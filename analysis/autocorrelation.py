@@ -25,10 +25,12 @@ def autocovariance(series: Tensor) -> Tensor:
 
 def autocorrelation(series: Tensor) -> Autocorrelation:
     """The Gamma method: sum the correlations up to where their noise outgrows what is left."""
-    gamma, samples = autocovariance(series), series.numel()
+    gamma = autocovariance(series)
+    samples = series.numel()
     if not gamma[0] > 1e-24 * series.double().square().mean():
         return Autocorrelation(0.5, 0.0)
-    time, window = 0.5, 0
+    time = 0.5
+    window = 0
     for window, value in enumerate((gamma[1 : len(gamma) // 2 + 1] / gamma[0]).tolist(), 1):
         time += value
         decay = WINDOW_FACTOR / math.log((2 * time + 1) / (2 * time - 1)) if time > 0.5 else 1e-9

@@ -110,9 +110,11 @@ def pool(parts: Sequence[Bins]) -> Bins:
     """The bins of all parts, with the kinds of sums that they share."""
     if any("weighted" in part.sums for part in parts):  # plain samples are those of weight 1
         parts = [_as_weighted(part) if "raw" in part.sums else part for part in parts]
-    probes, probed = None, [part.probes for part in parts if part.probes]
+    probes = None
+    probed = [part.probes for part in parts if part.probes]
     if probed:
         chance = torch.cat([part.chance for part in probed])
         probes = Probes(chance, _shared([part.values for part in probed]))
-    count, sums = torch.cat([x.count for x in parts]), _shared([x.sums for x in parts])
+    count = torch.cat([x.count for x in parts])
+    sums = _shared([x.sums for x in parts])
     return Bins(count, sums, probes, parts[0].names)

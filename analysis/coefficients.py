@@ -15,15 +15,15 @@ ORDER = COLUMNS.index("order")  # the paper's numerator, among a network's colum
 class Coefficients:
     centre: Tensor  # of the controls' log scale
     shared: Tensor  # [G, Q], of every control in every column
-    own: Tensor  # [P], of each orbit's control in its own column
-    energy: Tensor | None  # [G, 2], for s and n s in the energy, where the fit sets them apart
+    by_orbit: Tensor  # [P], of each orbit's control in its own column
+    energy: Tensor | None  # [G, 2], for s and n s in the energy, where the method sets them apart
 
     def improve(self, columns: Tensor, controls: Controls) -> Tensor:
         """The improved columns [S, Q], and the energy's own two after them if it has them."""
         values = controls.centred(self.centre)
         improved = columns - values @ self.shared
         if controls.pairs is not None:
-            improved[:, -len(self.own) :] -= controls.pairs * self.own
+            improved[:, -len(self.by_orbit) :] -= controls.pairs * self.by_orbit
         if self.energy is None:
             return improved
         return torch.cat([improved, columns[:, :2] - values @ self.energy], 1)
@@ -42,10 +42,10 @@ def regress(values: Tensor, targets: Tensor) -> Tensor:
     return inverse @ (unit.T @ targets) / size[:, None]
 
 
-def fit(
+def calibrate(
     columns: Tensor, controls: Controls, method: str = "joint", probes: Tensor | None = None
 ) -> Coefficients:
-    """Fit on columns [S, Q] and their controls. The last rows may be probes, of these weights.
+    """Find c* from columns [S, Q] and their controls. The last rows may be probes, of these weights.
 
     `joint` regresses every column on every control. Since c* is linear in its target, n s - R s
     then has its best coefficients for every R at once, and so has every other ratio: this is the
@@ -59,29 +59,35 @@ def fit(
     usual = len(columns) - len(probes)
     weight = torch.cat([probes.new_ones(usual), probes.sqrt()])[:, None]
     centre = controls.log_scale[:usual].median().clamp(min=-1e29)
-    values, mean = controls.centred(centre), columns[:usual].mean(0)
+    values = controls.centred(centre)
+    mean = columns[:usual].mean(0)
     if method == "ratio":
         return Coefficients(
             centre, _for_ratios(columns, values, weight), columns.new_zeros(0), None
         )
-    if len(probes):  # a first fit gives a far better mean to centre on
+    if len(probes):  # a first regression gives a far better mean to centre on
         first = regress(values * weight, (columns - mean) * weight)
         mean = mean - values[:usual].mean(0) @ first
-    values, targets = values * weight, (columns - mean) * weight
-    shared, own, energy = regress(values, targets), columns.new_zeros(0), None
+    values = values * weight
+    targets = (columns - mean) * weight
+    shared = regress(values, targets)
+    by_orbit = columns.new_zeros(0)
+    energy = None
     if controls.pairs is not None:
-        pairs, orbits = controls.pairs * weight, controls.pairs.shape[1]
+        pairs = controls.pairs * weight
+        orbits = controls.pairs.shape[1]
         explained = regress(values, pairs)
-        rest, target = pairs - values @ explained, targets[:, -orbits:]
-        own = (target * rest).sum(0) / rest.square().sum(0).clamp(min=1e-150)
-        shared[:, -orbits:] -= explained * own
+        rest = pairs - values @ explained
+        target = targets[:, -orbits:]
+        by_orbit = (target * rest).sum(0) / rest.square().sum(0).clamp(min=1e-150)
+        shared[:, -orbits:] -= explained * by_orbit
     if method == "paper" and values.shape[1] >= 2:
         shared[:, :2] = 0
         for column in (SIGN, ORDER):
             shared[column, column] = regress(values[:, [column]], targets[:, [column]])[0, 0]
         energy = torch.zeros_like(shared[:, :2])
         energy[:2] = _iterate(values[:usual, :2], columns[:usual, :2], shared[:2, :2])
-    return Coefficients(centre, shared, own, energy)
+    return Coefficients(centre, shared, by_orbit, energy)
 
 
 def _for_ratios(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:

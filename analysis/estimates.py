@@ -34,9 +34,13 @@ class Sides(NamedTuple):
 
 def estimates(quantity: Quantity, bins: Bins, kind: str = "improved") -> list[Estimate]:
     """One for each of the quantity's values. A ratio over an unresolved sign is unknown."""
-    formula, base, centre = quantity.formula, _before_controls(bins, kind), bins.mean(kind)
-    raw, improved = spread(formula, bins, base), spread(formula, bins, kind)
-    raw_sign, improved_sign = spread(sign_of, bins, base), spread(sign_of, bins, kind)
+    formula = quantity.formula
+    base = _before_controls(bins, kind)
+    centre = bins.mean(kind)
+    raw = spread(formula, bins, base)
+    improved = spread(formula, bins, kind)
+    raw_sign = spread(sign_of, bins, base)
+    improved_sign = spread(sign_of, bins, kind)
     if quantity.is_ratio and not resolved(improved_sign):
         return [Estimate()] * len(improved.scatter)
 
@@ -45,13 +49,13 @@ def estimates(quantity: Quantity, bins: Bins, kind: str = "improved") -> list[Es
     if not raw_resolved:
         scatter = _linear_scatter(quantity, bins, kind, centre)
     floor = _rare_event_floor(quantity, bins, kind, centre, scatter)
-    rounding = ROUNDING * improved.fit.mean.abs() * (scatter.improved > 0)
+    rounding = ROUNDING * improved.jackknife.mean.abs() * (scatter.improved > 0)
     allowance = Sides(
         floor.raw.maximum(raw.missed) if raw_resolved else floor.raw,
         floor.improved.maximum(improved.missed).maximum(rounding),
     )
 
-    found = {"uncorrected_mean": improved.fit.uncorrected}
+    found = {"uncorrected_mean": improved.jackknife.uncorrected}
     found["mean"], found["error"] = _value(quantity, improved, allowance.improved, improved_sign)
     if base == "raw":  # weighted samples have no plain estimate beside them
         ratio = scatter.raw.hypot(allowance.raw) / scatter.improved.hypot(allowance.improved)
@@ -85,7 +89,8 @@ def _rare_event_floor(
     quantity: Quantity, bins: Bins, kind: str, centre: Tensor, scatter: Sides
 ) -> Sides:
     """Where the raw samples scatter by only a few single events, the next may not have come yet."""
-    one_event, is_plain = quantity.event / bins.count.sum(), _before_controls(bins, kind) == "raw"
+    one_event = quantity.event / bins.count.sum()
+    is_plain = _before_controls(bins, kind) == "raw"
     if is_plain and quantity.is_ratio:
         one_event = one_event / centre[SIGN].abs()
     elif not is_plain and not quantity.is_ratio:
@@ -101,7 +106,7 @@ def _value(
 ) -> tuple[Tensor, Tensor]:
     """The mean and the error, corrected for a faint sign."""
     shift, factor = over_sign(found, sign) if quantity.is_ratio else (0.0, 1.0)
-    return found.fit.mean + shift, found.scatter.hypot(allowance) * factor
+    return found.jackknife.mean + shift, found.scatter.hypot(allowance) * factor
 
 
 def _listed(fields: dict[str, Tensor]) -> list[Estimate]:

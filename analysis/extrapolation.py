@@ -15,7 +15,8 @@ from ..magnets.anisotropy import Array
 
 # Of A, over the size of the values; and of r, over its least value. Both priors are flat in the
 # logarithm. A may not be small: values that look flat may lie on the top of a peak.
-AMPLITUDES, RATES = np.geomspace(0.3, 3, 5), np.geomspace(1, 4, 7)
+AMPLITUDES = np.geomspace(0.3, 3, 5)
+RATES = np.geomspace(1, 4, 7)
 
 
 def extrapolated(
@@ -27,17 +28,21 @@ def extrapolated(
     """
     table = np.nan_to_num(np.c_[means, errors, least_rates])
     rows, copies = np.unique(table, axis=0, return_inverse=True)
-    apart, found = np.subtract.outer(*[np.r_[places, target]] * 2), []
+    apart = np.subtract.outer(*[np.r_[places, target]] * 2)
+    found = []
     for row in rows:
         values, noise = row[:-1].reshape(2, -1)
         size = abs(values).max() + 1e-300
-        y, noise = (values - values[0]) / size, noise / size + 1e-6
+        y = (values - values[0]) / size
+        noise = noise / size + 1e-6
         shapes = 1 / (1 + np.multiply.outer(row[-1] * RATES, apart) ** 2)
         priors = np.concatenate([1 + x**2 * shapes for x in AMPLITUDES])
-        covariance, between = priors[:, :-1, :-1] + np.diag(noise**2), priors[:, -1, :-1]
+        covariance = priors[:, :-1, :-1] + np.diag(noise**2)
+        between = priors[:, -1, :-1]
         solved = np.linalg.solve(covariance, np.stack([0 * between + y, between], 2))
         log_chance = -(solved[..., 0] @ y + np.linalg.slogdet(covariance)[1]) / 2
-        chance, each = np.exp(log_chance - log_chance.max()), solved[..., 1] @ y
+        chance = np.exp(log_chance - log_chance.max())
+        each = solved[..., 1] @ y
         variance = (priors[:, -1, -1] - (solved[..., 1] * between).sum(1)).clip(0)
         mean = np.average(each, weights=chance)
         error = np.average(variance + (each - mean) ** 2, weights=chance) ** 0.5

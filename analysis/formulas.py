@@ -27,18 +27,24 @@ class Formulas:
     """Each method maps means [..., Q] to values [..., V]."""
 
     def __init__(self, problem: Problem, names: Names = COLUMNS) -> None:
-        self.problem, self.names, self.lattice = problem, names, problem.lattice
-        self.sites, self.beta, self.zeeman = self.lattice.sites, problem.beta, problem.zeeman
+        self.problem = problem
+        self.names = names
+        self.lattice = problem.lattice
+        self.sites = self.lattice.sites
+        self.beta = problem.beta
+        self.zeeman = problem.zeeman
         self.moment = "own_moment" if self.lattice.has_own_moment else "moment"  # of the field
 
     def quantity(self, name: str) -> Quantity | None:
         """None for an observable that chains do not give."""
-        per_site, beta, gap = 1 / self.sites, self.beta, self.beta * abs(self.zeeman)
+        per_site = 1 / self.sites
+        beta = self.beta
+        gap = self.beta * abs(self.zeeman)
         if name == "structure_factor":
             return Quantity(self.structure_factor(), 6 * per_site)
-        if own := next((x for x, of_moment in OF_MOMENT.items() if of_moment == name), None):
-            found = self.quantity(own)
-            return found and found._replace(formula=partial(getattr(self, own), of=self.moment))
+        if of_spin := next((x for x, of_moment in OF_MOMENT.items() if of_moment == name), None):
+            found = self.quantity(of_spin)
+            return found and found._replace(formula=partial(getattr(self, of_spin), of=self.moment))
         return {
             "sign": Quantity(self.column("sign"), 2.0 * self.lattice.frustrated, False),
             "order_sign": Quantity(self.column("order"), 1.0, False),
@@ -67,7 +73,9 @@ class Formulas:
         return self.beta * (square - self.sites * self.magnetization(means, of) ** 2)
 
     def specific_heat(self, means: Tensor) -> Tensor:
-        order, zeeman, of = self.ratio(means, "order"), self.zeeman, self.moment
+        order = self.ratio(means, "order")
+        zeeman = self.zeeman
+        of = self.moment
         heat = (self.ratio(means, "order_squared") - order**2 - order) / self.sites
         if not zeeman:
             return heat

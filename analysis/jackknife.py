@@ -21,7 +21,8 @@ class Jackknife:
 
 def jackknife(formula: Formula, count: Tensor, sums: Tensor) -> Jackknife:
     """Leave out one bin at a time. Bins may differ in size, and in their samples' variance."""
-    total, samples = sums.sum(0), count.sum()
+    total = sums.sum(0)
+    samples = count.sum()
     whole = formula(total / samples)
     if len(count) < 2:
         return Jackknife(whole, torch.full_like(whole, torch.nan), whole, 0 * whole[None])

@@ -8,14 +8,19 @@ from torch import Tensor
 
 from .autocorrelation import autocorrelation
 
-BLOCKS, TRACE_STEPS, TRACE_CHAINS, TAIL = 8, 512, 512, 1000
+BLOCKS = 8
+TRACE_STEPS = 512
+TRACE_CHAINS = 512
+TAIL = 1000
 
 
 class ChainMonitor:
     """Follows a few named series [C] of every chain: their drift, R-hat and autocorrelation."""
 
     def __init__(self, names: list[str], chains: int, device: torch.device) -> None:
-        self.names, self.steps, self.block_length = names, 0, 1
+        self.names = names
+        self.steps = 0
+        self.block_length = 1
         # Sums and sums of squares by stretch of time. When all are full, neighbours are joined.
         self.blocks = torch.zeros(BLOCKS, 2, len(names), chains, dtype=torch.float64, device=device)
         self.trace = torch.zeros(TRACE_STEPS, len(names), min(chains, TRACE_CHAINS), device=device)
@@ -34,7 +39,8 @@ class ChainMonitor:
     def summary(self) -> dict[str, Any]:
         """By series: `drift` between the halves in errors, split `r_hat`, and the time `tau`."""
         half = self.steps // self.block_length // 2
-        length, chains = half * self.block_length, self.blocks.shape[-1]
+        length = half * self.block_length
+        chains = self.blocks.shape[-1]
         if length < 2:
             return {}
         halves = torch.stack([self.blocks[:half].sum(0), self.blocks[half : 2 * half].sum(0)], 2)

@@ -53,14 +53,17 @@ def analyse(
 def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
     """The observables whose molar twins a `Source` must give itself, and its names for them."""
     needed = lattice.has_own_moment and lattice.laboratory
-    return {name: own for name, own in OF_MOMENT.items() if needed and name in wanted}
+    return {
+        name: moment_name for name, moment_name in OF_MOMENT.items() if needed and name in wanted
+    }
 
 
 def assemble(
     problem: Problem, wanted: Collection[str], source: Source, exact: Truth | None
 ) -> Observables:
     """The sign, <n s>, the energy and the `wanted` observables, with their molar twins."""
-    lattice, found = problem.lattice, {}
+    lattice = problem.lattice
+    found = {}
     of_moment = moment_names(lattice, wanted)
     for name in (*(x for x in OBSERVABLES if x in ALWAYS or x in wanted), *of_moment.values()):
         found[name] = list(source(name))
@@ -70,9 +73,11 @@ def assemble(
     scalars = {name: values[0] for name, values in found.items() if name not in OF_PAIRS}
     if units := lattice.laboratory:
         for name in [x for x in MOLAR_TWINS if x in scalars]:
-            own = scalars.pop(of_moment[name]) if name in of_moment else scalars[name]
-            scalars[MOLAR_TWINS[name]] = own.scaled(units.molar(name, lattice.moment_ratio))
-    component, correlation, structure_factor = "zz" if problem.field else None, [], []
+            estimate = scalars.pop(of_moment[name]) if name in of_moment else scalars[name]
+            scalars[MOLAR_TWINS[name]] = estimate.scaled(units.molar(name, lattice.moment_ratio))
+    component = "zz" if problem.field else None
+    correlation = []
+    structure_factor = []
     if lattice.anisotropy:
         component = lattice.anisotropy.component
     if "correlation" in found:

@@ -11,7 +11,8 @@ from .bins import Bins
 from .layout import SIGN
 
 FEWEST_EFFECTIVE = 100  # samples
-STEEP_TAIL, FEWEST_IF_STEEP = 0.7, 500
+STEEP_TAIL = 0.7
+FEWEST_IF_STEEP = 500
 GROWTH = 3.5  # the power of beta with which the exponent grows, at the least
 COLDER = "--method auto goes colder on a small magnet, and --size bulk on a crystal."
 COLDER_PAIRS = "--method auto goes colder on up to about 24 spins 1/2."
@@ -41,7 +42,8 @@ def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]
     """The alert under which every number is withheld."""
     if "squares" not in bins.sums:
         return []
-    samples, effective = float(bins.count.sum()), effective_samples(bins)
+    samples = float(bins.count.sum())
+    effective = effective_samples(bins)
     tail = statistics.fmean(seen.get("weight_tail") or 0.0 for seen in diagnostics)
     fewest = fewest_effective(tail)
     if effective >= min(fewest, samples / 4):

@@ -49,7 +49,7 @@ class Tally:
             size = pilot.log_weight + pilot.columns[:, SIGN].abs().clamp(min=1e-300).log()
             self.reference = size.logsumexp(0) - math.log(usual)
         columns, controls = join([pilot, rare] if rare else [pilot]).scaled(self.reference)
-        self.coefficients = coefficients.fit(
+        self.coefficients = coefficients.calibrate(
             columns, controls, method, None if likely is None else likely / len(likely)
         )
         if method == "paper" and controls.values.shape[1] >= 2:
@@ -68,7 +68,8 @@ class Tally:
         columns, controls = samples.scaled(self.reference)
         values = {"raw" if samples.log_weight is None else "weighted": columns, "improved": columns}
         if self.coefficients is not None:
-            improved, count = self.coefficients.improve(columns, controls), columns.shape[1]
+            improved = self.coefficients.improve(columns, controls)
+            count = columns.shape[1]
             values["improved"] = improved[:, :count]
             values["controls"] = controls.centred(self.coefficients.centre)
             if self.coefficients.energy is not None:
@@ -118,6 +119,7 @@ class Tally:
         vars(self.tail).update(state["tail"])
         if state["coefficients"]:
             self.coefficients = coefficients.Coefficients(**state["coefficients"])
-        self.typical, self.longest = state["typical"], state["longest"]
+        self.typical = state["typical"]
+        self.longest = state["longest"]
         self.as_printed = state.get("as_printed")
         self.reference = state.get("reference", self.reference)

@@ -22,7 +22,8 @@ def sign_of(means: Tensor) -> Tensor:
 def few_bins_factor(bins: float) -> float:
     """Student's t over the normal law, since the error is itself estimated."""
     if bins > 500:  # Fisher's expansion is then right to 1e-7, and spares a slow import
-        first, second = (COVER**2 + 1) / 4, (5 * COVER**4 + 16 * COVER**2 + 3) / 96
+        first = (COVER**2 + 1) / 4
+        second = (5 * COVER**4 + 16 * COVER**2 + 3) / 96
         return 1 + (first + second / (bins - 1)) / (bins - 1)
     from scipy.special import ndtr, stdtrit
 
@@ -31,7 +32,8 @@ def few_bins_factor(bins: float) -> float:
 
 def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None) -> Tensor:
     """How far [V] a few of the probes would move the result, had the run met them."""
-    samples, mean = bins.count.sum(), bins.mean(kind)
+    samples = bins.count.sum()
+    mean = bins.mean(kind)
     centre = mean if centre is None else centre
     if bins.probes is None or kind not in bins.probes.values:
         return torch.zeros_like(formula(centre))
@@ -56,7 +58,7 @@ def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None
 class Spread:
     """A formula's value on one kind of sums. Each is [V]."""
 
-    fit: Jackknife
+    jackknife: Jackknife
     scatter: Tensor  # the error from the samples alone
     missed: Tensor  # the allowance for what they have not met
 
@@ -66,13 +68,15 @@ class Spread:
 
 
 def spread(formula: Formula, bins: Bins, kind: str) -> Spread:
-    fit = jackknife(formula, bins.count, bins.sums[kind])
-    return Spread(fit, fit.error * few_bins_factor(bins.independent), unseen(formula, bins, kind))
+    found = jackknife(formula, bins.count, bins.sums[kind])
+    return Spread(
+        found, found.error * few_bins_factor(bins.independent), unseen(formula, bins, kind)
+    )
 
 
 def resolved(sign: Spread) -> bool:
     """Whether the sign is clearly above zero. One bin cannot tell, unless no sign was negative."""
-    return bool(sign.fit.mean > RESOLVED * sign.error or sign.fit.mean == 1)
+    return bool(sign.jackknife.mean > RESOLVED * sign.error or sign.jackknife.mean == 1)
 
 
 def over_sign(ratio: Spread, sign: Spread) -> tuple[Tensor, Tensor]:
@@ -82,10 +86,13 @@ def over_sign(ratio: Spread, sign: Spread) -> tuple[Tensor, Tensor]:
     very runs that pass for resolved. The shift takes back the excess that passing implies. The
     factor is how much longer the far side of Fieller's interval is than the linear error says.
     """
-    tied = (sign.fit.pulls.T @ ratio.fit.pulls)[0] / (sign.fit.error * ratio.fit.error)
-    tied, clear = tied.nan_to_num(0.0).clamp(-1, 1), (sign.fit.mean / sign.error).nan_to_num(1e9)
+    tied = (sign.jackknife.pulls.T @ ratio.jackknife.pulls)[0] / (
+        sign.jackknife.error * ratio.jackknife.error
+    )
+    tied = tied.nan_to_num(0.0).clamp(-1, 1)
+    clear = (sign.jackknife.mean / sign.error).nan_to_num(1e9)
     margin = (clear - RESOLVED).clamp(0, 30)
     excess = (-(margin**2) / 2).exp() / math.sqrt(2 * math.pi) / torch.special.ndtr(margin)
     near = COVER / clear.clamp(min=RESOLVED)
     factor = (near * tied.abs() + (1 - near**2 * (1 - tied**2)).sqrt()) / (1 - near**2)
-    return (-excess * tied * ratio.fit.error).nan_to_num(0.0), factor
+    return (-excess * tied * ratio.jackknife.error).nan_to_num(0.0), factor

@@ -32,12 +32,14 @@ def weighed(parts: Sequence[Bins], quantity: Quantity) -> Bins:
     )
     weights = (ALIKE * variances.amin(1, keepdim=True) / variances).nan_to_num(1.0)
     weights = weights.clamp(LEAST_WEIGHT, 1).amin(-1)  # of many values, the one that it harms most
-    return pool([_scaled(part, own, centre) for part, own in zip(parts, weights.T, strict=True)])
+    return pool(
+        [_scaled(part, weight, centre) for part, weight in zip(parts, weights.T, strict=True)]
+    )
 
 
 def _relative_error_of_sign(bins: Bins) -> float:
     sign = spread(sign_of, bins, "improved")
-    return float(sign.error / sign.fit.mean.clamp(min=1e-300))
+    return float(sign.error / sign.jackknife.mean.clamp(min=1e-300))
 
 
 def _every_other(bins: Bins, first: int) -> Bins:

@@ -28,7 +28,9 @@ def _with_keywords(settings: Callable[_P, _S]) -> Callable[[Callable[[_S], _R]],
         def call(*values: _P.args, **keywords: _P.kwargs) -> _R:
             return work(settings(*values, **keywords))
 
-        call.__name__, call.__qualname__, call.__doc__ = work.__name__, work.__name__, work.__doc__
+        call.__name__ = work.__name__
+        call.__qualname__ = work.__name__
+        call.__doc__ = work.__doc__
         call.__wrapped__ = settings  # type: ignore[attr-defined]
         return call
 

@@ -25,7 +25,10 @@ from ..storage.run_folder import Run
 from .flags import check_choice
 from .settings.estimate import MeasureSettings
 
-SECONDS_TO_START, SECONDS_TO_END, SECONDS_TO_PLOT = 2.0, 1.5, 2.5  # on one core of a typical CPU
+# A command spends these times outside its method, on one core of a typical CPU.
+SECONDS_TO_START = 2.0
+SECONDS_TO_END = 1.5
+SECONDS_TO_PLOT = 2.5
 
 
 def budget_of(settings: MeasureSettings, started: float) -> Budget:
@@ -86,7 +89,9 @@ def older_identity(task: Task, method: str, context: Context) -> Callable[[int],
 
     What a release lacked joins only where it is used, so that its checkpoints still match.
     """
-    lattice, options, run = task.lattice, context.options, context.options.run
+    lattice = task.lattice
+    options = context.options
+    run = context.options.run
     betas, fields = (
         tuple(dict.fromkeys(axis)) for axis in list(zip(*task.nodes, strict=True)) or [(), ()]
     )

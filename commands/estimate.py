@@ -227,7 +227,8 @@ def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Measured | N
 def _inputs(settings: MeasureSettings) -> list[Name]:
     inputs = [x for name in ("data", "merge", "measured") for x in settings.many(name)]
     inputs += [x.path for x in entries_of(settings)]
-    inputs += [settings.lattice] * isinstance(settings.lattice, str | Path)
+    if isinstance(settings.lattice, str | Path):
+        inputs.append(settings.lattice)
     if settings.run:
         run = Path(settings.run)
         inputs += [run, *((run if run.is_dir() else run.parent) / x for x in run_folder.FILES)]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import LatticeError, SettingError
-from ..fitting.sample import Options
+from ..fitting.sample import FitOptions
 from ..magnets.lattice import Lattice
 from ..magnets.units import Laboratory
 from ..readers.curve import Curve
@@ -28,7 +28,7 @@ log = logging.getLogger("ncv_torch")
 
 class Measured(NamedTuple):
     curves: list[Curve]
-    options: Options
+    options: FitOptions
 
 
 def entries_of(settings: MeasureSettings) -> list[Entry]:
@@ -40,8 +40,8 @@ def entries_of(settings: MeasureSettings) -> list[Entry]:
     entries = []
     for number, path in enumerate(paths):
         mass = {"sample_mass": masses[number % len(masses)]} if masses else {}
-        own = read_experiment(path) if path.suffix.lower() == ".toml" else [Entry(path, {})]
-        entries += [x._replace(conditions=mass | x.conditions) for x in own]
+        listed = read_experiment(path) if path.suffix.lower() == ".toml" else [Entry(path, {})]
+        entries += [x._replace(conditions=mass | x.conditions) for x in listed]
     if len({(x.path.resolve(), repr(x.conditions)) for x in entries}) < len(entries):
         raise SettingError("--measured names a file twice, which would count twice. Give it once.")
     return entries
@@ -59,23 +59,25 @@ def _naming(entry: Entry) -> Iterator[None]:
         raise SettingError(f"{entry.where}: {text}") from None
 
 
-def _curves_of(entry: Entry, own: MeasureSettings, name: str, units: Laboratory) -> list[Curve]:
+def _curves_of(
+    entry: Entry, file_settings: MeasureSettings, name: str, units: Laboratory
+) -> list[Curve]:
     """Read one file, and apply the conditions that only it has."""
-    if len(masses := own.many("sample_mass")) > 1:
+    if len(masses := file_settings.many("sample_mass")) > 1:
         raise SettingError("--sample-mass takes one mass.")
-    amount = Amount(masses[0] if masses else None, own.molar_mass, units.formula)
-    curves = parse_curves(read_file(entry.path), name, amount, own.many("columns"))
+    amount = Amount(masses[0] if masses else None, file_settings.molar_mass, units.formula)
+    curves = parse_curves(read_file(entry.path), name, amount, file_settings.many("columns"))
     if "curves" in entry.conditions:
-        curves = _chosen(curves, own.many("curves"))
+        curves = _chosen(curves, file_settings.many("curves"))
     curves = _with_conditions(
         curves,
-        [1 / x for x in own.betas] if "temperature" in entry.conditions else [],
-        own.many("field") if "field" in entry.conditions else [],
+        [1 / x for x in file_settings.betas] if "temperature" in entry.conditions else [],
+        file_settings.many("field") if "field" in entry.conditions else [],
     )
     if "direction" in entry.conditions:
-        curves = [replace(x, direction=list(direction_of(own.along))) for x in curves]
+        curves = [replace(x, direction=list(direction_of(file_settings.along))) for x in curves]
     return (
-        _within(curves, own.many("temperature_range"))
+        _within(curves, file_settings.many("temperature_range"))
         if "temperature_range" in entry.conditions
         else curves
     )
@@ -96,14 +98,14 @@ def read_curves(settings: MeasureSettings, lattice: Lattice) -> Measured:
     entries = entries_of(settings)
     names = Counter(path.name for path in {x.path for x in entries})
     curves: list[Curve] = []
-    of_curve: dict[int, Options] = {}
+    of_curve: dict[int, FitOptions] = {}
     for entry in entries:
         with _naming(entry):
             beta: dict[str, Any] = {"beta": None} if "temperature" in entry.conditions else {}
-            own = replace(settings, **beta | entry.conditions)
+            file_settings = replace(settings, **beta | entry.conditions)
             name = entry.path.name if names[entry.path.name] == 1 else str(entry.path)
-            found = _curves_of(entry, own, name, units)
-            options = options_of(own)
+            found = _curves_of(entry, file_settings, name, units)
+            options = options_of(file_settings)
         of_curve |= dict.fromkeys(range(len(curves) + 1, len(curves) + len(found) + 1), options)
         curves += found
     curves = _chosen(curves, settings.many("curves"))
@@ -124,7 +126,7 @@ def _within(curves: list[Curve], limits: Sequence[float]) -> list[Curve]:
     return kept
 
 
-def options_of(settings: MeasureSettings) -> Options:
+def options_of(settings: MeasureSettings) -> FitOptions:
     def number(flag: str, text: str, choices: str) -> float:
         if not NUMBER.fullmatch(text) or not abs(value := float(text.replace("d", "e"))) < 1e12:
             raise SettingError(f"{flag} {text} is none of {choices}.")
@@ -145,7 +147,9 @@ def options_of(settings: MeasureSettings) -> Options:
         errors, size = ("relative", size / 100) if errors.endswith("%") else ("absolute", size)
     heat_constant = settings.background is not None and background == "fit"
     phonons = settings.phonons or 0
-    return Options(settings.fix_g, settings.free_spins, phonons, level, errors, size, heat_constant)
+    return FitOptions(
+        settings.fix_g, settings.free_spins, phonons, level, errors, size, heat_constant
+    )
 
 
 def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:
@@ -175,8 +179,8 @@ def _with_conditions(
     ):
         if not given:
             continue
-        own = [k for k, x in enumerate(curves) if (x.quantity == "M") == is_isotherm]
-        lacking = [k for k in own if curves[k].held is None] or own[: len(own) == 1]
+        places = [k for k, x in enumerate(curves) if (x.quantity == "M") == is_isotherm]
+        lacking = [k for k in places if curves[k].held is None] or places[: len(places) == 1]
         if not lacking or len(given) not in (1, len(lacking)):
             raise SettingError(
                 f"The measured curves set the temperatures and fields. {flag} takes one value, for "

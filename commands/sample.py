@@ -25,7 +25,9 @@ def sample(settings: SampleSettings) -> Samples:
     if others or settings.data:
         raise SettingError("sample takes one lattice and one beta. Call it once for each.")
     catalog.check_takes([problem], None)
-    lattice, beta, count = problem.lattice, problem.beta, settings.samples
+    lattice = problem.lattice
+    beta = problem.beta
+    count = settings.samples
     say_idle(settings, idle_in_sampling())
     Graph(lattice)  # which checks its limits
     check_size(lattice, beta)
@@ -35,8 +37,8 @@ def sample(settings: SampleSettings) -> Samples:
     seed = new_seed() if settings.seed is None else settings.seed
     device = pick_device(settings.device)
     with full_precision(device), torch.no_grad():
-        own = stream(seed, Purpose.HANDED_OUT, beta=beta)
-        sampler = Sampler(lattice, beta, min(chains, count), own, device)
+        generator = stream(seed, Purpose.HANDED_OUT, beta=beta)
+        sampler = Sampler(lattice, beta, min(chains, count), generator, device)
         if not warm_up(sampler, count).complete:
             raise SettingError(f"The chains did not relax at {problem}. Use a smaller beta.")
         return draw_samples(sampler, count, settings.thin, seed)

@@ -30,8 +30,10 @@ def run_command(
 ) -> int:
     """Parse, work and print. A user's mistake gives one message and status 2."""
     started = time.monotonic()  # before torch loads, since --minutes bounds the whole command
-    first, stop = os.environ.get("RANK", "0") == "0", Interruption()
-    log, handler = logging.getLogger("ncv_torch"), logging.StreamHandler()
+    first = os.environ.get("RANK", "0") == "0"
+    stop = Interruption()
+    log = logging.getLogger("ncv_torch")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     handler.setLevel(logging.WARNING if first else logging.CRITICAL)
     log.addHandler(handler)

@@ -21,7 +21,7 @@ from ..samplers.streams import Purpose, new_seed, stream
 from ..storage import files, run_folder
 from ..storage.locks import locked
 from ..storage.run_folder import Run, load_run
-from ..training.sources import Source, from_chains, from_files, training_records
+from ..training.sources import SampleSource, from_chains, from_files, training_records
 from ..training.trainer import Trainer
 from .idle_flags import idle_in_training, say_idle
 from .settings.train import TrainSettings
@@ -109,9 +109,10 @@ def _wishes(settings: TrainSettings, earlier: Run | None) -> Wishes:
         clash = [
             f"--{k}" for k, value in asked.items() if value and value != getattr(earlier.config, k)
         ]
-        clash += ["--model"] * (kind != earlier.model) + ["--preset"] * (
-            paper != earlier.recipe.by_epoch
-        )
+        if kind != earlier.model:
+            clash.append("--model")
+        if paper != earlier.recipe.by_epoch:
+            clash.append("--preset")
         if clash:
             raise SettingError(
                 f"{clash[0]} differs from the model in {earlier.path}. Leave it out."
@@ -161,7 +162,7 @@ def _sources(
     ranks: Ranks,
     stop: Interruption,
     wishes: Wishes,
-) -> list[Source]:
+) -> list[SampleSource]:
     if subject.files:
         return [from_files(subject.files_at(beta), ranks.device) for beta in subject.betas]
     pilot_samples = (

@@ -18,7 +18,9 @@ from ..samplers.streams import Purpose
 from ..samplers.warm_up import warm_up
 from .interface import Allowance, Choices, Estimator, Setup
 
-PILOT_SHARE, FEWEST = 1 / 100, 256  # more pilots choose better, and leave less for the run
+# More pilot samples choose better, and leave less for the run.
+PILOT_SHARE = 1 / 100
+FEWEST = 256
 
 
 class Trial(NamedTuple):
@@ -41,20 +43,23 @@ class Trial(NamedTuple):
 
 
 def _trial(estimator: Estimator, allowance: Allowance | None) -> Trial:
-    setup, seconds = estimator.setup, estimator.seconds_a_sample
+    setup = estimator.setup
+    seconds = estimator.seconds_a_sample
     samples = allowance.expected(seconds) if allowance else 0
     wanted = min(max(PILOT_SHARE * samples, FEWEST), max(64, min(2 / seconds, samples / 8 or 1e9)))
     count = setup.pilots(wanted, estimator.memory)
     sampler = setup.sampler(count, Purpose.TRIAL, estimator.sampling.tilt)
     warm_up(sampler, sweeps=6 + sampler.ladder.least_sweeps // 2)
-    batch, begun = estimator.sampling.draw(sampler), time.monotonic()
+    batch = estimator.sampling.draw(sampler)
+    begun = time.monotonic()
     found = estimator.weigh(batch, sampler.cutoff)
     # Where the clock ends the run anyway, it may also judge the cost. A GPU's pilots leave it idle.
     if allowance and allowance.seconds < math.inf and batch.order.is_cpu:
         seconds += min((time.monotonic() - begun) / count, 3 * estimator.cost) - estimator.cost
     reference = sampler.order.new_zeros(()) if found.log_weight is None else found.log_weight.max()
     columns, controls = found.scaled(reference)
-    columns, gate = coefficients.fit(columns, controls).improve(columns, controls), RESOLVED**2
+    columns = coefficients.calibrate(columns, controls).improve(columns, controls)
+    gate = RESOLVED**2
     if found.log_weight is not None:
         tail = TailMonitor(setup.device)
         tail.add(columns[:, SIGN] - columns[:, SIGN].mean())
@@ -71,7 +76,8 @@ def _judged(setup: Setup, allowance: Allowance | None) -> list[str]:
 
 def _time_to_an_error(trial: Trial, names: Sequence[str], centre: Tensor) -> float:
     """The geometric mean over the observables, up to a factor that all trials share."""
-    setup, columns = trial.estimator.setup, trial.columns
+    setup = trial.estimator.setup
+    columns = trial.columns
     formulas = Formulas(setup.problem, setup.columns.names)
     nearby = centre + 1e-7 * columns * centre[SIGN] / columns[:, SIGN].mean()
     quantities = filter(None, map(formulas.quantity, names))

@@ -22,14 +22,17 @@ class Columns:
         self, problem: Problem, observables: Collection[str], device: torch.device
     ) -> None:
         lattice = problem.lattice
-        self.sites, self.beta_h = lattice.sites, problem.beta * problem.zeeman
+        self.sites = lattice.sites
+        self.beta_h = problem.beta * problem.zeeman
         has_pairs = "correlation" in observables or "structure_factor" in observables
         self.needs_pairing = has_pairs or "susceptibility" in observables or bool(self.beta_h)
         self.wanted = tuple(observables)
         self.scalars = 6 if self.beta_h else 4 if self.needs_pairing else 3
-        self.names, self.orbits = COLUMNS[: self.scalars], 0
+        self.names = COLUMNS[: self.scalars]
+        self.orbits = 0
         self.names += OF_OWN_MOMENT[: self.scalars - 3] * lattice.has_own_moment
-        self.names += (EQUAL_TIME,) * (has_pairs and lattice.has_tensors)
+        if has_pairs and lattice.has_tensors:
+            self.names += (EQUAL_TIME,)
         self.components = 1 if problem.one_component else 3
         if has_pairs:
             remedy = "Leave out correlation and structure_factor."
@@ -48,7 +51,8 @@ class Columns:
             pairs = (table < self.orbits).triu().nonzero().T
             self.orbit, order = (x.to(device) for x in table[pairs[0], pairs[1]].sort(stable=True))
             self.pairs = pairs.to(device)[:, order]  # orbit after orbit
-            self.orbit_table, self.size = table.to(device), orbit.bincount().to(device)
+            self.orbit_table = table.to(device)
+            self.size = orbit.bincount().to(device)
         self.count = len(self.names) + self.orbits
 
     def __call__(self, batch: Batch) -> Tensor:
@@ -67,7 +71,9 @@ class Columns:
         """[2 + P, S]: 4 M^2 / N, M / N and the correlations."""
         loops = trace_loops(pairing)
         winding = loop_sums(loops, loops.direction).double()
-        square, moment, polarized = winding.square().sum(0), torch.zeros_like(winding[0]), None
+        square = winding.square().sum(0)
+        moment = torch.zeros_like(winding[0])
+        polarized = None
         if self.beta_h:
             lean = (self.beta_h / 2 * winding).tanh()
             moment = (winding * lean).sum(0) / 2

@@ -56,10 +56,10 @@ class Setup:
     def with_choices(self, choices: Choices) -> "Setup":
         """With any shift and floor among them, which say how the chains take tensors."""
         lattice = self.problem.lattice
-        own = {k: choices[k] for k in ("shift", "floor") if k in choices}
-        if not (own and lattice.anisotropy):
+        for_tensors = {k: choices[k] for k in ("shift", "floor") if k in choices}
+        if not (for_tensors and lattice.anisotropy):
             return self
-        lattice = replace(lattice, anisotropy=replace(lattice.anisotropy, **own))
+        lattice = replace(lattice, anisotropy=replace(lattice.anisotropy, **for_tensors))
         return replace(self, problem=replace(self.problem, lattice=lattice))
 
     def stream(self, purpose: Purpose) -> int:
@@ -72,8 +72,8 @@ class Setup:
 
     def pilots(self, wanted: float, memory: float = 0) -> int:
         """So many pilot chains, if the limits allow it. Weighing one takes `memory` bytes."""
-        fits = min(most_chains(self.problem), SLICE_BYTES / max(memory, 1))
-        return max(1, int(min(wanted, self.most_pilots, fits)))
+        room = min(most_chains(self.problem), SLICE_BYTES / max(memory, 1))
+        return max(1, int(min(wanted, self.most_pilots, room)))
 
     def sampler(self, chains: int, purpose: Purpose, tilt: Tilt = LEVEL) -> Sampler:
         """New chains, which have yet to warm up."""
@@ -131,7 +131,7 @@ class Estimator(ABC):
     name: ClassVar[str]
     sampling: Sampling
     clock = "model"  # the entry of a result's `seconds` that `weigh` counts toward
-    fit = "joint"  # how the coefficients of its controls are fitted
+    regression = "joint"  # the method by which its controls get their coefficients
     cost = 0.0  # rough seconds of a CPU core for `weigh`, a sample
     launches = 100  # the fixed cost of a round, in warm-ups of one chain
     memory = 0  # bytes that `weigh` holds for a sample
@@ -150,7 +150,8 @@ class Estimator(ABC):
         return True
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
-        self.setup, self.choices = setup.with_choices(choices), choices
+        self.setup = setup.with_choices(choices)
+        self.choices = choices
         self.generator = make_generator(setup.stream(Purpose.EVALUATION), setup.device)
 
     @classmethod
@@ -175,7 +176,8 @@ class Estimator(ABC):
     @property
     def seconds_a_sample(self) -> float:
         """A rough figure that does not depend on the machine, so that a seed gives one result."""
-        problem, columns = self.setup.problem, self.setup.columns
+        problem = self.setup.problem
+        columns = self.setup.columns
         seconds = sweep_seconds(problem) * self.sampling.sweeps
         seconds += 2e-9 * problem.lattice.sites**2 * bool(columns.orbits)
         seconds += self.cost

@@ -38,7 +38,8 @@ class Network(Estimator):
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
-        problem, run = setup.problem, setup.options.run
+        problem = setup.problem
+        run = setup.options.run
         if run is None or not (problem.lattice.frustrated and catalog.takes(problem, run.model)):
             return Plain.prepare(setup, allowance)
         if not catalog.serves(run.config, problem.beta):
@@ -55,7 +56,8 @@ class Network(Estimator):
             sampler = setup.sampler(setup.pilots(512), Purpose.PILOT)
             warm_up(sampler, sweeps=4)
             if (wide := window_for(sampler.order.cpu(), window)) > window:
-                batch, options = sampler.batch(), replace(setup.options, rotations=1)
+                batch = sampler.batch()
+                options = replace(setup.options, rotations=1)
                 bare = replace(setup, columns=Columns(problem, (), setup.device), options=options)
                 narrow_left, wide_left = (
                     cls(bare, {"window": x})._variance(batch, sampler.cutoff)
@@ -66,7 +68,8 @@ class Network(Estimator):
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup, choices)
-        options, columns = setup.options, setup.columns
+        options = setup.options
+        columns = setup.columns
         assert options.run is not None
         window = choices.get("window", options.window)
         self.model: Model = options.run.exported(setup.device, setup.problem.lattice, window)
@@ -80,20 +83,23 @@ class Network(Estimator):
         self.memory = self.model.memory // 4  # it works in chunks, but replays the batch whole
         steps = window or getattr(options.run.config, "window", 0)
         self.footprint = steps * (24 * setup.problem.lattice.sites + 300)
-        self.fit = options.fit
+        self.regression = options.fit
         self.training_seconds = options.run.inherited_seconds + options.run.seconds
 
     @torch.no_grad()
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         assert batch.strings is not None
-        setup, rotations = self.setup, self.setup.options.rotations
+        setup = self.setup
+        rotations = self.setup.options.rotations
         columns = (
             self.wilson(batch).scaled(batch.sign.new_zeros(()))[0]
             if self.wilson
             else setup.columns(batch)
         )
         by_length = batch.order.argsort()  # so that a model's chunks hold little padding
-        strings, sign, back = batch.strings[by_length], batch.sign[by_length], by_length.argsort()
+        strings = batch.strings[by_length]
+        sign = batch.sign[by_length]
+        back = by_length.argsort()
         turns = [strings] + [
             rotate(strings, torch.full_like(sign, turn / rotations)) for turn in range(1, rotations)
         ]
@@ -111,13 +117,14 @@ class Network(Estimator):
     def _variance(self, batch: Batch, cutoff: int) -> float:
         """What is left of the sign's."""
         samples = self.weigh(batch, cutoff)
-        fitted = coefficients.fit(samples.columns, samples.controls)
-        return float(fitted.improve(samples.columns, samples.controls)[:, SIGN].var())
+        optimal = coefficients.calibrate(samples.columns, samples.controls)
+        return float(optimal.improve(samples.columns, samples.controls)[:, SIGN].var())
 
     def _pairs(self, batch: Batch, columns: Tensor, count: int) -> Tensor:
         """Each sample measures one random pair from each of `count` orbits."""
         assert batch.strings is not None
-        orbits, device = self.setup.columns.orbits, columns.device
+        orbits = self.setup.columns.orbits
+        device = columns.device
         uniform = torch.rand(
             count + 1, len(columns), generator=self.generator, device=device, dtype=torch.float64
         )
@@ -131,11 +138,16 @@ class Network(Estimator):
 
     @torch.no_grad()
     def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
-        bins, longest, found = tally.bins, int(tally.longest), tally.tail.summary()
+        bins = tally.bins
+        longest = int(tally.longest)
+        found = tally.tail.summary()
         if self.model.cost * longest < STRAY_MASS_WORK:
             generator = make_generator(self.setup.stream(Purpose.STRAY_MASS), self.setup.device)
-            samples, beta = float(bins.count.sum()), self.setup.problem.beta
-            mass, excess, mismatch = math.inf, math.inf, _mismatch(tally)
+            samples = float(bins.count.sum())
+            beta = self.setup.problem.beta
+            mass = math.inf
+            excess = math.inf
+            mismatch = _mismatch(tally)
             for count in STRAY_MASS_DRAWS:
                 if excess > 0:
                     draws = tally.typical.new_empty(longest + 1, count).uniform_(

@@ -20,7 +20,8 @@ class Plain(Estimator):
     nor has one with tensors, whose sign is a ratio of weights.
     """
 
-    name, clock = "plain", "sampling"
+    name = "plain"
+    clock = "sampling"
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
@@ -39,13 +40,15 @@ class Plain(Estimator):
         if setup.problem.lattice.has_tensors:
             self.wilson = WilsonColumns(self.setup, self.generator)
             self.sampling = Sampling(setup.options.thin, strings=True, means=False)
-            self.cost, self.memory = self.wilson.seconds, self.wilson.memory
+            self.cost = self.wilson.seconds
+            self.memory = self.wilson.memory
             self.watch = self.wilson.phase
 
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
         if self.wilson:
             return self.wilson(batch)
-        columns, means = self.setup.columns(batch), batch.sweep_means
+        columns = self.setup.columns(batch)
+        means = batch.sweep_means
         values = columns[:, :0] if means is None else columns[:, :3] - means
         return Weighted(columns, Controls(values, torch.zeros_like(batch.sign)), sweep_means=means)
 

@@ -31,11 +31,14 @@ class Tracks:
 
     def __init__(self, wiring: Wiring, strings: Tensor, times: Tensor) -> None:
         count, length = strings.shape
-        self.count, self.sites, device = count, wiring.sites, strings.device
+        self.count = count
+        self.sites = wiring.sites
+        device = strings.device
         lines = count * wiring.sites
         where = (strings >= 0).view(-1).nonzero().view(-1)
         # Of each operator:
-        self.sample, self.bond = where // max(length, 1), pick(strings.view(-1), where)
+        self.sample = where // max(length, 1)
+        self.bond = pick(strings.view(-1), where)
         self.time = pick(times.view(-1), where)
         ends = torch.stack([pick(end, self.bond) for end in wiring.ends], 1)
         touched = (ends + self.sample[:, None] * wiring.sites).view(-1)
@@ -44,7 +47,8 @@ class Tracks:
         )
         numbers = torch.arange(len(entry), dtype=torch.int32, device=device)
         segment = torch.empty_like(numbers).scatter_(0, entry, numbers)
-        self.first, self.above = segment[:lines], segment[lines:].view(-1, 2)
+        self.first = segment[:lines]
+        self.above = segment[lines:].view(-1, 2)
         self.start = pick(
             torch.cat([times.new_zeros(lines), self.time.repeat_interleave(2)]), entry
         )
@@ -54,7 +58,8 @@ class Tracks:
 
     def _hops(self, swap: Tensor) -> Tensor:
         """Node 2k runs up segment k, and node 2k + 1 down it. This is the node after each."""
-        first, above = 2 * self.first, 2 * self.above
+        first = 2 * self.first
+        above = 2 * self.above
         last = torch.cat([first[1:], first.new_full((1,), 2 * len(self.line))]) - 2
         across = above.flip(1)  # a projector turns the loop around, and a swap lets it go on
         nodes = [last, first + 1, above - 2, above + 1]
@@ -68,13 +73,15 @@ class Tracks:
         kind = torch.int32 if len(hop) << bits < 1 << 31 else torch.int64
         key = torch.arange(len(hop), dtype=kind, device=hop.device) << bits
         for doubling in range(bits):
-            before, key = key, torch.minimum(key, pick(key, hop).add_(1 << doubling))
+            before = key
+            key = torch.minimum(key, pick(key, hop).add_(1 << doubling))
             if hop.is_cpu and doubling > 5 and key.equal(before):
                 break
             hop = pick(hop, hop)
         up, down = key.view(-1, 2).T.contiguous()
         best = torch.minimum(up, down)
-        root, steps = best >> (bits + 1), best & ((1 << bits) - 1)
+        root = best >> (bits + 1)
+        steps = best & ((1 << bits) - 1)
         is_root = steps == 0
         # Of each segment: its loop, +1 if that runs up it, and its place among all, loop after
         # loop.
@@ -119,11 +126,13 @@ class Tracks:
         column = (at * stretches).int().add_(first_line * (stretches + 1))
         segment = pick(table.sub_(1), column + sites[:, None] * (stretches + 1))
         late = (pick(top, segment) <= at).view(-1).nonzero().view(-1)
-        flat, times = segment.view(-1), pick(at.view(-1), late % at.numel())
+        flat = segment.view(-1)
+        times = pick(at.view(-1), late % at.numel())
         while len(late):
             flat.scatter_(0, late, onward := pick(flat, late) + 1)
             again = (pick(top, onward) <= times).nonzero().view(-1)
-            late, times = pick(late, again), pick(times, again)
+            late = pick(late, again)
+            times = pick(times, again)
         return segment
 
 
@@ -136,7 +145,8 @@ def trace_batch(wiring: Wiring, batch: Batch, generator: torch.Generator) -> Tra
 def tracks_at(wiring: Wiring, batch: Batch, times: Tensor) -> Tracks:
     """The swaps within ions come first, at time 0."""
     assert batch.strings is not None
-    strings, times = batch.strings, times[:, : batch.strings.shape[1]].contiguous()
+    strings = batch.strings
+    times = times[:, : batch.strings.shape[1]].contiguous()
     if batch.turns is not None:
         strings = torch.cat([batch.turns.long(), strings], 1)
         times = nn.functional.pad(times, [batch.turns.shape[1], 0])

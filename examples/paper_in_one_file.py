@@ -24,11 +24,15 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # for a checkout w
 
 import ncv_torch
 
-LATTICE, SITES, BETA = "triangular:3x1", 3, 6.0
+LATTICE = "triangular:3x1"
+SITES = 3
+BETA = 6.0
 PAIRS = ncv_torch.sample(lattice=LATTICE, beta=BETA, samples=1, device="cpu").lattice.bonds
 BONDS = len(PAIRS)
 EOS = BONDS  # the token that ends a string
-WIDTH, BATCH, LEARNING_RATE = 32, 256, 1e-2
+WIDTH = 32
+BATCH = 256
+LEARNING_RATE = 1e-2
 
 
 # 1. The samples (section III). Each is a string of n bonds, drawn with the probability |W| / Z.
@@ -59,7 +63,7 @@ OPERATORS = torch.stack([torch.eye(2**SITES) / 2 - 2 * exchange(i, j) for i, j i
 # 2. What the network is told about each prefix of a string (section IV A).
 
 
-class Strings(NamedTuple):
+class Batch(NamedTuple):
     tokens: Tensor  # [S, T]: the bonds, and then EOS
     parity: Tensor  # [S, T]: 1 where the prefix before this step has a negative sign
     candidates: Tensor  # [S, T, B]: the change in the number of loops by each next bond, plus 1
@@ -67,13 +71,13 @@ class Strings(NamedTuple):
     sign: Tensor  # [S]
     log_weight: Tensor  # [S]: ln |W|
 
-    def rows(self, index: Tensor) -> "Strings":
+    def rows(self, index: Tensor) -> "Batch":
         """Return some strings, without the steps that none of them reaches."""
         steps = int(self.order[index].max()) + 1
-        return Strings(*(x[index, :steps] if x.dim() > 1 else x[index] for x in self))
+        return Batch(*(x[index, :steps] if x.dim() > 1 else x[index] for x in self))
 
 
-def describe(samples: ncv_torch.Samples) -> Strings:
+def describe(samples: ncv_torch.Samples) -> Batch:
     tokens = nn.functional.pad(samples.strings, [0, 1], value=-1) % (BONDS + 1)
     identity = torch.eye(2**SITES)
     with_eos = torch.cat([OPERATORS, identity[None]])
@@ -87,7 +91,7 @@ def describe(samples: ncv_torch.Samples) -> Strings:
         candidates.append((next_traces / trace[:, None]).abs().log2().round().long() + 1)
         product = product @ with_eos[token]
     known = (samples.order, samples.sign, samples.log_weight)
-    return Strings(tokens, torch.stack(parities, 1), torch.stack(candidates, 1), *known)
+    return Batch(tokens, torch.stack(parities, 1), torch.stack(candidates, 1), *known)
 
 
 # 3. The autoregressive models, Eqs. (21) to (24).
@@ -130,7 +134,7 @@ class Models(nn.Module):
         correction = nn.functional.pad(self.residual(mixed).mT, [0, 1])
         return self.base(hidden).unflatten(2, (4, -1)) + correction
 
-    def forward(self, strings: Strings) -> Tensor:
+    def forward(self, strings: Batch) -> Tensor:
         """Return log q [S, 4], which is the logarithm of Eq. (21)."""
         tokens, parity, candidates = (x[:, : self.longest + 1] for x in strings[:3])
         step = torch.arange(tokens.shape[1])[:, None]
@@ -148,7 +152,7 @@ class Models(nn.Module):
 # 4. The training, Eqs. (25) and (26).
 
 
-def loss(models: Models, strings: Strings, alpha: float) -> Tensor:
+def loss(models: Models, strings: Batch, alpha: float) -> Tensor:
     """Return the negative log likelihood of each model on its sector. A numerator's weighs n."""
     log_q = models(strings)
     is_even = strings.sign > 0
@@ -161,7 +165,7 @@ def loss(models: Models, strings: Strings, alpha: float) -> Tensor:
     return -((share - alpha * reweighted) * log_q.nan_to_num(neginf=0.0)).sum()
 
 
-def train(strings: Strings, seconds: float) -> Models:
+def train(strings: Batch, seconds: float) -> Models:
     models = Models(int(strings.order.min()), int(strings.order.max()))
     optimizer = torch.optim.Adam(models.parameters(), betas=(0.9, 0.99))
     begun = time.monotonic()
@@ -179,7 +183,7 @@ def train(strings: Strings, seconds: float) -> Models:
 
 
 @torch.no_grad()
-def log_ratios(models: Models, strings: Strings) -> Tensor:
+def log_ratios(models: Models, strings: Batch) -> Tensor:
     """Return log(q / |W|) as [S, 4]."""
     chunks = torch.arange(len(strings.sign)).split(1024)
     return torch.cat([models(strings.rows(x)) for x in chunks]) - strings.log_weight[:, None]
@@ -199,7 +203,7 @@ def best_coefficients(h: Tensor, target: Tensor) -> Tensor:
     return torch.linalg.solve(h.T @ h, h.T @ (target - target.mean()))
 
 
-def energy_coefficients(h: Tensor, strings: Strings) -> Tensor:
+def energy_coefficients(h: Tensor, strings: Batch) -> Tensor:
     """Fit both controls to X = n s - R s of Eq. (12). Return those of s and of n s, as [2]."""
     columns = torch.stack([strings.sign, strings.order * strings.sign], 1)
     coefficients = torch.zeros(2, dtype=torch.float64)

@@ -10,11 +10,13 @@ import sys
 
 import torch
 
-path, stored = sys.argv[1], torch.load(sys.argv[2])
+path = sys.argv[1]
+stored = torch.load(sys.argv[2])
 model = torch.export.load(path).module() if path.endswith(".pt2") else torch.jit.load(path)
 with torch.no_grad():
     output = torch.cat([model(part) for part in stored["strings"].split(1024)])
-sign, chain = stored["sign"], stored["chain"]
+sign = stored["sign"]
+chain = stored["chain"]
 test = chain % 4 > 0  # the other chains fit the coefficient, so that it biases nothing
 
 if output.dim() == 1:  # the loop network returns the improved sign itself

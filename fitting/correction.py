@@ -26,18 +26,22 @@ from ..methods.context import Context
 from .data import temperatures_of
 from .fit import RIVAL, Fit
 from .forward.corrected import Corrected, Doubted, Patch
-from .forward.grids import STEP, Grid
+from .forward.grids import STEP, TableGrid
 from .hot import HotFit
 from .plan import Plan, Refined, StoppedError, alone
 from .rough import rough_model
 from .summary import Summary
-from .true_model import Solved, TrueModel
+from .true_model import TrueModel, TrueValues
 
 log = logging.getLogger("ncv_torch")
 # Steps, as shares of the largest coupling: the longest, one after which slopes are taken or two
 # points count as one, and one within which the slopes are exact enough.
-LONG, SHORT, SETTLED = 0.5, 0.15, STEP
-MOST_STARTS, SCOUTING_ROUNDS, MOST_ROUNDS = 4, 3, 16
+LONG = 0.5
+SHORT = 0.15
+SETTLED = STEP
+MOST_STARTS = 4
+SCOUTING_ROUNDS = 3
+MOST_ROUNDS = 16
 DEFAULT_WORK = 40.0  # the counted work within which the effort rises, with no other limit
 GROWTH = 4  # of the effort
 ENOUGH = 0.6  # the share of the points below which more effort goes before any step
@@ -49,7 +53,7 @@ class Candidate:
     """A possible minimum, with the last run near it."""
 
     point: Tensor
-    solved: Solved | None = None
+    solved: TrueValues | None = None
     patch: Patch | None = None
     step: float = math.inf  # from the point of that run to this one
 
@@ -82,7 +86,9 @@ class Correction:
     def _distance(self, one: Tensor, other: Tensor) -> float:
         return float(((one - other) / self.measure.scales(other[None])[0]).abs().max())
 
-    def _solve(self, name: str, point: Tensor, effort: int, like: Solved | None = None) -> Solved:
+    def _solve(
+        self, name: str, point: Tensor, effort: int, like: TrueValues | None = None
+    ) -> TrueValues:
         ratio = float(self.plan.sample.ratio(point))
         factors = [ratio, ratio * (1 + STEP)] if self.plan.sample.fits_g else [1.0]
         grids = like.grids if like else self.true.grids(factors)
@@ -104,7 +110,8 @@ class Correction:
     def _take_slopes(self) -> None:
         """Give the leader's patch its slopes, unless those that it has are from nearby."""
         leader = self.leader
-        assert leader.patch is not None and leader.solved is not None
+        assert leader.patch is not None
+        assert leader.solved is not None
         point = leader.point
         scales = self.measure.scales(point[None])[0]
         base = leader.patch.base
@@ -302,7 +309,7 @@ class Correction:
         ladder = tuple((hottest * 1.25 ** np.arange(24, 0, -1)).tolist())
         name = "specific_heat" if curves[0].quantity == "C" else "susceptibility"
         values = self.leader.point[: self.count]
-        grids = [Grid(name, ladder, (0.0,))] * len(curves)
+        grids = [TableGrid(name, ladder, (0.0,))] * len(curves)
         results = self.true.solve("ladder", values, grids, Budget(), 1).results
         known = [
             1 / x.beta for x in results if (x[name].total_error or 0) < 0.03 * (x[name].mean or 0)
@@ -320,7 +327,8 @@ class Correction:
         if self.fit is None:
             self._settle()
         fit = self.fit
-        assert fit is not None and self.leader.solved is not None
+        assert fit is not None
+        assert self.leader.solved is not None
         notes = self.hot.curie_weiss_note() + self.hot.ordering_note(fit) if self.hot else []
         summary = Summary(fit, Budget())
         comparisons, refinement = summary.refined(self.is_converged and not is_stopped, notes)

@@ -13,7 +13,8 @@ from ..readers.curve import Curve
 
 # A longer curve is averaged in so many narrow bins. No model changes within one by more than a
 # part in 10^4, and the cost of the fit then no longer grows with the points.
-MOST_POINTS, BINS = 200, 150
+MOST_POINTS = 200
+BINS = 150
 KELVIN_A_TESLA = 1.34  # the Zeeman splitting at g = 2, which sets the scale of an isotherm
 
 

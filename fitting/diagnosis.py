@@ -8,13 +8,14 @@ from torch import Tensor
 from ..analysis.alerts import Alert
 from ..analysis.value import Estimate
 from .fit import Fit
-from .objective import BACKGROUND, Objective
+from .objective import BACKGROUND, Misfit
 from .sample import Term, in_its_unit
 
 BAD_FIT = 1e-4  # the chance of so large a chi^2
 # Shares of a curve's height. Real samples miss their models by up to the first, which the errors
 # allow for. No magnetometer scatters by as much as the second.
-TOLERATED, HOPELESS = 0.01, 0.05
+TOLERATED = 0.01
+HOPELESS = 0.05
 USUAL_G = 1.25  # the factor within which a fitted g lies of the magnet file's
 LARGE_BACKGROUND = 0.25  # the share of a curve past which a background can imitate a coupling
 CLEAR_GAIN = 25.0  # of chi^2, and half of what there is: a term that gains both is named
@@ -26,7 +27,10 @@ class Residuals:
     def __init__(self, fit: Fit, curves: Tensor, slopes: Tensor) -> None:
         from scipy.special import chdtrc
 
-        self.fit, self.curves, self.slopes, objective = fit, curves, slopes, fit.objective()
+        self.fit = fit
+        self.curves = curves
+        self.slopes = slopes
+        objective = fit.objective()
         self.backgrounds = objective.columns @ objective.linear(curves)
         apart = objective.y - curves - self.backgrounds
         parts = list(zip(fit.noises, apart.split([len(x.x) for x in fit.data]), strict=True))
@@ -50,8 +54,10 @@ class Residuals:
 
     def _candidates(self) -> dict[str, Tensor]:
         """Return how each term that the model lacks would change the curves."""
-        fit, sample = self.fit, self.fit.sample
-        g, found = self.curves.new_tensor([sample.parameters.scalars[0, 0] or 2.0]), {}
+        fit = self.fit
+        sample = self.fit.sample
+        g = self.curves.new_tensor([sample.parameters.scalars[0, 0] or 2.0])
+        found = {}
         parts = list(zip(fit.data, self.curves.split([len(x.x) for x in fit.data]), strict=True))
         is_magnetic = torch.cat([torch.full_like(y, x.curve.quantity != "C") for x, y in parts])
         if not sample.parameters.scalars[:, 1:].any():
@@ -61,9 +67,8 @@ class Residuals:
             ]
             advice = 'Add mean_field = "zJ" or weiss = "theta" to the magnet file, and refine it'
             cause = "a coupling between molecules"
-            cause += ", or a single-ion anisotropy" * (
-                max(sample.parameters.lattice.halves) > 1 and not sample.parameters.ions.any()
-            )
+            if max(sample.parameters.lattice.halves) > 1 and not sample.parameters.ions.any():
+                cause += ", or a single-ion anisotropy"
             found[f"{cause}. {advice}"] = is_magnetic * self.curves * torch.cat(per_field)
             weiss = torch.cat([y / x.temperatures * (x.curve.quantity != "M") for x, y in parts])
             found[f'{cause}. Add weiss = "theta" to the magnet file, and refine it'] = (
@@ -106,11 +111,12 @@ class Residuals:
         """Name the term that would explain most of the residuals, by a linear score test."""
         fit = self.fit
         rough = [x.with_misfit(0.0) for x in fit.noises]
-        objective = Objective(fit.forward, fit.sample, rough)
+        objective = Misfit(fit.forward, fit.sample, rough)
         rows = torch.stack(
             [objective.y - self.curves, *(candidates := self._candidates()).values()]
         )
-        rows, slopes = objective.projected(rows), objective.projected(self.slopes)
+        rows = objective.projected(rows)
+        slopes = objective.projected(self.slopes)
         slopes = torch.nn.functional.normalize(slopes)
         left, *columns = rows - rows @ torch.linalg.pinv(slopes, rtol=1e-7) @ slopes
         gains = {
@@ -128,7 +134,8 @@ def doubts(
     residuals: Residuals, others: Mapping[Term, Estimate], g: float, freedom: int
 ) -> list[Alert]:
     """Return the warnings of a fit, whose unknowns beside the couplings are the `others`."""
-    fit, found = residuals.fit, []
+    fit = residuals.fit
+    found = []
     if freedom < 1:
         found.append(
             Alert("too_few_points", "There are no more points than unknowns, so any model fits.")
@@ -141,7 +148,8 @@ def doubts(
     found += residuals.missing_term()
     found += residuals.large_backgrounds()
     for (term, name), value in others.items():
-        mean, error = value.mean or 0.0, value.error or 0.0
+        mean = value.mean or 0.0
+        error = value.error or 0.0
         if term == "background" and abs(mean) > 10 * BACKGROUND * max(fit.sample.ions, 1):
             message = (
                 f"The background of {name} comes out at {value} cm^3/mol, which no sample has."
@@ -151,10 +159,8 @@ def doubts(
             found.append(
                 Alert("unphysical_share", f"The share of free spins comes out at {value}.")
             )
-    ratio, check = (
-        float(fit.sample.ratio(fit.best)),
-        "Check the couplings, the spins, the masses and what a mole counts",
-    )
+    ratio = float(fit.sample.ratio(fit.best))
+    check = "Check the couplings, the spins, the masses and what a mole counts"
     if fit.sample.fits_g and ratio in fit.bounds[:, fit.sample.count]:
         message = (
             f"The fit did not converge: g ran from {g / ratio:g} to the end of its range, {g:.3g}."

@@ -15,7 +15,7 @@ from .data import Data, temperatures_of
 from .forward.grids import direction_of
 from .forward.interface import Forward
 from .noise import Noise, estimated
-from .objective import Objective
+from .objective import Misfit
 from .sample import Sample, in_its_unit
 from .search import descend, distinct, explore
 
@@ -25,11 +25,14 @@ EQUALLY_WELL = 0.1
 FEWEST_POINTS = 3
 # The largest coupling is looked for from this share of the lowest temperature, to this multiple of
 # the highest. None is let beyond the third factor, where no point could feel it any more.
-WEAKEST, STRONGEST, BEYOND_SIGHT = 0.3, 3.0, 12.0
+WEAKEST = 0.3
+STRONGEST = 3.0
+BEYOND_SIGHT = 12.0
 LARGEST_SPLITTING = 300.0  # of a single ion in kelvin, past which a spin Hamiltonian means little
 # Ions whose orbital moment is quenched have a mean g within this factor of 2, as Cu(II) has. Each
 # further step in ln g counts as one standard deviation.
-PLAUSIBLE_G, IMPLAUSIBLE_STEP = 1.15, 0.03
+PLAUSIBLE_G = 1.15
+IMPLAUSIBLE_STEP = 0.03
 RESOLVED = 0.3  # the change of chi^2 below which a finer forward model is not needed
 POLISH_SECONDS = 20.0  # by the rough figures, which limit the minima that a slow model follows
 
@@ -45,7 +48,10 @@ class Fit:
         bounds: Tensor,
         coldest: float = 0.0,
     ) -> None:
-        self.forward, self.sample, self.curves, self.bounds = forward, sample, curves, bounds
+        self.forward = forward
+        self.sample = sample
+        self.curves = curves
+        self.bounds = bounds
         self.coldest = coldest  # points below this temperature are left out
         self.reached = [
             forward.reached(k, x) & (temperatures_of(x) >= coldest) for k, x in enumerate(curves)
@@ -79,8 +85,8 @@ class Fit:
                 f"{self.unknowns} unknowns. Give more points, or refine fewer couplings."
             )
 
-    def objective(self) -> Objective:
-        return Objective(self.forward, self.sample, self.noises)
+    def objective(self) -> Misfit:
+        return Misfit(self.forward, self.sample, self.noises)
 
     @property
     def kelvins(self) -> tuple[float, float]:
@@ -91,7 +97,8 @@ class Fit:
 
     def search_bounds(self) -> Tensor:
         """Return the `bounds` within what a sample can have, or what its file starts from."""
-        parameters, bounds = self.sample.parameters, self.bounds.clone()
+        parameters = self.sample.parameters
+        bounds = self.bounds.clone()
         start = torch.tensor(parameters.start)
         kelvin = torch.tensor(parameters.kelvin + parameters.outer_kelvin)
         reach = (BEYOND_SIGHT / STRONGEST * self.kelvins[1] / kelvin).maximum(2 * start.abs())
@@ -111,14 +118,16 @@ class Fit:
         self.noises = [Noise.usual(x, self.sample.options) for x in self.data]
         if with_own_errors:
             self.count_own_errors()
-        objective, bounds = self.objective(), self.search_bounds()
+        objective = self.objective()
+        bounds = self.search_bounds()
         found = explore(objective, self.points, self.kelvins, bounds, budget, attempt)
         # Only those go on that could still win with the true noise or a finer model.
         self.points = found.points[found.chi_square < margin * (found.chi_square[0] + RIVAL)]
 
     def rank(self, budget: Budget, bounds: Tensor | None = None) -> Tensor:
         """Descend from each point, and order the minima. Return their chi^2."""
-        objective, bounds = self.objective(), self.search_bounds() if bounds is None else bounds
+        objective = self.objective()
+        bounds = self.search_bounds() if bounds is None else bounds
         points = self.points[: max(int(POLISH_SECONDS / 5 / objective.seconds), 2)]
         points, chi_square = descend(objective, points, bounds, budget)
         points = torch.stack(list(map(self._with_usual_axes, points)))
@@ -133,7 +142,8 @@ class Fit:
 
     def count_own_errors(self) -> None:
         """Add the forward model's errors at the best point to the noise."""
-        values, sizes = self.best[: self.sample.count], [len(x.x) for x in self.data]
+        values = self.best[: self.sample.count]
+        sizes = [len(x.x) for x in self.data]
         truncations = (self.best.new_zeros(sum(sizes)) + self.truncation).split(sizes)
         for k, (data, truncation) in enumerate(zip(self.data, truncations, strict=True)):
             ours = self.forward.errors(values, data)
@@ -155,7 +165,7 @@ class Fit:
         """Refine the forward model, until that no longer changes the best curves."""
         while finer := self.forward.finer():
             coarse = self.objective()
-            fine = Objective(finer, self.sample, self.noises)
+            fine = Misfit(finer, self.sample, self.noises)
             change = (fine.curves(self.best[None]) - coarse.curves(self.best[None]))[0]
             is_resolved = coarse.whitened(change).square().sum() < RESOLVED
             if is_resolved or 40 * finer.seconds > min(budget.allowed, 600):
@@ -180,7 +190,7 @@ class Fit:
         # A wrong minimum may absorb a smooth misfit and so hide it. Rivals get twice as much.
         objective = self.objective()
         noises = [x.with_misfit(4 * float(x.weights[-1])) for x in self.noises]
-        rises = Objective(self.forward, self.sample, noises).rises(self.points, self.best)
+        rises = Misfit(self.forward, self.sample, noises).rises(self.points, self.best)
         # A minimum with unphysical couplings does not count beside a physical one.
         is_wild = self._is_wild(self.points)
         doubted = rises + self.implausibility(self.points)
@@ -196,15 +206,18 @@ class Fit:
         ).norm(dim=1)
         first = int(distance.where(rises < rises.min() + EQUALLY_WELL, math.inf).argmin())
         order = [first, *(k for k in range(len(points)) if k != first)]
-        self.points, self.rises = points[order], rises[order] - rises[first]
+        self.points = points[order]
+        self.rises = rises[order] - rises[first]
         self._follow_valley(objective, passed[: max(int(2 / objective.seconds), 1)])
 
-    def _follow_valley(self, objective: Objective, passed: Tensor) -> None:
+    def _follow_valley(self, objective: Misfit, passed: Tensor) -> None:
         """Keep the search's points on the floor of a long valley, which a descent runs out of."""
         passed = torch.stack(list(map(self._with_usual_axes, passed)))
-        own, known = (x[:, : self.sample.count].abs().sort(1).values for x in (passed, self.points))
+        tried, known = (
+            x[:, : self.sample.count].abs().sort(1).values for x in (passed, self.points)
+        )
         # Those near a minimum, or near its image with names exchanged, add nothing to its errors.
-        is_far = torch.cdist(own, known).amin(1) > 0.1 * objective.scales(self.points[:1]).max()
+        is_far = torch.cdist(tried, known).amin(1) > 0.1 * objective.scales(self.points[:1]).max()
         doubts = self.implausibility(passed) - self.implausibility(self.points[:1])
         is_low = objective.rises(passed, self.best) + doubts < VALLEY
         self.valley = passed[is_low & is_far & ~self._is_wild(passed)]
@@ -218,22 +231,25 @@ class Fit:
 
     def _is_wild(self, points: Tensor) -> Tensor:
         """Tell for each point whether it has couplings that no sample has."""
-        kelvin, bounds = torch.tensor(self.sample.parameters.kelvin), self.search_bounds()
+        kelvin = torch.tensor(self.sample.parameters.kelvin)
+        bounds = self.search_bounds()
         is_large = (points[:, : self.sample.count].abs() * kelvin > 2 * self.kelvins[1]).any(1)
         return is_large | ((points[:, None] == bounds) & (bounds != self.bounds)).flatten(1).any(1)
 
     def without_relabellings(
-        self, objective: Objective, points: Tensor, rises: Tensor
+        self, objective: Misfit, points: Tensor, rises: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Count as one the minima that only exchange names or signs, and have the same curves.
 
         Of each such set, the one nearest the file's values stands for all.
         """
-        count, start = self.sample.count, torch.tensor(self.sample.parameters.start)
+        count = self.sample.count
+        start = torch.tensor(self.sample.parameters.start)
         curves = objective.projected(objective.curves(points))
         sizes = points[:, :count].abs().sort(1).values / objective.scales(points[:1]).max()
         same = (torch.cdist(curves, curves) < 0.3) & (torch.cdist(sizes, sizes, math.inf) < 0.02)
-        distance, kept = (points[:, :count] - start).norm(dim=1), []
+        distance = (points[:, :count] - start).norm(dim=1)
+        kept = []
         for k in (k for k in range(len(points)) if not same[k, :k].any()):
             images = [points[int(distance.where(same[k], math.inf).argmin())]]
             kept.append(
@@ -244,7 +260,7 @@ class Fit:
             )
         return torch.stack(kept), rises[~same.tril(-1).any(1)]
 
-    def exchanged(self, objective: Objective, point: Tensor) -> dict[tuple[int, int], Tensor]:
+    def exchanged(self, objective: Misfit, point: Tensor) -> dict[tuple[int, int], Tensor]:
         """Return the points that exchange two couplings and keep the curves, by that pair."""
         couplings = self.sample.parameters.kelvin.nonzero()[0].tolist()
         pairs = list(itertools.combinations(couplings, 2))

@@ -31,12 +31,15 @@ def in_sound_range(fitted: Callable[[float], Fit]) -> Fit:
     if not tops or not residuals(whole).is_bad:
         return whole
     ends = np.exp(np.arange(math.log(min(tops) / SHORTEST), math.log(coldest), -math.log(STEP)))
-    best, sound, unsound = whole, -1, len(ends)
+    best = whole
+    sound = -1
+    unsound = len(ends)
     while unsound - sound > 1:  # a bisection, which first tries the shortest range
         k = (sound + unsound) // 2 if sound >= 0 else 0
         fit = fitted(float(ends[k]))
         if fit.measured > 2 * fit.unknowns and not residuals(fit).is_bad:
-            best, sound = fit, k
+            best = fit
+            sound = k
         else:
             unsound = k
     return best

@@ -20,7 +20,8 @@ class HotFit:
     def __init__(self, plan: Plan, budget: Budget, device: torch.device) -> None:
         assert plan.networks is not None
         seconds = min(budget.allowed / 4, SERIES_SECONDS * (4 if plan.only_series else 1))
-        self.plan, self.model = plan, Expansion(plan.parameters, plan.networks, seconds, device)
+        self.plan = plan
+        self.model = Expansion(plan.parameters, plan.networks, seconds, device)
         fit = self._fit(budget)
         self.summary = Summary(fit, budget) if fit else None
         if self.summary and any(x.code == "not_converged" for x in self.summary.warnings):
@@ -28,7 +29,9 @@ class HotFit:
 
     def _fit(self, budget: Budget) -> Fit | None:
         """The reach depends on the couplings, so the two are found in turn, from the hot end."""
-        plan, model, count = self.plan, self.model, self.plan.sample.count
+        plan = self.plan
+        model = self.model
+        count = self.plan.sample.count
         temperatures = [np.array(x.x) * (x.quantity != "M") for x in plan.curves]
         hottest = np.sort(np.concatenate(temperatures))[::-1]
         least = min(hottest[0] / 3, hottest[: 2 * count + 4][-1])
@@ -48,11 +51,11 @@ class HotFit:
         else:
             return None
 
-        def descend(own: Fit) -> None:
-            own.points = fit.points
-            if own.coldest:
-                own.explore(budget.part(0.1))
-            own.settle(budget.part(0.5))
+        def descend(hot_fit: Fit) -> None:
+            hot_fit.points = fit.points
+            if hot_fit.coldest:
+                hot_fit.explore(budget.part(0.1))
+            hot_fit.settle(budget.part(0.5))
 
         return plan.in_range(model, descend)
 
@@ -69,7 +72,8 @@ class HotFit:
     def curie_weiss_note(self) -> list[str]:
         if not self.summary or self.summary.is_bad or not (found := self.summary.curie_weiss()):
             return []
-        fit, [value] = self.summary.fit, found.values()
+        fit = self.summary.fit
+        [value] = found.values()
         coldest = min(float(x.temperatures.min()) for x in fit.data)
         return [
             f"By the series alone, the {fit.measured} points from {coldest:.3g} K on fix the "

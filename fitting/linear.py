@@ -29,7 +29,7 @@ Named = Mapping[str, float]
 Magnet = TypeVar("Magnet", Lattice, UnitCell)
 
 
-class Terms(NamedTuple):
+class CouplingTerms(NamedTuple):
     exchange: Array  # [bonds, 3, 3]
     ions: Array  # [sites, 3, 3]
     multipoles: Array  # [sites, COUNT]
@@ -37,10 +37,10 @@ class Terms(NamedTuple):
     scalars: Array  # the magnet's g, the mean field and theta
 
 
-def _terms_of(magnet: Lattice | UnitCell) -> Terms:
+def _terms_of(magnet: Lattice | UnitCell) -> CouplingTerms:
     units = magnet.laboratory
     assert units is not None
-    own = magnet.anisotropy or Anisotropy()
+    anisotropy = magnet.anisotropy or Anisotropy()
     sites = len(magnet.halves)
     if isinstance(magnet, Lattice):
         exchange = magnet.tensors
@@ -48,11 +48,11 @@ def _terms_of(magnet: Lattice | UnitCell) -> Terms:
         exchange = square(
             [x.coupling * IDENTITY + square(x.tensor or [0] * 9)[0] for x in magnet.links]
         )
-    return Terms(
+    return CouplingTerms(
         exchange,
-        square(own.single_ion or np.zeros((sites, 9))),
-        np.array(own.multipoles or np.zeros((sites, COUNT))),
-        units.g * square(own.g or [IDENTITY] * sites),
+        square(anisotropy.single_ion or np.zeros((sites, 9))),
+        np.array(anisotropy.multipoles or np.zeros((sites, COUNT))),
+        units.g * square(anisotropy.g or [IDENTITY] * sites),
         np.array([units.g, units.mean_field, units.weiss]),
     )
 
@@ -86,29 +86,29 @@ class Linear(Generic[Magnet]):
             slopes = (np.reshape(changes, (len(steps), *here.shape)).T / steps).T
             constant = _without_rounding(here - np.tensordot(generic, slopes, 1), here)
             stacks.append(np.r_[[constant], slopes])
-        self.stacks = Terms(*stacks)
+        self.stacks = CouplingTerms(*stacks)
 
     def at(self, values: Array, direction: Direction | None = None) -> Magnet:
         """Return the bare magnet, with no mean field and no theta."""
         # A coupling of exactly zero would drop its bonds, so it becomes tiny.
         values = np.where(values, values, 1e-9 * abs(values).max(initial=1))
-        terms = Terms(*(np.tensordot(np.r_[1, values], x, 1) for x in self.stacks))
+        terms = CouplingTerms(*(np.tensordot(np.r_[1, values], x, 1) for x in self.stacks))
         example = self.example
         assert example.laboratory is not None
         g = float(terms.scalars[0])
         units = replace(example.laboratory, g=g, mean_field=0.0, weiss=0.0)
-        own = Anisotropy() if example.anisotropy is None else example.anisotropy
-        own = replace(
-            own,
-            exchange=own.exchange
+        anisotropy = Anisotropy() if example.anisotropy is None else example.anisotropy
+        anisotropy = replace(
+            anisotropy,
+            exchange=anisotropy.exchange
             and flat(cleaned(traceless(terms.exchange), abs(terms.exchange).max())),
-            single_ion=own.single_ion and flat(terms.ions),
-            g=own.g and flat(terms.g / g),
+            single_ion=anisotropy.single_ion and flat(terms.ions),
+            g=anisotropy.g and flat(terms.g / g),
             multipoles=as_rows(terms.multipoles),
-            direction=own.direction if direction is None else direction,
+            direction=anisotropy.direction if direction is None else direction,
         )
         if isinstance(example, Lattice):
             couplings = tuple((np.einsum("baa->b", terms.exchange) / 3).tolist())
-            return replace(example, couplings=couplings, laboratory=units, anisotropy=own)
+            return replace(example, couplings=couplings, laboratory=units, anisotropy=anisotropy)
         links = tuple(x.with_tensor(y) for x, y in zip(example.links, terms.exchange, strict=True))
-        return replace(example, links=links, laboratory=units, anisotropy=own)
+        return replace(example, links=links, laboratory=units, anisotropy=anisotropy)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from .data import Data, abscissa, correlations
-from .sample import Options
+from .sample import FitOptions
 
 MISFIT_LENGTH = 0.7  # in ln T. A missing term changes a curve over about a factor of two in T
 USUAL = 0.01  # the share of a curve that every weight starts from, and that a search assumes
@@ -48,19 +48,22 @@ class Noise:
     correlation: Tensor  # [n, n], of the misfit
 
     @classmethod
-    def usual(cls, data: Data, options: Options) -> "Noise":
+    def usual(cls, data: Data, options: FitOptions) -> "Noise":
         """Return the noise before any residual is known."""
         options = options.of(data.curve)
-        given, flat = (PRECISION * data.size) ** 2, torch.full_like(data.y, data.height)
+        given = (PRECISION * data.size) ** 2
+        flat = torch.full_like(data.y, data.height)
         shapes = torch.stack([USUAL * flat / 10, USUAL * data.y]) ** 2 / data.counts
         if options.errors == "auto" and data.errors is not None:
             shapes = torch.cat([shapes / 100, data.errors[None] ** 2])
         elif options.errors == "file":
             assert data.errors is not None
-            given, shapes = given + data.errors**2, shapes[:0]
+            given = given + data.errors**2
+            shapes = shapes[:0]
         elif options.errors != "auto":
             size = data.y if options.errors == "relative" else torch.ones_like(data.y)
-            given, shapes = given + (options.error_size * size) ** 2 / data.counts, shapes[:0]
+            given = given + (options.error_size * size) ** 2 / data.counts
+            shapes = shapes[:0]
         smooth = correlations(torch.tensor(abscissa(data.curve, data.x.numpy())) / MISFIT_LENGTH)
         return cls(
             data, given, shapes, given.new_ones(len(shapes) + 1), 0 * given, 0 * smooth, smooth
@@ -98,7 +101,8 @@ class Restricted:
     """
 
     def __init__(self, noises: Sequence[Noise], residuals: Tensor, design: Tensor, priors: Tensor):
-        self.noises, sizes = noises, [len(x.given) for x in noises]
+        self.noises = noises
+        sizes = [len(x.given) for x in noises]
         factors = [torch.linalg.cholesky(x.covariance) for x in noises]
         self.inverses = list(map(torch.cholesky_inverse, factors))
         self.weighted = [x @ y for x, y in zip(self.inverses, design.split(sizes), strict=True)]
@@ -112,8 +116,11 @@ class Restricted:
 
     def improved(self, number: int) -> Noise:
         """Take one step of the fixed-point iteration t <- t r'QVQr / tr QV, for one curve."""
-        noise, part, pull = self.noises[number], self.weighted[number], self.pulls[number]
-        q, smooth = self.inverses[number] - part @ self.posterior @ part.T, noise.misfit_shape
+        noise = self.noises[number]
+        part = self.weighted[number]
+        pull = self.pulls[number]
+        q = self.inverses[number] - part @ self.posterior @ part.T
+        smooth = noise.misfit_shape
         squares = torch.cat([noise.shapes @ pull**2, (pull @ smooth @ pull)[None]])
         traces = torch.cat([noise.shapes @ q.diagonal(), (q * smooth).sum()[None]])
         freedom = noise.weights * traces.clamp(min=0)  # the degrees of freedom that each term takes
@@ -126,7 +133,8 @@ def estimated(noises: Sequence[Noise], *fit: Tensor) -> list[Noise]:
     """Estimate the noise. The `fit` is the residuals, the design and the priors of `Restricted`."""
     found = [replace(x, weights=torch.ones_like(x.weights)) for x in noises]
     for _ in range(ITERATIONS):
-        likelihood, before = Restricted(found, *fit), torch.cat([x.weights for x in found])
+        likelihood = Restricted(found, *fit)
+        before = torch.cat([x.weights for x in found])
         found = list(map(likelihood.improved, range(len(found))))
         if ((torch.cat([x.weights for x in found]) - before).abs() <= 0.01 * before + 1e-7).all():
             break
@@ -137,10 +145,10 @@ def estimated(noises: Sequence[Noise], *fit: Tensor) -> list[Noise]:
     slab = (1 - NO_MISFIT) * (-(log_c**2) / 2).softmax(0)
     prior = torch.nn.functional.pad(slab, [1, 0], value=NO_MISFIT)
     least = min(float(x.weights[-1]) for x in found)
-    own = [float(x.weights[-1]) * bool(x.weights[-1] > 9 * max(least, 1)) for x in found]
+    excesses = [float(x.weights[-1]) * bool(x.weights[-1] > 9 * max(least, 1)) for x in found]
     likelihoods = [
         Restricted(
-            [x.with_misfit(max(c, y)) for x, y in zip(found, own, strict=True)], *fit
+            [x.with_misfit(max(c, y)) for x, y in zip(found, excesses, strict=True)], *fit
         ).log_likelihood
         for c in weights.tolist()
     ]
@@ -151,5 +159,6 @@ def estimated(noises: Sequence[Noise], *fit: Tensor) -> list[Noise]:
 def covariance_of(curvature: Tensor) -> Tensor:
     """Invert X' K^-1 X. An unknown that nothing fixes gets a huge variance."""
     size = curvature.diagonal().sqrt().clamp(min=1e-100)
-    scale, identity = size.outer(size), torch.eye(len(size), dtype=size.dtype)
+    scale = size.outer(size)
+    identity = torch.eye(len(size), dtype=size.dtype)
     return torch.linalg.inv(curvature / scale + 1e-12 * identity) / scale

@@ -23,11 +23,14 @@ STEP = 1e-6  # of a difference quotient, over the unknown's scale
 CHUNK_STARTS = 64  # whose tensors then stay in the cache
 
 
-class Objective:
+class Misfit:
     def __init__(self, forward: Forward, sample: Sample, noises: Sequence[Noise]) -> None:
         data = [x.data for x in noises]
-        self.forward, self.sample, self.data = forward, sample, data
-        self.y, columns = torch.cat([x.y for x in data]), sample.columns(data)
+        self.forward = forward
+        self.sample = sample
+        self.data = data
+        self.y = torch.cat([x.y for x in data])
+        columns = sample.columns(data)
         self.terms = list(columns)
         self.columns = torch.stack([self.y, *columns.values()], 1)[:, 1:]
         self.priors = self.y.new_tensor([(x == "background") / BACKGROUND**2 for x, _ in columns])
@@ -79,7 +82,8 @@ class Objective:
 
     def scales(self, points: Tensor) -> Tensor:
         """Return the size [S, P] of each unknown: the largest coupling in its unit, or 1."""
-        parameters, count = self.sample.parameters, self.sample.count
+        parameters = self.sample.parameters
+        count = self.sample.count
         kelvin = torch.tensor(parameters.kelvin).maximum(torch.tensor(parameters.outer_kelvin))
         least = max(
             parameters.held_kelvin, min(float(x.temperatures.min()) for x in self.data) / 10
@@ -121,7 +125,8 @@ class Objective:
         If their weighted curves differ by d, correlations make that noise d'Kd / d'd times larger.
         """
         residuals = self.projected(self.y - self.curves(torch.cat([best[None], points])))
-        chi_square, apart = residuals.square().sum(1), residuals[1:] - residuals[0]
+        chi_square = residuals.square().sum(1)
+        apart = residuals[1:] - residuals[0]
         unit = ((apart * self._correlated(apart)).sum(1) / apart.square().sum(1)).nan_to_num(1.0)
         of_priors = self.penalty(points) - self.penalty(best[None])
         return ((chi_square[1:] - chi_square[0]) / unit + of_priors).nan_to_num(torch.inf)

@@ -104,14 +104,13 @@ class Parameters:
         if not self.ions[1:].any() or self.multipoles.any():
             return values
         stack = np.concatenate([self.exchange, traceless(self.ions), self.g], 1)
-        tensors, slopes = (
-            np.tensordot(np.r_[1, values], stack, 1),
-            stack[1:].reshape(len(values), -1),
-        )
+        tensors = np.tensordot(np.r_[1, values], stack, 1)
+        slopes = stack[1:].reshape(len(values), -1)
         ion = self.exchange.shape[1] + int(self.ions[1:].any((0, 2, 3)).argmax())
         for order in map(list, itertools.permutations(range(3))):
             turned = tensors[:, order][:, :, order]
-            (x, y, z), change = turned[ion].diagonal(), (turned - tensors).flatten()
+            (x, y, z) = turned[ion].diagonal()
+            change = (turned - tensors).flatten()
             step = np.linalg.lstsq(slopes.T, change)[0]
             is_exact = not cleaned(step @ slopes - change, 1e3 * abs(tensors).max()).any()
             is_allowed = ((values + step).clip(*self.bounds) == values + step).all()

@@ -15,7 +15,7 @@ from ..methods.bulk.reduction import distinct_pieces, reduced
 from ..methods.context import Context
 from ..methods.interface import Method
 from ..methods.mps.blocks import two_blocks
-from ..methods.series.network import Network
+from ..methods.series.network import TensorNetwork
 from ..readers.curve import Curve
 from ..reports.fit_results import Comparison, Refinement
 from .fit import Fit
@@ -24,7 +24,7 @@ from .forward.expansion import Networks
 from .forward.interface import Forward
 from .linear import Linear
 from .parameters import Parameters
-from .sample import Options, Sample
+from .sample import FitOptions, Sample
 
 T = TypeVar("T")
 Refined = tuple[list[Comparison], Refinement]
@@ -51,7 +51,7 @@ class Plan:
     parameters: Parameters
     cell: Linear[UnitCell] | None  # of a crystal or a torus
     curves: Sequence[Curve]
-    options: Options
+    options: FitOptions
     method: Callable[[Context], Method]
     method_name: str
     wanted: tuple[str, ...]
@@ -88,10 +88,10 @@ class Plan:
         )
         return self._network if is_wanted and is_able else None
 
-    def _network(self, values: Array, edges: int) -> Network:
+    def _network(self, values: Array, edges: int) -> TensorNetwork:
         if self.is_crystal and self.cell and (crystal := reduced(self.cell.at(values))).cell:
-            return Network.of_crystal(crystal, edges)
-        return Network.of_lattice(self.parameters.linear.at(values), edges)
+            return TensorNetwork.of_crystal(crystal, edges)
+        return TensorNetwork.of_lattice(self.parameters.linear.at(values), edges)
 
     @cached_property
     def sample(self) -> Sample:
@@ -99,8 +99,9 @@ class Plan:
         return Sample(self.parameters, self.options, any(feels_g(x, lattice) for x in self.curves))
 
     def fit(self, forward: Forward, coldest: float = 0.0, widest_g: float = WIDEST_G) -> Fit:
-        others = [[1 / widest_g, widest_g]] * self.sample.fits_g
-        others += [[-1.0, 1.0]] * self.options.free_spins
+        others = [[1 / widest_g, widest_g]] if self.sample.fits_g else []
+        if self.options.free_spins:
+            others.append([-1.0, 1.0])
         bounds = torch.tensor(np.c_[self.parameters.bounds, np.reshape(others, (-1, 2)).T])
         return Fit(forward, self.sample, self.curves, bounds, coldest)
 

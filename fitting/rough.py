@@ -23,7 +23,8 @@ from .parameters import Parameters
 
 # The most states that are diagonalized at every step of a search: with isotropic exchange, where
 # the largest block of total spin then has some 600, and with anisotropy.
-ISOTROPIC_STATES, ANISOTROPIC_STATES = 10_000, 2500
+ISOTROPIC_STATES = 10_000
+ANISOTROPIC_STATES = 2500
 # log2 of the states of a stand-in that takes a few milliseconds: if it conserves the total spin,
 # if it conserves the moment, and otherwise.
 STAND_IN_BITS = (10.1, 9.1, 7.1)
@@ -107,10 +108,10 @@ def _fragments(lattice: Lattice, bits: float) -> list[list[int]]:
 def _fragment(parameters: Parameters, sites: list[int], named: Named) -> Lattice:
     whole = parameters.linear.at(np.array(list(named.values())))
     kept = [k for k, bond in enumerate(whole.bonds) if set(bond) <= set(sites)]
-    own = whole.anisotropy
-    if own is not None:
-        exchange = own.exchange and tuple(own.exchange[k] for k in kept)
-        own = replace(own.of_sites(sites), exchange=exchange)
+    anisotropy = whole.anisotropy
+    if anisotropy is not None:
+        exchange = anisotropy.exchange and tuple(anisotropy.exchange[k] for k in kept)
+        anisotropy = replace(anisotropy.of_sites(sites), exchange=exchange)
     return Lattice(
         whole.name,
         len(sites),
@@ -118,7 +119,7 @@ def _fragment(parameters: Parameters, sites: list[int], named: Named) -> Lattice
         tuple(whole.couplings[k] for k in kept),
         spins=tuple(whole.halves[k] / 2 for k in sites),
         laboratory=whole.laboratory,
-        anisotropy=own,
+        anisotropy=anisotropy,
     )
 
 

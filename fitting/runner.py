@@ -18,7 +18,7 @@ from ..reports.report import Result
 from .correction import Correction
 from .fit import FEWEST_POINTS
 from .forward.corrected import Corrected, Patch
-from .forward.grids import FIELD_MARGIN, Grid
+from .forward.grids import FIELD_MARGIN, TableGrid
 from .forward.interface import Forward
 from .hot import HotFit
 from .plan import Plan, Refined, StoppedError, alone
@@ -31,7 +31,7 @@ WIDEST_G = 10.0  # the factor within which a mere comparison looks for g
 QUICK_SECONDS = 0.002  # of a model that can afford a second search
 
 
-class Outcome(NamedTuple):
+class FitOutcome(NamedTuple):
     results: list[Result]
     comparisons: list[Comparison]
     refinement: Refinement | None
@@ -52,7 +52,7 @@ class Runner:
             return None
         return diagonalization(plan.parameters, plan.curves, self.context.ranks.device)
 
-    def compare(self, budget: Budget) -> Outcome:
+    def compare(self, budget: Budget) -> FitOutcome:
         """Run the method once, and fit the sample's own terms."""
         curves = self.plan.curves
         true = TrueModel(self.plan, self.context)
@@ -64,17 +64,17 @@ class Runner:
         fit = self.plan.fit(forward, widest_g=FIELD_MARGIN if in_field else WIDEST_G)
         if fit.measured < FEWEST_POINTS:
             lost: list[list[float | None]] = [[None] * len(x.x) for x in curves]
-            return Outcome(solved.results, list(map(Comparison, curves, lost, lost)), None)
+            return FitOutcome(solved.results, list(map(Comparison, curves, lost, lost)), None)
         fit.settle(Budget())
-        return Outcome(solved.results, Summary(fit, budget).comparisons(), None)
+        return FitOutcome(solved.results, Summary(fit, budget).comparisons(), None)
 
-    def refine(self, budget: Budget) -> Outcome:
+    def refine(self, budget: Budget) -> FitOutcome:
         context = self.context
         try:
             context.keep(context.state)
             outcome = self._refined(budget)
         except StoppedError:
-            outcome = Outcome([], [], None)
+            outcome = FitOutcome([], [], None)
         if context.stop.cut_short:
             context.checkpoint.save()
             advice = " Go on with --resume." if context.checkpoint.path else ""
@@ -89,7 +89,7 @@ class Runner:
             outcome.refinement.warnings.append(Alert("torus_size", message))
         return outcome
 
-    def _refined(self, budget: Budget) -> Outcome:
+    def _refined(self, budget: Budget) -> FitOutcome:
         context = self.context
         if forward := self._direct():
             found = alone(context, partial(self._by_diagonalization, forward, budget))
@@ -100,8 +100,8 @@ class Runner:
             correction = Correction(self.plan, context, budget, self.hot)
             found = correction.refined()
             assert correction.leader.solved is not None
-            return Outcome(correction.leader.solved.results, *found)
-        return Outcome(self._results_at_best(found, context), *found)
+            return FitOutcome(correction.leader.solved.results, *found)
+        return FitOutcome(self._results_at_best(found, context), *found)
 
     def _results_at_best(self, found: Refined, context: Context) -> list[Result]:
         """The report also has the method's own results, for a few of the fitted temperatures."""
@@ -120,7 +120,7 @@ class Runner:
             curves=curves[:1],
             wanted=(*self.plan.wanted, *(x.observable for x in curves)),
         )
-        grids = [Grid(curves[0].observable, temperatures, (0.0,))]
+        grids = [TableGrid(curves[0].observable, temperatures, (0.0,))]
         return TrueModel(plan, context).solve("best", values, grids, Budget(), 1).results
 
     def _by_diagonalization(self, forward: Forward, budget: Budget) -> Refined:

@@ -26,7 +26,7 @@ Term = tuple[str, str]  # what it is, and the file that it belongs to
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """What the user said about the fit."""
 
     fix_g: bool = False
@@ -37,9 +37,9 @@ class Options:
     error_size: float = 0.0  # of the last two
     heat_constant: bool = False  # whether a constant is fitted into C, which takes asking for
     known: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # values with errors
-    of_curve: Mapping[int, "Options"] = field(default_factory=dict)  # by the curves' numbers
+    of_curve: Mapping[int, "FitOptions"] = field(default_factory=dict)  # by the curves' numbers
 
-    def of(self, curve: Curve) -> "Options":
+    def of(self, curve: Curve) -> "FitOptions":
         """Return the options with the errors, the background and the phonons of one curve."""
         return self.of_curve.get(curve.number, self)
 
@@ -52,17 +52,23 @@ def in_its_unit(data: Data, chi: Tensor) -> Tensor:
 
 
 class Sample:
-    def __init__(self, parameters: Parameters, options: Options, feels_g: bool) -> None:
-        lattice, self.parameters, self.options = parameters.lattice, parameters, options
+    def __init__(self, parameters: Parameters, options: FitOptions, feels_g: bool) -> None:
+        lattice = parameters.lattice
+        self.parameters = parameters
+        self.options = options
         assert lattice.laboratory is not None
-        self.ions, self.count = lattice.laboratory.formula_ions, len(parameters.names)
+        self.ions = lattice.laboratory.formula_ions
+        self.count = len(parameters.names)
         # A refinement changes g tensors only through their names.
         has_tensors = bool(self.count and lattice.anisotropy and lattice.anisotropy.g)
         self.fits_g = feels_g and not (options.fix_g or has_tensors or parameters.in_g.any())
 
     def with_own_terms(self, values: Tensor) -> Tensor:
         """Complete refined `values` [S, k] to points, with the file's g and no free spins."""
-        rest = values.new_tensor([1.0] * self.fits_g + [0.0] * self.options.free_spins)
+        neutral = [1.0] if self.fits_g else []
+        if self.options.free_spins:
+            neutral.append(0.0)
+        rest = values.new_tensor(neutral)
         return torch.cat([values, rest.expand(len(values), -1)], 1)
 
     def ratio(self, points: Tensor) -> Tensor:
@@ -90,7 +96,8 @@ class Sample:
 
     def curves(self, forward: Forward, points: Tensor, data: Sequence[Data]) -> Tensor:
         """Return all curves [S, R, points] for `points` [S, R, P], without the linear unknowns."""
-        values, ratio = points[..., : self.count], self.ratio(points)[..., None]
+        values = points[..., : self.count]
+        ratio = self.ratio(points)[..., None]
         g, mean_field, weiss = (evaluated(x, values)[..., None] for x in self.parameters.scalars.T)
         # The mean field in tesla for each Bohr magneton, and the moment at saturation.
         feedback = mean_field / (g**2 * bohr_kelvin() * self.ions)
@@ -98,9 +105,11 @@ class Sample:
         saturated = 1.2 * g * self.ions * sum(halves) / len(halves) / 2
         applied = max(float(x.fields.abs().max()) for x in data)
         added = (-feedback * saturated).clamp(0, 3 * applied)
-        response, found = forward.response(values, float((ratio * applied + added).max())), []
+        response = forward.response(values, float((ratio * applied + added).max()))
+        found = []
         for curve in data:
-            in_field, fields = response(curve), ratio * curve.fields.abs()
+            in_field = response(curve)
+            fields = ratio * curve.fields.abs()
             if curve.curve.quantity == "C":
                 value = in_field(fields)
             else:
@@ -121,8 +130,10 @@ class Sample:
 
     def free_spins(self, data: Data, g: Tensor) -> Tensor:
         """Return the curve [..., n] of the same ions with no coupling, for `g` [..., 1]."""
-        fields, halves = data.fields.abs().clamp(min=1e-3), self.parameters.lattice.halves
-        x, total = g * bohr_kelvin() * fields / data.temperatures, torch.zeros(())
+        fields = data.fields.abs().clamp(min=1e-3)
+        halves = self.parameters.lattice.halves
+        x = g * bohr_kelvin() * fields / data.temperatures
+        total = torch.zeros(())
         for twice, count in Counter(halves).items():
             m = torch.arange(twice + 1, dtype=torch.float64) - twice / 2
             chance = (x[..., None] * m).softmax(-1)
@@ -137,7 +148,9 @@ class Sample:
         """Return what one unit of each linear unknown adds to all curves."""
         found: dict[Term, list[Tensor]] = {}
         for place, curve in enumerate(data):
-            one, name, terms = torch.ones_like(curve.x), curve.curve.name, {}
+            one = torch.ones_like(curve.x)
+            name = curve.curve.name
+            terms = {}
             options = self.options.of(curve.curve)
             if curve.curve.quantity == "C":
                 terms = {(f"T^{k}", ""): curve.x**k for k in range(3, 3 + 2 * options.phonons, 2)}

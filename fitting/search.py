@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ..methods.budget import Budget
-from .objective import Objective
+from .objective import Misfit
 
 SIZES = 10  # that each direction of the couplings is tried at
 # All starts take the first steps, and the best eighth goes on. These counts found the true minimum
 # of every made-up molecule in the results page.
-FIRST_STEPS, LATER_STEPS, SURVIVORS = 6, 40, 8
+FIRST_STEPS = 6
+LATER_STEPS = 40
+SURVIVORS = 8
 USUAL_SECONDS = 30.0  # of a search by the rough figures, which limits the starts of a slow model
 SETTLED = 1e-3  # the gain in chi^2, for each degree of freedom's worth, that ends a descent
 REACH = 2.5  # errors, at which the profile of chi^2 is read
@@ -26,7 +28,7 @@ class Minima(NamedTuple):
 
 
 def descend(
-    objective: Objective,
+    objective: Misfit,
     points: Tensor,
     bounds: Tensor,
     budget: Budget,
@@ -41,7 +43,8 @@ def descend(
 
     def linearized(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         curves, slopes = objective.with_slopes(points)
-        residuals, slopes = objective.projected(objective.y - curves), objective.projected(slopes)
+        residuals = objective.projected(objective.y - curves)
+        slopes = objective.projected(slopes)
         chi_square = (residuals.square().sum(1) + objective.penalty(points)).nan_to_num(math.inf)
         rows, targets = objective.sample.priors(points.shape[1])
         pull = (slopes @ residuals[..., None])[..., 0] + (targets - points @ rows.T) @ rows
@@ -49,15 +52,14 @@ def descend(
 
     points = points.clamp(*bounds)
     held = torch.zeros_like(points, dtype=torch.bool) if held is None else held
-    (chi_square, pull, curvature), damping = (
-        linearized(points),
-        points.new_full([len(points)], 1e-2),
-    )
+    (chi_square, pull, curvature) = linearized(points)
+    damping = points.new_full([len(points)], 1e-2)
     for number in range(steps):
         pressing = ((points <= bounds[0]) & (pull < 0)) | ((points >= bounds[1]) & (pull > 0))
         scales = objective.scales(points) * ~(held | pressing)
         matrix = (curvature * scales[:, :, None] * scales[:, None]).nan_to_num()
-        diagonal, force = matrix.diagonal(0, 1, 2), (pull * scales).nan_to_num()
+        diagonal = matrix.diagonal(0, 1, 2)
+        force = (pull * scales).nan_to_num()
         floor = 1e-7 * diagonal.sum(1, keepdim=True) + 1e-9
         step = torch.linalg.solve(
             matrix + (damping[:, None] * (diagonal + floor)).diag_embed(), force
@@ -78,10 +80,11 @@ def descend(
 
 
 def distinct(
-    objective: Objective, points: Tensor, chi_square: Tensor, most: int, within: float = 0.01
+    objective: Misfit, points: Tensor, chi_square: Tensor, most: int, within: float = 0.01
 ) -> Minima:
     """Keep the best of each cluster of points, whose members agree `within` this share."""
-    order, kept = chi_square.argsort(), list[int]()
+    order = chi_square.argsort()
+    kept = list[int]()
     places = points / objective.scales(points[order[:1]])
     for k in order.tolist():
         if len(kept) < most and not ((places[kept] - places[k]).abs() < within).all(1).any():
@@ -89,13 +92,14 @@ def distinct(
     return Minima(points[kept], chi_square[kept])
 
 
-def _starts(objective: Objective, count: int, sizes: Tensor, bounds: Tensor, skip: int) -> Tensor:
+def _starts(objective: Misfit, count: int, sizes: Tensor, bounds: Tensor, skip: int) -> Tensor:
     """Spread the couplings over all directions, and give each direction its best overall size.
 
     Half of the directions have couplings of very different sizes, as real molecules do.
     """
     parameters = objective.sample.parameters
-    kelvin, start = torch.tensor(parameters.kelvin), torch.tensor(parameters.start)
+    kelvin = torch.tensor(parameters.kelvin)
+    start = torch.tensor(parameters.start)
     sequence = torch.quasirandom.SobolEngine(2 * len(kelvin) + 1, scramble=True, seed=0)
     uniform = sequence.fast_forward(skip).draw(count, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
     normal, uneven, jitter = uniform.split(len(kelvin), 1)
@@ -113,7 +117,7 @@ def _starts(objective: Objective, count: int, sizes: Tensor, bounds: Tensor, ski
 
 
 def explore(
-    objective: Objective,
+    objective: Misfit,
     known: Tensor,
     kelvins: tuple[float, float],
     bounds: Tensor,
@@ -152,7 +156,7 @@ def explore(
 
 
 def profile_errors(
-    objective: Objective,
+    objective: Misfit,
     best: Tensor,
     covariance: Tensor,
     bounds: Tensor,
@@ -166,31 +170,39 @@ def profile_errors(
     stay within the bounds of `sight`.
     """
     count = objective.sample.count
-    number, side = torch.arange(count).repeat(2), torch.tensor([-1, 1]).repeat_interleave(count)
-    rows, scale = torch.arange(2 * count), objective.scales(best[None])[0][number]
+    number = torch.arange(count).repeat(2)
+    side = torch.tensor([-1, 1]).repeat_interleave(count)
+    rows = torch.arange(2 * count)
+    scale = objective.scales(best[None])[0][number]
     room = (bounds.flatten()[number + (side > 0) * len(best)] - best[number]).abs()
-    longest, linear = scale.minimum(room), covariance.diagonal()[number].sqrt()
+    longest = scale.minimum(room)
+    linear = covariance.diagonal()[number].sqrt()
     distance = (REACH * linear).minimum(scale / 4).minimum(longest)
     # The others first follow along the axis of the error ellipse, and then their last solution.
     follow = (covariance[number] / linear[:, None] ** 2 * (side * distance)[:, None]).nan_to_num()
     held = torch.nn.functional.one_hot(number, len(best)).bool()
     follow = follow.where(held | (follow.abs() < objective.scales(best[None])), 0.0)
-    points, rise = best + follow, torch.zeros_like(distance)
-    left, inside, outside = distance > 0, torch.zeros_like(distance), math.inf + distance
+    points = best + follow
+    rise = torch.zeros_like(distance)
+    left = distance > 0
+    inside = torch.zeros_like(distance)
+    outside = math.inf + distance
     for turn in range(7):
         moved = points.where(held, best)
         limits = torch.stack([sight[0].minimum(moved.amin(0)), sight[1].maximum(moved.amax(0))])
         points[left] = descend(objective, points[left], limits, budget, 8, held[left])[0]
         rise[left] = objective.rises(points[left], best).clamp(min=1e-9)
         is_low = rise < REACH**2
-        inside, outside = distance.where(is_low, inside), outside.where(is_low, distance)
+        inside = distance.where(is_low, inside)
+        outside = outside.where(is_low, distance)
         left &= ((rise / REACH**2).log().abs() > 0.35) & ~(is_low & (distance >= longest))
         if not left.any() or turn == 6 or not budget.seconds:
             break
         wanted = (distance * (REACH / rise.sqrt()).clamp(0.3, 3)).minimum(longest)
         wanted = wanted.where((inside < wanted) & (wanted < outside), (inside + outside) / 2)
         factor = (wanted / distance).where(left, 1.0)
-        points, distance = best + (points - best) * factor[:, None], distance * factor
+        points = best + (points - best) * factor[:, None]
+        distance = distance * factor
         points[rows, number] = best[number] + side * distance
     errors = (distance / rise.sqrt()).minimum(outside / REACH)
     errors = errors.where((rise > REACH**2 / 2) | outside.isfinite(), math.inf)

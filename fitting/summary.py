@@ -30,12 +30,16 @@ MAP_SECONDS = 5.0  # by the rough figures
 
 class Summary:
     def __init__(self, fit: Fit, budget: Budget) -> None:
-        self.fit, self.budget, self.sample = fit, budget, fit.sample
-        self.objective, self.names = fit.objective(), fit.sample.parameters.names
+        self.fit = fit
+        self.budget = budget
+        self.sample = fit.sample
+        self.objective = fit.objective()
+        self.names = fit.sample.parameters.names
         [self.curves], [self.slopes] = self.objective.with_slopes(fit.best[None])
         self.linear = self.objective.linear(self.curves)
         self.residuals = Residuals(fit, self.curves, self.slopes)
-        self.freedom, self.is_bad = fit.measured - fit.unknowns, self.residuals.is_bad
+        self.freedom = fit.measured - fit.unknowns
+        self.is_bad = self.residuals.is_bad
         # The noise is itself estimated. Errors that the user states may also be too small.
         free = max(len(self.objective.y) - fit.unknowns, 1)
         reduced = (
@@ -49,12 +53,13 @@ class Summary:
     @cached_property
     def _others(self) -> dict[tuple[str, str], Estimate]:
         """The unknowns that are no refined names, with errors that cover the other minima."""
-        count, best = self.sample.count, self.fit.best
+        count = self.sample.count
+        best = self.fit.best
         errors = self.covariance.diagonal().sqrt()
         errors[: len(best)] = errors[: len(best)].maximum(self._covering())
-        terms = [("g", "")] * self.sample.fits_g + [
-            ("free spins", "")
-        ] * self.sample.options.free_spins
+        terms = [("g", "")] if self.sample.fits_g else []
+        if self.sample.options.free_spins:
+            terms.append(("free spins", ""))
         values = torch.stack([torch.cat([best, self.linear]), errors], 1)[count:].tolist()
         found = {k: Estimate(*x) for k, x in zip(terms + self.objective.terms, values, strict=True)}
         if ("g", "") in found:
@@ -80,18 +85,22 @@ class Summary:
     def _comparison(self, place: int) -> Comparison:
         from scipy.interpolate import CubicSpline
 
-        data, noise = self.fit.data[place], self.fit.noises[place]
-        curve, kept = data.curve, self.fit.reached[data.number]
+        data = self.fit.data[place]
+        noise = self.fit.noises[place]
+        curve = data.curve
+        kept = self.fit.reached[data.number]
         x, y = np.array([curve.x, curve.y])[:, kept]
         spaced = np.linspace if curve.quantity == "M" else np.geomspace
         line = np.unique(spaced(x.min(), x.max(), LINE_POINTS))
         both = self._model(data.at(torch.tensor(np.r_[line, data.x]))).numpy()
-        fitted, variance = both[len(line) :], (noise.scatter * data.counts + noise.ours**2).numpy()
+        fitted = both[len(line) :]
+        variance = (noise.scatter * data.counts + noise.ours**2).numpy()
         if len(data.x) < len(x):  # a long curve was averaged in bins
             along = abscissa(curve, x)
             fitted = CubicSpline(abscissa(curve, line), both[: len(line)])(along)
             variance = np.interp(along, abscissa(curve, data.x.numpy()), variance)
-        apart, lists = (y - fitted) / np.sqrt(variance), np.full((2, len(kept)), None)
+        apart = (y - fitted) / np.sqrt(variance)
+        lists = np.full((2, len(kept)), None)
         lists[:, kept] = fitted.tolist(), apart.tolist()
         level = ("constant" if curve.quantity == "C" else "background", curve.name)
         held = Estimate(
@@ -114,7 +123,8 @@ class Summary:
 
     def comparisons(self) -> list[Comparison]:
         """Return one for each curve. Each has its share of the degrees of freedom."""
-        fit, converged = self.fit, all(x.code != "not_converged" for x in self.warnings)
+        fit = self.fit
+        converged = all(x.code != "not_converged" for x in self.warnings)
         g = self._others.get(("g", ""))
         terms = {name: x for (name, file), x in self._others.items() if not file and name != "g"}
         found = [Comparison(x, [None] * len(x.x), [None] * len(x.x)) for x in fit.curves]
@@ -133,27 +143,29 @@ class Summary:
     def curie_weiss(self) -> dict[str, Estimate]:
         """Return the Curie-Weiss temperature, which hot data fix even if they fix no coupling."""
         constant, *weights = self.sample.parameters.curie_weiss.tolist()
-        count, slopes = self.sample.count, self.covariance.new_tensor(weights)
+        count = self.sample.count
+        slopes = self.covariance.new_tensor(weights)
         values = self.fit.points[self.fit.rises < 4, :count] @ slopes + constant
         # A valley is followed only as far as the couplings are large, since it is not straight.
-        covariance, widths = (
-            self.covariance[:count, :count],
-            self.objective.scales(self.fit.points)[0, :count],
-        )
+        covariance = self.covariance[:count, :count]
+        widths = self.objective.scales(self.fit.points)[0, :count]
         limited = covariance - covariance @ torch.linalg.solve(
             covariance + widths.diag() ** 2, covariance
         )
         variance = float(slopes @ limited @ slopes)
         error = math.hypot(abs(variance) ** 0.5, float((values - values[0]).abs().max()) / 2)
         terms = [f"{x:+.4g} {name}" for x, name in zip(weights, self.names, strict=True) if x]
-        text = " ".join(terms + [f"{constant:+.4g}"] * bool(constant)).removeprefix("+")
+        if constant:
+            terms.append(f"{constant:+.4g}")
+        text = " ".join(terms).removeprefix("+")
         found = {f"the Curie-Weiss temperature in K, {text}": Estimate(float(values[0]), error)}
         return found if error < LOOSEST * abs(values[0]) else {}
 
     @property
     def is_decisive(self) -> bool:
         """Tell whether it fits, and fixes the couplings well enough to start a colder fit."""
-        count, best = self.sample.count, self.fit.best
+        count = self.sample.count
+        best = self.fit.best
         errors = self.covariance.diagonal()[:count].sqrt()
         scales = self.objective.scales(best[None])[0, :count]
         return not self.is_bad and bool((errors < LOOSEST / 2 * scales).all())
@@ -161,20 +173,25 @@ class Summary:
     def _supports(self, names: Sequence[str]) -> list[str]:
         """Say which points fix each name: those that give the middle 80% of its variance."""
         squares = self.objective.gains(self.slopes)[:, : len(self.objective.y)].square().numpy()
-        ends, lines = np.cumsum([len(x.x) for x in self.fit.data])[:-1], []
+        ends = np.cumsum([len(x.x) for x in self.fit.data])[:-1]
+        lines = []
         for name in names:
-            own, parts = squares[self.names.index(name)], []
-            for data, shares in zip(self.fit.data, np.split(own / own.sum(), ends), strict=True):
+            of_parameter = squares[self.names.index(name)]
+            parts = []
+            for data, shares in zip(
+                self.fit.data, np.split(of_parameter / of_parameter.sum(), ends), strict=True
+            ):
                 if shares.sum() > 0.1:
                     low, high = np.quantile(
                         data.x, [0.1, 0.9], weights=shares, method="inverted_cdf"
                     )
                     unit = "T" if data.curve.quantity == "M" else "K"
-                    parts.append(
-                        f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit}"
-                        + f" ({shares.sum():.0%})" * (len(self.fit.data) > 1)
-                    )
-            lines += [f"{name} {SUPPORT} {' and '.join(parts)}."] * bool(parts)
+                    part = f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit}"
+                    if len(self.fit.data) > 1:
+                        part += f" ({shares.sum():.0%})"
+                    parts.append(part)
+            if parts:
+                lines.append(f"{name} {SUPPORT} {' and '.join(parts)}.")
         return lines
 
     def _exchanges(self) -> list[str]:
@@ -207,7 +224,8 @@ class Summary:
 
     def _map(self) -> list[list[list[float]]]:
         """Return chi^2 over the error ellipse of the first two names, with the others following."""
-        fit, objective = self.fit, self.objective
+        fit = self.fit
+        objective = self.objective
         side = int(
             min(math.sqrt(3 * min(MAP_SECONDS, self.budget.allowed) / objective.seconds), 11)
         )
@@ -228,7 +246,9 @@ class Summary:
     def refined(
         self, converged: bool = True, notes: Sequence[str] = ()
     ) -> tuple[list[Comparison], Refinement]:
-        fit, count, comparisons = self.fit, self.sample.count, self.comparisons()
+        fit = self.fit
+        count = self.sample.count
+        comparisons = self.comparisons()
         covariance = self.covariance[: len(fit.best), : len(fit.best)]
         local = self.widening * profile_errors(
             self.objective,
@@ -238,10 +258,8 @@ class Summary:
             fit.search_bounds(),
             self.budget,
         )
-        errors, scales = (
-            local.maximum(self._covering()[:count]),
-            self.objective.scales(fit.best[None])[0],
-        )
+        errors = local.maximum(self._covering()[:count])
+        scales = self.objective.scales(fit.best[None])[0]
         values = {
             name: Estimate(x, error, best=x) if error <= LOOSEST * scale else Estimate(best=x)
             for name, (x, error, scale) in zip(

@@ -16,24 +16,25 @@ from ..methods.interface import Method
 from ..methods.spectra.lanczos.costs import BLOCK
 from ..methods.spectra.lanczos.job import LanczosOptions
 from ..reports.report import Result
-from .forward.corrected import Run
-from .forward.grids import Grid, direction_of, grid_for, task_on
-from .forward.table import Table
+from .forward.corrected import TrueRun
+from .forward.grids import TableGrid, direction_of, grid_for, task_on
+from .forward.table import Tabulated
 from .plan import Plan, StoppedError
 
 # At the effort 1: the counted work of a crystal's run, and the samples of a finite magnet's.
-WORK, SAMPLES = 1.0, 4000
+WORK = 1.0
+SAMPLES = 4000
 WORK_TO_REACH = 25.0  # that a chain may take for its coldest points, which more work does reach
 LOOSEST = 0.1  # the share of a curve's height that the error of a fitted point may have
 PRECISION = 1e-3  # of a crystal's values, which is below the scatter of any magnetometer
 
 
 @dataclass
-class Solved:
+class TrueValues:
     """A run, with what it cost and how to repeat it at other couplings."""
 
-    run: Run
-    grids: Sequence[Grid]
+    run: TrueRun
+    grids: Sequence[TableGrid]
     results: list[Result]  # those of the first curve's direction
     work: float = 0.0
     steps: list[Sequence[Step]] = field(default_factory=list)  # for each task of a crystal
@@ -48,10 +49,10 @@ class TrueModel:
         self.is_chain = plan.is_chain
         self.is_dense = plan.method(context).serves_all(self.lattice)
 
-    def grids(self, factors: Sequence[float] = ()) -> list[Grid]:
+    def grids(self, factors: Sequence[float] = ()) -> list[TableGrid]:
         return [grid_for(x, self.lattice, self.is_dense, factors) for x in self.plan.curves]
 
-    def _groups(self, grids: Sequence[Grid]) -> list[list[int]]:
+    def _groups(self, grids: Sequence[TableGrid]) -> list[list[int]]:
         """Return the curves that share a task. Where each field costs a run, few do."""
         are_fields_free = self.lattice.conserves_moment and not self.is_chain
         groups: dict[object, list[int]] = {}
@@ -60,7 +61,7 @@ class TrueModel:
             groups.setdefault((direction_of(curve, self.lattice), kind), []).append(number)
         return list(groups.values())
 
-    def task(self, values: Tensor, grids: Sequence[Grid], direction: Direction | None) -> Task:
+    def task(self, values: Tensor, grids: Sequence[TableGrid], direction: Direction | None) -> Task:
         plan = self.plan
         method = plan.method(self.context)
         if not (plan.is_crystal and plan.cell):
@@ -82,24 +83,24 @@ class TrueModel:
         using = "mps" if is_free and self.is_chain else asked.using
         work = WORK * effort / tasks
         to_reach = WORK_TO_REACH * (self.is_chain and effort > 1)
-        own = BulkOptions(using, None, chains_above, work, PRECISION, to_reach, replay)
-        return context.with_options(own)
+        bulk_options = BulkOptions(using, None, chains_above, work, PRECISION, to_reach, replay)
+        return context.with_options(bulk_options)
 
     def solve(
         self,
         stage: str,
         values: Tensor,
-        grids: Sequence[Grid],
+        grids: Sequence[TableGrid],
         budget: Budget,
         effort: int = 0,
-        like: Solved | None = None,
-    ) -> Solved:
+        like: TrueValues | None = None,
+    ) -> TrueValues:
         """Run within the `budget`, or with a counted `effort`, or in the same way as `like`."""
         curves = self.plan.curves
         units = self.lattice.laboratory
         assert units is not None
-        tables: dict[int, Table] = {}
-        solved = Solved(Run(values, []), grids, [])
+        tables: dict[int, Tabulated] = {}
+        solved = TrueValues(TrueRun(values, []), grids, [])
         groups = self._groups(grids)
         for place, numbers in enumerate(groups):
             direction = direction_of(curves[numbers[0]], self.lattice)
@@ -116,7 +117,7 @@ class TrueModel:
             if context.stop.cut_short and stage:
                 raise StoppedError
             for k in numbers:
-                tables[k] = Table(
+                tables[k] = Tabulated(
                     curves[k],
                     grids[k],
                     results,
@@ -125,10 +126,12 @@ class TrueModel:
                 )
             if not place:
                 solved.results = results
-        solved.run = Run(values, [tables[k] for k in range(len(curves))])
+        solved.run = TrueRun(values, [tables[k] for k in range(len(curves))])
         return solved
 
-    def _results(self, method: Method, task: Task, budget: Budget, solved: Solved) -> list[Result]:
+    def _results(
+        self, method: Method, task: Task, budget: Budget, solved: TrueValues
+    ) -> list[Result]:
         """Run one task, and add its costs to `solved`."""
         method.check(task)
         if isinstance(method, Bulk):

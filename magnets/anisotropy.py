@@ -137,7 +137,8 @@ class Anisotropy:
     @cached_property
     def modulus(self) -> int:
         """Within which S^z is conserved: 0 if it is so outright, 2 for its parity, or else 1."""
-        tensors, vectors = cleaned(self._distinct), self.probes[0]
+        tensors = cleaned(self._distinct)
+        vectors = self.probes[0]
         if tensors[:, 2, :2].any() or tensors[:, :2, 2].any() or vectors[..., :2].any():
             return 1
         if (self._orders % 2).any():
@@ -147,7 +148,8 @@ class Anisotropy:
     @cached_property
     def is_real(self) -> bool:
         """Whether no term has one S^y."""
-        tensors, vectors = cleaned(self._distinct), self.probes[0]
+        tensors = cleaned(self._distinct)
+        vectors = self.probes[0]
         if (self._orders < 0).any():
             return False
         return not (tensors[:, 1, ::2].any() or tensors[:, ::2, 1].any() or vectors[..., 1].any())
@@ -174,12 +176,16 @@ class Anisotropy:
 
     def best_frame(self, along_z: bool) -> Array:
         """That with the smallest sectors, and with real numbers if it can have them."""
-        own = Anisotropy(flat(self._distinct), (), tuple(set(self.g)), self.direction)
-        own = replace(own, multipoles=tuple(sorted(set(self.multipoles))))
-        axes = own._axes()
+        distinct = Anisotropy(flat(self._distinct), (), tuple(set(self.g)), self.direction)
+        distinct = replace(distinct, multipoles=tuple(sorted(set(self.multipoles))))
+        axes = distinct._axes()
         options = axes[:1] if along_z else axes
-        z = min(options, key=lambda x: (0, 2, 1).index(own.turned(next(_frames(x, axes))).modulus))
-        return next((x for x in _frames(z, axes) if own.turned(x).is_real), next(_frames(z, axes)))
+        z = min(
+            options, key=lambda x: (0, 2, 1).index(distinct.turned(next(_frames(x, axes))).modulus)
+        )
+        return next(
+            (x for x in _frames(z, axes) if distinct.turned(x).is_real), next(_frames(z, axes))
+        )
 
     def symmetry_of_powder(self) -> tuple[Array, str]:
         """Return a frame, and which directions are alike in it.
@@ -195,12 +201,12 @@ class Anisotropy:
         axes = replace(self, direction=POWDER)._axes()
         frames = [x for z in axes for x in _frames(z, axes)]
         turned = [(x, cleaned(x @ self._all @ x.T), self.turned(x)._orders) for x in frames]
-        for frame, own, orders in turned:
-            is_tilted = own[:, 2, :2].any() or own[:, :2, 2].any()
-            if not (is_tilted or orders.any()) and _is_axial(own):
+        for frame, in_frame, orders in turned:
+            is_tilted = in_frame[:, 2, :2].any() or in_frame[:, :2, 2].any()
+            if not (is_tilted or orders.any()) and _is_axial(in_frame):
                 return frame, "axis"
-        for frame, own, orders in turned:
-            if not ((own * (1 - IDENTITY)).any() or (orders % 2).any() or (orders < 0).any()):
+        for frame, in_frame, orders in turned:
+            if not ((in_frame * (1 - IDENTITY)).any() or (orders % 2).any() or (orders < 0).any()):
                 return frame, "octant"
         return IDENTITY, "none"
 
@@ -227,7 +233,8 @@ def _units(vectors: Iterable[Array]) -> list[Array]:
     for vector in vectors:
         if (length := math.hypot(*vector)) > 1e-4:
             unit = vector / length
-            found += [unit] * all(abs(unit - (unit @ x) * x).max() > ROUNDING for x in found)
+            if all(abs(unit - (unit @ x) * x).max() > ROUNDING for x in found):
+                found.append(unit)
     return found
 
 

@@ -45,7 +45,8 @@ class Family:
         return sorted(links, key=lambda link: (link[:2], sum(map(abs, link[2])), link[2][::-1]))
 
 
-R2, R3 = math.sqrt(2), math.sqrt(3)
+R2 = math.sqrt(2)
+R3 = math.sqrt(3)
 FAMILIES = {
     "triangular": Family(((1, 0), (-0.5, R3 / 2)), ((0, 0),)),
     "square": Family(((1, 0), (0, 1)), ((0, 0),), by_direction=True),
@@ -69,7 +70,8 @@ def build(
     A bond from a site to itself is dropped. A pair that the wrap repeats keeps its first place
     and its first coupling, and all J1 bonds come before the J2 bonds.
     """
-    family, name = FAMILIES[kind], f"{kind}:{'x'.join(map(str, size))}"
+    family = FAMILIES[kind]
+    name = f"{kind}:{'x'.join(map(str, size))}"
     axes = len(family.cell)
     if min(size) < 1:
         raise LatticeError(f"{name} has a side of no cells. Each side must be at least 1.")
@@ -93,7 +95,8 @@ def build(
         for cell, (first, second, shift) in order:
             target = tuple(x + step for x, step in zip(cell, shift, strict=True))
             wrapped = tuple(x % side for x, side in zip(target, size, strict=True))
-            i, j = first_site[cell] + first, first_site[wrapped] + second
+            i = first_site[cell] + first
+            j = first_site[wrapped] + second
             if i != j and (periodic or wrapped == target):
                 repeats[shell] += frozenset((i, j)) in found
                 found.setdefault(frozenset((i, j)), ((i, j), shell))

@@ -15,14 +15,17 @@ def unsatisfied(lattice: Lattice) -> Mask:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-    (first, second), spins = np.array(lattice.bonds).T, np.array(lattice.halves)
-    sizes, shape = np.array(lattice.couplings) * spins[first] * spins[second], (lattice.sites,) * 2
+    (first, second) = np.array(lattice.bonds).T
+    spins = np.array(lattice.halves)
+    sizes = np.array(lattice.couplings) * spins[first] * spins[second]
+    shape = (lattice.sites,) * 2
     couplings = coo_array(
         (np.r_[sizes, sizes], (np.r_[first, second], np.r_[second, first])), shape
     ).tocsr()
     rank = 1.0 + np.argsort(np.argsort(-abs(sizes), kind="stable"))
     ends = first.astype(np.int32), second.astype(np.int32)
-    tree, colour = minimum_spanning_tree(coo_array((rank, ends), shape)), np.zeros(lattice.sites)
+    tree = minimum_spanning_tree(coo_array((rank, ends), shape))
+    colour = np.zeros(lattice.sites)
     while (left := np.flatnonzero(colour == 0)).size:
         (root, *order), parent = breadth_first_order(tree, left[0], directed=False)
         colour[root] = 1

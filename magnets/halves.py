@@ -33,25 +33,30 @@ def pairs_between(
     lattice: Lattice, ends: Iterable[tuple[int, int]]
 ) -> Iterator[list[tuple[int, int]]]:
     """The pairs of spins 1/2 on each two ions, or within one."""
-    own = _spins(lattice)
+    spins_of_site = _spins(lattice)
     for i, j in ends:
         yield list(
-            itertools.combinations(own[i], 2) if i == j else itertools.product(own[i], own[j])
+            itertools.combinations(spins_of_site[i], 2)
+            if i == j
+            else itertools.product(spins_of_site[i], spins_of_site[j])
         )
 
 
 @lru_cache(maxsize=4)
 def split_spins(lattice: Lattice) -> Halves:
-    own, bonds, terms = _spins(lattice), list[tuple[int, int]](), list[int]()
+    spins_of_site = _spins(lattice)
+    bonds = list[tuple[int, int]]()
+    terms = list[int]()
     ends, given = lattice.rotated[:2] if lattice.has_tensors else (lattice.bonds, lattice.couplings)
     for number, pairs in enumerate(pairs_between(lattice, ends)):
         bonds += pairs
         terms += [number] * len(pairs)
     couplings = [given[x] for x in terms]
-    real, turns = len(bonds), []
-    for spins in own:
+    real = len(bonds)
+    turns = []
+    for spins in spins_of_site:
         for count, spin in enumerate(spins[1:], 1):
             turns.append((len(bonds), count))
             bonds += [(other, spin) for other in spins[:count]]
-    ion = [site for site, spins in enumerate(own) for _ in spins]
+    ion = [site for site, spins in enumerate(spins_of_site) for _ in spins]
     return Halves(ion, bonds, couplings + [-1.0] * (len(bonds) - real), real, turns, terms)

@@ -46,7 +46,8 @@ def basis(halves: Sequence[int], raised: int, modulus: int = 0) -> Tensor:
         for most in halves:
             sums = (torch.arange(most + 1, dtype=torch.int16)[:, None] + sums).flatten()
         return (sums % modulus == raised).nonzero()[:, 0]
-    none, left = torch.zeros(0, dtype=torch.long), sum(halves)
+    none = torch.zeros(0, dtype=torch.long)
+    left = sum(halves)
     by_sum = {0: torch.zeros(1, dtype=torch.long)}
     for most, stride in zip(halves, strides(halves), strict=False):
         left -= most
@@ -81,29 +82,36 @@ def mean_projections(halves: Sequence[int], raised: int, modulus: int) -> Array:
     return np.array([total(k) for k in range(len(halves))]) / total(None)
 
 
-def matrix_rows(halves: Sequence[int], bonds: Sequence[Bond], own: Tensor, among: Tensor) -> Rows:
-    """Those of the states `own`, with a column for each state `among` the sector's. The diagonal
+def matrix_rows(
+    halves: Sequence[int], bonds: Sequence[Bond], row_states: Tensor, among: Tensor
+) -> Rows:
+    """Those of the states `row_states`, with a column for each state `among` the sector's. The diagonal
     element is the first of each row.
     """
     first, second, couplings = zip(*bonds, strict=True)
     i, j = torch.tensor([first + second, second + first])
     coupling = torch.tensor(2 * couplings, dtype=torch.float64)
     stride = torch.tensor(strides(halves))
-    spins, square = projections(halves, own), torch.tensor([k * (k + 2) / 4 for k in halves])
+    spins = projections(halves, row_states)
+    square = torch.tensor([k * (k + 2) / 4 for k in halves])
     raising, lowering = ((square - spins * (spins + step)).sqrt() for step in (1, -1))
     between = spins.new_zeros(len(halves), len(halves)).index_put_((i, j), coupling / 2)
     diagonal = (spins @ between * spins).sum(1, keepdim=True)
     values = torch.cat([diagonal, coupling / 2 * raising[:, i] * lowering[:, j]], 1)
-    return _sparse(values, torch.nn.functional.pad(stride[i] - stride[j], [1, 0]), own, among)
+    return _sparse(
+        values, torch.nn.functional.pad(stride[i] - stride[j], [1, 0]), row_states, among
+    )
 
 
-def _sparse(values: Tensor, moves: Tensor, own: Tensor, among: Tensor) -> Rows:
+def _sparse(values: Tensor, moves: Tensor, row_states: Tensor, among: Tensor) -> Rows:
     """From `values` [states, moves], of which the first stays on the diagonal."""
     present = values != 0
     present[:, 0] = True
     row, term = present.nonzero().T
     offsets = torch.nn.functional.pad(present.sum(1).cumsum(0), [1, 0])
-    return Rows(offsets, torch.searchsorted(among, own[row] + moves[term]), values[row, term])
+    return Rows(
+        offsets, torch.searchsorted(among, row_states[row] + moves[term]), values[row, term]
+    )
 
 
 class SpinTerms(NamedTuple):
@@ -115,14 +123,14 @@ class SpinTerms(NamedTuple):
     ions: Mapping[int, Complex] = MappingProxyType({})
 
     def on(
-        self, sites: list[int], pairs: Sequence[tuple[int, int]], own: Sequence[int]
+        self, sites: list[int], pairs: Sequence[tuple[int, int]], with_ions: Sequence[int]
     ) -> "SpinTerms":
-        """Return those of some `pairs` and of the single sites `own`, numbered as in `sites`."""
+        """Return those of some `pairs` and of the single sites `with_ions`, numbered as in `sites`."""
         wanted = set(pairs)
         kept = [k for k, pair in enumerate(self.pairs) if pair in wanted]
         ends = [(sites.index(i), sites.index(j)) for i, j in (self.pairs[k] for k in kept)]
-        vectors = self.vectors[sites] * np.isin(sites, own)[:, None]
-        ions = {sites.index(k): x for k, x in self.ions.items() if k in own}
+        vectors = self.vectors[sites] * np.isin(sites, with_ions)[:, None]
+        ions = {sites.index(k): x for k, x in self.ions.items() if k in with_ions}
         return SpinTerms(ends, self.tensors[kept], vectors, ions)
 
 
@@ -138,17 +146,18 @@ def terms_of(lattice: Lattice, zeeman: float = 0.0) -> SpinTerms:
 
 
 def tensor_rows(
-    halves: Sequence[int], terms: SpinTerms, modulus: int, own: Tensor, among: Tensor
+    halves: Sequence[int], terms: SpinTerms, modulus: int, row_states: Tensor, among: Tensor
 ) -> Rows:
     """As `matrix_rows`, in complex numbers. What would leave the sector must be rounding."""
-    spins, stride = projections(halves, own).T, strides(halves)
+    spins = projections(halves, row_states).T
+    stride = strides(halves)
     square = torch.tensor([k * (k + 2) / 4 for k in halves])[:, None]
 
     def ladder(at: Tensor, step: int, square: Tensor) -> Tensor:
         return (square - at * (at + step)).clamp(min=0).sqrt() if step else at
 
     steps = {step: ladder(spins, step, square) for step in (-1, 0, 1)}
-    by_move = {0: torch.zeros(len(own), dtype=torch.complex128)}
+    by_move = {0: torch.zeros(len(row_states), dtype=torch.complex128)}
 
     def add(move: int, change: int, factor: complex, values: Callable[[], Tensor]) -> None:
         if factor and not (change % modulus if modulus else change):
@@ -176,7 +185,7 @@ def tensor_rows(
         for a, factor in zip(steps, factors, strict=True):
             add(a * stride[site], a, complex(factor), steps[a][site].clone)
     values = torch.stack(list(by_move.values()), 1)
-    return _sparse(values, torch.tensor(list(by_move)), own, among)
+    return _sparse(values, torch.tensor(list(by_move)), row_states, among)
 
 
 def dense(rows: Rows) -> Tensor:
@@ -191,9 +200,9 @@ def states_of(lattice: Lattice, raised: int) -> Tensor:
 
 def dense_terms(lattice: Lattice, terms: SpinTerms, states: Tensor) -> Tensor:
     """Real if the magnet is."""
-    own = lattice.anisotropy or Anisotropy()
-    matrix = dense(tensor_rows(lattice.halves, terms, own.modulus, states, states))
-    return matrix.real.contiguous() if own.is_real else matrix
+    anisotropy = lattice.anisotropy or Anisotropy()
+    matrix = dense(tensor_rows(lattice.halves, terms, anisotropy.modulus, states, states))
+    return matrix.real.contiguous() if anisotropy.is_real else matrix
 
 
 def dense_sector(lattice: Lattice, raised: int) -> Tensor:

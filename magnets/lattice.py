@@ -83,11 +83,15 @@ class Lattice:
         )
 
     def _check_anisotropy(self) -> None:
-        if not (own := self.anisotropy):
+        if not (anisotropy := self.anisotropy):
             object.__setattr__(self, "anisotropy", None)
             return
-        counts = (own.exchange, len(self.bonds)), (own.single_ion, self.sites), (own.g, self.sites)
-        for tensors, count in (*counts, (own.multipoles, self.sites)):
+        counts = (
+            (anisotropy.exchange, len(self.bonds)),
+            (anisotropy.single_ion, self.sites),
+            (anisotropy.g, self.sites),
+        )
+        for tensors, count in (*counts, (anisotropy.multipoles, self.sites)):
             if len(tensors) not in (0, count) or not np.isfinite(tensors).all():
                 raise LatticeError(f"{self.name} needs a finite tensor for each bond or site.")
 
@@ -151,9 +155,15 @@ class Lattice:
     @property
     def has_tensors(self) -> bool:
         """Whether the chains need more than an isotropic magnet's loops."""
-        own = self.anisotropy
+        anisotropy = self.anisotropy
         return bool(
-            own and (own.exchange or own.single_ion or own.multipoles or self.has_own_moment)
+            anisotropy
+            and (
+                anisotropy.exchange
+                or anisotropy.single_ion
+                or anisotropy.multipoles
+                or self.has_own_moment
+            )
         )
 
     @property
@@ -163,35 +173,49 @@ class Lattice:
     @property
     def undirected(self) -> "Lattice":
         """With no direction, which its strings in no field do not depend on."""
-        own = self.anisotropy
-        return replace(self, anisotropy=replace(own, direction=UNSEEN)) if own else self
+        anisotropy = self.anisotropy
+        return (
+            replace(self, anisotropy=replace(anisotropy, direction=UNSEEN)) if anisotropy else self
+        )
 
     def aligned(self, probed: bool = True, along_z: bool = False) -> "Lattice":
         """In the spin axes that show the most symmetry. That is more if no spin is `probed`."""
-        if not (own := self.anisotropy):
+        if not (anisotropy := self.anisotropy):
             return self
-        own = own if probed else replace(own, direction=UNSEEN)
-        frame = own.best_frame(along_z and any(own.direction))
-        return replace(self, anisotropy=own.turned(frame))
+        anisotropy = anisotropy if probed else replace(anisotropy, direction=UNSEEN)
+        frame = anisotropy.best_frame(along_z and any(anisotropy.direction))
+        return replace(self, anisotropy=anisotropy.turned(frame))
 
     @cached_property
     def tensors(self) -> Array:
         """[B, 3, 3], the whole of each bond."""
         isotropic = np.multiply.outer(np.array(self.couplings, dtype=float), IDENTITY)
-        own = self.anisotropy
-        return isotropic + square(own.exchange) if own and own.exchange else isotropic
+        anisotropy = self.anisotropy
+        return (
+            isotropic + square(anisotropy.exchange)
+            if anisotropy and anisotropy.exchange
+            else isotropic
+        )
 
     @cached_property
     def single_ions(self) -> Array:
         """[N, 3, 3]."""
-        own = self.anisotropy
-        return square(own.single_ion) if own and own.single_ion else np.zeros((self.sites, 3, 3))
+        anisotropy = self.anisotropy
+        return (
+            square(anisotropy.single_ion)
+            if anisotropy and anisotropy.single_ion
+            else np.zeros((self.sites, 3, 3))
+        )
 
     @cached_property
     def multipoles(self) -> Array:
         """The row [N, COUNT] of each site."""
-        own = self.anisotropy
-        return np.array(own.multipoles) if own and own.multipoles else np.zeros((self.sites, COUNT))
+        anisotropy = self.anisotropy
+        return (
+            np.array(anisotropy.multipoles)
+            if anisotropy and anisotropy.multipoles
+            else np.zeros((self.sites, COUNT))
+        )
 
     @cached_property
     def ion_matrices(self) -> dict[int, Complex]:
@@ -202,10 +226,10 @@ class Lattice:
     @cached_property
     def strengths(self) -> tuple[float, ...]:
         """Of each bond: its J, or the size of its tensor with the sign of the trace."""
-        own = self.anisotropy
+        anisotropy = self.anisotropy
         return (
-            tuple(map(strength, self.couplings, own.exchange))
-            if own and own.exchange
+            tuple(map(strength, self.couplings, anisotropy.exchange))
+            if anisotropy and anisotropy.exchange
             else self.couplings
         )
 
@@ -243,7 +267,8 @@ class Lattice:
             sizes = grown
         if self.conserves_moment:
             return {total: sizes[total] for total in sorted(sizes) if total >= 0}
-        by_digits, modulus = Counter[int](), self.modulus or 1 + sum(self.halves)
+        by_digits = Counter[int]()
+        modulus = self.modulus or 1 + sum(self.halves)
         for total in sorted(sizes):
             by_digits[(total + sum(self.halves)) // 2 % modulus] += sizes[total]
         return dict(by_digits)
@@ -286,10 +311,10 @@ class Lattice:
         if self.has_multipoles:
             return True
         if self.anisotropy and self.has_tensors:
-            own = self.aligned(along_z=True) if self.anisotropy.direction else self
-            assert own.anisotropy is not None
-            terms = own.bonds, own.tensors, own.single_ions, own.halves
-            return not own.anisotropy.is_diagonal or has_sign(*terms)
+            turned = self.aligned(along_z=True) if self.anisotropy.direction else self
+            assert turned.anisotropy is not None
+            terms = turned.bonds, turned.tensors, turned.single_ions, turned.halves
+            return not turned.anisotropy.is_diagonal or has_sign(*terms)
         neighbours: list[list[tuple[int, bool]]] = [[] for _ in range(self.sites)]
         for (i, j), coupling in zip(self.bonds, self.couplings, strict=True):
             neighbours[i].append((j, coupling > 0))

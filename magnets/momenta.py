@@ -69,7 +69,8 @@ def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
 
 def reported_momenta(lattice: Lattice) -> Tensor:
     """The `momenta`, in reciprocal-lattice units for a user's own cell."""
-    geometry, found = geometry_of(lattice), momenta(lattice)
+    geometry = geometry_of(lattice)
+    found = momenta(lattice)
     if not geometry.reciprocal_units:
         return found
     cell = torch.tensor(geometry.cell, dtype=torch.float64)

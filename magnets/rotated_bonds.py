@@ -55,7 +55,9 @@ def _terms(
     shares[0] -= rest
     turns = [left * x @ right for x in HALF_TURNS]
     kept = abs(shares) > ROUNDING * abs(values).max()
-    return [(float(c), x) for c, x, own in zip(shares, turns, kept, strict=True) if own], rest
+    return [
+        (float(c), x) for c, x, is_kept in zip(shares, turns, kept, strict=True) if is_kept
+    ], rest
 
 
 def rotated_bonds(
@@ -66,7 +68,10 @@ def rotated_bonds(
     shift: float,
 ) -> Rotated:
     """S.A.S is the bond 2 A between the spins 1/2 of its ion, and a quarter of tr A for each."""
-    ends, couplings, rotations, total = [], [], [IDENTITY], 0.0
+    ends = []
+    couplings = []
+    rotations = [IDENTITY]
+    total = 0.0
     constant = float(np.einsum("naa,n", single_ions, halves)) / 4
     ions = [(k, k) for k in np.flatnonzero(single_ions.any((1, 2))).tolist() if halves[k] > 1]
     known: dict[tuple[bytes, bool], tuple[list[tuple[float, Array]], float]] = {}
@@ -79,7 +84,8 @@ def rotated_bonds(
         ends += [(i, j)] * len(terms)
         couplings += [c for c, _ in terms]
         rotations += [x for _, x in terms]
-        total, constant = total + pairs * sum(abs(c) for c, _ in terms), constant + pairs * rest / 4
+        total = total + pairs * sum(abs(c) for c, _ in terms)
+        constant = constant + pairs * rest / 4
     return Rotated(ends, couplings, np.array(rotations)[1:], float(constant), total)
 
 
@@ -107,10 +113,12 @@ def has_sign(
                 rules[j].append((i, sign, 2 * (element > 0)))
 
     def spread(root: int, start: int) -> dict[int, int] | None:
-        turns, pending = {root: start}, [root]
+        turns = {root: start}
+        pending = [root]
         while pending:
             for other, sign, step in rules[site := pending.pop()]:
-                pending += [other] * (other not in turns)
+                if other not in turns:
+                    pending.append(other)
                 if turns.setdefault(other, wanted := (sign * turns[site] + step) % 4) != wanted:
                     return None
         return turns

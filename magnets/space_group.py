@@ -22,8 +22,8 @@ def separation(first: Array, second: Array, cell: Array) -> Array:
 def orbit(position: Array, operations: Array, cell: Array) -> Array:
     """The distinct images [count, 3] under `operations` [G, 3, 4], of its special position."""
     images = operations @ np.r_[position, 1]
-    own = images[separation(images, position, cell) < SAME_PLACE] - position
-    images = operations @ np.r_[position + (own - own.round()).mean(0), 1]
+    shifts = images[separation(images, position, cell) < SAME_PLACE] - position
+    images = operations @ np.r_[position + (shifts - shifts.round()).mean(0), 1]
     same = separation(images[:, None], images, cell) < SAME_PLACE
     return np.asarray(images[same.argmax(1) == np.arange(len(images))] % 1).round(6) % 1
 
@@ -66,7 +66,8 @@ class SpaceGroup:
 
     def bond_images(self, bond: Step) -> Iterator[tuple[Step, Array]]:
         """Under each operation, with its rotation. The first site goes to the first."""
-        (site, shift), (i, j, offset) = self._moves, bond
+        (site, shift) = self._moves
+        (i, j, offset) = bond
         turned = (self.operations[:, :, :3] @ np.array(offset)).round(6)
         for k, rotation in enumerate(self.rotations):
             if (turned[k] == turned[k].round()).all():
@@ -82,7 +83,8 @@ class SpaceGroup:
 
     def classes(self, bonds: Iterable[Step]) -> list[list[Step]]:
         """The bonds, each listed `one_way`, in groups that the symmetry relates."""
-        found, left = [], dict.fromkeys(bonds)
+        found = []
+        left = dict.fromkeys(bonds)
         while left:
             images = {one_way(x) for x, _ in self.bond_images(next(iter(left)))}
             found.append([x for x in left if x in images])

@@ -33,15 +33,15 @@ def _spins(lattice: Lattice, is_finite: bool) -> str:
 def summary(lattice: Lattice, is_finite: bool = True, verbose: bool = False) -> list[str]:
     """Say what its file said, or else its couplings. Only a finite magnet has anything to count."""
     lines = list(lattice.description)
-    own = lattice.anisotropy
-    if lattice.bonds and (verbose or not lines) and not (own and own.exchange):
+    anisotropy = lattice.anisotropy
+    if lattice.bonds and (verbose or not lines) and not (anisotropy and anisotropy.exchange):
         lines.append(_couplings(lattice, is_finite))
-    if own and own.direction:
+    if anisotropy and anisotropy.direction:
         lines.append(
             "the field and all components lie along "
-            f"n = ({', '.join(f'{x:.4g}' for x in own.direction)})"
+            f"n = ({', '.join(f'{x:.4g}' for x in anisotropy.direction)})"
         )
-    elif own:
+    elif anisotropy:
         lines.append("the field takes every direction n in turn, as in a powder")
     last = [_spins(lattice, is_finite)]
     units = lattice.laboratory

@@ -26,8 +26,11 @@ def _kinds(values: Array) -> Indices:
 
 def _ions(lattice: Lattice) -> Indices:
     """The kind of each site."""
-    own = lattice.anisotropy or Anisotropy()
-    kinds = [lattice.halves, *(_kinds(np.array(x)) for x in (own.single_ion, own.g) if x)]
+    anisotropy = lattice.anisotropy or Anisotropy()
+    kinds = [
+        lattice.halves,
+        *(_kinds(np.array(x)) for x in (anisotropy.single_ion, anisotropy.g) if x),
+    ]
     kinds.append(np.unique(lattice.multipoles, axis=0, return_inverse=True)[1])
     return np.unique(np.array(kinds).T, axis=0, return_inverse=True)[1]
 
@@ -38,13 +41,17 @@ class _Search:
         kind = np.tile(np.unique(lattice.couplings, return_inverse=True)[1], 2)
         if lattice.anisotropy:  # no symmetry here turns the spins
             kind = _kinds(np.r_[lattice.tensors, lattice.tensors.mT])
-        self.source, self.target = np.r_[first, second], np.r_[second, first]
+        self.source = np.r_[first, second]
+        self.target = np.r_[second, first]
         self.kind = np.full((lattice.sites, lattice.sites), -1, dtype=np.int32)
         self.kind[self.source, self.target] = kind
         noise = np.random.default_rng(0).integers(1 << 62, size=2 * lattice.sites + len(kind) + 2)
-        self.own, self.heard, by_kind = np.split(noise, [lattice.sites + 1, 2 * lattice.sites + 2])
+        self.of_colour, self.heard, by_kind = np.split(
+            noise, [lattice.sites + 1, 2 * lattice.sites + 2]
+        )
         self.edge = by_kind[kind] | 1
-        self.budget, self.spin = REFINEMENT_BUDGET, _ions(lattice)
+        self.budget = REFINEMENT_BUDGET
+        self.spin = _ions(lattice)
 
     def refine(self, colour: Indices, single: int | None = None) -> Indices:
         """Give `single` a colour of its own, then split colours by their neighbours' colours."""
@@ -52,7 +59,7 @@ class _Search:
         if single is not None:
             colour = np.where(np.arange(len(colour)) == single, colour.max() + 1, colour)
         while True:
-            summary = self.own[colour]
+            summary = self.of_colour[colour]
             np.add.at(summary, self.target, self.heard[colour[self.source]] * self.edge)
             finer = np.unique(summary, return_inverse=True)[1]
             if finer.max() < len(np.unique(colour)):
@@ -119,9 +126,11 @@ def generators(lattice: Lattice) -> list[Indices]:
 
 def bond_permutations(lattice: Lattice, most: int = 1024) -> Tensor:
     """Symmetries as maps of the bonds, [count, B]: the whole group, or `most` of its elements."""
-    bonds, kinds = list(lattice.bonds), [0] * len(lattice.bonds)
+    bonds = list(lattice.bonds)
+    kinds = [0] * len(lattice.bonds)
     if lattice.has_tensors:  # whose rotated bonds must be the same from either end
-        bonds, kinds = lattice.rotated.ends, _kinds(lattice.rotated.rotations).tolist()
+        bonds = lattice.rotated.ends
+        kinds = _kinds(lattice.rotated.rotations).tolist()
     terms = list(zip(bonds, kinds, strict=True))
     place = {(frozenset(bond), kind): index for index, (bond, kind) in enumerate(terms)}
     moves = [

@@ -40,7 +40,8 @@ def _diagonals(cells: int, axes: int) -> Iterator[tuple[int, ...]]:
 
 
 def _periods(diagonal: tuple[int, ...], shears: Iterable[int]) -> Periods:
-    shear, axes = iter(shears), range(len(diagonal))
+    shear = iter(shears)
+    axes = range(len(diagonal))
     return tuple(
         tuple(next(shear) if j < i else diagonal[i] * (i == j) for j in axes) for i in axes
     )
@@ -52,7 +53,9 @@ def candidates(cells: int, axes: int) -> list[Periods]:
     most = max(EVALUATIONS // cells, 40)
     if sum(map(math.prod, ranges.values())) <= most:
         return [
-            _periods(x, y) for x, own in ranges.items() for y in itertools.product(*map(range, own))
+            _periods(x, y)
+            for x, bounds in ranges.items()
+            for y in itertools.product(*map(range, bounds))
         ]
     draw = random.Random(0)
     drawn = draw.choices(list(ranges), list(map(math.prod, ranges.values())), k=most)
@@ -76,9 +79,12 @@ def _momenta(periods: Periods) -> Array:
 
 class Tori:
     def __init__(self, crystal: UnitCell) -> None:
-        self.crystal, self.axes, halves = crystal, len(crystal.cell), crystal.halves
+        self.crystal = crystal
+        self.axes = len(crystal.cell)
+        halves = crystal.halves
         links = [x for x in crystal.links if x.strength]
-        self.links, self.offsets = links, np.array([x.offset for x in links])
+        self.links = links
+        self.offsets = np.array([x.offset for x in links])
         self.weights = np.array(
             [x.strength * (halves[x.first] * halves[x.second]) ** 0.5 for x in links]
         )
@@ -148,7 +154,8 @@ class Tori:
         """Best first, by the walks of about so many `cells`."""
         side = min(round(3 * cells ** (1 / self.axes)) + 6, round(EVALUATIONS ** (1 / self.axes)))
         fine = _periods((side,) * self.axes, itertools.repeat(0))
-        infinite, found = self._walks(_momenta(fine) + 0.25 / side, cells).mean(), []
+        infinite = self._walks(_momenta(fine) + 0.25 / side, cells).mean()
+        found = []
         for periods in options:
             winding = abs(self._walks(_momenta(periods), cells).mean() - infinite)
             found.append(Torus(self.frustrates(periods), float(f"{winding:.6g}"), periods))

@@ -63,8 +63,8 @@ class Link(NamedTuple):
     @property
     def term(self) -> tuple[object, ...]:
         """What equal bonds share, from either end."""
-        own = self if self[:3] == self.either_way else self.reversed
-        return *own[:4], own.tensor and tuple(float(f"{x:.9g}") for x in own.tensor)
+        forward = self if self[:3] == self.either_way else self.reversed
+        return *forward[:4], forward.tensor and tuple(float(f"{x:.9g}") for x in forward.tensor)
 
     @property
     def either_way(self) -> tuple[int, int, tuple[int, ...]]:
@@ -75,14 +75,15 @@ def check_links(links: Iterable[Link], name: str, labels: Sequence[str]) -> None
     """Refuse a bond from a site to itself, and one that is given twice."""
     seen: dict[tuple[int, int, tuple[int, ...]], Link] = {}
     for link in links:
-        where, first = f"{name}, line {link.line}", labels[link.first]
+        where = f"{name}, line {link.line}"
+        first = labels[link.first]
         if link.first == link.second and not any(link.offset):
             raise LatticeError(
                 f"{where}: a bond from site {first} to itself. Remove or correct the line."
             )
         if earlier := seen.get(link.either_way):
             how = "twice" if earlier[:3] == link[:3] else "twice, in both directions"
-            offset = f" at offset {list(link.offset)}" * any(link.offset)
+            offset = f" at offset {list(link.offset)}" if any(link.offset) else ""
             raise LatticeError(
                 f"{where}: the pair {first} {labels[link.second]}{offset} is listed {how} (see "
                 f"line {earlier.line}). Keep one, with the whole coupling."
@@ -109,7 +110,8 @@ class UnitCell:
         """Sites are numbered as in the built-in lattices. Bonds that fall on one pair add."""
         axes = len(self.cell)
         name = f"{self.name} --size {'x'.join(map(str, size))}" if axes else self.name
-        name += " --open" * (not periodic)
+        if not periodic:
+            name += " --open"
         if min(size) < 1 or math.prod(size[axes:]) > 1:
             raise LatticeError(
                 f"{name}: its cell has {counted(axes, 'side')}, each to be repeated once or more."
@@ -121,7 +123,8 @@ class UnitCell:
     def torus(
         self, periods: Periods, name: str, periodic: bool = True, notices: bool = True
     ) -> Lattice:
-        each, size = len(self.basis), tuple(row[k] for k, row in enumerate(periods))
+        each = len(self.basis)
+        size = tuple(row[k] for k, row in enumerate(periods))
         self._check_size(name, size)
         cells = [cell[::-1] for cell in itertools.product(*map(range, size[::-1]))]
         first_site = {cell: place * each for place, cell in enumerate(cells)}
@@ -131,12 +134,15 @@ class UnitCell:
             target = tuple(map(operator.add, cell, link.offset))
             inside = target in first_site
             wrapped = target if inside else wrap(target, periods)
-            i, j = first_site[cell] + link.first, first_site[wrapped] + link.second
+            i = first_site[cell] + link.first
+            j = first_site[wrapped] + link.second
             if periodic or inside:
                 dropped += i == j
                 if i != j:
-                    pair, own = ((j, i), link.reversed) if (j, i) in on_pair else ((i, j), link)
-                    on_pair.setdefault(pair, []).append(own)
+                    pair, directed = (
+                        ((j, i), link.reversed) if (j, i) in on_pair else ((i, j), link)
+                    )
+                    on_pair.setdefault(pair, []).append(directed)
         if notices and (added := sum(len(x) - 1 for x in on_pair.values())):
             log.warning(
                 "%s: %s on a pair that has a bond already, and the couplings add up.",
@@ -149,7 +155,7 @@ class UnitCell:
                 name,
                 counted(dropped, "bond leads", "bonds lead"),
             )
-        sums = {pair: own for pair, x in on_pair.items() if (own := _summed(x)).strength}
+        sums = {pair: directed for pair, x in on_pair.items() if (directed := _summed(x)).strength}
         anisotropy = self.anisotropy.of_sites(list(range(each)) * len(cells))
         if any(x.tensor for x in sums.values()):
             tensors = tuple(x.tensor or (0.0,) * 9 for x in sums.values())
@@ -183,11 +189,10 @@ class UnitCell:
         if math.prod(size) > most:
             side = int(most ** (1 / max(sum(x > 1 for x in size), 1)) + 1e-9)
             fits = "x".join(str(min(x, side)) for x in size)
+            hint = f" Did you mean --size {fits}?" if most else ""
             raise LimitError(
                 f"{name} is above the limit of {limits.SITES} spins 1/2 and {limits.BONDS} bonds "
-                f"between them, which {most} cells reach."
-                + f" Did you mean --size {fits}?"
-                * bool(most)
+                f"between them, which {most} cells reach.{hint}"
             )
 
     def _shape(self) -> Geometry | None:
@@ -195,7 +200,8 @@ class UnitCell:
         return Geometry(self.basis, (), ()) if all(self.basis) and self.basis[1:] else None
 
     def _geometry(self, cells: list[tuple[int, ...]], periods: Periods) -> Geometry:
-        family, size = Family(self.cell, self.basis), tuple(x[k] for k, x in enumerate(periods))
+        family = Family(self.cell, self.basis)
+        size = tuple(x[k] for k, x in enumerate(periods))
         tilted = any(any(row[:k]) for k, row in enumerate(periods))
         if tilted:  # its box may be a long strip, so each cell is drawn at a compact image
             cells = list(
@@ -239,5 +245,7 @@ def built_in_cell(kind: str, j2: float) -> UnitCell:
     family = FAMILIES[kind]
     shells = enumerate([1.0, float(j2)] if j2 else [1.0])
     links = tuple(Link(*x, value, name=f"J{k + 1}") for k, value in shells for x in family.links(k))
-    name = kind + f" --j2 {j2:g}" * bool(j2)
+    name = kind
+    if j2:
+        name += f" --j2 {j2:g}"
     return UnitCell(name, family.cell, family.basis, links, zones=family.zones)

@@ -15,9 +15,12 @@ from .series.method import Series
 
 # A method whose one run serves all temperatures is taken at once if its least run is this short,
 # or this share of the budget. With no budget, it may take this long where nothing else reaches.
-PROMPT_SECONDS, PROMPT_SHARE, LAST_RESORT_SECONDS = 20.0, 0.25, 600.0
+PROMPT_SECONDS = 20.0
+PROMPT_SHARE = 0.25
+LAST_RESORT_SECONDS = 600.0
 # The relative errors at which the series needs no other method, and the chains no continuation.
-PRECISE, USEFUL = 0.001, 0.03
+PRECISE = 0.001
+USEFUL = 0.03
 
 
 def looseness(result: Result | None, task: Task) -> float:
@@ -84,7 +87,8 @@ class Auto(Method):
         return [x.name if x else "" for x in (alone, later)]
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        context, by_name = self.context, {x.name: x for x in self.members}
+        context = self.context
+        by_name = {x.name: x for x in self.members}
         plan = context.state.get("plan") or context.ranks.on_first(lambda: self._plan(task, budget))
         context.keep({"plan": plan}, save=False)
         alone, later = map(by_name.get, plan)
@@ -94,11 +98,11 @@ class Auto(Method):
 
         found: dict[Node, Result] = {}
 
-        def offer(method: Method, own: Task, share: Budget, reason: str) -> None:
+        def offer(method: Method, its_task: Task, share: Budget, reason: str) -> None:
             """Run a method, and keep each of its results that is the most precise so far."""
-            if not own.nodes or context.stop.cut_short:
+            if not its_task.nodes or context.stop.cut_short:
                 return
-            for result in method.run(own, share):
+            for result in method.run(its_task, share):
                 node = result.beta, result.field
                 if looseness(result, task) <= looseness(found.get(node), task):
                     found[node] = with_note(result, f"auto chose {method.name}, {reason}.")
@@ -114,7 +118,8 @@ class Auto(Method):
 
         stepwise = self._stepwise(task.lattice)
         is_weak = not task.files and self.continuation.suits(task)
-        backed, rest = task.lattice.frustrated and (later or is_weak), left(PRECISE)
+        backed = task.lattice.frustrated and (later or is_weak)
+        rest = left(PRECISE)
         first = replace(rest, nodes=tuple(sorted(rest.nodes)), until_lost=True) if backed else rest
         reason = "since the magnet is too large to be solved quickly"
         offer(stepwise, first, budget.part(0.25 if backed else 1), reason)

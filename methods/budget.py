@@ -37,7 +37,8 @@ class Budget:
 
     def share(self, problems: int, ranks: Ranks, had: int = 0) -> "Share":
         """This rank's part of the next of so many problems, which `had` some samples before."""
-        begun, quota = time.monotonic(), math.inf
+        begun = time.monotonic()
+        quota = math.inf
         if self.samples or not (self.deadline < math.inf or self.target_error):
             quota = ranks.share(max((self.samples or DEFAULT_SAMPLES) - had, 0))
         return Share(self, quota, begun, begun + (self.deadline - begun) / problems)

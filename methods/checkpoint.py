@@ -41,7 +41,10 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path | None, seed: int, ranks: Ranks, seconds: float) -> None:
-        self.path, self.seed, self.ranks, self.seconds = path, seed, ranks, seconds
+        self.path = path
+        self.seed = seed
+        self.ranks = ranks
+        self.seconds = seconds
         self.identity: Callable[[int], tuple[Any, ...]] = lambda processes: ()
         self.request: dict[str, str] = {}
         self.stages: dict[str, dict[str, Any]] = {}

@@ -31,7 +31,7 @@ from .budget import DEFAULT_SAMPLES, Budget
 from .context import Task
 from .interface import Method
 from .qmc.method import MonteCarlo
-from .series.network import Network
+from .series.network import TensorNetwork
 from .series.ordering import ordering_temperature
 
 # The runs lie at these shares of the most negative lambda, and take these shares of the budget.
@@ -40,11 +40,13 @@ PLACES = (1.0, 0.9, 0.65, 0.35, 0.1, 0.0)
 SHARES = (0.06, 0.08, 0.14, 0.22, 0.2, 0.3)
 # The reversed bonds grow to this strength, within these multiples of their own. A longer lever
 # amplifies the noise less, but needs a higher degree.
-REVERSED_STRENGTH, LEVERS = 0.45, (2.0, 8.0)
+REVERSED_STRENGTH = 0.45
+LEVERS = (2.0, 8.0)
 STRONGEST = 0.35  # the strength past which a value is given only above the magnet's own temperature
 # The least rates at which a value may change with the strength. That of the energy is lower, and
 # the others' grows with the cube root of the cold. They were set on forty small magnets.
-ENERGY_RATE, OTHER_RATE = 0.7, 1.0
+ENERGY_RATE = 0.7
+OTHER_RATE = 1.0
 WELL_ORDERED = 0.6  # the share of the highest possible ordering temperature, where order is sure
 LOOSEST = 0.1  # the largest relative error that is printed
 TOO_STRONG = Alert(
@@ -62,14 +64,16 @@ class Frustration(NamedTuple):
 
 @lru_cache(maxsize=8)
 def frustration_of(lattice: Lattice) -> Frustration:
-    ends, is_weak = np.array(lattice.bonds), unsatisfied(lattice)
+    ends = np.array(lattice.bonds)
+    is_weak = unsatisfied(lattice)
     squares = np.array([k * (k + 2) / 4 for k in lattice.halves])
     sizes = abs(np.array(lattice.couplings)) * np.sqrt(squares[ends].prod(1))
 
     def by_site(values: Array) -> Array:
         return np.bincount(ends.flatten(), values.repeat(2), lattice.sites).astype(float)
 
-    weak, strong = by_site(sizes * is_weak), by_site(sizes * ~is_weak)
+    weak = by_site(sizes * is_weak)
+    strong = by_site(sizes * ~is_weak)
     strength = math.sqrt((weak**3 / strong.clip(1e-300) ** 2).sum() / max(weak.sum(), 1e-300))
     return Frustration(is_weak, strength, 2 / 3 * math.sqrt(by_site(sizes**2 * ~is_weak).mean()))
 
@@ -93,7 +97,7 @@ def ordering_window(lattice: Lattice) -> tuple[float, float]:
     if not frustration_of(lattice).strength:
         return 0.0, 0.0
     low, high = (
-        ordering_temperature(Network.around(x), spin / 2)
+        ordering_temperature(TensorNetwork.around(x), spin / 2)
         for x, spin in (
             (lattice, min(lattice.halves)),
             (with_lambda(lattice, lambdas_of(lattice)[0]), max(lattice.halves)),
@@ -106,7 +110,8 @@ def _description(lattice: Lattice) -> str:
     found = frustration_of(lattice)
     if not found.strength:
         return "No bond frustrates this magnet, so the loop sampler runs on it as it is."
-    weak, unit = np.flatnonzero(found.bonds).tolist(), " K" * bool(lattice.laboratory)
+    weak = np.flatnonzero(found.bonds).tolist()
+    unit = " K" if lattice.laboratory else ""
     names = lattice.coupling_names or ("J",) * len(lattice.bonds)
     kinds = dict.fromkeys(f"{names[k]} = {lattice.couplings[k]:.4g}{unit}" for k in weak)
     sites = lattice.labels or range(lattice.sites)
@@ -120,7 +125,8 @@ def _description(lattice: Lattice) -> str:
 
 
 class Continuation(Method):
-    name, is_general = "continuation", False
+    name = "continuation"
+    is_general = False
 
     def _runs(self, task: Task) -> list[tuple[Method, Task]]:
         context = replace(
@@ -152,23 +158,24 @@ class Continuation(Method):
         return self.applies(task) and 0 < frustration_of(task.lattice).strength <= STRONGEST
 
     def seconds(self, task: Task) -> float:
-        return sum(method.seconds(own) for method, own in self._runs(task))
+        return sum(method.seconds(its_task) for method, its_task in self._runs(task))
 
     def serves_all(self, lattice: Lattice) -> bool:
         return False
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        runs, found = self._runs(task), []
+        runs = self._runs(task)
+        found = []
         if budget.seconds == math.inf and not budget.target_error:
             budget = replace(budget, samples=budget.samples or DEFAULT_SAMPLES)
-        for k, (method, own) in enumerate(runs):
+        for k, (method, its_task) in enumerate(runs):
             share = SHARES[k] / sum(SHARES[: len(runs)])
             part = replace(
                 budget.part(SHARES[k] / sum(SHARES[k : len(runs)])),
                 samples=budget.samples and max(round(share * budget.samples), 100),
                 target_error=budget.target_error and budget.target_error / self._gain(task, k),
             )
-            found.append(method.run(own, part))
+            found.append(method.run(its_task, part))
             if self.context.stop.cut_short:
                 return []
         return [self._result(*x) for x in zip(task.problems, zip(*found, strict=True), strict=True)]
@@ -181,7 +188,8 @@ class Continuation(Method):
         return math.sqrt(1.5 * np.linalg.inv(powers.T * SHARES @ powers)[0, 0] * SHARES[run])
 
     def _result(self, problem: Problem, runs: Sequence[Result]) -> Result:
-        lattice, frustration = problem.lattice, frustration_of(problem.lattice)
+        lattice = problem.lattice
+        frustration = frustration_of(problem.lattice)
         table = np.array([[(x.mean, x.error) for x in run.values] for run in runs], dtype=float)
         coldness = problem.beta * frustration.temperature
         means, errors = table[0].T
@@ -218,7 +226,7 @@ class Continuation(Method):
         return replace(
             result,
             observables=result.observables | dict.fromkeys(("sign", "order_sign"), Estimate()),
-            warnings=warnings + [alert] * any(x.mean is None for x in asked),
+            warnings=[*warnings, alert] if any(x.mean is None for x in asked) else warnings,
         )
 
     @classmethod

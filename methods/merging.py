@@ -59,7 +59,11 @@ def merge_reports(reports: list[tuple[str, Report]]) -> Report:
                 "Merge those of one --method."
             )
         by_method.setdefault(methods[0], []).append(results)
-    merged = [x for name, own in by_method.items() for x in METHODS[name].merge(lattice, own)]
+    merged = [
+        x
+        for name, its_records in by_method.items()
+        for x in METHODS[name].merge(lattice, its_records)
+    ]
     merged.sort(key=lambda x: (x.beta, x.field))
     models = {report.model for _, report in reports}
     model = models.pop() if len(models) == 1 else "mixed"

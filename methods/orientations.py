@@ -20,7 +20,8 @@ def orientations(anisotropy: Anisotropy, degree: int) -> dict[Direction, float]:
     frame, symmetry = anisotropy.symmetry_of_powder()
     points, weights = lebedev_rule(degree)
     if symmetry == "sphere":
-        points, weights = frame[:, 2:], np.ones(1)
+        points = frame[:, 2:]
+        weights = np.ones(1)
     elif symmetry == "axis":
         height, weights = np.polynomial.legendre.leggauss(degree + 1)
         height, weights = (points[2], np.ones(6)) if degree == DEGREES[0] else (height, weights)

@@ -66,10 +66,12 @@ def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
 
 def _judged(now: Result, before: Result, share: float) -> tuple[Result, bool]:
     """With errors that hold the change from the rule `before`, and whether that was small."""
-    values, converged = [], True
+    values = []
+    converged = True
     for x, y in zip(now.values, before.values, strict=True):
         if x.mean is not None and x.error is not None and y.mean is not None:
-            noise, change = math.hypot(x.error, y.error or 0), abs(x.mean - y.mean)
+            noise = math.hypot(x.error, y.error or 0)
+            change = abs(x.mean - y.mean)
             size = max(abs(x.mean), NEARLY_ZERO)
             converged &= change <= share * size + 2 * noise + (x.size_error or 0) / 2
             excess = math.sqrt(max(change**2 - noise**2, 0))
@@ -109,15 +111,15 @@ class Powder(Method):
         return found if task.probed else found[:1]
 
     def check(self, task: Task) -> None:
-        for method, own in self._first(task):
-            method.check(own)
+        for method, directed in self._first(task):
+            method.check(directed)
 
     def seconds(self, task: Task) -> float:
-        return sum(method.seconds(own) for method, own in self._first(task))
+        return sum(method.seconds(directed) for method, directed in self._first(task))
 
     def serves_all(self, lattice: Lattice) -> bool:
-        method, own = self._first(Task(lattice, ((1.0, 1.0),)))[-1]
-        return method.serves_all(own.lattice)
+        method, directed = self._first(Task(lattice, ((1.0, 1.0),)))[-1]
+        return method.serves_all(directed.lattice)
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
         """Finer and finer rules, for the fields whose results still change."""
@@ -126,8 +128,8 @@ class Powder(Method):
         if anisotropy is None or anisotropy.direction:
             return self.method(self.context).run(task, budget)
         if not task.probed or len(orientations(anisotropy, DEGREES[0])) == 1:
-            method, own = self._first(task)[0]
-            return [_averaged([(x, 1.0)]) for x in method.run(own, budget)]
+            method, directed = self._first(task)[0]
+            return [_averaged([(x, 1.0)]) for x in method.run(directed, budget)]
         known: dict[Direction, dict[Node, Result]] = {}
         found: dict[Node, tuple[Result, Result]] = {}  # by the last rule: judged, and as it came
         left = task.nodes
@@ -178,5 +180,6 @@ class Powder(Method):
                 else (now, not node[1])
             )
             found[node] = judged, now
-            left += [node] * (not converged)
+            if not converged:
+                left.append(node)
         return tuple(left)

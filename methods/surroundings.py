@@ -25,7 +25,9 @@ from .context import Context, Task
 from .interface import Method
 from .powder import Powder
 
-MOST_STEPS, MOST_RUNS = 60, 12  # toward h': of a cheap function, and of a method
+# The search for h' may evaluate a cheap function, or run a method, this often.
+MOST_STEPS = 60
+MOST_RUNS = 12
 ORDERED = Alert(
     "mean_field_order",
     "At some temperatures the mean field or theta would order the magnet, and those values are "
@@ -39,14 +41,19 @@ def effective_field(moment: Callable[[Tensor], Tensor], fields: Tensor, feedback
 
     A step that would leave the bracket of the root is replaced by one that halves the bracket.
     """
-    x, low, high = fields + 0 * feedback, 0 * (fields + feedback), math.inf + fields + feedback
+    x = fields + 0 * feedback
+    low = 0 * (fields + feedback)
+    high = math.inf + fields + feedback
     for _ in range(MOST_STEPS):
         here = moment(x)
         slope = 1 + feedback * (moment(x * (1 + 1e-7)) - here) / (1e-7 * x)
         excess = x + feedback * here - fields
-        low, high = low.where(excess > 0, x), high.where(excess <= 0, x)
-        newton, halfway = x - excess / slope, ((low + high) / 2).where(high.isfinite(), 4 * x)
-        before, x = x, newton.where((low <= newton) & (newton <= high) & (newton > 0), halfway)
+        low = low.where(excess > 0, x)
+        high = high.where(excess <= 0, x)
+        newton = x - excess / slope
+        halfway = ((low + high) / 2).where(high.isfinite(), 4 * x)
+        before = x
+        x = newton.where((low <= newton) & (newton <= high) & (newton > 0), halfway)
         if ((x - before).abs() <= 1e-7 * x).all():  # so the next step would be of rounding
             break
     return x
@@ -89,7 +96,8 @@ class Surroundings(Method):
         bare = replace(task, wanted=tuple(x for x in OBSERVABLES if x in needed), until_lost=False)
         # In tesla, for each Bohr magneton of a mole.
         feedback = units.mean_field / (units.g * units.ions * units.kelvin_a_tesla)
-        felt, found = {node: node[1] for node in task.nodes}, {}
+        felt = {node: node[1] for node in task.nodes}
+        found = {}
         for number in range(MOST_RUNS):
             method = self.method(replace(self.context.within(f"field {number}"), with_exact=False))
             is_last = not (feedback and any(felt.values()))
@@ -97,10 +105,8 @@ class Surroundings(Method):
                 replace(bare, nodes=tuple(dict.fromkeys((x[0], y) for x, y in felt.items()))),
                 budget.part(1 if is_last else 0.4),
             )
-            by_node, left = (
-                {(x.beta, x.field): x for x in results},
-                dict[tuple[float, float], float](),
-            )
+            by_node = {(x.beta, x.field): x for x in results}
+            left = dict[tuple[float, float], float]()
             for node, field in felt.items():
                 if result := by_node.get((node[0], field)):
                     found[node], step = self._corrected(task, result, node[1], feedback)
@@ -113,9 +119,11 @@ class Surroundings(Method):
         self, task: Task, bare: Result, field: float, feedback: float
     ) -> tuple[Result, float]:
         """Return the result in the applied `field`, and Newton's step if h' has yet to be found."""
-        units, values = task.lattice.laboratory, dict(bare.observables)
+        units = task.lattice.laboratory
+        values = dict(bare.observables)
         assert units is not None
-        moment, chi = values["molar_magnetization"], values["molar_susceptibility"]
+        moment = values["molar_magnetization"]
+        chi = values["molar_susceptibility"]
         stiffness = 1 + feedback * (chi.mean or 0) / CHI_A_MOMENT
         excess = bare.field + feedback * (moment.mean or 0) - field
         noise = abs(feedback) * (moment.total_error or 0)
@@ -146,11 +154,13 @@ class Surroundings(Method):
                 values[name] = _moved(value, value.mean - units.mean_field * spin**2 / 2, 1)
         hidden = {"susceptibility", "magnetization"} - set(task.wanted)
         values = {k: x for k, x in values.items() if k.removeprefix("molar_") not in hidden}
-        notes = [NO_HEAT] * bool(field and feedback and "specific_heat" in values)
+        notes = [NO_HEAT] if field and feedback and "specific_heat" in values else []
         pairs = [
             [x.withheld() if is_lost else x for x in y]
             for y in (bare.correlation, bare.structure_factor)
         ]
         record = replace(bare.record, field=field, notes=bare.record.notes + notes)
-        warnings = bare.warnings + [ORDERED] * (bool(step) or min(stiffness, weiss) <= 0)
+        warnings = list(bare.warnings)
+        if step or min(stiffness, weiss) <= 0:
+            warnings.append(ORDERED)
         return Result(record, values, pairs[0], pairs[1], warnings, {}), step

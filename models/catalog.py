@@ -95,11 +95,11 @@ def start(
 ) -> None:
     """Take over the `weights` of another run, or set what the samples tell without training."""
     if weights is not None:
-        own = model.state_dict()
+        expected = model.state_dict()
         for name, value in weights.items():  # tables of positions may differ in length
-            own[name][: len(value)].copy_(value[: len(own[name])]) if value.dim() else own[
-                name
-            ].copy_(value)
+            expected[name][: len(value)].copy_(
+                value[: len(expected[name])]
+            ) if value.dim() else expected[name].copy_(value)
     elif isinstance(model, Transformer) and model.priors is not None:
         growth = [
             float(pilot.order.mean()) / (pilot.beta * model.graph.total_coupling / 2)

@@ -52,7 +52,8 @@ class _TracedGraph(Graph):
         if self.few_pairings:
             return super().replay(start, strings, keep)
         steps = nn.functional.pad(strings, [0, 1], value=-1).t().contiguous()
-        ends, swap = self.ends[:, steps], self.swap[steps]
+        ends = self.ends[:, steps]
+        swap = self.swap[steps]
 
         def advance(pairing: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
             operator = ends.index_select(1, at)[:, 0], swap.index_select(0, at)[0]
@@ -67,7 +68,9 @@ class _TracedGraph(Graph):
 
         A program starts from the empty pairing, which is also the product of no operators.
         """
-        count, products, first = self.pairings.shape[1], self.products, self.number_of(start)
+        count = self.pairings.shape[1]
+        products = self.products
+        first = self.number_of(start)
         steps = nn.functional.pad(strings + 1, [1, 0]).t() + first * (self.bonds + 1)
         place = torch.arange(steps.shape[0])
 

@@ -12,7 +12,9 @@ from ..samplers.topology.lookahead import Outlook, look_ahead
 from ..samplers.topology.loops import trace_loops
 from ..samplers.topology.second_look import interaction_change, winding_change
 
-BOND_INPUTS, SITE_INPUTS, STATE_INPUTS = 24, 8, 7
+BOND_INPUTS = 24
+SITE_INPUTS = 8
+STATE_INPUTS = 7
 
 
 class Features(NamedTuple):
@@ -38,25 +40,33 @@ class FeatureMaker(nn.Module):
 
     def __init__(self, lattice: Lattice, second_look: bool) -> None:
         super().__init__()
-        self.graph, self.second_look = Graph(lattice), second_look
+        self.graph = Graph(lattice)
+        self.second_look = second_look
 
     def forward(self, pairing: Tensor, spins: bool = False) -> Features:
         """For pairings [2N, Z]. `spins` adds work that only the susceptibility needs."""
-        graph, count = self.graph, pairing.shape[1]
-        sites, ends, loops = graph.sites, graph.ends[:, :-1], trace_loops(pairing)
+        graph = self.graph
+        count = pairing.shape[1]
+        sites = graph.sites
+        ends = graph.ends[:, :-1]
+        loops = trace_loops(pairing)
         ahead = look_ahead(loops, ends, graph.share, graph.polarity)
         log_step = graph.share.log().add(ahead.change, alpha=math.log(2.0))
-        step, flip = log_step.exp(), 1 - 2 * ahead.twist
+        step = log_step.exp()
+        flip = 1 - 2 * ahead.twist
         log_total_now = ahead.total_now.log()
-        gained, shifted = ahead.total.log().sub_(log_total_now), ahead.signed - ahead.signed_now
-        rewound, signed_step = ahead.winding - ahead.winding_now, step * flip
+        gained = ahead.total.log().sub_(log_total_now)
+        shifted = ahead.signed - ahead.signed_now
+        rewound = ahead.winding - ahead.winding_now
+        signed_step = step * flip
         drift = [
             (step * ahead.total).sum(0).log() - 2 * log_total_now,
             (signed_step * shifted).sum(0),
             (signed_step * rewound).sum(0),
         ]
         softness = (gained.square().mean(0) + 1 / graph.bonds**2).sqrt()
-        scale, coupled = softness.reciprocal(), shifted * (-1.5 * softness)
+        scale = softness.reciprocal()
+        coupled = shifted * (-1.5 * softness)
         surprise = unwound = torch.zeros_like(coupled)
         if self.second_look:
             change = interaction_change(loops, ends, graph.coupling, ahead.moved, ahead)
@@ -70,7 +80,8 @@ class FeatureMaker(nn.Module):
             :, None, None
         ]
         site, relations = self._relations(other, turn)
-        strength, short = (graph.share * graph.bonds - 1).clamp(max=4), ahead.short_piece
+        strength = (graph.share * graph.bonds - 1).clamp(max=4)
+        short = ahead.short_piece
         bond = [
             ahead.split,
             ahead.twist,
@@ -119,19 +130,26 @@ class FeatureMaker(nn.Module):
         around in time on the way there. An operator joins the two neighbours, so their coupling
         tells much about the next step. Returns [2, N, Z] for the sites and six of [2, B, Z].
         """
-        graph, sites = self.graph, self.graph.sites
+        graph = self.graph
+        sites = self.graph.sites
         table = (graph.coupling * -graph.bonds).clamp(-4, 4).flatten()
-        first, second = graph.ends[0, :-1], graph.ends[1, :-1]
-        a, b = other.index_select(1, first), other.index_select(1, second)
-        turn_a, turn_b = turn.index_select(1, first), turn.index_select(1, second)
-        own = _look_up(table, other + sites * torch.arange(sites, device=other.device)[:, None])
+        first = graph.ends[0, :-1]
+        second = graph.ends[1, :-1]
+        a = other.index_select(1, first)
+        b = other.index_select(1, second)
+        turn_a = turn.index_select(1, first)
+        turn_b = turn.index_select(1, second)
+        in_column = _look_up(
+            table, other + sites * torch.arange(sites, device=other.device)[:, None]
+        )
         joined = _look_up(table, a.add(b, alpha=sites))
         a_to_j = _look_up(table, a + sites * second[:, None])
         b_to_i = _look_up(table, b + sites * first[:, None])
-        to_j, to_i = (a == second[:, None]) * 0.5, (b == first[:, None]) * 0.5
+        to_j = (a == second[:, None]) * 0.5
+        to_i = (b == first[:, None]) * 0.5
         linked = [to_j + to_i, (to_j * turn_a).addcmul_(to_i, turn_b)]
         crossed = (a_to_j * turn_a).addcmul_(b_to_i, turn_b)
-        return own, linked + [joined, joined * turn_a * turn_b, a_to_j + b_to_i, crossed]
+        return in_column, linked + [joined, joined * turn_a * turn_b, a_to_j + b_to_i, crossed]
 
 
 def _look_up(table: Tensor, index: Tensor) -> Tensor:

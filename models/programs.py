@@ -21,8 +21,10 @@ class _Program:
     improves_pairs = False
 
     def __init__(self, module: Any, blank: WindowModel | Transformer, version: int) -> None:
-        self.module, self.graph = module, blank.graph
-        self.cost, self.memory = blank.cost, blank.memory
+        self.module = module
+        self.graph = blank.graph
+        self.cost = blank.cost
+        self.memory = blank.memory
         self.chunk = max(1, CHUNK_BYTES // self.memory)
         if self.graph.few_pairings and version > 2:
             self.chunk = min(TABULATED_STRINGS, max(1, (1 << 22) // self.cost))
@@ -53,24 +55,30 @@ class TransformerProgram(_Program):
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
         """As the transformer's own. At the cutoff EOS is forced, so there q is that of a prefix."""
-        count, bonds = draws.shape[1], self.graph.bonds
+        count = draws.shape[1]
+        bonds = self.graph.bonds
         if longest >= min(cutoff, self.order_max):
             return draws.new_zeros(2)
-        row, candidates = torch.arange(count), torch.arange(bonds).repeat(count)[:, None]
-        strings, alive, log_prefix = row.new_zeros(count, 0), draws.new_ones(count), 0 * draws[0]
+        row = torch.arange(count)
+        candidates = torch.arange(bonds).repeat(count)[:, None]
+        strings = row.new_zeros(count, 0)
+        alive = draws.new_ones(count)
+        log_prefix = 0 * draws[0]
         for step in range(longest + 1):
             longer = torch.cat([strings.repeat_interleave(bonds, 0), candidates], 1)
             log_q = self._call(longer, beta=beta, cutoff=step + 1).view(count, bonds, 4)
             log_q = log_q[row, :, row % 4]
             strings, going_on = extend(strings, log_q - log_prefix[:, None], draws[step])
-            alive, log_prefix = alive * going_on, log_q[row, strings[:, -1]]
+            alive = alive * going_on
+            log_prefix = log_q[row, strings[:, -1]]
         return alive.view(-1, 2, 2).mean(0).amax(0)
 
 
 class LoopProgram(_Program):
     def __init__(self, module: Any, blank: WindowModel, version: int) -> None:
         super().__init__(module, blank, version)
-        self.window, self.version = blank.window, version
+        self.window = blank.window
+        self.version = version
         of_each_order = torch.ones(self.window + 1, self.window).tril(-1).long() - 1
         self.empty = self._outputs(of_each_order, OUTPUTS.index("log_value"))
 
@@ -83,7 +91,8 @@ class LoopProgram(_Program):
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        order, (improved, rho, winding) = (strings >= 0).sum(1), self._outputs(strings, 0)
+        order = (strings >= 0).sum(1)
+        (improved, rho, winding) = self._outputs(strings, 0)
         window = torch.stack([sign - improved, winding])
         rate = beta * self.graph.total_coupling / 2
         controls = all_controls(window, rho, self.empty[:, : cutoff + 1], order, rate)

@@ -39,7 +39,8 @@ def script(model: nn.Module) -> Any:
 
 def to_bytes(scripted: Any, run: str) -> bytes:
     """The saved model, less its debugging records, which name the paths of this machine."""
-    whole, lean = io.BytesIO(), io.BytesIO()
+    whole = io.BytesIO()
+    lean = io.BytesIO()
     with _quietly():
         torch.jit.save(scripted, whole, _extra_files={"format": str(FORMAT), "run": run})
     with zipfile.ZipFile(whole) as source, zipfile.ZipFile(lean, "w") as target:
@@ -61,7 +62,9 @@ class Scripted:
     """A loaded file as a `Model`. Shapes change at every call, so it is not optimized for any."""
 
     def __init__(self, module: Any) -> None:
-        self.module, self.cost, self.memory = module, module.cost, module.memory
+        self.module = module
+        self.cost = module.cost
+        self.memory = module.memory
         self.improves_pairs = module.improves_pairs
 
     def __getattr__(self, name: str) -> Any:

@@ -90,7 +90,9 @@ class Allowed:
 
         That part is `dm` on a bond. A g tensor may have one too, and a single ion has none.
         """
-        tensors, names, vectors = self.symmetric, list("ABCEFG"), self.antisymmetric
+        tensors = self.symmetric
+        names = list("ABCEFG")
+        vectors = self.antisymmetric
         if key == "g":
             names[len(tensors) :] = VECTOR_NAMES
             tensors = np.array([*tensors, *map(cross_matrix, vectors)])
@@ -102,14 +104,16 @@ class Allowed:
 
 def _echelon(rows: Array) -> Array:
     """The reduced row echelon form, without its rows of zeros."""
-    rows, done = rows.copy(), 0
+    rows = rows.copy()
+    done = 0
     for column in range(rows.shape[1]):
         if abs(rows[done:, column]).max(initial=0) > 1e-6:
             best = done + int(abs(rows[done:, column]).argmax())
             rows[[done, best]] = rows[[best, done]]
             pivot = rows[done] / rows[done, column]
             rows -= np.outer(rows[:, column], pivot)
-            rows[done], done = pivot, done + 1
+            rows[done] = pivot
+            done = done + 1
     return np.asarray(rows[:done].round(6))
 
 

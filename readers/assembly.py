@@ -36,5 +36,6 @@ def assemble(links: list[Link], name: str, labels: tuple[str, ...] | None) -> La
         cell = tuple(tuple(float(i == j) for j in range(axes)) for i in range(axes))
         kept = [link._replace(offset=link.offset[:axes]) for link in kept]
         return UnitCell(name, cell, ((0.0,) * axes,) * len(used), tuple(kept), labels=labels)
-    bonds, couplings = tuple((x.first, x.second) for x in kept), tuple(x.coupling for x in kept)
+    bonds = tuple((x.first, x.second) for x in kept)
+    couplings = tuple(x.coupling for x in kept)
     return Lattice(name, len(used), bonds, couplings, labels=labels)

@@ -32,7 +32,7 @@ ANISOTROPY = re.compile(
 )
 
 
-class Layout(NamedTuple):
+class BondLayout(NamedTuple):
     sites: tuple[int, int]
     coupling: int | None
     offsets: tuple[int, ...] = ()
@@ -64,8 +64,9 @@ def is_header(titles: list[Title], width: int) -> bool:
     return bool(_site_columns(titles)) or (len(keys) == width > 2 and bool(known))
 
 
-def layout_of(titles: list[Title], where: str) -> Layout:
-    keys, sites = [title.key for title in titles], _site_columns(titles)
+def layout_of(titles: list[Title], where: str) -> BondLayout:
+    keys = [title.key for title in titles]
+    sites = _site_columns(titles)
     if not sites:  # the two columns that we have no name for
         patterns = (COUPLING, NO_COUPLING, INDEX, ANISOTROPY)
         sites = [k for k, key in enumerate(keys) if not any(x.fullmatch(key) for x in patterns)]
@@ -94,4 +95,4 @@ def layout_of(titles: list[Title], where: str) -> Layout:
             else f"{name!r} is no name of a coupling that we know"
         )
         raise LatticeError(f"{where}: {cause}. Add a column named J, with each bond's coupling.")
-    return Layout((sites[0], sites[1]), couplings[0] if couplings else None, offsets, ignored)
+    return BondLayout((sites[0], sites[1]), couplings[0] if couplings else None, offsets, ignored)

@@ -10,7 +10,7 @@ from ..errors import LatticeError, counted
 from ..magnets.lattice import Lattice
 from ..magnets.unit_cell import Link, UnitCell
 from .assembly import assemble
-from .bond_columns import COUPLING, Layout, is_header, layout_of
+from .bond_columns import COUPLING, BondLayout, is_header, layout_of
 from .bond_shapes import matrix_bonds, without_count_line
 from .text import Row, Title, is_number, lines_of, numbers, rows_of, titles_of
 
@@ -125,9 +125,11 @@ def _is_title(row: Row, numbered: bool, width: int) -> bool:
     return not (1 < len(words) <= 3 and all(numeric[1:]) and len(words[0]) < 3)
 
 
-def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str]:
+def _layout(header: Row | None, data: list[Row], name: str) -> tuple[BondLayout, str]:
     """With the unit that the header gives J."""
-    layout, width, unit = Layout((0, 1), 2), 3, ""
+    layout = BondLayout((0, 1), 2)
+    width = 3
+    unit = ""
     if header is not None:
         titles = titles_of(header)
         counting = ([str(k + base) for k in range(len(data))] for base in (0, 1))
@@ -139,7 +141,8 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
                     "index, or the last a coupling. Name all three."
                 )
             titles = [Title("", "", ""), *titles]  # R and pandas may leave the index unnamed
-        layout, width = layout_of(titles, f"{name}, line {header.line}"), len(titles)
+        layout = layout_of(titles, f"{name}, line {header.line}")
+        width = len(titles)
         unit = "" if layout.coupling is None else titles[layout.coupling].unit
         if ignored := [
             titles[k].text or "the unnamed one"
@@ -149,7 +152,7 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
             log.warning("%s: these columns are ignored: %s.", name, ", ".join(ignored))
     for row in data:
         count = len(row.filled)
-        shifted = row.spaced and count < width and layout != Layout((0, 1), 2)
+        shifted = row.spaced and count < width and layout != BondLayout((0, 1), 2)
         if not 2 <= count <= width or shifted:
             form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
             raise LatticeError(
@@ -161,12 +164,13 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[Layout, str
     return layout, unit
 
 
-def _labels(data: list[Row], layout: Layout, name: str, named: bool) -> tuple[str, ...] | None:
+def _labels(data: list[Row], layout: BondLayout, name: str, named: bool) -> tuple[str, ...] | None:
     """The sites' names in natural order, if all of them have names."""
     cells = [row.cell(k) for row in data for k in layout.sites]
     if not all(any(map(str.isalpha, cell)) and not is_number(cell) for cell in cells):
         return None
-    counts, spellings = Counter(cells), dict[str, str]()
+    counts = Counter(cells)
+    spellings = dict[str, str]()
     for place, cell in enumerate(cells):
         if spellings.setdefault(cell.lower(), cell) != cell:
             raise LatticeError(
@@ -194,7 +198,7 @@ def _whole(data: list[Row], column: int, what: str, name: str) -> list[int]:
     for row, value in zip(data, values, strict=True):
         where = f"{name}, line {row.line}"
         if not value.is_integer() or (what == "site" and value < 0):
-            least = " from 0 up" * (what == "site")
+            least = " from 0 up" if what == "site" else ""
             raise LatticeError(
                 f"{where}: the {what} {row.cell(column)!r} is not a whole number{least}."
             )

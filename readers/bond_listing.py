@@ -35,7 +35,8 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
     structure = read_structure(top := top.only(*top.values), path)
     if (crystal := structure.crystal) is None:
         raise LatticeError(f"{path.name} names no CIF, so it has no space group. {advice}")
-    sites, group = structure.sites, crystal.group
+    sites = structure.sites
+    group = crystal.group
     lines = [
         f"{top.values['cif']}: {len(sites)} {sites[0].element} in a cell, by {crystal.setting}.",
         "Tensors have a along x, and b in the xy plane. Give each bond symmetry = true too.",
@@ -48,12 +49,12 @@ def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
         if sites[first].spin > 2.5 or ground_multiplet(sites[first].element):
             lines.append(f"  {allowed.spelt_stevens()}")
     pairs = sorted(pairs_within(top, structure, distance), key=lambda x: length(x, structure))
-    for number, own in enumerate(group.classes(pairs)[:MOST_CLASSES], 1):
-        forms = {x: Allowed.on_bond(group, x) for x in own[:48]}
+    for number, members in enumerate(group.classes(pairs)[:MOST_CLASSES], 1):
+        forms = {x: Allowed.on_bond(group, x) for x in members[:48]}
         plainest = min(forms, key=lambda x: len(forms[x].spelt()))
         lines += [
             "",
-            f"bond {number}: distance {length(plainest, structure):.4f}, {len(own)} in a cell, "
+            f"bond {number}: distance {length(plainest, structure):.4f}, {len(members)} in a cell, "
             f"{counted(forms[plainest].parameters, 'parameter')}",
             f"  {spelt(plainest, sites)}",
             f"  {forms[plainest].spelt()}",

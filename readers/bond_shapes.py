@@ -17,12 +17,15 @@ log = logging.getLogger("ncv_torch")
 def without_count_line(data: list[Row], name: str) -> list[Row]:
     """Many programs first write how many sites and bonds follow, on one line or on two."""
     lead = list(itertools.takewhile(lambda row: len(row.filled) == 1, data[:2])) or data[:1]
-    rest, cells = data[len(lead) :], [cell for row in lead for cell in row.filled]
+    rest = data[len(lead) :]
+    cells = [cell for row in lead for cell in row.filled]
     if not rest or len(cells) > 2 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
         return data
     pairs = {frozenset(row.cells[:2]) for row in rest}
-    sites, where = set().union(*pairs), f"{name}, line {lead[0].line}"
-    counts, text = (len(sites), len(rest)), " ".join(cells)
+    sites = set().union(*pairs)
+    where = f"{name}, line {lead[0].line}"
+    counts = (len(sites), len(rest))
+    text = " ".join(cells)
     as_bond = len(lead) == 1 and len(set(cells)) == 2 and frozenset(cells) not in pairs
     if not Counter(map(int, cells)) <= Counter(counts):
         if (
@@ -43,7 +46,7 @@ def without_count_line(data: list[Row], name: str) -> list[Row]:
             f"be a bond between the sites {cells[0]} and {cells[1]}. Start it with # if it counts "
             "them, or put the header 'i j' above it."
         )
-    other = " If it is a bond, put the header 'i j' above it." * as_bond
+    other = " If it is a bond, put the header 'i j' above it." if as_bond else ""
     log.warning(
         "%s: '%s' is read as a count: %d sites and %d bonds follow.%s", where, text, *counts, other
     )
@@ -67,7 +70,8 @@ def matrix_bonds(rows: list[Row], name: str) -> list[Link] | None:
         return None
     flat = numbers([(row.line, cell) for row in rows for cell in row.filled], "entry", name)
     table = np.array(flat).reshape(size, size)
-    upper, lower = np.triu(table), np.tril(table).T
+    upper = np.triu(table)
+    lower = np.tril(table).T
     if table.diagonal().any() or not table.any():
         return None
     if upper.any() and lower.any() and not np.array_equal(upper, lower):

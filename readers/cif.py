@@ -24,7 +24,8 @@ CLOSEST = 0.7  # angstroms between a magnetic ion and any other atom
 SAME_PLACE = 0.02  # angstroms, which is the rounding of three decimals in a large cell
 # An occupancy counts as full within its rounding, or within three of its uncertainties. No
 # uncertainty excuses more than the last figure.
-ROUNDED_OCCUPANCY, LOOSEST_OCCUPANCY = 1e-3, 0.03
+ROUNDED_OCCUPANCY = 1e-3
+LOOSEST_OCCUPANCY = 0.03
 
 log = logging.getLogger("ncv_torch")
 
@@ -46,7 +47,7 @@ class Atom(NamedTuple):
     multiplicity: float | None
 
 
-class Trial(NamedTuple):
+class Placement(NamedTuple):
     """What one setting makes of the atoms."""
 
     setting: Setting
@@ -59,9 +60,11 @@ class Trial(NamedTuple):
 
 def read_cif(path: Path, element: str, where: str, phase: str = "", group: str = "") -> Crystal:
     """`phase` chooses among the file's blocks, and `group` replaces its symmetry."""
-    where, element = f"{where}: {path.name}", element.capitalize()
+    where = f"{where}: {path.name}"
+    element = element.capitalize()
     block = _phase(read_blocks(lines_of(read_file(path), path.name), where), phase, where)
-    cell, atoms = _cell(block, where), _atoms(block, element, where)
+    cell = _cell(block, where)
+    atoms = _atoms(block, element, where)
     candidates = [named(group, cell)] if group else settings_of(block, cell, where)
     if not candidates[0]:
         raise LatticeError(
@@ -179,7 +182,8 @@ def _check_occupancy(cell: str, label: str, where: str) -> None:
 
 def _formula(block: Block) -> dict[str, float]:
     """Empty if it is absent, or has brackets that would need multiplying out."""
-    given, counts = text(block, "_chemical_formula_sum"), Counter[str]()
+    given = text(block, "_chemical_formula_sum")
+    counts = Counter[str]()
     if re.fullmatch(r"(\s*[A-Z][a-z]?([0-9]*\.?[0-9]+)?)+", given):
         for symbol, count in re.findall(r"([A-Z][a-z]?)([0-9]*\.?[0-9]+)?", given):
             counts[symbol] += float(count or 1)  # type: ignore[assignment]
@@ -209,7 +213,9 @@ def _placed(atoms: list[Atom], setting: Setting, cell: Array) -> list[tuple[Atom
     return placed
 
 
-def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell: Array) -> Trial:
+def _trial(
+    setting: Setting, block: Block, atoms: list[Atom], element: str, cell: Array
+) -> Placement:
     placed = _placed(atoms, setting, cell)
     kept = {atom.label for atom, _ in placed}
     notices = [
@@ -234,9 +240,10 @@ def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell
         if x.element == element
     ]
     content = {x.element: 0.0 for x in atoms}
-    for atom, own in placed:
-        content[atom.element] += atom.occupancy * len(own)
-    formula, stated = _formula(block), number(text(block, "_cell_formula_units_z"))
+    for atom, positions in placed:
+        content[atom.element] += atom.occupancy * len(positions)
+    formula = _formula(block)
+    stated = number(text(block, "_cell_formula_units_z"))
     units = content[element] / formula[element] if element in formula else None
     # Some programs write the whole cell's content as the formula, beside the Z of the reduced one.
     if units and stated and min(abs(units / stated - 1), abs(units - 1)) > 0.02:
@@ -246,8 +253,13 @@ def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell
         )
     agreeing = [abs(content.get(x, 0) - (units or 0) * n) < 0.02 * n for x, n in formula.items()]
     objections += _collisions(placed, element, cell)
-    sites = [(x.label, tuple(y)) for x, own in placed if x.element == element for y in own.tolist()]
-    return Trial(
+    sites = [
+        (x.label, tuple(y))
+        for x, positions in placed
+        if x.element == element
+        for y in positions.tolist()
+    ]
+    return Placement(
         setting,
         sorted(sites, key=lambda site: (site[0], site[1][::-1])),
         next(iter(objections), ""),
@@ -260,9 +272,9 @@ def _trial(setting: Setting, block: Block, atoms: list[Atom], element: str, cell
 def _collisions(placed: list[tuple[Atom, Array]], element: str, cell: Array) -> list[str]:
     return [
         f"{atom.label} and {'its own image' if other is atom else other.label} lie at one place"
-        for atom, own in placed
+        for atom, positions in placed
         if atom.element == element
         for other, theirs in placed
         if other.occupancy > 1e-3
-        and (separation(theirs, own[0], cell) < CLOSEST).sum() > (other is atom)
+        and (separation(theirs, positions[0], cell) < CLOSEST).sum() > (other is atom)
     ]

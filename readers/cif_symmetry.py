@@ -28,7 +28,8 @@ class Setting(NamedTuple):
 
 def _operation(triplet: str, where: str) -> Array:
     """From text such as -y+1/2,x,z. A fourth part reverses time, which moves no site."""
-    parts, matrix = re.sub(r"\s", "", triplet.lower()).split(","), np.zeros((3, 4))
+    parts = re.sub(r"\s", "", triplet.lower()).split(",")
+    matrix = np.zeros((3, 4))
     readable = len(parts) == 3 or (len(parts) == 4 and parts[3] in ("1", "+1", "-1"))
     for row, part in zip(matrix, parts, strict=False):
         for term in re.split(r"(?<=.)(?=[+-])", part):
@@ -54,7 +55,8 @@ def _key(operation: Array) -> tuple[int, ...]:
 
 def _closed(generators: list[Array], where: str) -> Array:
     """With all their products, since some files list only generators or leave out the centring."""
-    found, used = {_key(np.eye(4)[:3]): np.eye(4)}, list[Array]()
+    found = {_key(np.eye(4)[:3]): np.eye(4)}
+    used = list[Array]()
     for generator in (np.vstack([x, [0, 0, 0, 1]]) for x in generators):
         if _key(generator[:3]) in found:
             continue
@@ -133,7 +135,8 @@ def _by_name(block: Block, cell: Array) -> list[Setting]:
                 return [Setting(text(block, *NAMES) or hall, operations)]
         except (RuntimeError, ValueError):
             pass  # the other names remain
-    name, code = text(block, *NAMES), text(block, "_space_group_it_coordinate_system_code")
+    name = text(block, *NAMES)
+    code = text(block, "_space_group_it_coordinate_system_code")
     settings = named(name, cell) if name else named(text(block, *NUMBERS) or "?", cell)
     return [x for x in settings if x.name.endswith(f":{code.upper()}")] or settings
 
@@ -161,9 +164,9 @@ def settings_of(block: Block, cell: Array, where: str) -> list[list[Setting]]:
     listed = Setting(
         f"its {counted(len(operations), 'listed operation')}", operations, has_centrings
     )
-    own = set(map(_key, operations))
+    stated_keys = set(map(_key, operations))
     larger = [x for x in by_name if len(x.operations) > len(operations)]
-    holding = [x for x in larger if own <= set(map(_key, x.operations))]
+    holding = [x for x in larger if stated_keys <= set(map(_key, x.operations))]
     if holding:
         return [holding, [listed]]
     return [[listed, *larger]]

@@ -17,7 +17,8 @@ NUMBER = re.compile(
 
 
 def _mended(lines: list[str]) -> str:
-    mended, in_text = [], False
+    mended = []
+    in_text = False
     for line in lines:
         in_text ^= line.startswith(";")
         if in_text or line.startswith(";"):
@@ -27,7 +28,9 @@ def _mended(lines: list[str]) -> str:
         elif len(line) < 80 and (operation := BARE_OPERATION.fullmatch(line)):
             line = f"{operation[1] or ''}'{operation[2].strip()}'"
         elif line.lower().lstrip().startswith("data_"):
-            line = "_".join(line.split()) + "unnamed" * (len(line.strip()) == 5)
+            line = "_".join(line.split())
+            if len(line.strip()) == 5:
+                line += "unnamed"
         mended.append(line.encode("ascii", "replace").decode())
     first = next((x.strip().lower() for x in mended if x.strip()[:1] not in ("", "#")), "")
     lead = "" if first.startswith(("data_", "global_")) else "data_unnamed "
@@ -49,7 +52,8 @@ def read_blocks(lines: list[str], where: str) -> list[tuple[str, Block]]:
             if pair:
                 columns[pair[0]] = [pair[1]]
             elif item.loop:
-                tags, values = item.loop.tags, item.loop.values
+                tags = item.loop.tags
+                values = item.loop.values
                 columns |= {tag: values[k :: len(tags)] for k, tag in enumerate(tags)}
         plain = {
             tag.lower().replace(".", "_"): [cif.as_string(x).strip() for x in values]

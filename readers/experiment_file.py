@@ -32,11 +32,11 @@ def read_experiment(path: Path) -> list[Entry]:
         shared = {key: value for key, value in top.values.items() if key != "data"}
         entries = []
         for table in (_conditions(x, "file") for x in top.tables("data")):
-            own = dict(table.values)
-            name = own.pop("file", None)
+            stated = dict(table.values)
+            name = stated.pop("file", None)
             if not isinstance(name, str) or not name or "\0" in name:
                 table.refuse("file", 'each [[data]] needs its file, as in file = "chi.dat".')
-            entries.append(Entry(path.parent / name, shared | own, table.where()))
+            entries.append(Entry(path.parent / name, shared | stated, table.where()))
         if not entries:
             top.refuse("", 'there is no data file. Add each under [[data]], as file = "chi.dat".')
     except LatticeError as error:

@@ -24,7 +24,9 @@ MOST_PAIRS = 3e7  # that a search by distance looks through
 
 def pairs_of(bond: Table, structure: Structure) -> list[Step]:
     """The first is the one that the table's tensors are written for."""
-    cell, sites, crystal = structure.cell, structure.sites, structure.crystal
+    cell = structure.cell
+    sites = structure.sites
+    crystal = structure.crystal
     spread = bond.values.get("symmetry", False)
     if not isinstance(spread, bool) or (spread and crystal is None):
         bond.refuse("symmetry", "symmetry is true or false, and needs the space group of a cif.")
@@ -48,7 +50,8 @@ def pairs_of(bond: Table, structure: Structure) -> list[Step]:
 
 def tensors_of(bond: Table, structure: Structure, pairs: list[Step], given: Array) -> list[Array]:
     """The tensor of each of the `pairs`, from the one that the table has."""
-    group, first = structure.crystal and structure.crystal.group, pairs[0]
+    group = structure.crystal and structure.crystal.group
+    first = pairs[0]
     if not cleaned(traceless(given), abs(given).max()).any():
         return [given] * len(pairs)
     named = f"Name one pair, as in {spelt(first, structure.sites)}"
@@ -66,7 +69,8 @@ def tensors_of(bond: Table, structure: Structure, pairs: list[Step], given: Arra
             f"the symmetry of the bond {spelt(first, structure.sites)} forbids this tensor. It "
             f"allows {allowed.spelt()}.",
         )
-    found, given = {}, allowed.part(given)
+    found = {}
+    given = allowed.part(given)
     for image, turn in group.bond_images(first):
         found[image] = cleaned(turn @ given @ turn.T)
         found[reversed_bond(image)] = found[image].T
@@ -128,7 +132,8 @@ def _by_offset(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
 
 def _by_distance(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
     """Every pair at this distance, or those between the two kinds of `sites`."""
-    distance, tolerance = bond.positive("distance", 0), bond.positive("tolerance", TOLERANCE)
+    distance = bond.positive("distance", 0)
+    tolerance = bond.positive("tolerance", TOLERANCE)
     if "offset" in bond.values or any(site.position is None for site in sites):
         bond.refuse(
             "distance", "a bond by distance takes no offset, and needs every site's position."
@@ -143,7 +148,7 @@ def _by_distance(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
         allowed = np.outer(one, other) | np.outer(other, one)
     miss = np.where(allowed[..., None] & (apart > 0), abs(apart - distance), np.inf)
     if not (miss <= tolerance).any():
-        hint = f" Did you mean {apart.flat[miss.argmin()]:.4f}?" * bool(np.isfinite(miss.min()))
+        hint = f" Did you mean {apart.flat[miss.argmin()]:.4f}?" if np.isfinite(miss.min()) else ""
         bond.refuse("distance", f"no pair lies at the distance {distance:g}.{hint}")
     return _steps(miss <= tolerance, offsets[:, : len(cell)])
 

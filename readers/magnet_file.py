@@ -55,8 +55,10 @@ def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> Un
     top = parse_toml(content, path.name).only(*KEYS)
     unit = top.choice("unit", UNITS, None)
     convention = top.choice("convention", CONVENTIONS, "J") or "J"
-    structure, names = read_structure(top, path), Names(top, changes)
-    sites, scale = structure.sites, kelvin(unit) if unit else 1.0
+    structure = read_structure(top, path)
+    names = Names(top, changes)
+    sites = structure.sites
+    scale = kelvin(unit) if unit else 1.0
     links, description = _bonds(top, structure, names, FACTORS[convention], unit)
     ions = scale * site_tensors(top, structure, ["single_ion"], names.single_ion, 0 * IDENTITY)
     of_stevens, multipoles = crystal_fields(top, structure, names)
@@ -161,7 +163,8 @@ def _say_idle_keys(top: Table, has_unit: bool, has_g_tensors: bool, has_bonds: b
 
 def _laboratory(top: Table, structure: Structure, unit: str, g: float) -> Laboratory:
     """Results count cells unless the file says otherwise. Measured data count the CIF's Z."""
-    units, crystal = top.positive("formula_units", 1), structure.crystal
+    units = top.positive("formula_units", 1)
+    crystal = structure.crystal
     given = "formula_units" in top.values
     mole = "formula unit" if given else "cell" if structure.cell else "molecule"
     measured = crystal.formula_units if crystal and crystal.formula_units and not given else units
@@ -189,8 +192,10 @@ def _bonds(
     for bond in (x.only(*BOND_KEYS) for x in top.tables("bond")):
         if not bond.values.keys() & {"j", "dm"}:
             bond.refuse("", "this bond has no J. Give it a number, or a name from [couplings].")
-        given, pairs = bond.values.get("j"), pairs_of(bond, structure)
-        exchange, dm = 0 * IDENTITY if given is None else names.tensor(bond, "J"), names.dm(bond)
+        given = bond.values.get("j")
+        pairs = pairs_of(bond, structure)
+        exchange = 0 * IDENTITY if given is None else names.tensor(bond, "J")
+        dm = names.dm(bond)
         name = given if isinstance(given, str) and given in names.values else "J"
         whole = (factor * exchange + dm) * (kelvin(unit) if unit else 1.0)
         for pair, tensor in zip(pairs, tensors_of(bond, structure, pairs, whole), strict=True):
@@ -198,9 +203,12 @@ def _bonds(
         text = f"{name} = {_text(exchange)}"
         if dm.any():
             text += f", dm = [{', '.join(f'{x + 0:.6g}' for x in cross_vector(dm))}]"
-        text += f" {unit}" * bool(unit)
+        if unit:
+            text += f" {unit}"
         if links[-1].tensor and "distance" not in bond.values:
-            text += f" on {spelt(pairs[0], structure.sites)}" + " and its images" * (len(pairs) > 1)
+            text += f" on {spelt(pairs[0], structure.sites)}"
+            if len(pairs) > 1:
+                text += " and its images"
         groups.setdefault(text, []).extend(pairs)
     return links, [text + described(pairs, structure) for text, pairs in groups.items()]
 
@@ -224,8 +232,11 @@ def _site_lines(
     lines: dict[str, list[str]] = {}
     for family in dict.fromkeys(x.family for x in sites):
         k = [x.family for x in sites].index(family)
-        terms = [f"A = {_text(ions[k])}" + f" {unit}" * bool(unit)] * bool(ions[k].any())
-        terms += [f"g = {_text(tensors[k])}"] if len(tensors) else [f"g = {g:g}"] * bool(unit)
-        images = " and its images" * (sites[k].label != family)
+        terms = [f"A = {_text(ions[k])} {unit or ''}".rstrip()] if ions[k].any() else []
+        if len(tensors):
+            terms.append(f"g = {_text(tensors[k])}")
+        elif unit:
+            terms.append(f"g = {g:g}")
+        images = " and its images" if sites[k].label != family else ""
         lines.setdefault(", ".join(terms), []).append(sites[k].label + images)
     return [f"{text} on {', '.join(labels)}" for text, labels in lines.items() if text]

@@ -115,13 +115,16 @@ def _from_cif(top: Table, path: Path) -> Structure:
         str(top.values.get(key, "")) for key in ("cif", "element", "phase", "space_group")
     )
     crystal = read_cif(path.parent / name, element, top.where("cif"), phase, group)
-    copies, seen, sites = Counter(label for label, _ in crystal.sites), Counter[str](), []
+    copies = Counter(label for label, _ in crystal.sites)
+    seen = Counter[str]()
+    sites = []
     for family, position in crystal.sites:
         seen[family] += 1
         label = f"{family}.{seen[family]}" if copies[family] > 1 else family
         sites.append(Site(label, family, _spin(top, top), position, element.capitalize()))
     for table in (x.only(*SITE_KEYS) for x in top.tables("site")):
-        label, known = str(table.values.get("label")), [x for y in sites for x in y[:2]]
+        label = str(table.values.get("label"))
+        known = [x for y in sites for x in y[:2]]
         if label not in known:
             table.refuse("label", f"the CIF has no site {label}. {nearest(label, known)}")
         family = next(x.family for x in sites if label in x[:2])

@@ -30,7 +30,8 @@ class Names:
                 f"--set {name}: {top.name} has no such name under [couplings]. "
                 f"{nearest(name, named)}"
             )
-        self.values, self.used = named | dict(changes), set[str]()
+        self.values = named | dict(changes)
+        self.used = set[str]()
 
     def entry(self, table: Table, key: str, given: object) -> float:
         """A number, a name, a number times a name, or a sum of those."""
@@ -43,11 +44,13 @@ class Names:
         if given in self.values:
             self.used.add(given)
             return self.values[given]
-        total, place = 0.0, 0
+        total = 0.0
+        place = 0
         while not place or place < len(given):
             if not (term := TERM.match(given, place)) or (place and not term["sign"]):
                 table.refuse(key, f'{given!r} is no number, name or multiple, as in "-0.5*J1".')
-            name, place = term["name"], term.end()
+            name = term["name"]
+            place = term.end()
             if name not in self.values and not is_number(name):
                 table.refuse(key, f"[couplings] has no {name}. {nearest(name, self.values)}")
             self.used.add(name)
@@ -84,7 +87,8 @@ class Names:
         return cross_matrix(self._row(bond, "dm", given, "the three components of a vector"))
 
     def single_ion(self, site: Table) -> Array:
-        given, key = site.values["single_ion"], "single_ion"
+        given = site.values["single_ion"]
+        key = "single_ion"
         if not isinstance(given, list) or len(given) == 2:
             d, e = (
                 self.entry(site, key, x) for x in (given if isinstance(given, list) else (given, 0))

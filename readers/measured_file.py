@@ -50,7 +50,8 @@ def _curves(lines: list[str], name: str, amount: Amount, columns: Sequence[str])
         found = quantum_design.read_points(lines, start, name)
         if columns:
             log.warning("--columns has no effect on %s, which has a header of its own.", name)
-    curves, left_out = [], list[tuple[str, int]]()
+    curves = []
+    left_out = list[tuple[str, int]]()
     for points in found:
         factor, mole = amount.factor(points.unit, f"{name}: {points.quantity}")
         points = _restated(_checked(points, name), factor, name)
@@ -89,7 +90,8 @@ def _checked(points: Points, name: str) -> Points:
 
 def _restated(points: Points, amount: float, name: str) -> Points:
     """As chi, chi T, C or M, of so many times the unit's amount."""
-    quantity, y = points.quantity, points.values * points.unit.factor
+    quantity = points.quantity
+    y = points.values * points.unit.factor
     slope = np.full_like(y, points.unit.factor)
     if quantity == "1/chi":
         quantity, y, slope = "chi", 1 / y, slope / y**2
@@ -98,13 +100,16 @@ def _restated(points: Points, amount: float, name: str) -> Points:
     elif quantity == "C/T":
         if points.temperature is None:
             raise TextFileError(f"{name}: C/T must be given against T.")
-        quantity, y, slope = "C", y * points.temperature, slope * points.temperature
+        quantity = "C"
+        y = y * points.temperature
+        slope = slope * points.temperature
     errors = None if points.errors is None else amount * slope * points.errors
     return replace(points, quantity=quantity, values=amount * y, errors=errors)
 
 
 def _sweeps(points: Points, name: str) -> list[Sweep]:
-    temperature, field = points.temperature, points.field
+    temperature = points.temperature
+    field = points.field
     if temperature is None:
         if points.quantity != "M":
             raise TextFileError(f"{name}: {points.quantity} must be given against T.")
@@ -116,7 +121,8 @@ def _sweeps(points: Points, name: str) -> list[Sweep]:
 
 def _curve(points: Points, sweep: Sweep, name: str) -> Curve | str:
     """Or why these points are none."""
-    quantity, scale = points.quantity, np.ones(len(sweep.rows))
+    quantity = points.quantity
+    scale = np.ones(len(sweep.rows))
     temperature, field = (
         x if x is None else x[sweep.rows] for x in (points.temperature, points.field)
     )
@@ -128,7 +134,8 @@ def _curve(points: Points, sweep: Sweep, name: str) -> Curve | str:
         assert held is not None
         if abs(held).min() < WEAKEST_FIELD:
             return "a moment in no field gives no susceptibility"
-        quantity, scale = "chi", CHI_A_MOMENT / held
+        quantity = "chi"
+        scale = CHI_A_MOMENT / held
     elif sweep.held == "T" and quantity == "C":
         return "C is compared against T, and these are a sweep of the field"
     elif sweep.held == "T" and quantity != "M":

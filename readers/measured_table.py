@@ -95,7 +95,8 @@ def _column(place: int, text: str) -> Column | None:
     for pattern, spelt in RATIOS:
         bare = re.sub(pattern, spelt, bare, count=1, flags=re.IGNORECASE)
     for branch, value, symbol in QUALIFIER.findall(bare):
-        labels += [branch] * bool(branch)
+        if branch:
+            labels.append(branch)
         for axis in "TB" if value else "":
             if unit := parse_unit(symbol, axis):
                 held[axis] = float(value.replace(",", ".")) * unit.factor
@@ -188,13 +189,13 @@ def _error_of(column: Column, columns: list[Column]) -> Column | None:
 
 def _axis_of(column: Column, axis: str, columns: list[Column]) -> Column | None:
     """The nearest on its left, as in a sheet of several curves side by side; or else the first."""
-    own = [x for x in columns if x.quantity == axis]
-    before = [x for x in own if x.place < column.place]
+    candidates = [x for x in columns if x.quantity == axis]
+    before = [x for x in candidates if x.place < column.place]
     if len(before) > 1 and not any(
         before[-2].place < x.place < before[-1].place for x in columns if x.quantity != axis
     ):
         return before[-2]
-    return before[-1] if before else own[0] if own else None
+    return before[-1] if before else candidates[0] if candidates else None
 
 
 def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list[Points]:
@@ -234,7 +235,8 @@ def read_points(lines: list[str], name: str, titles: Sequence[str] = ()) -> list
 
 
 def _points(column: Column, columns: list[Column], data: list[Row], name: str, top: int) -> Points:
-    where, quantity = f"{name}, line {top}", column.quantity
+    where = f"{name}, line {top}"
+    quantity = column.quantity
     rows = [row for row in data if row.cell(column.place).lower() not in GAPS]
     if gaps := sorted({x.line for x in data} - {x.line for x in rows}):
         log.warning(
@@ -244,24 +246,27 @@ def _points(column: Column, columns: list[Column], data: list[Row], name: str, t
             gaps[0],
         )
 
-    def read(own: Column, may_lack: bool = False) -> Array:
-        cells = [(row.line, row.cell(own.place)) for row in rows]
+    def read(source: Column, may_lack: bool = False) -> Array:
+        cells = [(row.line, row.cell(source.place)) for row in rows]
         cells = [(k, "0" if may_lack and x.lower() in GAPS else x) for k, x in cells]
-        values = np.array(numbers(cells, own.title.text, name))
+        values = np.array(numbers(cells, source.title.text, name))
         if abs(values).max() > 1e12:
-            raise TextFileError(f"{where}: {own.title.text} has values beyond 1e12.")
+            raise TextFileError(f"{where}: {source.title.text} has values beyond 1e12.")
         return values
 
-    unit, used, errors = _unit(column, quantity, where), [], None
+    unit = _unit(column, quantity, where)
+    used = []
+    errors = None
     axes: dict[str, Array | None] = {}
     for axis in "TB":
         axes[axis] = np.full(len(rows), column.held[axis]) if axis in column.held else None
-        if axes[axis] is None and (own := _axis_of(column, axis, columns)):
-            axes[axis] = read(own) * _unit(own, axis, where).factor
-            used.append(own)
+        if axes[axis] is None and (source := _axis_of(column, axis, columns)):
+            axes[axis] = read(source) * _unit(source, axis, where).factor
+            used.append(source)
     used.append(column)
     if error := _error_of(column, columns):
-        errors, used = read(error, may_lack=True), [*used, error]
+        errors = read(error, may_lack=True)
+        used = [*used, error]
         if error.title.unit.strip() == "%":
             errors *= abs(read(column)) / 100
         elif error.title.unit:
@@ -270,7 +275,8 @@ def _points(column: Column, columns: list[Column], data: list[Row], name: str, t
                     f"{where}: {error.title.text} is of another amount than its value."
                 )
             errors *= its.factor / unit.factor
-    titles, lines = ", ".join(x.title.text for x in used), [row.line for row in rows]
+    titles = ", ".join(x.title.text for x in used)
+    lines = [row.line for row in rows]
     temperature, field = axes.values()
     return Points(
         quantity, unit, read(column), errors, temperature, field, lines, titles, column.label

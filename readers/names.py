@@ -117,7 +117,9 @@ class Request:
         return parse_bonds(self._content, path.name)
 
     def _repeated(self, size: str | None) -> Lattice:
-        found, j2, periodic = self._given(), self.j2, self.periodic
+        found = self._given()
+        j2 = self.j2
+        periodic = self.periodic
         if found is None and size is not None and str(self.spec).strip().lower() in FAMILIES:
             return _built_in(f"{self.spec}:{size}", j2, periodic)
         if isinstance(found, UnitCell) and found.cell and not j2:
@@ -184,7 +186,8 @@ class Request:
 
 
 def _compact(crystal: UnitCell, sites: int) -> Lattice:
-    each, name = len(crystal.basis), f"{crystal.name} --sites {sites}"
+    each = len(crystal.basis)
+    name = f"{crystal.name} --sites {sites}"
     limits.check("--sites", sites, limits.SITES, "Use a smaller lattice.")
     if sites % each or sites < 1:
         lower = max(sites // each, 1) * each
@@ -242,11 +245,11 @@ def direction_of(given: str | Sequence[float]) -> Direction:
 def with_spin(lattice: Magnet, spin: float | str) -> Magnet:
     """The same bonds, with this spin on every site."""
     value = checked_spin(spin, "--spin")
-    if (own := set(lattice.halves)) not in ({1}, {2 * value}):
+    if (present := set(lattice.halves)) not in ({1}, {2 * value}):
         raise LatticeError(
             f"{lattice.name} gives its own spins. Change them there, and leave out --spin."
         )
-    if own == {2 * value}:
+    if present == {2 * value}:
         return lattice
     return replace(
         lattice,

@@ -23,7 +23,8 @@ MOMENTS = {
 }
 HEATS = {"samphc": "samphcerr"}
 AXES = {"T": ("sampletemp", "temperature"), "B": ("magneticfield", "field")}
-MASS, MOLAR_MASS = "SAMPLE_MASS|MASS|WEIGHT", "SAMPLE_MOLECULAR_WEIGHT|MOLWGHT|MOLECULAR_WEIGHT"
+MASS = "SAMPLE_MASS|MASS|WEIGHT"
+MOLAR_MASS = "SAMPLE_MOLECULAR_WEIGHT|MOLWGHT|MOLECULAR_WEIGHT"
 
 
 def data_line(lines: list[str]) -> int | None:
@@ -36,7 +37,8 @@ def masses(header: list[str]) -> tuple[float | None, float | None]:
     """The sample's in mg, and the molar one. A value stands before its name, or after it."""
 
     def find(names: str, units: dict[str, float]) -> float | None:
-        name, gap = rf"(?:{names})(?::[^,;\t]*)?", r"\s*[,;\t]\s*"
+        name = rf"(?:{names})(?::[^,;\t]*)?"
+        gap = r"\s*[,;\t]\s*"
         value = rf"([0-9]*[.,]?[0-9]+(?:e[+-]?[0-9]+)?)\.?\s*({'|'.join(units)})"
         for line in (x.replace('"', "").strip(" ,;\t") for x in header):
             for pattern in (value + gap + name, name + gap + value):
@@ -87,21 +89,33 @@ def read_points(lines: list[str], start: int, name: str) -> list[Points]:
     rows = [x for x in rows if all(_filled(x, titles[key][0]) for key in axes.values())]
     found: list[Points] = []
     for key, error in (MOMENTS | HEATS).items():
-        own = [x for x in rows if key in titles and _filled(x, titles[key][0])]
-        own = [x for x in own if key != "moment" or not is_ac(x)]
-        if not own or (key == "dcmomentfixedctr" and any("Free" in x.columns for x in found)):
+        filled_rows = [x for x in rows if key in titles and _filled(x, titles[key][0])]
+        filled_rows = [x for x in filled_rows if key != "moment" or not is_ac(x)]
+        if not filled_rows or (
+            key == "dcmomentfixedctr" and any("Free" in x.columns for x in found)
+        ):
             continue
-        taken = {x.line for x in own}
+        taken = {x.line for x in filled_rows}
         rows = [x for x in rows if x.line not in taken]
         quantity = "C" if key in HEATS else "M"
-        values, unit = column(key, quantity, own)
+        values, unit = column(key, quantity, filled_rows)
         temperature, field = (
-            x * scale.factor for x, scale in (column(axes[axis], axis, own) for axis in "TB")
+            x * scale.factor
+            for x, scale in (column(axes[axis], axis, filled_rows) for axis in "TB")
         )
-        errors = abs(column(error, quantity, own)[0]) if error in titles else None
+        errors = abs(column(error, quantity, filled_rows)[0]) if error in titles else None
         used = ", ".join(titles[x][1].text for x in (*axes.values(), key, error) if x in titles)
         found.append(
-            Points(quantity, unit, values, errors, temperature, field, [x.line for x in own], used)
+            Points(
+                quantity,
+                unit,
+                values,
+                errors,
+                temperature,
+                field,
+                [x.line for x in filled_rows],
+                used,
+            )
         )
     if not found:
         raise TextFileError(f"{name} has no DC moment and no heat capacity in any row. {ADVICE}")

@@ -27,7 +27,8 @@ def _level(values: Array, axis: str) -> int:
 
 
 def _by_value(axes: dict[str, Array], held: str, rows: Rows) -> list[Sweep]:
-    rows, sweeps = rows[axes[held][rows].argsort(kind="stable")], []
+    rows = rows[axes[held][rows].argsort(kind="stable")]
+    sweeps = []
     while len(rows):
         count = _level(axes[held][rows], held)
         sweeps.append(Sweep(held, np.sort(rows[:count])))
@@ -37,11 +38,14 @@ def _by_value(axes: dict[str, Array], held: str, rows: Rows) -> list[Sweep]:
 
 def _in_sequence(axes: dict[str, Array]) -> list[Sweep]:
     """From each row on, the longer run: that at one temperature, or that in one field."""
-    start, sweeps, rest = 0, [], list[int]()
+    start = 0
+    sweeps = []
+    rest = list[int]()
     while start < len(axes["T"]):
         count, held = max((_level(axes[x][start:], x), x) for x in "TB")
         if count < FEWEST_IN_A_RUN:
-            count, rest = 1, [*rest, start]
+            count = 1
+            rest = [*rest, start]
         else:
             sweeps.append(Sweep(held, np.arange(start, start + count)))
         start += count
@@ -51,7 +55,10 @@ def _in_sequence(axes: dict[str, Array]) -> list[Sweep]:
 def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
     """Cut where the temperature turns back by a tenth of its range, or starts anew."""
     values = temperature[sweep.rows]
-    cuts, extreme, way, least = [0], 0, 0.0, np.ptp(values) / 10
+    cuts = [0]
+    extreme = 0
+    way = 0.0
+    least = np.ptp(values) / 10
     for k, value in enumerate(values):
         change = value - values[extreme]
         if not way:
@@ -59,9 +66,13 @@ def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
         elif way * change > 0:
             extreme = k
         elif abs(value - values[k - 1]) > 5 * least:
-            cuts, extreme, way = [*cuts, k], k, 0.0
+            cuts = [*cuts, k]
+            extreme = k
+            way = 0.0
         elif -way * change > least:
-            cuts, extreme, way = [*cuts, extreme + 1], k, -way
+            cuts = [*cuts, extreme + 1]
+            extreme = k
+            way = -way
     parts = np.split(sweep.rows, cuts[1:])
     if not 1 < len(parts) <= MOST_BRANCHES or min(map(len, parts)) < FEWEST_IN_A_RUN:
         return [sweep]
@@ -81,6 +92,7 @@ def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
 
 def find_sweeps(temperature: Array, field: Array) -> list[Sweep]:
     """The fewest that hold all points. A hysteresis loop stays whole."""
-    axes, rows = {"T": temperature, "B": field}, np.arange(len(field))
+    axes = {"T": temperature, "B": field}
+    rows = np.arange(len(field))
     sweeps = min(_in_sequence(axes), *(_by_value(axes, x, rows) for x in "BT"), key=len)
     return [y for x in sweeps for y in (_branches(x, temperature) if x.held == "B" else [x])]

@@ -33,7 +33,8 @@ PAIR = re.compile(
 UNMERGED_RATIO = 3.0
 HARMLESS = 0.01  # of J_iso. A spurious component below this changes no result noticeably
 # An atom's moment over 2S. Covalency explains the first range, and nothing explains the second.
-USUAL_MOMENT, POSSIBLE_MOMENT = (0.6, 1.5), (0.25, 4.0)
+USUAL_MOMENT = (0.6, 1.5)
+POSSIBLE_MOMENT = (0.25, 4.0)
 
 
 @dataclass
@@ -119,7 +120,8 @@ def _refuse_unmerged(pairs: list[Pair], moments: dict[str, Array], name: str) ->
     """
     axes = np.array([moments[x.atoms[0]] for x in pairs])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True).clip(1e-12)
-    tensors, across = np.array([x.anisotropic for x in pairs]), IDENTITY - _outer(axes)
+    tensors = np.array([x.anisotropic for x in pairs])
+    across = IDENTITY - _outer(axes)
     along = np.linalg.norm((_outer(axes) * tensors).sum((1, 2)))
     isotropic = np.linalg.norm([x.isotropic for x in pairs])
     if along > max(
@@ -169,7 +171,8 @@ def _spins(spin: float | str | None, moments: dict[str, float], name: str) -> di
 
 def _links(pairs: list[Pair], spins: dict[str, float], isotropic: bool, name: str) -> list[Link]:
     """Give each bond the mean of its two directions, in kelvin and for H = +S_i.J.S_j."""
-    labels, lengths = list(spins), list(spins.values())
+    labels = list(spins)
+    lengths = list(spins.values())
     sides: dict[Step, dict[Step, tuple[int, Array]]] = {}
     for pair in pairs:
         step = labels.index(pair.atoms[0]), labels.index(pair.atoms[1]), pair.offset
@@ -189,7 +192,8 @@ def _links(pairs: list[Pair], spins: dict[str, float], isotropic: bool, name: st
     for step, directions in sides.items():
         numbers, tensors = zip(*directions.values(), strict=True)
         whole = -2 * kelvin("meV") * np.mean(tensors, 0) / (lengths[step[0]] * lengths[step[1]])
-        links += [Link(*step, 0.0, numbers[0]).with_tensor(whole)] * bool(whole.any())
+        if whole.any():
+            links.append(Link(*step, 0.0, numbers[0]).with_tensor(whole))
     if not links:
         raise LatticeError(f"{name} has no coupling between the atoms that --spin keeps.")
     return links
@@ -223,10 +227,11 @@ def parse_tb2j(lines: list[str], name: str, spin: float | str | None, isotropic:
         _refuse_unmerged(pairs, moments, name)
 
     listed = ", ".join(f"{x} {Fraction(s)}" for x, s in list(spins.items())[:8])
+    tensors = ", with J_ani and the DMI" if any(x.tensor for x in links) else ""
     description = [
         "TB2J has E = -sum over both directions of each pair, with unit vectors and in meV",
         f"so H = +S_i.J.S_j for each bond, with J = -2 J_TB2J / (S_i S_j) and the spins {listed}",
-        "J_TB2J is J_iso" + ", with J_ani and the DMI" * any(x.tensor for x in links) + "; g = 2",
+        f"J_TB2J is J_iso{tensors}; g = 2",
     ]
     if left_out := sorted(used - spins.keys()):
         description.append(f"the bonds of {', '.join(left_out)} are left out")
@@ -235,7 +240,7 @@ def parse_tb2j(lines: list[str], name: str, spin: float | str | None, isotropic:
             "Jprime and B belong to TB2J's other, biquadratic model, and are not read"
         )
     return UnitCell(
-        name + " --isotropic" * isotropic,
+        f"{name} --isotropic" if isotropic else name,
         tuple(map(tuple, cell.tolist())),
         tuple(tuple((atoms[x][:3] @ np.linalg.inv(cell)).tolist()) for x in spins),
         tuple(links),

@@ -100,12 +100,17 @@ def _split(word: str) -> str:
 
 def parse_unit(text: str, quantity: str) -> Unit | None:
     """None if any part is unknown, or the whole does not suit the quantity."""
-    text, factor, ion, powers = _plain(text), 1.0, "", Counter[str]()
+    text = _plain(text)
+    factor = 1.0
+    ion = ""
+    powers = Counter[str]()
     if tens := re.search(rf"(?<![0-9.])(?<!/){POWER_OF_TEN}", text, re.IGNORECASE):
         if tens[1][0] != "-" and tens.start() and text[: tens.start()].strip():
             return None  # after a unit, "x 10^3" is used for a factor and for a divisor alike
-        factor, text = 10.0 ** int(tens[1]), f"{text[: tens.start()]} {text[tens.end() :]}"
-    side, is_molar = 1, "mol" in text.lower()
+        factor = 10.0 ** int(tens[1])
+        text = f"{text[: tens.start()]} {text[tens.end() :]}"
+    side = 1
+    is_molar = "mol" in text.lower()
     for word, power, other in re.findall(r"([^\W\d_]+)(-?[0-9]\+?)?|([^\s()·*._,-])", text):
         key = word.lower()
         word = word if key in SYMBOLS else word.capitalize()  # an element, in any case

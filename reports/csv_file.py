@@ -25,7 +25,9 @@ CURVE_COLUMNS = (
 def save_csv(report: Report, path: str | PathLike[str]) -> None:
     """Write one row for each estimate. An unknown number is an empty cell."""
     text = io.StringIO()
-    table, labels, geometry = csv.writer(text), report.lattice.labels, report.lattice.geometry
+    table = csv.writer(text)
+    labels = report.lattice.labels
+    geometry = report.lattice.geometry
     units = UNIT_NAMES if report.lattice.laboratory else {}
     table.writerow(
         [

@@ -27,7 +27,7 @@ def curve_names(lattice: Lattice, results: list[Result]) -> list[str]:
     names = [name for name in LABELS if results and all(name in x.observables for x in results)]
     if any(not x.has_samples or x["energy"].size_error is not None for x in results):
         names.remove("sign")
-    return names + [CHI_T] * bool(lattice.laboratory and "susceptibility" in names)
+    return [*names, CHI_T] if lattice.laboratory and "susceptibility" in names else names
 
 
 def _held_label(held: float, by_field: bool, has_unit: bool) -> str:
@@ -149,8 +149,10 @@ def _exact_curve(
     exact_at: ExactAt, lattice: Lattice, name: str, along: Points, held: float, by_field: bool
 ) -> tuple[Points, Points]:
     """Return a dense grid over the fields or the betas `along`, and the exact values on it."""
-    units, source = lattice.laboratory, "susceptibility" if name == CHI_T else name
-    low, high = along.min(), along.max()
+    units = lattice.laboratory
+    source = "susceptibility" if name == CHI_T else name
+    low = along.min()
+    high = along.max()
     grid = np.linspace(low, high, 80) if by_field else np.geomspace(0.95 * low, 1.05 * high, 80)
     nodes = [(held, x) if by_field else (x, held) for x in grid]
     values = [exact_at(source, beta, h) / (beta if name == CHI_T else 1) for beta, h in nodes]
@@ -166,12 +168,14 @@ def log_abscissa(axes: Axes) -> None:
 
 
 def _frame(axes: Axes, name: str, values: list[Estimate], has_tori: bool) -> None:
-    means, errors = numbers(values, "mean"), numbers(values, "error")
+    means = numbers(values, "mean")
+    errors = numbers(values, "error")
     known = means[np.isfinite(means)]
     if name == "sign" and len(known) and known.max() > 20 * abs(known).min():
         axes.set_yscale("log")
     elif np.isfinite(errors).sum() > 2 and not has_tori:  # A wild raw value must not flatten it.
-        low, high = np.nanmin(means - errors), np.nanmax(means + errors)
+        low = np.nanmin(means - errors)
+        high = np.nanmax(means + errors)
         if (room := 0.6 * (high - low)) > 10 * np.nanmedian(errors):
             axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
     if unresolved := len(means) - len(known):

@@ -30,18 +30,21 @@ def _abscissa(axes: Axes, found: Sequence[Comparison]) -> None:
 
 
 def _style(number: int, count: int) -> dict[str, Any]:
-    size, colour = 4 if count < 150 else 2, f"C{number % 10}"
+    size = 4 if count < 150 else 2
+    colour = f"C{number % 10}"
     return {"ms": size, "color": colour, "ls": "none", "rasterized": count > 2000}
 
 
 def measured_panel(axes: Axes, found: Sequence[Comparison], reduced: bool = False) -> None:
     """If it is `reduced`, M is drawn against B / T, where the isotherms of a free spin coincide."""
     for number, each in enumerate(found):
-        curve, scale = each.curve, (each.curve.held or 1.0) if reduced else 1.0
+        curve = each.curve
+        scale = (each.curve.held or 1.0) if reduced else 1.0
         x, y, fitted = np.array([curve.x, curve.y, each.fitted], dtype=float)[
             :, np.argsort(curve.x)
         ]
-        lost, label = np.isnan(fitted), as_text(curve.title) if number < MOST_IN_LEGEND else None
+        lost = np.isnan(fitted)
+        label = as_text(curve.title) if number < MOST_IN_LEGEND else None
         style = _style(number, len(x))
         axes.plot(x[~lost] / scale, y[~lost], marker="o", mfc="none", label=label, **style)
         if lost.any():
@@ -68,8 +71,9 @@ def residual_panel(axes: Axes, found: Sequence[Comparison]) -> None:
     axes.autoscale_view()
     axes.set_ylabel("(measured - fitted) / error")
     if fitted := [each for each in found if each.chi_square is not None]:
-        chi_square, freedom = sum(x.chi_square or 0 for x in fitted), sum(x.freedom for x in fitted)
-        verdict = "BAD FIT: " * any(x.code == "bad_fit" for x in fitted[0].warnings)
+        chi_square = sum(x.chi_square or 0 for x in fitted)
+        freedom = sum(x.freedom for x in fitted)
+        verdict = "BAD FIT: " if any(x.code == "bad_fit" for x in fitted[0].warnings) else ""
         title = rf"{verdict}$\chi^2$ = {chi_square:.4g} for {freedom} degrees of freedom"
         axes.set_title(title, fontsize="small")
 

@@ -11,7 +11,8 @@ from .fit_results import SUPPORT, Comparison, Refinement
 
 def curves_read(curves: Sequence[Curve]) -> list[str]:
     """Which columns, masses and mole were taken, and which curves."""
-    lines, before = [], None
+    lines = []
+    before = None
     for curve in curves:
         if (curve.name, curve.source) != before:
             lines.append(f"{curve.name}: {curve.source}")
@@ -71,7 +72,8 @@ def fit_lines(found: Sequence[Comparison], is_refined: bool, verbose: bool) -> l
 
 def refined_value(found: Refinement, name: str) -> str:
     """Write a refined value with its unit, or its best value if the data leave it open."""
-    value, unit = found.values[name], f" {found.units.get(name, '')}".rstrip()
+    value = found.values[name]
+    unit = f" {found.units.get(name, '')}".rstrip()
     if value.mean is not None:
         return f"{value}{unit}"
     return "not fixed" if value.best is None else f"{value.best:.4g}{unit} at best, but not fixed"

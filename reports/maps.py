@@ -16,12 +16,14 @@ from .report import Result
 def _at(lattice: Lattice, result: Result) -> str:
     if lattice.laboratory:
         return f" at {Problem(lattice, result.beta, result.field)}"
-    return f" at $T$ = {1 / result.beta:.3g}" + f", $h$ = {result.field:g}" * bool(result.field)
+    field = f", $h$ = {result.field:g}" if result.field else ""
+    return f" at $T$ = {1 / result.beta:.3g}{field}"
 
 
 def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
     values = result.structure_factor
-    q, means = np.array([value.q for value in values]), numbers(values, "mean")
+    q = np.array([value.q for value in values])
+    means = numbers(values, "mean")
     axes.set_title(f"$S^{{{values[0].component or ''}}}(q)$" + _at(lattice, result))
     geometry = geometry_of(lattice)
     if geometry.reciprocal_units:  # the line or the plane of the longest sides
@@ -64,7 +66,8 @@ def structure_factor_map(axes: Axes, lattice: Lattice, result: Result) -> None:
         points = images[shown][:, [0, 2]] * [math.sqrt(2), 1]
         labels = ("$q$ along (1 1 0)", "$q_z$")
     else:
-        points, labels = images[shown], ("$q_x$", "$q_y$")
+        points = images[shown]
+        labels = ("$q_x$", "$q_y$")
         angle = np.linspace(0, 2 * math.pi, 721)
         rays = np.stack([np.cos(angle), np.sin(angle)], 1)
         radius = 1 / (2 * rays @ shifts[1:].T / (shifts[1:] ** 2).sum(1)).max(1)

@@ -21,7 +21,8 @@ def error_bars(
 ) -> None:
     """The improved estimates, or the raw ones under the label "raw". Unknown ones are left out."""
     kind, marker, size = ("raw_", "s", 6) if label == "raw" else ("", "o", 4)
-    means, errors = numbers(values, kind + "mean"), numbers(values, kind + "error")
+    means = numbers(values, kind + "mean")
+    errors = numbers(values, kind + "error")
     inside = "none" if kind else colour
     axes.errorbar(
         x, means, errors, fmt=marker, ms=size, color=colour, mfc=inside, capsize=2, label=label
@@ -51,5 +52,5 @@ def by_method(axes: Axes, x: Points, values: Sequence[Estimate], methods: Sequen
     for method in dict.fromkeys(
         m for m, y in zip(methods, values, strict=True) if y.mean is not None
     ):
-        own = [k for k, name in enumerate(methods) if name == method]
-        error_bars(axes, x[own], [values[k] for k in own], method, COLOURS.get(method, "C3"))
+        places = [k for k, name in enumerate(methods) if name == method]
+        error_bars(axes, x[places], [values[k] for k in places], method, COLOURS.get(method, "C3"))

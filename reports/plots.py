@@ -19,7 +19,8 @@ from .report import Report
 
 def figure_of(report: Report, exact_at: ExactAt) -> Figure:
     """One panel for each observable. The maps are of the coldest result that has them resolved."""
-    lattice, results = report.lattice, sorted(report.results, key=lambda x: (x.beta, x.field))
+    lattice = report.lattice
+    results = sorted(report.results, key=lambda x: (x.beta, x.field))
     painters: list[Callable[[Axes], None]] = []
     for quantity in dict.fromkeys(x.curve.quantity for x in report.comparisons):
         found = [x for x in report.comparisons if x.curve.quantity == quantity]

@@ -55,17 +55,17 @@ def join_records(records: Sequence[Record]) -> Record:
     )
 
 
-def pooled_record(records: Sequence[Record], method: str, **own: Any) -> Record:
+def pooled_record(records: Sequence[Record], method: str, **for_merging: Any) -> Record:
     """Return the record of a result that was made of several runs, and keeps no samples."""
     first = records[0]
     if sources := sorted({name for x in records for name in x.own.get("sources", ())}):
-        own["sources"] = sources
+        for_merging["sources"] = sources
     return Record(
         first.beta,
         seconds={k: sum(x.seconds[k] for x in records) for k in first.seconds},
         notes=list(dict.fromkeys(note for x in records for note in x.notes)),
         estimator=None,
-        own=own,
+        own=for_merging,
         field=first.field,
         method=method,
         sites=first.sites,

@@ -84,7 +84,8 @@ class Result:
         return [*self.observables.values(), *self.correlation, *self.structure_factor]
 
     def with_values(self, values: Sequence[Estimate]) -> "Result":
-        count, pairs = len(self.observables), len(self.correlation)
+        count = len(self.observables)
+        pairs = len(self.correlation)
         return replace(
             self,
             observables=dict(zip(self.observables, values, strict=False)),
@@ -94,7 +95,8 @@ class Result:
 
     def payback_seconds(self, name: str) -> float | None:
         """After this long an estimate, training and estimate together beat plain sampling."""
-        gain, trained = self.net_gain.get(name), self.record.training_seconds
+        gain = self.net_gain.get(name)
+        trained = self.record.training_seconds
         return trained / (gain - 1) if gain and gain > 1 and trained is not None else None
 
     def __getitem__(self, name: str) -> Estimate:

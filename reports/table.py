@@ -11,7 +11,8 @@ from .report import Report, Result
 from .result_text import curve_lines, pair_lines, result_lines
 
 MOST_IN_FULL = 3  # results. A longer curve has a line for each
-MOST_LINES, BESIDE_A_FIT = 80, 12
+MOST_LINES = 80
+BESIDE_A_FIT = 12
 WIDTH = 100
 
 
@@ -79,12 +80,12 @@ def _warnings(report: Report) -> list[str]:
         for alert in result.warnings:
             places.setdefault(f"{alert.code}: {alert.message}", []).append(result)
     found = []
-    for text, own in places.items():
-        temperatures = [1 / x.beta for x in own]
+    for text, its_places in places.items():
+        temperatures = [1 / x.beta for x in its_places]
         span = " to ".join(
             dict.fromkeys(f"{x:.4g}" for x in (min(temperatures), max(temperatures)))
         )
-        found.append(text if len(own) == len(results) else f"{text} (T = {span})")
+        found.append(text if len(its_places) == len(results) else f"{text} (T = {span})")
     return found
 
 

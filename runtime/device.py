@@ -15,7 +15,9 @@ from ..errors import DeviceError, SettingError
 
 log = logging.getLogger("ncv_torch")
 DEVICES = ("auto", "cpu", "cuda")
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+# These are constants of glibc's malloc.h.
+M_TRIM_THRESHOLD = -1
+M_MMAP_THRESHOLD = -3
 GPU_SPEED = 100  # over a core's, for many chains. It is a guess that only sizes batches
 
 

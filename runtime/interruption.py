@@ -58,7 +58,8 @@ class Interruption:
         if deadline >= self._deadline:
             yield
             return
-        outer, self._deadline = self._deadline, deadline
+        outer = self._deadline
+        self._deadline = deadline
         in_main = threading.current_thread() is threading.main_thread()
         if in_main:
             handler = signal.signal(signal.SIGALRM, lambda *_: self._drop())

@@ -24,8 +24,8 @@ def free_bytes(device: torch.device) -> float:
         bounds.append(1024 * int(re.findall(r"MemAvailable:\s*(\d+)", _text("/proc/meminfo"))[0]))
     with suppress(OSError):
         for kind, group in re.findall(r"^\d+:(memory|):(.*)", _text("/proc/self/cgroup"), re.M):
-            own = Path(f"/sys/fs/cgroup/{kind}{group}")
-            for folder in (own, *own.parents):
+            group_folder = Path(f"/sys/fs/cgroup/{kind}{group}")
+            for folder in (group_folder, *group_folder.parents):
                 with suppress(OSError, ValueError):  # which "max", for no limit, raises
                     bounds.append(
                         int(_text(folder / ("memory.limit_in_bytes" if kind else "memory.max")))

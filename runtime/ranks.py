@@ -44,13 +44,16 @@ class Ranks:
             yield
             return
         workers = self._workers = Workers(count)
-        self.rank, self.size, self.first = workers.rank, count, workers.rank == 0
+        self.rank = workers.rank
+        self.size = count
+        self.first = workers.rank == 0
         stop.followers = workers.pids
         try:
             yield
         finally:
             workers.close(sys.exception())
-            self._workers, self.size = None, 1
+            self._workers = None
+            self.size = 1
 
     def __enter__(self) -> "Ranks":
         return self

@@ -11,7 +11,8 @@ from .device import synchronize
 
 class Stopwatch:
     def __init__(self, device: torch.device) -> None:
-        self.device, self.seconds = device, {"sampling": 0.0, "model": 0.0}
+        self.device = device
+        self.seconds = {"sampling": 0.0, "model": 0.0}
 
     @contextmanager
     def __call__(self, name: str = "sampling") -> Iterator[None]:

@@ -39,7 +39,8 @@ class Workers:
     """After this, `count` processes run the same code, each with one thread and its own `rank`."""
 
     def __init__(self, count: int) -> None:
-        self.rank, self.threads = 0, torch.get_num_threads()
+        self.rank = 0
+        self.threads = torch.get_num_threads()
         self.pids: list[int] = []
         self.lines: list[Connection] = []  # from the first to all others, or from another to it
         torch.set_num_threads(1)
@@ -52,7 +53,9 @@ class Workers:
                 _die_with(parent)
                 for line in (ours, *self.lines):
                     line.close()
-                self.rank, self.pids, self.lines = rank, [], [theirs]
+                self.rank = rank
+                self.pids = []
+                self.lines = [theirs]
                 logging.getLogger("ncv_torch").setLevel(logging.CRITICAL)
                 return
             theirs.close()

@@ -60,6 +60,7 @@ def join_batches(parts: list[Batch]) -> Batch:
             return None
         return concatenate(tensors) if name in ("strings", "times") else torch.cat(tensors, dim)
 
-    order, sign = torch.cat([x.order for x in parts]), torch.cat([x.sign for x in parts])
+    order = torch.cat([x.order for x in parts])
+    sign = torch.cat([x.sign for x in parts])
     rest = map(joined, ("sweep_means", "turns", "times"))
     return Batch(order, sign, joined("strings"), joined("pairing", 1), *rest)

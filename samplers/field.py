@@ -26,7 +26,8 @@ class FieldHalving(Halving):
 
     def __init__(self, wiring: Wiring, slots: int, chains: int, beta_h: Tensor) -> None:
         """The chains are in equal groups, each with its own `beta_h` [K, 1]."""
-        sites, device = wiring.sites, wiring.ends.device
+        sites = wiring.sites
+        device = wiring.ends.device
         self.bits = ((8 * slots + sites + 3) * chains).bit_length()
         self.word = torch.int32 if self.bits + sites.bit_length() < 30 else torch.int64
         super().__init__(wiring, chains)
@@ -39,7 +40,8 @@ class FieldHalving(Halving):
 
     def _paired(self, bonds: Tensor, full: Tensor) -> Tensor:
         legs, first, last = (x.to(self.word) for x in self.legs.paired(bonds, full))
-        flat, once = legs.view(-1), 1 << self.bits
+        flat = legs.view(-1)
+        once = 1 << self.bits
         flat.scatter_(0, first.long(), last - once).scatter_(0, last.long(), first + once)
         return legs
 
@@ -49,7 +51,8 @@ class FieldHalving(Halving):
 
     def _finish(self, vertices: Tensor, start: int) -> Iterator[Tensor]:
         """The link of leg 0 winds by a. The other winds by b, from its leg of the lower number."""
-        links, full = vertices.view(4, -1), self.full[len(self.toggled)]
+        links = vertices.view(4, -1)
+        full = self.full[len(self.toggled)]
         partner = (links[0] & self.mask).int().sub_(self.legs.chain)
         partner.sub_((4 * start + 2) * self.chains).sign_()  # -1, 0 or 1 for leg 1, 2 or 3
         a, one, two = (links[:3] >> self.bits).int().unbind(0)

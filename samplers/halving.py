@@ -27,7 +27,9 @@ class Halving:
     shortest = 8  # a stretch of so many slots is not halved
 
     def __init__(self, wiring: Wiring, chains: int) -> None:
-        self.chains, self.legs, device = chains, Legs(wiring, chains), wiring.ends.device
+        self.chains = chains
+        self.legs = Legs(wiring, chains)
+        device = wiring.ends.device
         self.ratios = torch.tensor(RATIOS, device=device)
         # An arc's two partners, twice over, so that a view has them in the other order.
         self.twice = torch.empty(2, 2, chains, dtype=self.word, device=device)
@@ -35,7 +37,8 @@ class Halving:
             self.twice.view(-1)[start : start + 2 * chains] for start in (0, chains)
         )
         self.places = torch.empty_like(self.partners, dtype=torch.long)
-        self.firsts, self.second = self.twice[:, 0], self.twice[0, 1]
+        self.firsts = self.twice[:, 0]
+        self.second = self.twice[0, 1]
         self.stretch = Stretch(self.shortest, chains, device)
         self.full: Sequence[Tensor] = ()
         self.toggled: list[Tensor] = []
@@ -43,7 +46,8 @@ class Halving:
 
     def begin(self, slots: Tensor, bonds: Tensor) -> None:
         full = torch.lt(slots, self.legs.wiring.bonds, out=torch.empty_like(slots))
-        self.full, self.toggled = full.unbind(0), []
+        self.full = full.unbind(0)
+        self.toggled = []
         self.found = self._ratios(self._paired(bonds, full), len(slots))
 
     def ratio(self, bond: Tensor) -> Tensor:
@@ -52,15 +56,19 @@ class Halving:
     def advance(self, slot: Tensor, toggled: Tensor) -> None:
         self.toggled.append(toggled)
         if len(self.toggled) == len(self.full):  # the estimator can use this memory
-            self.full, self.toggled, self.found = (), [], iter(())
+            self.full = ()
+            self.toggled = []
+            self.found = iter(())
 
     def _paired(self, bonds: Tensor, full: Tensor) -> Tensor:
         return self.legs.paired(bonds, full)[0]
 
     def _ratios(self, legs: Tensor, slots: int) -> Iterator[Tensor]:
         """The `legs` [4 V, C] are of the `slots`, and of as many spare vertices after them."""
-        flat, vertices = legs.view(-1), legs.view(-1, 2, 2, self.chains)
-        rows, arcs = legs.unbind(0), vertices.flatten(0, 1).unbind(0)
+        flat = legs.view(-1)
+        vertices = legs.view(-1, 2, 2, self.chains)
+        rows = legs.unbind(0)
+        arcs = vertices.flatten(0, 1).unbind(0)
         # Stretches to come: where each lies, its length, where as much room is spare, and how many
         # vertices just before it are still to be taken out.
         pending = [(0, slots, slots, 0)]
@@ -74,7 +82,9 @@ class Halving:
                 pending.append((start + half, count - half, spare, half))
                 self._copy(vertices, start, count, spare)
                 self._take_out_as_found(flat, arcs, range(2 * (spare + half), 2 * (spare + count)))
-                start, count, spare = spare, half, spare + half
+                start = spare
+                count = half
+                spare = spare + half
             yield from self._finish(vertices[start : start + count], start)
 
     def _copy(self, vertices: Tensor, start: int, count: int, spare: int) -> None:

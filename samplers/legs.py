@@ -12,14 +12,18 @@ from .channels import blocks_of
 from .wiring import Wiring
 
 # The legs below and above the bond's two sites in an empty slot, and what a full one adds to them.
-EMPTY, FULL = ((0, 2), (1, 3)), ((0, -1), (1, 0))
+EMPTY = ((0, 2), (1, 3))
+FULL = ((0, -1), (1, 0))
 
 
 class Legs:
     def __init__(self, wiring: Wiring, chains: int) -> None:
-        self.wiring, self.chains, device = wiring, chains, wiring.ends.device
+        self.wiring = wiring
+        self.chains = chains
+        device = wiring.ends.device
         self.chain = torch.arange(chains, dtype=torch.int32, device=device)
-        self.lines, self.swap = (wiring.ends * chains).int(), wiring.swap.int()
+        self.lines = (wiring.ends * chains).int()
+        self.swap = wiring.swap.int()
         numbers = chains * torch.tensor([EMPTY, FULL], dtype=torch.int32)[:, :, None, :, None]
         self.empty, self.full = numbers.to(device)
 
@@ -28,26 +32,30 @@ class Legs:
 
         The rows from 4 M on are spare. An idle line has one place there for both its ends.
         """
-        chains, count, sites = self.chains, 4 * len(bonds), self.wiring.sites
+        chains = self.chains
+        count = 4 * len(bonds)
+        sites = self.wiring.sites
         legs = bonds.new_empty(4 * max(2 * len(bonds), len(bonds) + (sites + 3) // 4), chains)
-        flat, vertices = legs.view(-1), legs.view(-1, 4, chains)[: len(bonds)]
+        flat = legs.view(-1)
+        vertices = legs.view(-1, 4, chains)[: len(bonds)]
         first = flat[count * chains : (count + sites) * chains]
         last = torch.arange(count * chains, (count + sites) * chains, out=first).clone()
         for block in blocks_of(bonds):
-            bond, own = bonds[block].reshape(-1), vertices[block]
+            bond = bonds[block].reshape(-1)
+            in_block = vertices[block]
             lines = bond.new_empty(2, len(bond))
             for table, line in zip(self.lines, lines, strict=True):
                 torch.index_select(table, 0, bond, out=line)
             lines = lines.view(2, -1, chains).add_(self.chain).transpose(0, 1)
             places = lines.to(torch.long, memory_format=torch.contiguous_format)
             below, above = self._own(bond, full[block], block.start)
-            before = own[:, :2].flatten(1)
+            before = in_block[:, :2].flatten(1)
             for place, found, leg in zip(places.flatten(1), before, above, strict=True):
                 torch.index_select(last, 0, place, out=found)
                 last.scatter_(0, place, leg)
             # Any leg but the first may be the second site's lower one. The upper ones come later.
-            own[:, 2 : 4 if self.wiring.has_swaps else 3] = own[:, 1:2]
-            flat.scatter_(0, places.copy_(own[:, :2]).view(-1), below.view(-1))
+            in_block[:, 2 : 4 if self.wiring.has_swaps else 3] = in_block[:, 1:2]
+            flat.scatter_(0, places.copy_(in_block[:, :2]).view(-1), below.view(-1))
         first = first.clone()
         flat.scatter_(0, first.long(), last).scatter_(0, last.long(), first)
         return legs, first, last
@@ -56,10 +64,10 @@ class Legs:
         """The places [2, V, 2 C] of the legs below and above, of the vertices from `start` on."""
         step = 4 * self.chains
         zero = torch.arange(start * step, (start + len(full)) * step, step, out=bond.new_empty(0))
-        own = (zero[:, None, None] + self.empty + self.chain).addcmul_(full[:, None], self.full)
+        targets = (zero[:, None, None] + self.empty + self.chain).addcmul_(full[:, None], self.full)
         if self.wiring.has_swaps:  # a swap crosses the lines, where a projector turns them around
-            below, above = own[:, :, 1]
+            below, above = targets[:, :, 1]
             change = (above - below).mul_(self.swap.index_select(0, bond).view_as(full))
             below.add_(change)
             above.sub_(change)
-        return own.flatten(2)
+        return targets.flatten(2)

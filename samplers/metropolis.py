@@ -33,7 +33,9 @@ class Rule(NamedTuple):
 
 def rule_for(slots: Tensor, bonds: Tensor, uniform: Tensor, rate: Tensor, empty: int) -> Rule:
     """For slots [V, C], each with the bond that it holds or else proposes."""
-    removes, one, less = slots.float(), uniform.new_ones(()), -uniform
+    removes = slots.float()
+    one = uniform.new_ones(())
+    less = -uniform
     torch.lt(removes, empty, out=removes)
     return Rule(
         removes,

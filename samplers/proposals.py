@@ -13,11 +13,15 @@ class Proposals:
     """
 
     def __init__(self, wiring: Wiring, turns: Tensor, slots: Tensor) -> None:
-        self.wiring, self.turns, self.slots = wiring, turns, slots
+        self.wiring = wiring
+        self.turns = turns
+        self.slots = slots
         self.bonds = torch.cat([turns, slots])
         self.uniform = torch.empty_like(self.bonds, dtype=torch.float32)
         ranges = torch.tensor(wiring.turns, dtype=torch.int32).view(-1, 2).to(slots.device)
-        self.first, self.count = ranges[:, :1], ranges[:, 1:]  # of each turn's swaps
+        # Each turn's swaps are a range of the list.
+        self.first = ranges[:, :1]
+        self.count = ranges[:, 1:]
         self.edges: Tensor | None = None
         if len(set(wiring.strengths)) > 1:
             edges = torch.tensor([0.0, *wiring.strengths], dtype=torch.float64).cumsum(0)
@@ -25,8 +29,10 @@ class Proposals:
 
     def draw(self, generator: torch.Generator) -> None:
         """In place, as a CUDA graph needs."""
-        turns, empty = len(self.turns), self.wiring.bonds
-        bonds, uniform = self.bonds[turns:], self.uniform[turns:]
+        turns = len(self.turns)
+        empty = self.wiring.bonds
+        bonds = self.bonds[turns:]
+        uniform = self.uniform[turns:]
         for block in blocks_of(self.slots):
             slots = self.slots[block]
             draws = torch.empty_like(slots, dtype=torch.float64).uniform_(generator=generator)

@@ -58,7 +58,8 @@ def bond_turns(lattice: Lattice) -> Tensor:
     """
     from scipy.spatial.transform import Rotation
 
-    halves, rotations = split_spins(lattice), lattice.rotated.rotations
+    halves = split_spins(lattice)
+    rotations = lattice.rotated.rotations
     found = np.tile([1.0, 0, 0, 0], (len(halves.bonds) + 1, 1))
     if len(rotations):
         found[: halves.real] = Rotation.from_matrix(rotations).as_quat(scalar_first=True)[

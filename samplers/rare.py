@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .rsse import Sampler
 
-SWEEPS, HURRIED_SWEEPS = 5, 2  # a hurried start is of a large lattice, where no string stands out
+SWEEPS = 5
+HURRIED_SWEEPS = 2  # a hurried start is of a large lattice, where no string stands out
 
 
 def _surprise(factor: Tensor, mean: float) -> Tensor:

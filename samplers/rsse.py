@@ -52,7 +52,9 @@ class Sampler:
         tilt: Tilt = LEVEL,
     ) -> None:
         check_size(lattice, beta, chains * len(ladder_for(lattice, beta, zeeman).factors))
-        self.lattice, self.beta, self.device = lattice, beta, torch.device(device)
+        self.lattice = lattice
+        self.beta = beta
+        self.device = torch.device(device)
         # Each chain has a column for each rung of the ladder. The first C columns are the samples.
         self.ladder = ladder_for(lattice, beta, zeeman)
         self.rungs = len(self.ladder.factors)
@@ -60,8 +62,10 @@ class Sampler:
             self.device
         )
         self._source: Tensor | None = None  # of an exchange that the next sweep carries out
-        self._exchanges, chains = 0, chains * self.rungs
-        self.zeeman, self.wiring = zeeman, Wiring(lattice, self.device)
+        self._exchanges = 0
+        chains = chains * self.rungs
+        self.zeeman = zeeman
+        self.wiring = Wiring(lattice, self.device)
         self._lookup = (
             lookup_for(lattice) if tables and not (zeeman or is_traced(lattice)) else None
         )
@@ -73,13 +77,15 @@ class Sampler:
         slots = torch.full((cutoff, chains), self.empty, device=self.device)
         # The permutations that make each ion's spins 1/2 symmetric. They come before the slots.
         self.turns = self.slots = slots.new_full((len(self.wiring.turns), chains), self.empty).int()
-        self.tilt, self._may_capture = tilt, self.device.type == "cuda"
+        self.tilt = tilt
+        self._may_capture = self.device.type == "cuda"
         self.boost: Tensor | None = None  # [C], a further factor of beta for each chain
         self._adopt(slots, torch.ones(chains, device=self.device))
 
     def bias(self, tilt: Tilt, boost: Tensor | None = None) -> None:
         """Sample with this bias from now on."""
-        self.tilt, self.boost = tilt, boost
+        self.tilt = tilt
+        self.boost = boost
         self._forget_graph()
 
     def _forget_graph(self) -> None:
@@ -91,7 +97,8 @@ class Sampler:
         self.slots = slots.int().contiguous()
         self.cutoff, columns = slots.shape
         self.chains = columns // self.rungs
-        self._sign, self._free = sign.clone(), (slots == self.empty).sum(0).float()
+        self._sign = sign.clone()
+        self._free = (slots == self.empty).sum(0).float()
         self._record = SweepRecord(self.slots, self.chains)
         self._proposals = Proposals(self.wiring, self.turns, self.slots)
         self._finder: ChannelFinder
@@ -138,14 +145,15 @@ class Sampler:
         uniform = self._factors.new_empty(self.rungs, self.chains).uniform_(
             generator=self.generator
         )
-        order, beta_h = self.cutoff - self._free.double(), self.beta * self.zeeman
+        order = self.cutoff - self._free.double()
+        beta_h = self.beta * self.zeeman
         self._exchanges += 1
         self._source = exchange(
             self._pairing(), order, self._factors, beta_h, self._exchanges % 2, uniform
         )
-        own = torch.arange(len(self._source), device=self.device)
+        in_place = torch.arange(len(self._source), device=self.device)
         self._exchanged[0, self._exchanges % 2 :: 2] += self.chains
-        self._exchanged[1] += (self._source > own).view(self.rungs, -1)[:-1].sum(1)
+        self._exchanged[1] += (self._source > in_place).view(self.rungs, -1)[:-1].sum(1)
 
     def exchange_rates(self) -> list[float]:
         """Of parallel tempering since the warm-up, coldest first, where enough were tried."""
@@ -178,7 +186,8 @@ class Sampler:
 
     def _permute(self, sign: Tensor) -> Tensor:
         """Propose a swap in each empty turn, and the removal of the swap in each other one."""
-        bonds, uniforms = self._proposals.bonds, self._proposals.uniform
+        bonds = self._proposals.bonds
+        uniforms = self._proposals.uniform
         for turn, bond, uniform, (_, count) in zip(
             self.turns, bonds, uniforms, self.wiring.turns, strict=False
         ):
@@ -188,7 +197,8 @@ class Sampler:
             # A heat bath. Under Metropolis's rule, some turns of a free ion would flip at every
             # sweep.
             accepted = uniform * (1 + odds) < torch.where(full, 1.0, odds)
-            sign, kept = torch.where(accepted & (ratio == 1), -sign, sign), full ^ accepted
+            sign = torch.where(accepted & (ratio == 1), -sign, sign)
+            kept = full ^ accepted
             self._finder.advance(turn.copy_(bond.masked_fill(~kept, self.empty)), accepted.int())
         return sign
 
@@ -200,12 +210,14 @@ class Sampler:
         rate = rate if self.boost is None else rate * self.boost
         if self.rungs > 1:
             rate = (rate * self._factors.float()).expand(-1, self.chains).reshape(-1)
-        tilt, triangles = self.tilt, None
+        tilt = self.tilt
+        triangles = None
         if (tilt.two, tilt.three) != (1, 1) and len(self.wiring.triangles):
             triangles = TriangleBias(self.wiring.triangles, tilt.two, tilt.three, self.slots)
         self._record.clear()
         for block in blocks_of(self.slots):
-            steps, sign = self._decide(block, rate, triangles), self._sign
+            steps = self._decide(block, rate, triangles)
+            sign = self._sign
             self._record.watch(block, steps[:2])
             ratios, accepted, free = steps.unbind(0)
             signs = torch.eq(ratios, 1, out=ratios).mul_(accepted)  # 1 at each accepted twist
@@ -221,10 +233,15 @@ class Sampler:
         Returns [3, V, C]: each slot's ratio, whether its move was accepted, and the free slots
         after it.
         """
-        finder, slots, turns = self._finder, self.slots[block], len(self.turns)
-        bonds, drawn = self._proposals.bonds[turns:][block], self._proposals.uniform[turns:][block]
+        finder = self._finder
+        slots = self.slots[block]
+        turns = len(self.turns)
+        bonds = self._proposals.bonds[turns:][block]
+        drawn = self._proposals.uniform[turns:][block]
         rules = map(Rule, *(x.unbind(0) for x in rule_for(slots, bonds, drawn, rate, self.empty)))
-        free, zero, records = self._free, drawn.new_zeros(()), drawn.new_empty(3, *drawn.shape)
+        free = self._free
+        zero = drawn.new_zeros(())
+        records = drawn.new_empty(3, *drawn.shape)
         rows = (x.unbind(0) for x in (slots, bonds, *records.unbind(0)))
         for rule, slot, bond, ratio, accepted, free_after in zip(rules, *rows, strict=True):
             weight = self._weight(ratio.copy_(finder.ratio(bond)))
@@ -314,7 +331,8 @@ class Sampler:
         """Move the last `count` chains to a sampler of their own, with its own random stream."""
         self._exchange()
         other = copy.copy(self)
-        other.generator, other.sweeps = make_generator(seed, self.device), 0
+        other.generator = make_generator(seed, self.device)
+        other.sweeps = 0
         states = [
             x.unflatten(-1, (self.rungs, self.chains)) for x in (self.turns, self.slots, self._sign)
         ]
@@ -341,5 +359,6 @@ class Sampler:
         self.turns = state.get("turns", state["slots"][:0]).to(self.device, torch.int32)
         self._adopt(state["slots"].to(self.device), state["sign"].to(self.device).float())
         restore(self.generator, state["random"])
-        self.sweeps, self._exchanges = state["sweeps"], state.get("exchanges", 0)
+        self.sweeps = state["sweeps"]
+        self._exchanges = state.get("exchanges", 0)
         self._exchanged = state.get("exchanged", self._exchanged).to(self.device)

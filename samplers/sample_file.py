@@ -154,7 +154,8 @@ def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
 
 def _index(content: Bytes, name: str, version: int, cutoff: int) -> tuple[NDArray[np.int64], bool]:
     """Where each whole record starts, and whether a partial one follows."""
-    fixed, per_operator = (12 if version == 3 else 8), (5 if version == 2 else 4)
+    fixed = 12 if version == 3 else 8
+    per_operator = 5 if version == 2 else 4
     heads = array("q")
     place = HEADER.size
     data = content.data
@@ -179,7 +180,8 @@ def _verify(file: SampleFile, heads: NDArray[np.int64], version: int) -> None:
     graph = Graph(file.lattice)
     chunk = max(1, (1 << 21) // (file.cutoff * (graph.bonds + graph.sites)))
     for start in range(0, len(file), chunk):
-        strings, here = file.strings(start, start + chunk), heads[start : start + chunk]
+        strings = file.strings(start, start + chunk)
+        here = heads[start : start + chunk]
         ours = graph(strings)
         disputes = {"parity": 1 - 2 * ours.parity[:, -1] != file.sign[start : start + chunk]}
         if version < 4:

@@ -38,12 +38,14 @@ class Samples:
 
 def draw_samples(sampler: Sampler, count: int, thin: int, seed: int) -> Samples:
     """From warm chains, one sample of each after every `thin` sweeps."""
-    parts, signs = [], []
+    parts = []
+    signs = []
     for _ in range(-(-count // sampler.chains)):
         sampler.sweep(thin)
         parts.append(sampler.strings().to("cpu", torch.int16))
         signs.append(sampler.sign.cpu())
-    strings, graph = concatenate(parts)[:count].long(), Graph(sampler.lattice)
+    strings = concatenate(parts)[:count].long()
+    graph = Graph(sampler.lattice)
     loops = graph.count_loops(strings)
     return Samples(
         strings,

@@ -26,8 +26,8 @@ def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
 
 def is_traced(lattice: Lattice, zeeman: float = 0.0) -> bool:
     """Whether the sweep carries the matrices along the loops."""
-    own = lattice.anisotropy
-    return bool(own and lattice.has_tensors and (zeeman or own.floor < 1))
+    anisotropy = lattice.anisotropy
+    return bool(anisotropy and lattice.has_tensors and (zeeman or anisotropy.floor < 1))
 
 
 def _slowness(problem: Problem) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-TWISTER_START, TWISTER_WORDS = 24, 624  # in the bytes of a CPU generator's state
+TWISTER_START = 24  # in the bytes of a CPU generator's state
+TWISTER_WORDS = 624
 
 
 class Purpose(IntEnum):

@@ -29,15 +29,17 @@ class Stretch:
 
         The last of `toggled` must say what became of one, before the next is asked for.
         """
-        count, found, hop = len(vertices), self.found, self.table.index_select
+        count = len(vertices)
+        found = self.found
+        hop = self.table.index_select
         for links, hops in zip(vertices.unbind(2), self.hops[:count].unbind(2)[::-1], strict=True):
             torch.sub(links, 4 * start * self.chains - SINKS, out=hops)
-        for number, (own, is_full) in enumerate(zip(self.rows, full, strict=False), 1):
-            found.copy_(own)
-            torch.add(self.ends, is_full, alpha=4, out=own)
+        for number, (row, is_full) in enumerate(zip(self.rows, full, strict=False), 1):
+            found.copy_(row)
+            torch.add(self.ends, is_full, alpha=4, out=row)
             at = found[1]  # across from it is leg 0
             for _ in range(2 * count - 1):
                 at = hop(0, at)
             yield at
             if number < count:  # a toggle reverses the order of the four hops
-                torch.addcmul(found, found.flip(0).sub_(found), toggled[-1], out=own)
+                torch.addcmul(found, found.flip(0).sub_(found), toggled[-1], out=row)

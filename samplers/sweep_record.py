@@ -12,7 +12,8 @@ class SweepRecord:
     """Of the first `chains` columns of `slots` [M, C]. It works in place, as a CUDA graph needs."""
 
     def __init__(self, slots: Tensor, chains: int) -> None:
-        self.cutoff, self.chains = len(slots), chains
+        self.cutoff = len(slots)
+        self.chains = chains
         self.watched = torch.zeros(2, self.cutoff, min(WATCHED_CHAINS, chains), device=slots.device)
         self.fewest = self.watched.new_ones(())  # free slots, in any column
         # The sums of s, s f and s f^2 for f free slots, by the step's place in its block.

@@ -30,7 +30,8 @@ class Tables:
 
     def __init__(self, lookup: Lookup, chains: int, device: torch.device) -> None:
         self.count, self.stride = lookup.after.shape
-        self.pairings, self.ratios = lookup.pairings.to(device), lookup.ratios.to(device)
+        self.pairings = lookup.pairings.to(device)
+        self.ratios = lookup.ratios.to(device)
         self.after = (
             (lookup.after.to(device) * self.stride).flatten().int()
         )  # states count in strides
@@ -56,8 +57,10 @@ class Tables:
 
 def _ratio_table(wiring: Wiring, pairings: Tensor) -> Tensor:
     """2^change by (suffix, prefix, bond), flat, with a spare entry for each pair of pairings."""
-    sites, count = wiring.sites, pairings.shape[1]
-    prefix, suffix = pairings.repeat(1, count), pairings.repeat_interleave(count, 1)
+    sites = wiring.sites
+    count = pairings.shape[1]
+    prefix = pairings.repeat(1, count)
+    suffix = pairings.repeat_interleave(count, 1)
     # Glue the two along their bottoms. The suffix's tops become the bottoms of the product.
     glued = torch.cat([prefix, suffix + 2 * sites])
     point = torch.arange(4 * sites, device=glued.device)[:, None].expand_as(glued)
@@ -82,7 +85,9 @@ def lookup_for(lattice: Lattice) -> Lookup | None:
     wiring = Wiring(lattice, torch.device("cpu"))
     most = int((MOST_TABLE_ENTRIES / (wiring.bonds + 1)) ** 0.5)
     empty = tuple(identity(wiring.sites, 1, torch.device("cpu"))[:, 0].tolist())
-    number, found, after = {empty: 0}, [empty], []
+    number = {empty: 0}
+    found = [empty]
+    after = []
     for pairing in found:
         copies = torch.tensor(pairing)[:, None].repeat(1, wiring.bonds + 1)
         children = list(map(tuple, append(copies, wiring.ends, wiring.swap).T.tolist()))

@@ -84,8 +84,10 @@ def exchange(
     """
     loops = trace_loops(pairing)
     winding = loop_sums(loops, loops.direction).double().view(-1, *uniform.shape)
-    order, rungs = order.view_as(uniform), len(factors)
-    cold, hot = slice(first, rungs - 1, 2), slice(first + 1, rungs, 2)
+    order = order.view_as(uniform)
+    rungs = len(factors)
+    cold = slice(first, rungs - 1, 2)
+    hot = slice(first + 1, rungs, 2)
 
     def log_weight(strings: slice, at: slice) -> Tensor:
         magnetic = log_cosh(beta_h / 2 * factors[at] * winding[:, strings]).sum(0)

@@ -22,13 +22,14 @@ class Triangles:
 
     def __init__(self, lattice: Lattice, device: torch.device) -> None:
         halves = split_spins(lattice)
-        found, self.bonds = _frustrated(lattice), halves.real
+        found = _frustrated(lattice)
+        self.bonds = halves.real
         weakest = [min(abs(halves.couplings[bond]) for bond in sides) for sides in found]
         weights = [x / max(weakest) for x in weakest]
         around: list[list[tuple[int, int, float]]] = [[] for _ in range(self.bonds)]
         for (a, b, c), weight in zip(found, weights, strict=True):
-            for own, first, second in ((a, b, c), (b, c, a), (c, a, b)):
-                around[own].append((first, second, weight))
+            for side, first, second in ((a, b, c), (b, c, a), (c, a, b)):
+                around[side].append((first, second, weight))
         most = max(map(len, around))
         table = torch.tensor([x + [(0, 0, 0.0)] * (most - len(x)) for x in around])
         table = table.view(self.bonds, most, 3).permute(2, 1, 0).to(device)
@@ -54,7 +55,8 @@ class TriangleBias:
     """The factor that a tilt gives to each insertion of one sweep."""
 
     def __init__(self, triangles: Triangles, two: float, three: float, slots: Tensor) -> None:
-        columns, stride = slots.shape[1], triangles.bonds + 1
+        columns = slots.shape[1]
+        stride = triangles.bonds + 1
         self.row = torch.arange(columns, dtype=torch.int32, device=slots.device) * stride
         places = (slots + self.row).view(-1).long()
         self.held = torch.zeros(columns * stride, device=slots.device)  # operators on each bond
@@ -62,8 +64,10 @@ class TriangleBias:
         self.near = triangles.near
         # With k other sides taken, a first operator adds k (linear + k square) to the log.
         self.square = (math.log(three) - 3 * math.log(two)) / 2
-        self.linear, self.weights = math.log(two) - self.square, triangles.weights_at
-        self.place, self.before = self.row, self.held[:columns]
+        self.linear = math.log(two) - self.square
+        self.weights = triangles.weights_at
+        self.place = self.row
+        self.before = self.held[:columns]
 
     def factor(self, bond: Tensor, removes: Tensor) -> Tensor:
         """With an operator on `bond` over without it. `removes` is 1 where it is there now."""
@@ -73,7 +77,8 @@ class TriangleBias:
             for values, row in zip(table, rows, strict=True):
                 torch.index_select(values, 0, bond, out=row)
         held = self.held.index_select(0, places.add_(self.row).view(-1)).view_as(places)
-        self.place, self.before = places[0], held[0]
+        self.place = places[0]
+        self.before = held[0]
         first, second = held[1:].sign_().chunk(2)
         taken = first.add_(second)
         change = weights.mul_(taken).mul_(taken.mul_(self.square).add_(self.linear)).sum(0)

@@ -15,10 +15,12 @@ from .rsse import Sampler
 from .sizes import cutoff_for
 from .topology.loops import trace_loops, winding
 
-FEWEST_SWEEPS, MOST_SWEEPS = 12, 4000
+FEWEST_SWEEPS = 12
+MOST_SWEEPS = 4000
 # Chains times sweeps behind a measured relaxation time. They show a correlation of 0.06, and those
 # of a hurried warm-up one of 0.15.
-OBSERVATIONS, HURRIED_OBSERVATIONS = 4000, 750
+OBSERVATIONS = 4000
+HURRIED_OBSERVATIONS = 750
 WATCHED_CHAINS = 1024
 
 
@@ -69,7 +71,10 @@ def warm_up(
     one more number for each string, which must relax too.
     """
     history: list[Tensor] = []
-    done, grown, relaxation, needed = 0, 0, 0.0, math.inf
+    done = 0
+    grown = 0
+    relaxation = 0.0
+    needed = math.inf
     next_look = max(least_sweeps(sampler.chains, hurried), sampler.ladder.least_sweeps)
     last = MOST_SWEEPS if sweeps is None else sweeps
     while done < last and not (stop() or (sweeps is None and done >= needed)):
@@ -77,8 +82,8 @@ def warm_up(
         done += 1
         order = sampler.order
         wound = winding(trace_loops(sampler.pairing(WATCHED_CHAINS)))
-        own = [watch(sampler.batch().part(0, WATCHED_CHAINS)).float()] if watch else []
-        history.append(torch.stack([order[:WATCHED_CHAINS].float(), wound, *own]))
+        watched = [watch(sampler.batch().part(0, WATCHED_CHAINS)).float()] if watch else []
+        history.append(torch.stack([order[:WATCHED_CHAINS].float(), wound, *watched]))
         recent = torch.stack(history[-min(done // 4 + 1, 64) :])[:, 0]
         mean = float(recent[-max(1, 256 // sampler.chains) :].mean())
         spread = max(float(recent.std(correction=0)) if done > 8 else 0.0, mean**0.5)

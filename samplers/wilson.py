@@ -33,9 +33,11 @@ class TraceHalving(Halving):
 
     def __init__(self, wiring: Wiring, chains: int, beta_h: float) -> None:
         super().__init__(wiring, chains)
-        lattice, device = wiring.lattice, wiring.ends.device
+        lattice = wiring.lattice
+        device = wiring.ends.device
         assert lattice.anisotropy is not None
-        self.floor, self.turns = lattice.anisotropy.floor, len(wiring.turns)
+        self.floor = lattice.anisotropy.floor
+        self.turns = len(wiring.turns)
         # In a field, the matrices of a loop may grow by far and then shrink again.
         self.dtype = torch.complex128 if beta_h else torch.float32
         # The following are by (2 bond + full) 4 + leg.
@@ -57,23 +59,29 @@ class TraceHalving(Halving):
         ratio = (quaternions.table(self.dtype, device) * signs).view(4, 16)
         self.quotients = torch.cat([ratio, ratio * signs[:, None]])
         # A way's four parts lie together, for a scatter. Arithmetic is faster with them apart.
-        self.ways, self.joined = signs.new_empty(0, chains, 4), signs.new_empty(2, chains, 4)
+        self.ways = signs.new_empty(0, chains, 4)
+        self.joined = signs.new_empty(2, chains, 4)
         self.parts, self.outer, self.products = (signs.new_empty(k, 4, chains) for k in (4, 4, 2))
 
     def _paired(self, bonds: Tensor, full: Tensor) -> Tensor:
-        legs, chains, device = self.legs.paired(bonds, full)[0], self.chains, bonds.device
+        legs = self.legs.paired(bonds, full)[0]
+        chains = self.chains
+        device = bonds.device
         kinds = (8 * bonds + 4 * full)[:, None] + torch.arange(4, device=device).int()[:, None]
-        kinds, times = kinds.flatten(0, 1), slot_times(len(bonds) - self.turns, device)
+        kinds = kinds.flatten(0, 1)
+        times = slot_times(len(bonds) - self.turns, device)
         times = torch.nn.functional.pad(times, [self.turns, 0])
         self.ways = self.joined.new_empty(len(legs), chains, 4)
         for block in blocks_of(kinds[:, :1].expand(-1, 8 * chains)):
-            own, partner = kinds[block].reshape(-1), legs[: len(kinds)][block].reshape(-1)
-            way = quaternions.inverse(self.entering.index_select(1, own))
+            in_block = kinds[block].reshape(-1)
+            partner = legs[: len(kinds)][block].reshape(-1)
+            way = quaternions.inverse(self.entering.index_select(1, in_block))
             if self.field is not None:
                 here = torch.arange(len(kinds), device=device)[block].repeat_interleave(chains) // 4
-                there, upward = partner // (4 * chains), self.upward.index_select(0, own)
+                there = partner // (4 * chains)
+                upward = self.upward.index_select(0, in_block)
                 span = times[there] - times[here] + upward * ((there - here) * upward <= 0)
-                way = quaternions.times(quaternions.drift(self.field[:, own] * span), way)
+                way = quaternions.times(quaternions.drift(self.field[:, in_block] * span), way)
             beyond = self.entering.index_select(1, kinds.view(-1).index_select(0, partner))
             self.ways[: len(kinds)][block] = quaternions.times(beyond, way).T.view(-1, chains, 4)
         return legs
@@ -93,8 +101,10 @@ class TraceHalving(Halving):
         """A join may change the ways of the vertex's other legs, so each reads them anew."""
         chosen = toggled.to(self.dtype)
         for first, (end, found, other) in enumerate(((0, 1, 2), (2, 1, 0))):
-            own = rows[leg + first : leg + first + 3]
-            self._join_either(flat, own[end], own[found], own[other], toggled)
+            vector_part = rows[leg + first : leg + first + 3]
+            self._join_either(
+                flat, vector_part[end], vector_part[found], vector_part[other], toggled
+            )
             parts = self.parts[:3].copy_(self.ways[leg + first : leg + first + 3].mT)
             self._carry(parts[end], parts[found].lerp_(parts[other], chosen))
 
@@ -114,7 +124,8 @@ class TraceHalving(Halving):
         full = self.full[len(self.toggled)]
         ways = self.parts[:3].copy_(self.ways[4 * start : 4 * start + 3].mT)
         partner = (vertices.view(4, -1)[0] - self.legs.chain) // self.chains - 4 * start
-        a, b = ways[0], ways[1].lerp_(ways[2], (partner == 1).to(self.dtype))
+        a = ways[0]
+        b = ways[1].lerp_(ways[2], (partner == 1).to(self.dtype))
         against = (a * b).sum(0)
         traces = torch.stack([a[0], b[0], against, 2 * a[0] * b[0] - against])
         first, second, against, along = traces.abs().clamp_(min=self.floor)

@@ -13,9 +13,12 @@ class Wiring:
     """`ends` [2, B + 1] and `swap` [B + 1] have one more entry, for an empty slot."""
 
     def __init__(self, lattice: Lattice, device: torch.device) -> None:
-        self.lattice, halves = lattice, split_spins(lattice)
-        self.sites, self.bonds = len(halves.ion), len(halves.bonds)
-        self.real, self.turns = halves.real, halves.turns
+        self.lattice = lattice
+        halves = split_spins(lattice)
+        self.sites = len(halves.ion)
+        self.bonds = len(halves.bonds)
+        self.real = halves.real
+        self.turns = halves.turns
         self.has_swaps = min(halves.couplings, default=0) < 0
         self.strengths = [abs(coupling) for coupling in halves.couplings[: halves.real]]
         self.ends = torch.tensor([*halves.bonds, (0, 0)]).T.contiguous().to(device)

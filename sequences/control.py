@@ -23,8 +23,11 @@ from .strings import StringTransformer, WithLengths
 
 log = logging.getLogger("ncv_torch")
 FORMAT = 1
-FILE, SCRIPT = "control.pt", "control.torchscript.pt"  # in the folder of a training
-WIDTH, LAYERS = 32, 2  # of the default transformer, which then trains in seconds on a CPU
+FILE = "control.pt"  # in the folder of a training
+SCRIPT = "control.torchscript.pt"
+# The default transformer has this size, so that it trains in seconds on a CPU.
+WIDTH = 32
+LAYERS = 2
 CHUNK_TOKENS = 1 << 14  # that are evaluated at a time on a CPU, to stay in its cache
 GPU_CHUNKS = 64  # of those, at a time on a GPU
 

@@ -131,7 +131,7 @@ def improve(
     slopes = _slopes(data.quantities(), bins)  # [Q, estimates]
     score = stray.strayness(log_q, data.log_weight if is_weighed else None)
     taken_off = (improved - data.columns()) @ slopes / len(data)
-    of_samples = stray.Terms(score, taken_off, data.chain)
+    of_samples = stray.StrayTerms(score, taken_off, data.chain)
     allowances = stray.missed(_terms_of(draws, tallies, slopes), of_samples, is_weighed)
     allowances = allowances.hypot(_one_more_outlier((improved - improved.mean(0)) @ slopes))
     is_off_zero = any(x.code == "control_mean" for x in alerts.from_bins(bins, False))
@@ -172,13 +172,15 @@ def _slopes(quantities: Mapping[str, Quantity], bins: Bins) -> Tensor:
     return torch.cat([x.formula(moved).imag / tiny for x in quantities.values()], 1).nan_to_num()
 
 
-def _terms_of(draws: stray.Draws, tallies: list[Tally], slopes: Tensor) -> stray.Terms:
+def _terms_of(draws: stray.Draws, tallies: list[Tally], slopes: Tensor) -> stray.StrayTerms:
     count = len(draws.log_q)
     controls = Controls(*all_control_variates(draws.log_q - draws.log_chance[:, None]))
     nothing = slopes.new_zeros(count, len(slopes))
     by_fold = [x.coefficients.improve(nothing, controls) for x in tallies if x.coefficients]
     values = torch.stack(by_fold).mean(0) @ slopes / count
-    return stray.Terms(stray.strayness(draws.log_q, draws.log_weight), values, torch.arange(count))
+    return stray.StrayTerms(
+        stray.strayness(draws.log_q, draws.log_weight), values, torch.arange(count)
+    )
 
 
 def _one_more_outlier(deviations: Tensor) -> Tensor:

@@ -22,7 +22,9 @@ from .data import Sequences
 from .guards import check_support
 
 # Each draw takes L passes of the network over L steps, so long sequences get fewer.
-MOST_DRAWS, FEWEST_DRAWS, DRAWN_TOKENS = 4096, 512, 1 << 20
+MOST_DRAWS = 4096
+FEWEST_DRAWS = 512
+DRAWN_TOKENS = 1 << 20
 FLATTENINGS = (1.0, 0.4)  # powers of q. The lower one finds rare sequences, and is reweighted
 RANKS = (10, 100, 1000)  # the samples in each region, beside the one region that has none
 NOISE = 4.0  # errors, by which the draws and the samples of a region may differ by chance
@@ -81,7 +83,7 @@ def strayness(log_q: Tensor, log_weight: Tensor | None) -> Tensor:
     return -log_q.amax(1) if log_weight is None else log_q.amax(1) - log_weight
 
 
-class Terms(NamedTuple):
+class StrayTerms(NamedTuple):
     """What the controls add to the mean of each estimate, term by term."""
 
     score: Tensor  # [N], the `strayness`
@@ -89,7 +91,9 @@ class Terms(NamedTuple):
     group: Tensor  # [N], of the terms that are correlated
 
 
-def _sum_beyond(terms: Terms, edge: Tensor, factor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+def _sum_beyond(
+    terms: StrayTerms, edge: Tensor, factor: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
     """Return the sum [estimates] of the terms whose score lies beyond an edge, and its error."""
     inside = terms.values * ((terms.score > edge) * factor)[:, None]
     groups = inside.new_zeros(int(terms.group.max()) + 1, inside.shape[1])
@@ -97,7 +101,7 @@ def _sum_beyond(terms: Terms, edge: Tensor, factor: Tensor | float = 1.0) -> tup
     return groups.sum(0), groups.norm(dim=0)
 
 
-def missed(of_draws: Terms, of_samples: Terms, is_weighed: bool) -> Tensor:
+def missed(of_draws: StrayTerms, of_samples: StrayTerms, is_weighed: bool) -> Tensor:
     """Return how far [estimates] the part of q that the samples have not met may move each mean."""
     scores = of_samples.score[of_samples.score.isfinite()].sort(descending=True).values
     if not len(scores):

@@ -229,12 +229,13 @@ class Training:
 
     def validate(self) -> None:
         """Keep the weights if they leave the least variance so far, in the geometric mean."""
-        data, rows = self.data, self.held_out
+        data = self.data
+        rows = self.held_out
         log_q = self.control.log_q(data, data.tokens[rows])
         log_ratio = log_q - data.log_weight[rows, None]
         controls = Controls(*all_control_variates(log_ratio))
         columns = data.columns()[rows]
-        left = coefficients.fit(columns, controls).improve(columns, controls)
+        left = coefficients.calibrate(columns, controls).improve(columns, controls)
         shares = (left.var(0, correction=0) + 1e-30) / (columns.var(0, correction=0) + 1e-30)
         loss = float(shares.log().mean())
         likelihood = float(self._loss(log_q, rows, 0.0))

@@ -121,10 +121,10 @@ def _checked_format(run: ExportedRun, content: io.BytesIO, newest: int) -> int:
 def _with_its_weights(run: ExportedRun, module: Any, blank: Any) -> Any:
     """Format 1 names no run. It is this one's if its weights give its outputs on this lattice."""
     stored = {name.removeprefix("model."): x for name, x in module.state_dict().items()}
-    own = blank.state_dict()
-    if any(name not in stored or stored[name].shape != x.shape for name, x in own.items()):
+    expected = blank.state_dict()
+    if any(name not in stored or stored[name].shape != x.shape for name, x in expected.items()):
         raise _of_another_run(run)
-    blank.load_state_dict({name: stored[name] for name in own})
+    blank.load_state_dict({name: stored[name] for name in expected})
     bonds = len(run.lattice.bonds)
     strings = torch.randint(bonds, (32, 8), generator=torch.Generator().manual_seed(0))
     try:

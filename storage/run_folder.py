@@ -23,7 +23,9 @@ DESCRIPTION = "run.json"
 WEIGHTS = "weights.pt"
 SCRIPT = "model.torchscript.pt"
 PROGRAM = "model.pt2"
-CHECKPOINT, LOGS, LOCK = "checkpoint.pt", "tensorboard", ".lock"
+CHECKPOINT = "checkpoint.pt"
+LOGS = "tensorboard"
+LOCK = ".lock"
 FILES = (DESCRIPTION, CHECKPOINT, WEIGHTS, SCRIPT, PROGRAM)
 
 
@@ -91,7 +93,8 @@ class Run:
     ) -> Any:
         """The model with its stored weights, ready to evaluate on its own lattice or another."""
         lattice = lattice or self.lattice
-        config, weights = catalog.adapt(self.config, self.lattice, lattice, window), self.weights()
+        config = catalog.adapt(self.config, self.lattice, lattice, window)
+        weights = self.weights()
         with files.reading(self.path / WEIGHTS), torch.random.fork_rng([]):
             model = catalog.build(lattice, config)
             model.load_state_dict(weights)

@@ -18,7 +18,8 @@ from ncv_torch.magnets.lattice import Lattice
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT.parent / "shared" / "samples"
 CASES = ROOT / "tests/cases"
-SAWTOOTH, RING = ROOT / "examples/sawtooth6.bonds", ROOT / "examples/ferro_j1j2_ring8.bonds"
+SAWTOOTH = ROOT / "examples/sawtooth6.bonds"
+RING = ROOT / "examples/ferro_j1j2_ring8.bonds"
 needs_samples = pytest.mark.skipif(
     not SAMPLES.is_dir(), reason="the authors' sample files are absent"
 )
@@ -33,11 +34,19 @@ MIXED_FIVE = Lattice(
 def trace(lattice, string):
     """Loop count and sign, by colouring the loops of the space-time graph one leg at a time."""
     last = list(range(lattice.sites))  # each site's present segment of world line
-    links, vertices, segments = [], [], lattice.sites
+    links = []
+    vertices = []
+    segments = lattice.sites
     for bond in string:
-        (i, j), antiferro = lattice.bonds[bond], lattice.couplings[bond] > 0
-        below_i, below_j, above_i, above_j = last[i], last[j], segments, segments + 1
-        last[i], last[j], segments = above_i, above_j, segments + 2
+        (i, j) = lattice.bonds[bond]
+        antiferro = lattice.couplings[bond] > 0
+        below_i = last[i]
+        below_j = last[j]
+        above_i = segments
+        above_j = segments + 1
+        last[i] = above_i
+        last[j] = above_j
+        segments = segments + 2
         if antiferro:
             links += [(below_i, below_j, -1), (above_i, above_j, -1)]
             vertices.append((below_i, above_i))
@@ -48,7 +57,8 @@ def trace(lattice, string):
     for a, b, relation in links:
         around[a].append((b, relation))
         around[b].append((a, relation))
-    spin, loops = {}, 0
+    spin = {}
+    loops = 0
     for start in range(segments):
         loops += start not in spin
         pending = [(start, 1)]
@@ -133,7 +143,8 @@ def snapshot(folder):
 
 def at_call(monkeypatch, owner, name, number, action):
     """Do `action` with its first argument, just before this call of a function."""
-    original, calls = getattr(owner, name), []
+    original = getattr(owner, name)
+    calls = []
 
     def counted(*arguments):
         calls.append(None)
@@ -147,7 +158,8 @@ def at_call(monkeypatch, owner, name, number, action):
 def wait_for(condition, process):
     deadline = time.monotonic() + 120
     while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
+        assert process.poll() is None
+        assert time.monotonic() < deadline
         time.sleep(0.01)
 
 

@@ -63,8 +63,10 @@ class Magnet(NamedTuple):
         (h, s) = self.operators()
         n = np.array(direction) / np.linalg.norm(direction)
         beta = 1 / temperature
-        along, moment = np.tensordot(s, n, (1, 0)), np.tensordot(n @ self.g, s, 2)
-        h, count = h - KELVIN_A_TESLA * field * moment, len(self.spins)
+        along = np.tensordot(s, n, (1, 0))
+        moment = np.tensordot(n @ self.g, s, 2)
+        h = h - KELVIN_A_TESLA * field * moment
+        count = len(self.spins)
         levels, vectors = np.linalg.eigh(h)
         weights = np.exp(-beta * levels - logsumexp(-beta * levels))
 
@@ -76,7 +78,8 @@ class Magnet(NamedTuple):
             first, second = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) @ logs / 12
             return first * temperature / step, second * temperature / step**2
 
-        (spin, chi), (molar, molar_chi) = response(along.sum(0)), response(moment)
+        (spin, chi) = response(along.sum(0))
+        (molar, molar_chi) = response(moment)
         density = vectors * weights @ vectors.conj().T
         return {
             "energy": weights @ levels / count,
@@ -91,7 +94,8 @@ class Magnet(NamedTuple):
 
 def random_magnet(seed, spins=(0.5, 1, 0.5), mask=1.0, ring=False):
     """With every kind of term, or with the entries that a `mask` [3, 3] keeps."""
-    draw, count = np.random.default_rng(seed), len(spins)
+    draw = np.random.default_rng(seed)
+    count = len(spins)
     pairs = [(i, j) for i in range(count) for j in range(i) if not ring or i - j in (1, count - 1)]
     bonds = {x: mask * (0.5 * np.eye(3) + 0.4 * draw.normal(size=(3, 3))) for x in pairs}
     ions = mask * 0.15 * draw.normal(size=(count, 3, 3))

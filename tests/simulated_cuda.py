@@ -58,7 +58,9 @@ class Graph:
     """Capturing runs nothing. A replay reruns the operations on the same tensors."""
 
     def __init__(self):
-        self.steps, self.before, self.replays = [], {}, 0
+        self.steps = []
+        self.before = {}
+        self.replays = 0
 
     def note(self, tensors):
         for storage in map(storage_of, tensors):
@@ -66,7 +68,8 @@ class Graph:
                 self.before[id(storage)] = storage, storage.clone()
 
     def replay(self):
-        self.replays, fresh = self.replays + 1, {}
+        self.replays = self.replays + 1
+        fresh = {}
 
         def current(x):
             if isinstance(x, tuple | list) and tensors_in(x):
@@ -81,7 +84,10 @@ class Graph:
 class SimulatedCuda(TorchFunctionMode):
     def __init__(self, largest):
         super().__init__()
-        self.largest, self.capturing, self.graphs, self.operations = largest, None, [], 0
+        self.largest = largest
+        self.capturing = None
+        self.graphs = []
+        self.operations = 0
 
     @contextlib.contextmanager
     def capture(self, graph):
@@ -95,16 +101,17 @@ class SimulatedCuda(TorchFunctionMode):
         self.graphs.append(graph)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, func.__name__
+        kwargs = kwargs or {}
+        name = func.__name__
         if name == "__get__":
             return self.attribute(func, args[0])
         if func is torch.device or name == "_parse_to":
             return func(*args, **kwargs)
         tensors = tensors_in([args, kwargs])
         ours = [x for x in tensors if on_gpu(x)]
-        named = [x for x in (*args[1:], kwargs.get("device")) if is_device(x)] + ["cpu"] * (
-            name == "cpu"
-        )
+        named = [x for x in (*args[1:], kwargs.get("device")) if is_device(x)]
+        if name == "cpu":
+            named.append("cpu")
         if name == "to" and len(tensors) > 1:
             named = [GPU if on_gpu(tensors[1]) else "cpu"]
         target = torch.device(named[0]).type == "cuda" if named else bool(ours)
@@ -130,7 +137,8 @@ class SimulatedCuda(TorchFunctionMode):
         return result
 
     def attribute(self, func, tensor):
-        name, value = func.__self__.__name__, func(tensor)
+        name = func.__self__.__name__
+        value = func(tensor)
         if not on_gpu(tensor):
             return value
         for part in tensors_in(value):  # autograd makes gradients out of our sight

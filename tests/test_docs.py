@@ -66,7 +66,8 @@ def assert_is_quoted(page, before, found, largest_error):
     """After these words the page quotes a number, such as -0.123(4), with which the run agrees."""
     number = re.escape(before).replace(r"\ ", r"\s") + r"\s([−\d.]*\d)(?:\((\d+)\))?"
     digits, bracket = re.search(number, text_of(page)).groups()
-    quoted, last_digit = float(digits.replace("−", "-")), 0.1 ** len(digits.partition(".")[2])
+    quoted = float(digits.replace("−", "-"))
+    last_digit = 0.1 ** len(digits.partition(".")[2])
     error = math.hypot(found.total_error or 0, int(bracket or 0) * last_digit)
     assert error < largest_error * abs(quoted)
     assert abs(found.mean - quoted) < 4 * error + last_digit / 2
@@ -117,8 +118,11 @@ def test_the_commands_of_a_page_run_and_give_the_number_that_it_quotes(page, che
         if command != example:
             run(command if "--seed" in command else shrunk(command))
             continue
-        command = command.replace(*main.changes) + " --seed 1" * ("--merge" not in command)
-        command += " --json main.json" * ("--json" not in command)
+        command = command.replace(*main.changes)
+        if "--merge" not in command:
+            command += " --seed 1"
+        if "--json" not in command:
+            command += " --json main.json"
         run(command)
         report = ncv_torch.load_report(re.search(r"--json (\S+)", command)[1])
         result = min(report.results, key=lambda x: abs(1 / x.beta - (main.temperature or 0)))
@@ -163,7 +167,8 @@ def test_the_manual_explains_every_warning():
     sources = (x.read_text("utf-8") for x in ROOT.glob("[!.tr]*/**/*.py"))
     codes = {code for text in sources for code in re.findall(r'Alert\(\s*"(\w+)"', text)}
     manual = "".join(x.read_text("utf-8") for x in PAGES)
-    assert len(codes) > 20 and not {x for x in codes if f"`{x}`" not in manual}
+    assert len(codes) > 20
+    assert not {x for x in codes if f"`{x}`" not in manual}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -186,4 +191,5 @@ def test_the_pages_of_results_are_what_their_data_give(tmp_path):
 def test_a_piece_that_did_not_run_is_shown_as_not_run(tmp_path):
     text = "".join(page.read_text("utf-8") for page in write_pages(tmp_path))
     sections = [x for x in text.split("\n## ") if x.partition("\n")[0].endswith("`)")]
-    assert all("not run" in section for section in sections) and len(sections) >= 20
+    assert all("not run" in section for section in sections)
+    assert len(sections) >= 20

@@ -21,7 +21,8 @@ class Board:
 
     def __init__(self, run: Path, active: bool, step: int) -> None:
         self.writer: SummaryWriter | None = None
-        self.last_step, self.last_time = step, time.monotonic()
+        self.last_step = step
+        self.last_time = time.monotonic()
         if active:
             with self._guarded():
                 folder = str((run / LOGS).resolve())
@@ -57,7 +58,8 @@ class Board:
         values["throughput/strings_per_second"] = (
             (step - self.last_step) * batch / (now - self.last_time)
         )
-        self.last_step, self.last_time = step, now
+        self.last_step = step
+        self.last_time = now
         if isinstance(source, Sampler):
             proposed, accepted = source.channel_counts()
             rates = (accepted / proposed.clamp(min=1)).tolist()

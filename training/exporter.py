@@ -40,7 +40,8 @@ class Exporter:
 
     def write(self, stop: Interruption) -> None:
         """Export the run's stored weights. After a signal, wait no longer than a save takes."""
-        patience, request = math.inf, b"\n"
+        patience = math.inf
+        request = b"\n"
         while time.monotonic() < patience:
             if stop():
                 patience = min(patience, time.monotonic() + 2 * SECONDS_TO_SAVE)

@@ -12,7 +12,7 @@ from ..models.interface import Objective, Strings
 from ..samplers.augmentation import augment
 from ..samplers.rsse import Sampler
 from ..samplers.streams import restore
-from .sources import POOL, Source, alternate, draw
+from .sources import POOL, SampleSource, alternate, draw
 
 
 class Feed:
@@ -20,7 +20,7 @@ class Feed:
 
     def __init__(
         self,
-        source: Source,
+        source: SampleSource,
         lattice: Lattice,
         objective: Objective,
         recipe: Recipe,
@@ -35,7 +35,9 @@ class Feed:
         )
         self.pool_size = -(-POOL // recipe.batch) * recipe.batch
         self.epoch: Strings | None = None  # a fixed set, shuffled
-        self.shuffle_seed, self.place, self.epochs = 0, 0, 0
+        self.shuffle_seed = 0
+        self.place = 0
+        self.epochs = 0
         self.pool: Strings | None = None
         self.batches: Sequence[Any] = []
         self.served = 0
@@ -52,7 +54,8 @@ class Feed:
         return self.batches[self.served - 1]
 
     def _serve(self, pool: Strings, served: int) -> None:
-        self.pool, self.served = pool, served
+        self.pool = pool
+        self.served = served
         self.batches = self.objective.batches(*pool, self.recipe.batch)
 
     def _next_pool(self) -> Strings:
@@ -63,9 +66,11 @@ class Feed:
             drawn = torch.randint(
                 1 << 62, (), generator=self.generator, device=self.generator.device
             )
-            self.shuffle_seed, self.place = int(drawn), 0
+            self.shuffle_seed = int(drawn)
+            self.place = 0
             self.epoch = self._shuffled(training)
-        start, self.place = self.place, self.place + self.pool_size
+        start = self.place
+        self.place = self.place + self.pool_size
         return self.epoch[0][start : self.place], self.epoch[1][start : self.place]
 
     def _shuffled(self, fixed: Strings) -> Strings:
@@ -95,7 +100,8 @@ class Feed:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         restore(self.generator, state["random"])
         self.shuffle_seed, self.place, self.epochs, served = state["counters"]
-        training, device = self.source.training, self.generator.device
+        training = self.source.training
+        device = self.generator.device
         if isinstance(training, Sampler):
             training.load_state_dict(state["sampler"])
         elif state["pool"]:

@@ -28,7 +28,8 @@ class BatchedMuon(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         a, b, c = NEWTON_SCHULZ
         for group in self.param_groups:
-            matrices, momentum = group["params"], group["momentum"]
+            matrices = group["params"]
+            momentum = group["momentum"]
             gradient = torch.stack([matrix.grad for matrix in matrices])
             average = self.state[matrices[0]].setdefault("average", torch.zeros_like(gradient))
             update = gradient.lerp(average.lerp_(gradient, 1 - momentum), momentum)

@@ -44,7 +44,8 @@ def _traces(sampler: Sampler) -> Tensor | float:
 
 
 def draw(sampler: Sampler, count: int, stop: Callable[[], bool] = lambda: False) -> Strings:
-    strings, signs = [], []
+    strings = []
+    signs = []
     for _ in range(-(-count // sampler.chains)):
         sampler.sweep()
         strings.append(sampler.strings().short())
@@ -56,7 +57,8 @@ def draw(sampler: Sampler, count: int, stop: Callable[[], bool] = lambda: False)
 
 def alternate(strings: Tensor, sign: Tensor, order: Tensor) -> Strings:
     """The strings in this `order`, even and odd in turn. The rarer parity is repeated."""
-    even, odd = order[sign[order] >= 0], order[sign[order] <= 0]
+    even = order[sign[order] >= 0]
+    odd = order[sign[order] <= 0]
     if not len(even) or not len(odd):
         raise SettingError("The paper's preset needs samples of both signs. Use a larger beta.")
     place = torch.arange(max(len(even), len(odd)), device=order.device)
@@ -65,7 +67,7 @@ def alternate(strings: Tensor, sign: Tensor, order: Tensor) -> Strings:
 
 
 @dataclass
-class Source:
+class SampleSource:
     """The samples of one beta. Training and validation never share a chain or a record."""
 
     pilot: Pilot
@@ -80,7 +82,8 @@ class Source:
             self.training = draw(self.training, recipe.train_samples, stop)
         held = self.validation
         strings, sign = draw(held, validation, stop) if isinstance(held, Sampler) else held
-        strings, sign = strings[:validation].long(), sign[:validation]
+        strings = strings[:validation].long()
+        sign = sign[:validation]
         if recipe.by_epoch and not stop():
             strings, sign = alternate(strings, sign, torch.arange(len(sign), device=sign.device))
         self.validation = (strings, sign)
@@ -101,7 +104,7 @@ def from_chains(
     device: torch.device,
     stop: Callable[[], bool],
     pilot_samples: int,
-) -> Source:
+) -> SampleSource:
     """A short warm-up will do, since training samples never enter an estimate."""
     chains = chains or max(64, min(POOL, (1 << 18) // slots_per_chain(lattice, beta)))
     held = max(32, min(chains // 2, 512))
@@ -111,12 +114,12 @@ def from_chains(
     warm_up(sampler, sweeps=12, stop=stop)
     validation = sampler.detach(held, stream(seed, Purpose.VALIDATION, rank, beta))
     order = (draw(sampler, max(pilot_samples, chains), stop)[0] >= 0).sum(1).double()
-    return Source(
+    return SampleSource(
         Pilot(beta, sampler.cutoff, order.cpu(), sampler.pairing().cpu()), sampler, validation
     )
 
 
-def from_files(files: Sequence[SampleFile], device: torch.device) -> Source:
+def from_files(files: Sequence[SampleFile], device: torch.device) -> SampleSource:
     """Files of one lattice and beta. The last tenth of each one's training part validates."""
     parts: list[list[Strings]] = [[], []]
     for file in files:
@@ -134,10 +137,11 @@ def from_files(files: Sequence[SampleFile], device: torch.device) -> Source:
     (strings, sign), (held, held_sign) = (
         (concatenate([x for x, _ in part]), torch.cat([s for _, s in part])) for part in parts
     )
-    graph, few = Graph(files[0].lattice), strings[:POOL].long()
+    graph = Graph(files[0].lattice)
+    few = strings[:POOL].long()
     pairing = graph.replay(identity(graph.sites, len(few), few.device), few, 1)[:, :, 0]
     cutoff = max(file.cutoff for file in files)
     pilot = Pilot(files[0].beta, cutoff, (strings >= 0).sum(1).double(), pairing)
-    return Source(
+    return SampleSource(
         pilot, (strings.to(device), sign.to(device)), (held.to(device), held_sign.to(device))
     )

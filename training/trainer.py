@@ -23,7 +23,7 @@ from .board import Board
 from .exporter import SECONDS_TO_SAVE, Exporter
 from .feed import Feed
 from .learner import Learner
-from .sources import Source
+from .sources import SampleSource
 from .validation import assess
 
 log = logging.getLogger("ncv_torch")
@@ -55,7 +55,7 @@ class Trainer:
         self,
         run: Run,
         model: Any,
-        sources: list[Source],
+        sources: list[SampleSource],
         ranks: Ranks,
         started: float,
         stop: Interruption,
@@ -118,7 +118,9 @@ class Trainer:
         return run
 
     def _descend(self, checkpoint_seconds: float, show: bool) -> Run:
-        standing, ranks, stop = self.standing, self.ranks, self.stop
+        standing = self.standing
+        ranks = self.ranks
+        stop = self.stop
         with (
             Board(self.run.path, ranks.first, standing.step) as board,
             Progress("training", show) as bar,
@@ -128,24 +130,28 @@ class Trainer:
             saved = begun = time.monotonic()
             schedule = self._schedule(begun, 1.5 * (begun - before))
             good = copy.deepcopy(self.learner.state_dict())
-            steps_here, stopped = 0, False
+            steps_here = 0
+            stopped = False
             while self.run.lattice.frustrated and not self._exhausted():
                 now = time.monotonic()
                 pace = (now - begun) / max(steps_here, 1)
                 decided = ranks.largest(
                     [schedule(now + pace), stop(), now - saved > checkpoint_seconds]
                 )
-                standing.progress, stopped = min(decided[0], 1.0), bool(decided[1])
+                standing.progress = min(decided[0], 1.0)
+                stopped = bool(decided[1])
                 if stopped or standing.progress >= 1:
                     break
                 if decided[2]:
-                    good, saved = self._guard(good), now
+                    good = self._guard(good)
+                    saved = now
                     self.save(finished=False)
                 feed = self.feeds[standing.step % len(self.feeds)]
                 losses = self.learner.step(
                     next(feed), feed.source.pilot.beta, standing.progress, ranks.average
                 )
-                standing.step, steps_here = standing.step + 1, steps_here + 1
+                standing.step = standing.step + 1
+                steps_here = steps_here + 1
                 if standing.step % GUARD_STEPS == 0 or steps_here == 1:
                     good = self._guard(good)
                     board.step(
@@ -167,7 +173,8 @@ class Trainer:
 
     def _schedule(self, begun: float, reserve: float) -> Callable[[float], float]:
         """The share of the budget that is used at a time."""
-        run, standing = self.run, self.standing
+        run = self.run
+        standing = self.standing
         if steps := run.budget_steps:
             return lambda now: standing.step / steps
         if not run.budget_minutes:
@@ -232,7 +239,8 @@ class Trainer:
             return
         score, ratios = found
         self.ranks.average([score])
-        standing, (log_ratio, *losses_by_part) = self.standing, score.tolist()
+        standing = self.standing
+        (log_ratio, *losses_by_part) = score.tolist()
         board.validation(standing.step, math.exp(-log_ratio), sum(losses_by_part), ratios)
         for index, (loss, part) in enumerate(
             zip(losses_by_part, self.objective.parts, strict=True)
@@ -242,13 +250,15 @@ class Trainer:
             # Fresh samples cannot be overfitted, and the end of the schedule is yet to come.
             standing.stale[index] += counts and self.feeds[0].epoch is not None
             if loss < standing.best_loss[index]:
-                standing.best_loss[index], standing.stale[index] = loss, 0
+                standing.best_loss[index] = loss
+                standing.stale[index] = 0
                 standing.best_weights[index] = copy.deepcopy(part.state_dict())
                 standing.gain = math.exp(-log_ratio)
 
     def save(self, finished: bool) -> Run:
         """Write the checkpoint, then the best weights, their export and the description."""
-        standing, device = self.standing, self.ranks.device
+        standing = self.standing
+        device = self.ranks.device
         seconds = standing.seconds + time.monotonic() - self.started
         random = _dropout_generator(device).get_state()
         by_rank = self.ranks.gather(
@@ -297,16 +307,20 @@ class Trainer:
         path = self.run.path / run_folder.CHECKPOINT
         state = files.read_tensors(path, run_folder.FORMAT)
         with files.reading(path):
-            fresh, self.standing = self.standing, Standing(**state["standing"])
+            fresh = self.standing
+            self.standing = Standing(**state["standing"])
             if self.run.recipe.by_epoch and self.standing.judged_on != fresh.judged_on:
                 # Losses on other strings cannot be compared, so the best ones are found anew.
-                self.standing.best_loss, self.standing.stale = fresh.best_loss, fresh.stale
+                self.standing.best_loss = fresh.best_loss
+                self.standing.stale = fresh.stale
             self.standing.judged_on = fresh.judged_on
             self.learner.load_state_dict(state["learner"])
-            for own in state["ranks"][self.ranks.rank :][:1]:  # a new rank keeps its fresh chains
-                for feed, saved in zip(self.feeds, own["feeds"], strict=True):
+            for of_rank in state["ranks"][self.ranks.rank :][
+                :1
+            ]:  # a new rank keeps its fresh chains
+                for feed, saved in zip(self.feeds, of_rank["feeds"], strict=True):
                     feed.load_state_dict(saved)
-                restore(_dropout_generator(self.ranks.device), own["random"])
+                restore(_dropout_generator(self.ranks.device), of_rank["random"])
         self.resumed = math.isfinite(self.standing.best_loss[0])
 
 

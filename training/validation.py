@@ -10,7 +10,7 @@ from ..analysis.weighted import Controls
 from ..models.config import Recipe
 from ..models.interface import Objective
 from ..samplers.batch import Batch
-from .sources import Source
+from .sources import SampleSource
 
 
 @torch.no_grad()
@@ -22,17 +22,20 @@ def variance_ratio(model: Any, batch: Batch, beta: float, cutoff: int) -> Tensor
     controls = Controls(*model.controls(batch.strings[by_length], sign[:, 0], beta, cutoff, False))
     if not controls.values.isfinite().all():
         return sign.new_ones(())
-    improved = coefficients.fit(sign, controls).improve(sign, controls)
+    improved = coefficients.calibrate(sign, controls).improve(sign, controls)
     return (improved.var() + 1e-12) / (sign.var() + 1e-12)
 
 
 @torch.no_grad()
-def assess(objective: Objective, sources: list[Source], recipe: Recipe) -> tuple[Tensor, Tensor]:
+def assess(
+    objective: Objective, sources: list[SampleSource], recipe: Recipe
+) -> tuple[Tensor, Tensor]:
     """The log of the variance ratio followed by each part's loss; and log(q / |W|) by string."""
     scores: list[Tensor] = []
     ratios: list[Tensor] = []
     for source in sources:
-        held, beta = source.held_out, source.pilot.beta
+        held = source.held_out
+        beta = source.pilot.beta
         assert held.strings is not None
         log_ratio = variance_ratio(objective.model, held, beta, source.pilot.cutoff).log()[None]
         looked = len(held.sign) if recipe.by_epoch else 4 * recipe.batch

@@ -334,5 +334,6 @@ class MeasureSettings(Settings):
     @property
     def wanted(self) -> tuple[str, ...]:
         names = [TWINS.get(name, name) for name in (*self.many("observables"), self.target)]
-        names += ["magnetization"] * any(self.many("field"))
+        if any(self.many("field")):
+            names.append("magnetization")
         return tuple(name for name in OPTIONAL if name in names)

@@ -93,7 +93,9 @@ class Settings:
                 "On Windows, run it under WSL."
             )
         for setting in fields(self):
-            value, rule, name = getattr(self, setting.name), setting.metadata, dashed(setting.name)
+            value = getattr(self, setting.name)
+            rule = setting.metadata
+            name = dashed(setting.name)
             if rule["many"]:
                 if isinstance(value, Mapping):
                     value = [f"{key}={item}" for key, item in value.items()]

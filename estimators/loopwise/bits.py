@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..tracks import pick
 
-LANE, WORD = 15, 60
+LANE = 15
+WORD = 60
 
 
 @lru_cache(maxsize=4)
@@ -25,9 +26,11 @@ class Bits:
     """For Z loops of up to `capacity` chords, which fills whole lanes, or else whole words."""
 
     def __init__(self, capacity: int, device: torch.device) -> None:
-        self.words, self.lanes = -(-capacity // WORD), min(capacity // LANE, 4)
+        self.words = -(-capacity // WORD)
+        self.lanes = min(capacity // LANE, 4)
         chord = torch.arange(capacity, device=device)
-        self.word, self.bit = chord // WORD, 1 << (chord % WORD // LANE * 16 + chord % LANE)
+        self.word = chord // WORD
+        self.bit = 1 << (chord % WORD // LANE * 16 + chord % LANE)
         self._counts, self._kth = _tables(device)
 
     def pack(self, members: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ class Bridge:
     """Chains at half the tilt. From there both sums are in reach, by the root of the weight."""
 
     def __init__(self, setup: Setup, tilt: Tilt, chains: int) -> None:
-        self.tilt, self.chains = tilt, chains
+        self.tilt = tilt
+        self.chains = chains
         self.sampler = setup.sampler(1, Purpose.BRIDGE, tilt.halfway())
         self.log_sums = self.sampler.order.new_full((2, chains), -math.inf)  # tilted, untilted
         self.owed = EVERY * FIRST_ROUNDS * chains
@@ -67,4 +68,5 @@ class Bridge:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.sampler.load_state_dict(state["sampler"])
-        self.log_sums, self.owed = state["log_sums"].to(self.sampler.device), state["owed"]
+        self.log_sums = state["log_sums"].to(self.sampler.device)
+        self.owed = state["owed"]

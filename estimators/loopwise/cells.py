@@ -18,22 +18,26 @@ class Cells:
 
     def __init__(self, wiring: Wiring, beta: float, weight: float, markers: bool) -> None:
         rates = beta / 2 * torch.tensor(wiring.strengths, dtype=torch.float64)
-        self.rate, device = float(rates.sum()), wiring.ends.device
+        self.rate = float(rates.sum())
+        device = wiring.ends.device
         # The bonds that hold most of the weight get a whole number of cells.
         ordered = rates.sort().values
         typical = float(ordered[ordered.cumsum(0) >= self.rate / 2][0])
         each = max(round(typical / weight), 1)
-        self.weight, self.marker_weight = typical / each, typical / min(MARKERS, each)
+        self.weight = typical / each
+        self.marker_weight = typical / min(MARKERS, each)
         density = torch.cat([rates / self.weight, rates / self.marker_weight * markers])
         counts = (density * (1 - 1e-9)).ceil().long()
         limits.check("The number of cells", int(counts.sum()), limits.CELLS, "Use a larger --cell.")
-        first, owner = counts.cumsum(0) - counts, torch.repeat_interleave(counts)
+        first = counts.cumsum(0) - counts
+        owner = torch.repeat_interleave(counts)
         self.toggled = int(counts[: len(rates)].sum())  # how many columns are chords
         self.jut = bool((counts - density > 1e-6).any())
         self.low = ((torch.arange(len(owner)) - first[owner]) / density[owner]).float().to(device)
         self.width = density[owner].reciprocal().float().to(device)
         bond = (owner % len(rates)).to(device)
-        self.sites, self.swap = wiring.ends[:, bond].int(), wiring.swap[bond].int()
+        self.sites = wiring.ends[:, bond].int()
+        self.swap = wiring.swap[bond].int()
         self.is_marker = (owner >= len(rates)).int().to(device)
         self._first = first[: len(rates)].to(device)
         self._density = density[: len(rates)].to(device)

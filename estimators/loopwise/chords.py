@@ -34,7 +34,7 @@ def unpack(chords: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return chords & rank, chords >> RANK_BITS & rank, rest & 7, rest >> 3
 
 
-class Points(NamedTuple):
+class CellPoints(NamedTuple):
     """At most one in each cell. No twist changes which cells have one, or where."""
 
     on: Tensor  # for each that holds an operator, the segment above it on its first site
@@ -50,9 +50,11 @@ class Ruler:
 
     def __init__(self, tracks: Tracks) -> None:
         narrow = len(tracks.place) <= 1 << 15
-        self.unit, self.way = 1 << (16 if narrow else 23), tracks.direction
+        self.unit = 1 << (16 if narrow else 23)
+        self.way = tracks.direction
         base = tracks.place * self.unit + (self.way > 0) * (self.unit - 1)
-        self.base, self.offset = base.to(torch.int32 if narrow else torch.int64), tracks.offset
+        self.base = base.to(torch.int32 if narrow else torch.int64)
+        self.offset = tracks.offset
 
     def _at(self, segment: Tensor, fraction: Tensor | int) -> Tensor:
         return pick(self.base, segment) - pick(self.way, segment) * fraction
@@ -82,7 +84,8 @@ class Chords(NamedTuple):
 
 def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Diagrams:
     """For a time `at` [S, P] in each cell, which an empty cell takes for its point."""
-    points, ruler = _points(wiring, tracks, cells, at), Ruler(tracks)
+    points = _points(wiring, tracks, cells, at)
+    ruler = Ruler(tracks)
     marks = _marks(tracks, ruler)
     kinds = marks, _switched_on(points, tracks, ruler), _switched_off(points, tracks, ruler, cells)
     one, other, tag, loop = map(torch.cat, zip(*kinds, strict=True))
@@ -92,7 +95,7 @@ def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Dia
     return Diagrams(chords, census, tracks.owner, site_loop, site_direction, points.between)
 
 
-def _points(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Points:
+def _points(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> CellPoints:
     count, columns = at.shape
 
     # A cell whose only operator has one loop above and below it has that point, switched on.
@@ -118,29 +121,33 @@ def _points(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Points:
     outer = torch.stack([real, alone]) * (1 - inner)
     outer = outer.new_zeros(2, count).scatter_add_(1, tracks.sample.expand(2, -1), outer)
     apart = (empty - touching)[:, : cells.toggled].sum(1)
-    first, second = pick(segments[0], point), pick(segments[1], point)
+    first = pick(segments[0], point)
+    second = pick(segments[1], point)
     between = torch.cat([outer, apart[None]]).double()
-    return Points(on, point % columns, pick(at.view(-1), point), first, second, between)
+    return CellPoints(on, point % columns, pick(at.view(-1), point), first, second, between)
 
 
 def _marks(tracks: Tracks, ruler: Ruler) -> Chords:
-    loop, downward = pick(tracks.loop, tracks.first), pick(tracks.direction, tracks.first) < 0
+    loop = pick(tracks.loop, tracks.first)
+    downward = pick(tracks.direction, tracks.first) < 0
     site = torch.arange(tracks.sites, dtype=torch.int32, device=loop.device).repeat(tracks.count)
     tag = 8 * site + 2 * MARK + downward
     return Chords(ruler.start_of(loop), ruler.bottom(tracks.first), tag, loop)
 
 
-def _switched_on(points: Points, tracks: Tracks, ruler: Ruler) -> Chords:
+def _switched_on(points: CellPoints, tracks: Tracks, ruler: Ruler) -> Chords:
     """Each runs from just above its operator to just below."""
-    above, below = points.on, points.on - 1
+    above = points.on
+    below = points.on - 1
     twist = pick(tracks.direction, above) != pick(tracks.direction, below)
     tag = 2 * ON + twist.int()
     return Chords(ruler.bottom(above), ruler.top(below), tag, pick(tracks.loop, above))
 
 
-def _switched_off(points: Points, tracks: Tracks, ruler: Ruler, cells: Cells) -> Chords:
+def _switched_off(points: CellPoints, tracks: Tracks, ruler: Ruler, cells: Cells) -> Chords:
     """And the markers. With J > 0 parallel lines make a twist, and with J < 0 opposite ones."""
-    first, second = points.first, points.second
+    first = points.first
+    second = points.second
     parallel = (pick(tracks.direction, first) * pick(tracks.direction, second)).relu_()
     tag = pick(2 * MARKER * cells.is_marker + cells.swap, points.column) ^ parallel
     one, other = ruler.within([first, second], points.time)
@@ -168,7 +175,8 @@ def join_diagrams(parts: list[Diagrams]) -> Diagrams:
     for part in parts:
         part.owner.add_(strings)
         part.site_loop.add_(loops)
-        strings, loops = strings + len(part.site_loop), loops + len(part.owner)
+        strings = strings + len(part.site_loop)
+        loops = loops + len(part.owner)
     *rest, between = zip(*parts, strict=True)
     chords, census, owner, site_loop, site_direction = map(torch.cat, rest)
     return Diagrams(chords, census, owner, site_loop, site_direction, torch.cat(between, 1))

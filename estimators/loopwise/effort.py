@@ -39,12 +39,14 @@ def plan_walks(counts: list[int], effort: float) -> Iterator[range]:
     Smaller loops join a sparse group for as long as a step costs less than its launch. That
     lengthens their walks, so the copies, which do depend on the loops' states, have no say here.
     """
-    top, crowd = len(counts) - 1, 0
+    top = len(counts) - 1
+    crowd = 0
     for number in reversed(range(len(counts))):
         seconds = WALKS * (crowd + counts[number]) * _step_seconds(CAPACITIES[top], effort)
         if crowd and seconds > LAUNCH_SECONDS / 4:
             yield range(number + 1, top + 1)
             crowd = 0
-        top, crowd = top if crowd else number, crowd + counts[number]
+        top = top if crowd else number
+        crowd = crowd + counts[number]
     if crowd:
         yield range(top + 1)

@@ -28,7 +28,9 @@ CLEAR_SIGN = 0.7  # above it there is less than a factor of 2 to win, which a sa
 
 
 class Loopwise(Estimator):
-    name, fit, launches = "loopwise", "ratio", 150
+    name = "loopwise"
+    regression = "ratio"
+    launches = 150
 
     @classmethod
     def prepare(cls, setup: Setup, allowance: Allowance | None) -> Choices:
@@ -44,7 +46,8 @@ class Loopwise(Estimator):
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup, choices)
-        setup, problem = self.setup, self.setup.problem
+        setup = self.setup
+        problem = self.setup.problem
         self.tilt = Tilt(*choices["tilt"], *choices.get("triangle_tilt", ()))
         self.matrices = Matrices.of(problem, setup.columns, setup.device)
         self.wiring = Wiring(problem.lattice, setup.device)
@@ -66,7 +69,7 @@ class Loopwise(Estimator):
 
     @classmethod
     def least_seconds(cls, problem: Problem) -> float:
-        """For the pilot, the bridge, and the weights of the fit and of one round."""
+        """For the pilot, the bridge, and the weights of the calibration and of one round."""
         launches = 24 + 2 * ladder_for(problem.lattice, problem.beta, problem.zeeman).least_sweeps
         seconds = launches * (launch_seconds(problem) + 48 * sweep_seconds(problem))
         return (seconds + 500 * 6 * sweep_seconds(problem)) * problem.lattice.frustrated
@@ -76,7 +79,8 @@ class Loopwise(Estimator):
             self.bridge.start(batch, cutoff, relaxation)
 
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
-        effort, columns = self.choices["effort"], self.setup.columns
+        effort = self.choices["effort"]
+        columns = self.setup.columns
         samples, counts, _, _ = multiply(
             self.wiring,
             batch,

@@ -52,15 +52,20 @@ class LoopMeans:
         self, diagrams: Diagrams, weight: float, columns: Columns, excess: Tensor | None = None
     ) -> None:
         """`excess` [Z] is half the trace less 1, with tensors. The pair sums hold it at once."""
-        self.diagrams, self.weight, self.columns, self.excess = diagrams, weight, columns, excess
-        census, count = diagrams.census.double(), len(diagrams.site_loop)
+        self.diagrams = diagrams
+        self.weight = weight
+        self.columns = columns
+        self.excess = excess
+        census = diagrams.census.double()
+        count = len(diagrams.site_loop)
         spread, moment, lean = _magnetic(census[:, MARK, 0] - census[:, MARK, 1], columns.beta_h)
         twists = census[:, :, 1]
         counted = census[:, ON].sum(1), weight * twists[:, OFF], twists[:, ON], twists[:, MARKER]
         self._sums = torch.stack([*counted, spread, moment])
         self._start = self._sums.clone() if excess is not None else self._sums
         self._covariances = census.new_zeros(len(self.PRODUCTS), len(census))
-        self.mean, self.walked = torch.ones_like(spread), torch.zeros_like(spread)
+        self.mean = torch.ones_like(spread)
+        self.walked = torch.zeros_like(spread)
         self.polarized = pick(lean, diagrams.site_loop) * diagrams.site_direction
         self._pairs = census.new_zeros(count * (columns.orbits + 1))
         self.seconds = 0.0  # a rough figure that does not depend on the machine
@@ -82,7 +87,8 @@ class LoopMeans:
     @property
     def pair_sums(self) -> Tensor:
         """As `Columns.pair_sums` gives them."""
-        loop, direction = self.diagrams.site_loop, self.diagrams.site_direction
+        loop = self.diagrams.site_loop
+        direction = self.diagrams.site_direction
         resting = direction * (1 - pick(self.walked, loop)).float()
         by_site = [
             x.T.contiguous() for x in (loop - loop.amin(1, keepdim=True), resting, self.polarized)
@@ -99,7 +105,8 @@ class LoopMeans:
         assert self.excess is not None
         found = copy.copy(self)
         found.mean = nonzero(self.mean + self.excess)
-        ratio, shifts = self.mean / found.mean, self._sums - self._start
+        ratio = self.mean / found.mean
+        shifts = self._sums - self._start
         products = torch.stack(
             [shifts[[*map(Sums._fields.index, x)]].prod(0) for x in self.PRODUCTS]
         )
@@ -117,9 +124,11 @@ class LoopMeans:
 
         The small loops go first. With `log_tilt` [S], they tell which samples weigh much.
         """
-        census, chords = self.diagrams.census, self.diagrams.chords
+        census = self.diagrams.census
+        chords = self.diagrams.chords
         size = census.sum((1, 2))
-        first, device = size.cumsum(0) - size, size.device
+        first = size.cumsum(0) - size
+        device = size.device
         group = torch.bucketize(size, torch.tensor(CAPACITIES, device=device))
         group.masked_fill_(census[:, :MARKER, 1].sum(1) == 0, len(CAPACITIES))
         priority = Priority(self.diagrams, self.weight, effort, group, log_tilt)
@@ -130,10 +139,12 @@ class LoopMeans:
         counts, walks, marks = tallies[:, :-1].round().long().tolist()
         ordered = group.sort(stable=True).indices
         for together in reversed(list(plan_walks(counts, effort))):
-            start, stop = together.start, together.stop
+            start = together.start
+            stop = together.stop
             members = ordered[sum(counts[:start]) : sum(counts[:stop])]
             count = sum(walks[start:stop])
-            capacity, most_marks = CAPACITIES[stop - 1], max(marks[start:stop])
+            capacity = CAPACITIES[stop - 1]
+            most_marks = max(marks[start:stop])
             words, steps = shape_of(capacity, effort)
             each = steps * (4 * words + 20)
             each += most_marks * max(steps, most_marks) * bool(self.columns.orbits)
@@ -216,7 +227,8 @@ class LoopMeans:
         weighted = way * share.T[:, None]
         # The guard against a mean of 0 must not change what the first state contributes.
         weighted[:, :, 0] += way[:, :, 0] * (part - share.sum(0))[:, None]
-        orbits, table = self.columns.orbits, self.columns.orbit_table
+        orbits = self.columns.orbits
+        table = self.columns.orbit_table
         orbit = pick(table.view(-1), site[:, :, None] * len(table) + site[:, None])
         products = (weighted @ way.mT).mul_(real[:, :, None] & real[:, None]) / 2
         self._pairs.scatter_add_(

@@ -8,11 +8,15 @@ from torch import Tensor
 from ...samplers.tilt import Tilt
 from .product import Product
 
-LOWEST, HIGHEST = Tilt(1.95, 0.7, 0.55, 0.4), Tilt(3.2, 1.03, 1.05, 1.05)  # a noisy step ends here
+# A noisy step ends at these tilts.
+LOWEST = Tilt(1.95, 0.7, 0.55, 0.4)
+HIGHEST = Tilt(3.2, 1.03, 1.05, 1.05)
 # Counting triangles slows the sweep. They must remove this much of the log weight's variance.
 MIN_TRIANGLE_GAIN = 0.03
 RIDGE = 0.05  # damps the step along counts that hardly vary
-LOOPS_AND_ORDER, WITH_TRIANGLES = 2, 4  # how many of the counts a tilt weighs
+# A tilt weighs this many of the counts.
+LOOPS_AND_ORDER = 2
+WITH_TRIANGLES = 4
 
 
 def _step(counts: Tensor, weight: Tensor) -> tuple[Tensor, float]:
@@ -36,7 +40,8 @@ def tilt_toward(tilt: Tilt, product: Product, used: int) -> tuple[Tilt, float]:
     regression of their logs. Also returns ln of their relative variance under `tilt`.
     """
     log_weight = product.soft_size + tilt.log_weight(product.counts)
-    power, fewest = 2.0, min(max(25, len(log_weight) / 20), len(log_weight) / 2)
+    power = 2.0
+    fewest = min(max(25, len(log_weight) / 20), len(log_weight) / 2)
     while (weight := (power * log_weight).softmax(0)).square().sum() * fewest > 1:
         power *= 0.8
     steps = [*_step(product.counts[:used], weight / power)[0].tolist(), 0.0, 0.0]

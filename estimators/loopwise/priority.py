@@ -28,7 +28,8 @@ class Priority:
         costs = [(shape_of(x, effort)[1], loop_seconds(x, effort)) for x in CAPACITIES]
         table = torch.tensor([*costs, (1, 1)], dtype=torch.float32, device=group.device)
         steps, seconds = (pick(column, group) for column in table.T.contiguous())
-        walked, self.owner = (group < len(CAPACITIES)).float(), diagrams.owner
+        walked = (group < len(CAPACITIES)).float()
+        self.owner = diagrams.owner
         rate = weight / 2 * diagrams.census[:, :MARKER].sum((1, 2)) * walked  # about T
         self.noise = (rate / (rate + 0.5)).square() / ((4 + rate.square() / 6) * steps)
         square = (-1.7 * rate).exp() + self.noise
@@ -43,7 +44,8 @@ class Priority:
         """For each of `count` walks, its place among `loops`. Each loop has one at least."""
         wishes = pick(self.log_size, pick(self.owner, loops)).softmax(0) * pick(self.need, loops)
         extra = (wishes * (count / wishes.sum()) - 1).nan_to_num().clamp(1e-3, MOST_COPIES)
-        running, more = extra.double().cumsum(0), count - len(loops)
+        running = extra.double().cumsum(0)
+        more = count - len(loops)
         levels = (torch.arange(more, device=loops.device) + 0.5) * (running[-1] / max(more, 1))
         chosen = torch.searchsorted(running[:-1], levels.double())
         return torch.cat([torch.arange(len(loops), device=loops.device), chosen]).sort().values

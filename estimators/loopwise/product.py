@@ -19,8 +19,13 @@ from .chords import MARKER, OFF, ON, Diagrams, draw_chords, join_diagrams
 from .loop_means import LoopMeans
 from .traced import Traced
 
-BLOCK_SEGMENTS, BLOCK_POINTS = 1 << 15, 1 << 18  # of the work that a CPU's cache holds
-SECONDS_A_SEGMENT, SECONDS_A_POINT, SECONDS_A_CHORD = 1.4e-7, 2.2e-8, 8e-8  # roughly
+# A CPU's cache holds a block of this size.
+BLOCK_SEGMENTS = 1 << 15
+BLOCK_POINTS = 1 << 18
+# These rough costs were timed on one core.
+SECONDS_A_SEGMENT = 1.4e-7
+SECONDS_A_POINT = 2.2e-8
+SECONDS_A_CHORD = 8e-8
 
 
 class Product(NamedTuple):
@@ -53,7 +58,8 @@ def _diagrams(
     if batch.order.is_cpu:
         segments = wiring.sites + 2 * (float(batch.order.mean()) + len(wiring.turns))
         size = max(1, int(min(0.9 * BLOCK_SEGMENTS / segments, BLOCK_POINTS / len(cells))))
-    parts, traced = [], []
+    parts = []
+    traced = []
     for start in range(0, len(batch.order), size):
         tracks = trace_batch(wiring, batch.part(start, start + size), generator)
         parts.append(draw_chords(wiring, tracks, cells, cells.draw(tracks.count, generator)))
@@ -71,7 +77,8 @@ def _sizes(means: LoopMeans, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
 
 def _values(means: LoopMeans, unchanged: Tensor, columns: Columns) -> Tensor:
     """The named columns [Q, S], over the product. `unchanged` operators are no chords."""
-    sums, within = means.sums, means.covariances
+    sums = means.sums
+    within = means.covariances
     order = unchanged + sums.operators
     magnetic = [
         sums.spread + 4 * (sums.moment**2 + within[3]),
@@ -102,7 +109,8 @@ def multiply(
     sign, log_size, soft_size = _sizes(means, batch)
     controls = Controls(_controls(means, cells, kinds, values) * sign[:, None], 0 * sign)
     if traced and matrices:  # the controls stay those of the loops with no traces
-        means, untraced = means.with_traces(), log_size
+        means = means.with_traces()
+        untraced = log_size
         sign, log_size, soft_size = _sizes(means, batch)
         values = _values(means, batch.order - kinds[ON], columns)
         values = torch.cat([values[:3], traced.spins(means, matrices)])
@@ -136,4 +144,4 @@ def _controls(means: LoopMeans, cells: Cells, kinds: Tensor, values: Tensor) -> 
         order * insertions - 3 * cells.marker_weight * within[1] - (squared - order),
     ]
     kept = torch.stack(controls, 1)[:, : 0 if means.columns.beta_h else None]
-    return kept * (kept.abs() > 1e-9)  # a fit would blow up the rounding of one that is always 0
+    return kept * (kept.abs() > 1e-9)  # c* would blow up the rounding of one that is always 0

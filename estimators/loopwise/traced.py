@@ -11,26 +11,27 @@ from torch import Tensor
 
 from ..tracks import Tracks
 from ..wilson.columns import moments, pair_sums
-from ..wilson.traces import Insertions, Matrices, Traces
+from ..wilson.traces import Insertions, LoopTraces, Matrices
 from .loop_means import LoopMeans
 
 
 class Traced(NamedTuple):
-    traces: Traces
+    traces: LoopTraces
     tracks: list[Tracks]  # of each block of strings, if their correlations are wanted
 
     @classmethod
     def of(cls, matrices: Matrices, tracks: Tracks) -> "Traced":
-        return cls(matrices.traces(tracks), [tracks] * bool(matrices.columns.orbits))
+        return cls(matrices.traces(tracks), [tracks] if matrices.columns.orbits else [])
 
     @classmethod
     def joined(cls, parts: list["Traced"]) -> "Traced":
         traces = (torch.cat(x, -1) for x in zip(*(part.traces for part in parts), strict=True))
-        return cls(Traces(*traces), [x for part in parts for x in part.tracks])
+        return cls(LoopTraces(*traces), [x for part in parts for x in part.tracks])
 
     def spins(self, means: LoopMeans, matrices: Matrices) -> Tensor:
         """The columns [Q - 3, S] after those of the order, over the product of the `means`."""
-        columns, count = matrices.columns, len(means.diagrams.site_loop)
+        columns = matrices.columns
+        count = len(means.diagrams.site_loop)
         squares = moments(self.traces, means.mean, means.diagrams.owner, count)[1].real
         sampled = means.total(self.traces.value * means.first_spread / means.mean)
         sizes = matrices.probes[: len(squares)].square().sum(1).mean(1, keepdim=True)

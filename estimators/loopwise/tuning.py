@@ -34,7 +34,9 @@ RESOLUTIONS = (
     Resolution(0.03, 0.7),
 )
 USUAL = 1  # the resolution at which the search begins
-NEWTON_STEPS, SWEEPS_A_STEP = 2, 3  # more would bring the tilt nearer a flat optimum
+# More steps or sweeps would only bring the tilt nearer to a flat optimum.
+NEWTON_STEPS = 2
+SWEEPS_A_STEP = 3
 MIN_TIME_GAIN = 0.1  # of ln of the time to an error. A smaller one is the pilot's noise
 PILOT_SHARE = 1 / 400  # chains for each sample of the run. Each is weighed about ten times
 SEARCH_SHARE = 0.2  # of a run's time, after which no further resolution is tried
@@ -42,10 +44,11 @@ SEARCH_SHARE = 0.2  # of a run's time, after which no further resolution is trie
 
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     """The tilt, the cell and the effort. Stored samples cannot be tilted."""
-    pilot = Pilot(setup, allowance)
+    pilot = TiltPilot(setup, allowance)
     used = pilot.find_tilt() if allowance and not setup.options.tilt else 0
     level, product = pilot.find_resolution()
-    tilt, (last, exponent) = pilot.tilt, tilt_toward(pilot.tilt, product, used or LOOPS_AND_ORDER)
+    tilt = pilot.tilt
+    (last, exponent) = tilt_toward(pilot.tilt, product, used or LOOPS_AND_ORDER)
     if used:  # half of one more step, which averages the noise of the last two
         between = Tilt.of([(a + b) / 2 for a, b in zip(tilt.logs, last.logs, strict=True)])
         tilt = Tilt(*(round(x, 4) for x in astuple(between)))
@@ -62,13 +65,16 @@ def tune(setup: Setup, allowance: Allowance | None) -> Choices:
     }
 
 
-class Pilot:
+class TiltPilot:
     """Chains that are dropped once the settings are found."""
 
     def __init__(self, setup: Setup, allowance: Allowance | None) -> None:
         problem = setup.problem
-        self.problem, self.options, self.allowance = problem, setup.options, allowance
-        self.tilt, self.sweep = setup.options.tilt or LEVEL, sweep_seconds(problem)
+        self.problem = problem
+        self.options = setup.options
+        self.allowance = allowance
+        self.tilt = setup.options.tilt or LEVEL
+        self.sweep = sweep_seconds(problem)
         guess = 6 * self.sweep / (1 if setup.device.type == "cpu" else GPU_SPEED)
         self.samples = allowance.expected(guess) if allowance else 1e4
         # Fewer than these would cost no less, since launching a sweep then takes the time.
@@ -93,7 +99,8 @@ class Pilot:
         return Resolution(self.options.cell or cell, self.options.effort or effort)
 
     def weigh(self, level: int) -> Product:
-        (cell, effort), sampler = self.resolution(level), self.sampler
+        (cell, effort) = self.resolution(level)
+        sampler = self.sampler
         cells = Cells(sampler.wiring, self.problem.beta, cell, not self.problem.field)
         batch = sampler.batch()
         return multiply(
@@ -120,7 +127,8 @@ class Pilot:
 
     def find_resolution(self) -> tuple[int, Product]:
         """Go finer, and in a long run also coarser, for as long as that saves time."""
-        best, products = USUAL, {USUAL: self.weigh(USUAL)}
+        best = USUAL
+        products = {USUAL: self.weigh(USUAL)}
         if (self.options.cell and self.options.effort) or self._hopeless(products[best]):
             return best, products[best]
         least = self._log_time(best, products[best]) if self._has_time() else -math.inf
@@ -130,7 +138,8 @@ class Pilot:
                     break
                 products[level] = self.weigh(level)
                 if (found := self._log_time(level, products[level])) < least - MIN_TIME_GAIN:
-                    best, least = level, found
+                    best = level
+                    least = found
         return best, products[best]
 
     def _has_time(self) -> bool:

@@ -33,9 +33,11 @@ class Walkers:
     def __init__(
         self, chords: Tensor, real: Tensor, weight: float, beta_h: float, of: Tensor | None = None
     ) -> None:
-        (self.count, self.capacity), device = chords.shape, chords.device
+        (self.count, self.capacity) = chords.shape
+        device = chords.device
         self.bits = bits = Bits(self.capacity, device)
-        self.beta_h, loop = beta_h, torch.arange(self.count, device=device)
+        self.beta_h = beta_h
+        loop = torch.arange(self.count, device=device)
         self.of = of = loop if of is None else of
         first, second, tag, self.site = unpack(chords)
         kind = tag >> 1
@@ -95,8 +97,9 @@ class Walkers:
 
         Each earlier toggle that crossed it has exchanged, for it, all the others that it crossed.
         """
-        word, bit = pick(self.bits.word, chord), pick(self.bits.bit, chord)
-        own = torch.zeros_like(self.rows).scatter_(0, word[None], bit[None])
+        word = pick(self.bits.word, chord)
+        bit = pick(self.bits.bit, chord)
+        chosen_bit = torch.zeros_like(self.rows).scatter_(0, word[None], bit[None])
         place = chord + self.origin
         before, after = (pick(self.open, self.rows + pick(end, place)) for end in self.ends)
         crossing = before.bitwise_xor_(after)
@@ -105,27 +108,30 @@ class Walkers:
             if self.bits.words > 1:
                 met = met.index_select(1, self.walker.add(word, alpha=len(word)))
             crossing ^= xor_rows(history & (met & bit).sign_().neg_()[:, None])
-        return own, crossing.bitwise_and_(~own)
+        return chosen_bit, crossing.bitwise_and_(~chosen_bit)
 
     def walk(self, steps: int, generator: torch.Generator) -> Trail:
         """Each loop must have a twist to toggle."""
-        twist, switches = self.twist.clone(), self.kinds[:2].clone()
+        twist = self.twist.clone()
+        switches = self.kinds[:2].clone()
         lanes, running = self._rates(twist, switches)
-        height, half = self._height(twist, running), len(lanes) // 2
+        height = self._height(twist, running)
+        half = len(lanes) // 2
         uniform = running.new_empty(2, steps, len(self.walker)).uniform_(generator=generator)
-        history, twists = twist.new_empty(steps, *twist.shape), twist.repeat(steps + 1, 1, 1)
+        history = twist.new_empty(steps, *twist.shape)
+        twists = twist.repeat(steps + 1, 1, 1)
         rates = running[half::half, None].repeat(1, steps + 1, 1)
         rise, accepted, lane_taken = running.new_empty(3, steps, len(self.walker))
         for step, (choice, threshold) in enumerate(zip(uniform[0], uniform[1].log(), strict=True)):
             chord, lane_taken[step] = self._choose(lanes, running, choice)
-            own, crossing = self._crossing(chord, history[:step])
+            chord_bit, crossing = self._crossing(chord, history[:step])
             proposed = torch.bitwise_xor(twist, crossing, out=twists[step + 1])
-            new_lanes, new_running = self._rates(proposed, switches ^ own)
+            new_lanes, new_running = self._rates(proposed, switches ^ chord_bit)
             rates[:, step + 1] = new_running[half::half]
             change = torch.sub(self._height(proposed, new_running), height, out=rise[step])
             accept = torch.lt(change, -threshold, out=accepted[step])
             twist ^= torch.mul(crossing, whole := accept.long(), out=history[step])
-            switches ^= own.mul_(whole)
+            switches ^= chord_bit.mul_(whole)
             lanes.addcmul_(new_lanes.sub_(lanes), accept.int())
             running.lerp_(new_running, accept)
             height.addcmul_(change, accept)

@@ -9,10 +9,12 @@ from ...samplers.wiring import Wiring
 from ..columns import Columns
 from ..interface import Setup
 from ..tracks import Tracks, trace_batch, tracks_at
-from .traces import Insertions, Matrices, Traces
+from .traces import Insertions, LoopTraces, Matrices
 
 FAINTEST = 1e-7  # stands for a loop's mean of 0, which must be divided by. It is float32's rounding
-BLOCK_SEGMENTS, BLOCK_PAIRS = 1 << 13, 1 << 20  # of the work that a CPU's cache holds
+# A CPU's cache holds a block of this size.
+BLOCK_SEGMENTS = 1 << 13
+BLOCK_PAIRS = 1 << 20
 SECONDS_A_SEGMENT = 2.5e-7  # for each field that its matrix is needed in, roughly
 
 
@@ -25,12 +27,13 @@ def by_string(values: Tensor, owner: Tensor, count: int) -> Tensor:
     return values.new_zeros(*values.shape[:-1], count).index_add_(-1, owner, values)
 
 
-def moments(traces: Traces, mean: Tensor, owner: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def moments(traces: LoopTraces, mean: Tensor, owner: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return M and (M; M) of each string as [P, S], relative to the product of its loops' `mean`.
 
     With W = prod_l w_l, these are W'/W = sum w'/w and W''/W = (W'/W)^2 + sum (w''/w - (w'/w)^2).
     """
-    first, second = traces.first / mean, traces.second / mean
+    first = traces.first / mean
+    second = traces.second / mean
     moment, within = by_string(torch.stack([first, second - first**2]), owner, count)
     return moment, moment**2 + within
 
@@ -60,7 +63,9 @@ class WilsonColumns:
     """Each string weighs the product of its traces, over what the chains gave its loops."""
 
     def __init__(self, setup: Setup, generator: torch.Generator) -> None:
-        problem, self.columns, self.generator = setup.problem, setup.columns, generator
+        problem = setup.problem
+        self.columns = setup.columns
+        self.generator = generator
         assert problem.lattice.anisotropy is not None
         self.floor = problem.lattice.anisotropy.floor
         self.wiring = Wiring(problem.lattice, setup.device)
@@ -93,7 +98,7 @@ class WilsonColumns:
         ratio = (self.matrices.values(tracks).abs() / self.floor).clamp(max=1)
         return by_string(1 - ratio**2, tracks.owner, tracks.count)
 
-    def _sampled(self, batch: Batch, traces: Traces) -> Tensor:
+    def _sampled(self, batch: Batch, traces: LoopTraces) -> Tensor:
         """Return the weight that the chains gave each loop, at the times that they used."""
         value = traces.value
         if batch.times is not None:
@@ -102,7 +107,8 @@ class WilsonColumns:
 
     def _weigh(self, batch: Batch) -> Weighted:
         tracks = trace_batch(self.wiring, batch, self.generator)
-        traces, order = self.matrices.traces(tracks), batch.order
+        traces = self.matrices.traces(tracks)
+        order = batch.order
         mean = nonzero(traces.value)
         logs = (mean / self._sampled(batch, traces) + 0j).log()
         total = by_string(logs, tracks.owner, tracks.count)
@@ -110,8 +116,11 @@ class WilsonColumns:
         columns = (values * batch.sign * (1j * total.imag).exp()).real.T
         return Weighted(columns, Controls(columns[:, :0], 0 * order), total.real)
 
-    def _spins(self, tracks: Tracks, traces: Traces, mean: Tensor, order: Tensor) -> list[Tensor]:
-        columns, found = self.columns, []
+    def _spins(
+        self, tracks: Tracks, traces: LoopTraces, mean: Tensor, order: Tensor
+    ) -> list[Tensor]:
+        columns = self.columns
+        found = []
         for moment, square in zip(*moments(traces, mean, tracks.owner, tracks.count), strict=True):
             found += [x / columns.sites for x in (4 * square, moment, order * moment)][
                 : columns.scalars - 3

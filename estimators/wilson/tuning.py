@@ -16,13 +16,16 @@ from ..interface import Allowance, Choices, Setup
 from .columns import WilsonColumns
 
 FLOOR = 0.2  # a lower one wins little more, and its loops of no trace come too rarely for chi
-CHAINS, SWEEPS, ROUNDS = 256, 5, 2  # 512 samples measure a share of effective samples down to CLEAR
+# These give 512 samples, which measure a share of effective samples down to CLEAR.
+CHAINS = 256
+SWEEPS = 5
+ROUNDS = 2
 CLEAR = 0.05
 HARMLESS = 0.5  # the shortfall up to which a sweep that carries no matrices is the better
 SEARCH_SHARE = 0.15  # of a run's time, after which nothing further is tried
 
 
-class Trial(NamedTuple):
+class ShiftTrial(NamedTuple):
     choices: Choices
     effective: float  # the share of the samples
     order: float
@@ -30,11 +33,12 @@ class Trial(NamedTuple):
     seconds: float
 
 
-def _trial(setup: Setup, choices: Choices) -> Trial:
+def _trial(setup: Setup, choices: Choices) -> ShiftTrial:
     setup = setup.with_choices(choices)
     sampler = setup.sampler(setup.pilots(CHAINS), Purpose.PILOT)
     warm_up(sampler, sweeps=SWEEPS)
-    loops, batches = WilsonColumns(setup, sampler.generator), []
+    loops = WilsonColumns(setup, sampler.generator)
+    batches = []
     for _ in range(ROUNDS):
         sampler.sweep()
         batches.append(sampler.batch())
@@ -42,10 +46,10 @@ def _trial(setup: Setup, choices: Choices) -> Trial:
     values = ratio, ratio**2, batch.order, loops.shortfall(batch)
     mean, square, order, shortfall = (float(x.mean()) for x in values)
     seconds = sweep_seconds(setup.problem) + loops.seconds
-    return Trial(choices, max(mean, 0) ** 2 / max(square, 1e-300), order, shortfall, seconds)
+    return ShiftTrial(choices, max(mean, 0) ** 2 / max(square, 1e-300), order, shortfall, seconds)
 
 
-def _best(trials: list[Trial]) -> Trial:
+def _best(trials: list[ShiftTrial]) -> ShiftTrial:
     """Pick the least time for each effective sample.
 
     Where no sign can be measured, pick the fewest operators. All choices have the same true Z, so
@@ -71,7 +75,7 @@ def tune(setup: Setup, allowance: Allowance | None, floors: tuple[float, ...]) -
     seconds = (SWEEPS + ROUNDS) * launch_seconds(bare.with_choices(options[0]).problem)
     if len(options) == 1 or (allowance and 2 * seconds > SEARCH_SHARE * allowance.seconds):
         return options[0]
-    trials: list[Trial] = []
+    trials: list[ShiftTrial] = []
     for choices in options:
         if len(trials) < 2 or not (allowance and allowance.spent(SEARCH_SHARE)):
             trials.append(_trial(bare, choices))

@@ -19,7 +19,7 @@ from ...readers.curve import Curve
 from ..data import Data
 from ..sample import in_its_unit
 from .interface import Forward, InField, Response, between_fields
-from .table import Table
+from .table import Tabulated
 
 UNKNOWN = 0.2  # the error of the rough model where no run corrects it, over the curve's height
 STRAIGHT = 12.0  # the steps of a difference for which the defect follows its slope
@@ -27,17 +27,17 @@ BEYOND = 1.5  # the factor past the runs' strongest field, up to which the rough
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class TrueRun:
     values: Tensor  # [k], of the refined names
-    tables: Sequence[Table]  # one for each curve
+    tables: Sequence[Tabulated]  # one for each curve
 
 
 class Patch(NamedTuple):
     """Each of the `moved` runs differs from the `base` in one name, and in nothing else."""
 
-    centre: Run
-    base: Run | None = None
-    moved: Sequence[Run] = ()
+    centre: TrueRun
+    base: TrueRun | None = None
+    moved: Sequence[TrueRun] = ()
 
 
 class Corrected(Forward):
@@ -59,17 +59,17 @@ class Corrected(Forward):
         self.seconds = 1e-3 + (rough.seconds if rough else 0.0)
         if any(x.is_noisy for x in tables):
             self.error_length = 0.2
-        self._responses: dict[Run, Response] = {}
-        self._defects: dict[tuple[Run, Data], InField] = {}
+        self._responses: dict[TrueRun, Response] = {}
+        self._defects: dict[tuple[TrueRun, Data], InField] = {}
 
-    def _rough_at(self, run: Run, data: Data) -> InField:
+    def _rough_at(self, run: TrueRun, data: Data) -> InField:
         if self.rough is None:
             return lambda fields: 0 * fields
         if run not in self._responses:
             self._responses[run] = self.rough.response(run.values[None, None], self.strongest)
         return self._responses[run](data)
 
-    def _new_defect(self, run: Run, data: Data) -> InField:
+    def _new_defect(self, run: TrueRun, data: Data) -> InField:
         table = run.tables[data.number]
         rough = self._rough_at(run, data)
         nodes = table.fields
@@ -84,7 +84,7 @@ class Corrected(Forward):
         slope = defect[..., 1] - defect[..., 0]
         return lambda x: defect[..., 0] + slope * _steps(x - nodes[0], nodes[1] - nodes[0])
 
-    def defect(self, run: Run, data: Data) -> InField:
+    def defect(self, run: TrueRun, data: Data) -> InField:
         """Return it as a function of the fields, with NaN where the run has no value."""
         if (run, data) not in self._defects:
             self._defects[run, data] = self._new_defect(run, data)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...magnets.anisotropy import Array, Mask
 from ...magnets.units import GAS_CONSTANT, bohr_kelvin
 from ...methods.series.method import LOWEST_ORDER
-from ...methods.series.network import Network
+from ...methods.series.network import TensorNetwork
 from ...methods.series.ordering import mean_field_temperature, ordering_temperature
 from ...methods.series.pade import thermal_values
 from ...methods.series.program import ORDER
@@ -25,9 +25,10 @@ from ..data import Data
 from ..parameters import Parameters
 from .interface import Forward, InField, Response, evaluated
 
-Networks = Callable[[Array, int], Network]  # from couplings, and the edges that must not wind
+Networks = Callable[[Array, int], TensorNetwork]  # from couplings, and the edges that must not wind
 # Relative errors: the largest of a fitted point, and that past which a search sees no value.
-PRECISE, HOPELESS = 0.01, 0.1
+PRECISE = 0.01
+HOPELESS = 0.1
 SPARE = 1.15  # the ratios, over the terms of the highest polynomial
 
 
@@ -46,8 +47,11 @@ class Expansion(Forward):
     ) -> None:
         units = parameters.lattice.laboratory
         assert units is not None
-        self.parameters, self.networks, self.ions = parameters, networks, units.formula_ions
-        self.spin, self.kept = parameters.lattice.halves[0] / 2, list[Mask]()
+        self.parameters = parameters
+        self.networks = networks
+        self.ions = units.formula_ions
+        self.spin = parameters.lattice.halves[0] / 2
+        self.kept = list[Mask]()
         kelvin = torch.tensor(np.r_[parameters.held_kelvin, parameters.kelvin])
         self.to_variables = kelvin.diag()[:, kelvin > 0]
         count = self.to_variables.shape[1]
@@ -75,7 +79,7 @@ class Expansion(Forward):
             for series in (torch.tensor(x, dtype=torch.float64) for x in zip(*found, strict=True))
         ]
 
-    def _network(self, values: Tensor) -> Network:
+    def _network(self, values: Tensor) -> TensorNetwork:
         return self.networks(values.numpy(), self.order + 1)
 
     def _monomials(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -93,9 +97,11 @@ class Expansion(Forward):
         )
         unit = (16 / 3 * log_z[..., 2:3]).clamp(min=1e-24).sqrt()  # the magnet's own temperature
         g = evaluated(self.parameters.scalars[:, 0], values)[..., None]
-        name, factor = "susceptibility", self.ions * g**2 * bohr_kelvin()
+        name = "susceptibility"
+        factor = self.ions * g**2 * bohr_kelvin()
         if data.curve.quantity == "C":
-            name, factor = "specific_heat", self.ions * GAS_CONSTANT * g**0
+            name = "specific_heat"
+            factor = self.ions * GAS_CONSTANT * g**0
         mean, error = thermal_values((log_z, chi), 1 / data.temperatures, name, unit, mean_field)
         return factor * mean, factor * error
 
@@ -109,7 +115,8 @@ class Expansion(Forward):
 
     def errors(self, values: Tensor, data: Data) -> Tensor:
         """They include the lowest order of the field, which the series leaves out."""
-        network, square = self._network(values), self.spin * (self.spin + 1)
+        network = self._network(values)
+        square = self.spin * (self.spin + 1)
         mean, error = self._resummed(values, data, mean_field_temperature(network, self.spin))
         g = evaluated(self.parameters.scalars[:, 0], values)
         x = g * bohr_kelvin() * data.fields / data.temperatures

@@ -22,7 +22,7 @@ STEP = 0.04  # the relative step of a difference, large enough to stand above no
 
 
 @dataclass(frozen=True)
-class Grid:
+class TableGrid:
     observable: str
     temperatures: tuple[float, ...]  # from hot to cold
     fields: tuple[float, ...]  # rising
@@ -39,7 +39,9 @@ def direction_of(curve: Curve, lattice: Lattice) -> Direction | None:
     return lattice.anisotropy.direction if curve.direction is None else tuple(curve.direction)
 
 
-def grid_for(curve: Curve, lattice: Lattice, dense: bool, factors: Sequence[float] = ()) -> Grid:
+def grid_for(
+    curve: Curve, lattice: Lattice, dense: bool, factors: Sequence[float] = ()
+) -> TableGrid:
     """A `dense` grid is for a method whose one run serves every temperature.
 
     The `factors` multiply the curve's field. By default they span the g of a comparison.
@@ -56,7 +58,7 @@ def grid_for(curve: Curve, lattice: Lattice, dense: bool, factors: Sequence[floa
         # M(B) has no feature that is narrower than the temperature.
         widths = top * lattice.laboratory.kelvin_a_tesla / curve.held
         count = int(np.clip(2 * widths, 16, 48)) if dense else 11
-        return Grid(
+        return TableGrid(
             "magnetization", (curve.held,), tuple(np.linspace(0, top, count + 1)[1:].tolist())
         )
     step, most = (1.12, 64) if dense else (1.25, 24)
@@ -66,9 +68,9 @@ def grid_for(curve: Curve, lattice: Lattice, dense: bool, factors: Sequence[floa
         places = np.geomspace(max(curve.x), min(curve.x), count).tolist()
     field = float(f"{curve.held or 0:.4g}")
     if _largest_moment(lattice) * field / min(curve.x) < LINEAR:
-        return Grid(curve.observable, tuple(places), (0.0,))
+        return TableGrid(curve.observable, tuple(places), (0.0,))
     observable = "specific_heat" if curve.quantity == "C" else "magnetization"
-    return Grid(observable, tuple(places), tuple(field * x for x in factors))
+    return TableGrid(observable, tuple(places), tuple(field * x for x in factors))
 
 
 def _largest_moment(lattice: Lattice) -> float:
@@ -79,7 +81,9 @@ def _largest_moment(lattice: Lattice) -> float:
     return halves / 2 * lattice.laboratory.kelvin_a_tesla
 
 
-def task_on(grids: Sequence[Grid], method: Method, lattice: Lattice, wanted: Iterable[str]) -> Task:
+def task_on(
+    grids: Sequence[TableGrid], method: Method, lattice: Lattice, wanted: Iterable[str]
+) -> Task:
     """Return the task of these grids, less any node that is past the method's limits."""
     nodes = sorted({node for grid in grids for node in grid.nodes})
     if not method.serves_all(lattice):

@@ -47,9 +47,11 @@ def lagrange(nodes: Tensor, x: Tensor, order: int = ORDER) -> tuple[Tensor, Tens
 
     Beyond the nodes it keeps the value of the last one.
     """
-    order, x = min(order, len(nodes)), x.clamp(nodes[0], nodes[-1]).contiguous()
+    order = min(order, len(nodes))
+    x = x.clamp(nodes[0], nodes[-1]).contiguous()
     first = (torch.searchsorted(nodes, x) - order // 2).clamp(0, len(nodes) - order)
-    windows, identity = nodes.unfold(0, order, 1), torch.eye(order, dtype=nodes.dtype)
+    windows = nodes.unfold(0, order, 1)
+    identity = torch.eye(order, dtype=nodes.dtype)
     scales = (windows[:, :, None] - windows[:, None] + identity).prod(2)
     apart = x[..., None] - windows[first]
     apart = apart.masked_fill(apart == 0, 1e-150)
@@ -63,7 +65,8 @@ def between_fields(table: Tensor, nodes: Tensor, fields: Tensor, order: int = OR
     column = torch.arange(len(nodes))
     if nodes[0] <= nodes[1] - nodes[0] + 1e-9:  # it comes near zero, so its mirror image helps
         mirrored = column[nodes > 0].flip(0)
-        nodes, column = torch.cat([-nodes[mirrored], nodes]), torch.cat([mirrored, column])
+        nodes = torch.cat([-nodes[mirrored], nodes])
+        column = torch.cat([mirrored, column])
     numbers, weights = lagrange(nodes, fields.abs(), order)
     return (table.expand(*fields.shape, -1).gather(-1, column[numbers]) * weights).sum(-1)
 

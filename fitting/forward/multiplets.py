@@ -59,12 +59,13 @@ class Multiplets(Forward):
             moments = [sorted({-m, m}) for m in self.blocks]
         sizes = [x.shape[-1] for x in self.blocks.values()]
         self.seconds = sum(3e-10 * x**3 + 1.5e-7 * x**2 + 2e-6 * x for x in sizes)
-        self.block = torch.tensor([k for k, own in enumerate(moments) for _ in own])
-        self.m = torch.tensor([m for own in moments for m in own], dtype=torch.float64)
+        self.block = torch.tensor([k for k, of_block in enumerate(moments) for _ in of_block])
+        self.m = torch.tensor([m for of_block in moments for m in of_block], dtype=torch.float64)
 
     def _levels(self, values: Tensor) -> list[Tensor]:
         """Return the levels [S, R, K] of each block."""
-        factors, found = torch.nn.functional.pad(values, [1, 0], value=1.0), []
+        factors = torch.nn.functional.pad(values, [1, 0], value=1.0)
+        found = []
         for terms in self.blocks.values():
             energies, vectors = eigensystem(torch.tensordot(factors[:, 0].to(terms), terms, 1))
             levels = energies[:, None].cpu()
@@ -77,13 +78,15 @@ class Multiplets(Forward):
         return found
 
     def response(self, values: Tensor, strongest: float) -> Response:
-        levels, g = self._levels(values), evaluated(self.g, values)[..., None]
+        levels = self._levels(values)
+        g = evaluated(self.g, values)[..., None]
         lowest = torch.stack([x.amin(2) for x in levels], 2)
         above = [x - x.amin(2, keepdim=True) for x in levels]
         bottom = (lowest - lowest.amin(2, keepdim=True))[:, :, None]
 
         def along(data: Data) -> InField:
-            betas, is_heat = 1 / data.temperatures, data.curve.quantity == "C"
+            betas = 1 / data.temperatures
+            is_heat = data.curve.quantity == "C"
             # Z, Z <E> and Z <E^2> of each total spin, counted from its lowest level.
             powers = torch.arange(3 if is_heat else 1)
             sums = torch.stack([boltzmann(x, 0, betas) @ x[..., None] ** powers for x in above], 3)

@@ -14,20 +14,20 @@ from ...magnets.units import CHI_A_MOMENT
 from ...readers.curve import Curve
 from ...reports.report import Result
 from ..data import Data, correlations
-from .grids import Grid
+from .grids import TableGrid
 from .interface import ORDER, between_fields, lagrange
 
 SMOOTH_OVER = 1.5  # in ln T. A curve is taken to be smooth over this, where its noise is smoothed
 
 
-class Table:
+class Tabulated:
     """Its `values` [T, B] are T M / B or C for a `mole` of formula units, by rising T and B.
 
     An estimate is out of reach if its error is over the share `loosest` of the curve's height.
     """
 
     def __init__(
-        self, curve: Curve, grid: Grid, results: Sequence[Result], mole: float, loosest: float
+        self, curve: Curve, grid: TableGrid, results: Sequence[Result], mole: float, loosest: float
     ) -> None:
         self.is_isotherm = curve.quantity == "M"
         self.is_heat = curve.quantity == "C"

@@ -48,7 +48,7 @@ LINEAR = 0.01  # the largest Zeeman energy over T, below which M / B is chi to o
 CHUNK_ENTRIES = 1 << 21  # of the matrices that are held at a time
 
 
-class Solved(NamedTuple):
+class Eigensystem(NamedTuple):
     """The levels of U distinct magnets. D counts the directions, and F the fields above zero."""
 
     energies: Tensor  # [U, K], in no field and from the ground state
@@ -58,12 +58,13 @@ class Solved(NamedTuple):
     moments: Tensor  # [U, D, F, L]
 
 
-class Operator:
+class SpinOperator:
     """X_0 + sum_k x_k X_k, stored as those blocks of the X that are not zero."""
 
     def __init__(self, terms: dict[int, Tensor], blocks: Sequence[Tensor]) -> None:
         stack = torch.stack(list(terms.values()))
-        self.used, present = list(terms), (stack != 0).any(0)
+        self.used = list(terms)
+        present = (stack != 0).any(0)
         stack = stack if stack.imag.any() else stack.real
         self.blocks = {
             (a, b): stack[:, rows][:, :, columns]
@@ -90,7 +91,8 @@ class Tensors(Forward):
         from scipy.sparse.csgraph import connected_components
 
         lattice = parameters.lattice
-        assert lattice.anisotropy is not None and lattice.laboratory is not None
+        assert lattice.anisotropy is not None
+        assert lattice.laboratory is not None
         self.resolution = 0
         self.anisotropy = replace(lattice.anisotropy, direction=direction)
         self.mole = lattice.laboratory.formula_ions / lattice.sites
@@ -126,9 +128,10 @@ class Tensors(Forward):
         pattern = torch.stack([x != 0 for x in terms.values()]).any(0).cpu().numpy()
         count, member = connected_components(pattern | (len(states) <= RESOLUTIONS[0][2]))
         blocks = [torch.tensor(np.flatnonzero(member == k), device=device) for k in range(count)]
-        self.sizes, self.hamiltonian = list(map(len, blocks)), Operator(terms, blocks)
+        self.sizes = list(map(len, blocks))
+        self.hamiltonian = SpinOperator(terms, blocks)
         self.moment = [
-            Operator(matrices([SpinTerms([], x[:0], x[:, axis]) for x in g]), blocks)
+            SpinOperator(matrices([SpinTerms([], x[:0], x[:, axis]) for x in g]), blocks)
             for axis in self.axes
         ]
         if lattice.has_static_field:
@@ -147,9 +150,11 @@ class Tensors(Forward):
     @property
     def seconds(self) -> float:  # type: ignore[override]
         degree, fields, low = RESOLUTIONS[self.resolution]
-        states, solves = sum(self.sizes), len(self._rule(degree)[1]) * fields * any(self.in_field)
-        low, is_complex = min(low, states), 1 in self.axes
-        in_field = solves * (8e-6 + 1.5e-7 * low**2 + 3e-10 * low**3)
+        states = sum(self.sizes)
+        solves = len(self._rule(degree)[1]) * fields * any(self.in_field)
+        low = min(low, states)
+        is_complex = 1 in self.axes
+        in_field = solves * (8e-6 + 1.5e-7 * low**2 + 3e-10 * low**3)  # [U, D, F, T, ...]
         free = 6e-10 * sum(x**3 for x in self.sizes) + 3e-8 * states**2
         return (1 + int(self.felt.sum())) * (free + in_field) * (2.5 if is_complex else 1)
 
@@ -170,27 +175,32 @@ class Tensors(Forward):
     def _in_no_field(self, factors: Tensor) -> tuple[Tensor, Tensor]:
         """Return the levels [U, K], and the moment [U, axes, K, K] between them."""
         solved = [eigensystem(x) for x in self.hamiltonian.at(factors).values()]
-        energies, ends = torch.cat([x for x, _ in solved], 1), np.cumsum([0, *self.sizes]).tolist()
+        energies = torch.cat([x for x, _ in solved], 1)
+        ends = np.cumsum([0, *self.sizes]).tolist()
         parts = [x.at(factors) for x in self.moment]
         dtype = torch.complex128 if any(x[0, 0].is_complex() for x in parts) else solved[0][1].dtype
         moment = energies.new_zeros(len(factors), len(parts), ends[-1], ends[-1], dtype=dtype)
         for matrix, blocks in zip(moment.unbind(1), parts, strict=True):
             for (a, b), block in blocks.items():
-                rows, columns = slice(*ends[a : a + 2]), slice(*ends[b : b + 2])
+                rows = slice(*ends[a : a + 2])
+                columns = slice(*ends[b : b + 2])
                 block = solved[a][1].mH.to(dtype) @ block.to(dtype) @ solved[b][1].to(dtype)
-                matrix[:, rows, columns], matrix[:, columns, rows] = block, block.mH
+                matrix[:, rows, columns] = block
+                matrix[:, columns, rows] = block.mH
         return energies - energies.amin(1, keepdim=True), moment
 
-    def _solve(self, factors: Tensor, fields: Tensor) -> Solved:
+    def _solve(self, factors: Tensor, fields: Tensor) -> Eigensystem:
         energies, moment = self._in_no_field(factors)
         degree, _, count = RESOLUTIONS[self.resolution]
         lowest, order = energies.sort(1)
-        width, cut = lowest[:, -1:], torch.full_like(lowest[:, :1], math.inf)
+        width = lowest[:, -1:]
+        cut = torch.full_like(lowest[:, :1], math.inf)
         if count < energies.shape[1]:  # at a wide gap, so that no degenerate level is cut in two
             top = lowest[:, count // 2 : count + 1]
             gaps = top.diff() * torch.linspace(0.5, 1, count // 2).to(top)
             cut = top.gather(1, gaps.argmax(1, keepdim=True)) + DEGENERATE * width
-        is_high, order = energies > cut, order[:, :count]
+        is_high = energies > cut
+        order = order[:, :count]
 
         # Second order is quadratic in the direction, so the three axes give its mean exactly.
         directions, weights = self._rule(3)
@@ -206,14 +216,15 @@ class Tensors(Forward):
         second_order = torch.cat([every, every.where(is_high[..., None], to_high)], 2)
 
         # Those above the cut are decoupled, and lifted to where they have no weight.
-        is_low, batch = ~is_high.gather(1, order), torch.arange(len(order))[:, None, None]
+        is_low = ~is_high.gather(1, order)
+        batch = torch.arange(len(order))[:, None, None]
         among = moment.movedim(1, 3)[batch, order[:, :, None], order[:, None]]
         among = among * (is_low[:, :, None] & is_low[:, None])[..., None]
         along = (among @ torch.tensor(self._rule(degree)[0]).T.to(among)).movedim(3, 1)[:, :, None]
         diagonal = lowest[:, :count].where(is_low, 1e6).diag_embed()[:, None, None]
         low, vectors = eigensystem(diagonal - fields[:, None, None].to(along) * along)
         moments = (vectors.conj() * (along @ vectors)).sum(-2).real
-        return Solved(*(x.cpu() for x in (energies, is_high, second_order, low, moments)))
+        return Eigensystem(*(x.cpu() for x in (energies, is_high, second_order, low, moments)))
 
     def _fields(self, strongest: float) -> Tensor:
         """Return the grid in tesla. It is denser in weak fields, where M / B changes fastest."""
@@ -228,12 +239,14 @@ class Tensors(Forward):
     def response(self, values: Tensor, strongest: float) -> Response:
         factors = torch.nn.functional.pad(values * self.felt, [1, 0], value=1.0).flatten(0, 1)
         distinct, copies = factors.unique(dim=0, return_inverse=True)
-        nodes, (degree, _, count) = self._fields(strongest), RESOLUTIONS[self.resolution]
-        weights, states = torch.tensor(self._rule(degree)[1]), sum(self.sizes)
+        nodes = self._fields(strongest)
+        (degree, _, count) = RESOLUTIONS[self.resolution]
+        weights = torch.tensor(self._rule(degree)[1])
+        states = sum(self.sizes)
         entries = states**2 + len(weights) * len(nodes) * min(count, states) ** 2
         chunks = distinct.split(max(1, CHUNK_ENTRIES // entries))
         parts = [self._solve(x, bohr_kelvin() * nodes[1:]) for x in chunks]
-        solved = Solved(*map(torch.cat, zip(*parts, strict=True)))
+        solved = Eigensystem(*map(torch.cat, zip(*parts, strict=True)))
 
         def along(data: Data) -> InField:
             used = nodes if self.in_field[data.number] else nodes[:1]
@@ -244,14 +257,18 @@ class Tensors(Forward):
         return along
 
 
-def _table(solved: Solved, data: Data, fields: Tensor, weights: Tensor) -> Tensor:
+def _table(solved: Eigensystem, data: Data, fields: Tensor, weights: Tensor) -> Tensor:
     """Return M / B or C as [U, temperatures, 1 + F], in no field and at the `fields` in kelvin."""
-    betas, energies, powers = 1 / data.temperatures, solved.energies, torch.arange(3)
+    betas = 1 / data.temperatures
+    energies = solved.energies
+    powers = torch.arange(3)
     factors = boltzmann(energies, 0, betas)
     c_all, v_all, c_rest, v_rest = (factors @ solved.second_order).unbind(2)
-    low, moments = solved.low[:, :, : len(fields)], solved.moments[:, :, : len(fields)]
+    low = solved.low[:, :, : len(fields)]
+    moments = solved.moments[:, :, : len(fields)]
     ground = low.amin(3, keepdim=True)
-    in_field, scale = boltzmann(low, ground, betas), (betas * ground).exp()  # [U, D, F, T, ...]
+    in_field = boltzmann(low, ground, betas)
+    scale = (betas * ground).exp()
     high = factors * solved.is_high[:, None]
     if data.curve.quantity == "C":
         free = thermal(factors @ energies[..., None] ** powers, betas).specific_heat
@@ -262,8 +279,10 @@ def _table(solved: Solved, data: Data, fields: Tensor, weights: Tensor) -> Tenso
         ).specific_heat
         unit = GAS_CONSTANT
     else:
-        free, fields = (betas * c_all + v_all) / factors.sum(2), fields[:, None]
+        free = (betas * c_all + v_all) / factors.sum(2)
+        fields = fields[:, None]
         rest = scale * (betas * c_rest + v_rest)[:, None, None]
         z = in_field.sum(4) + scale * high.sum(2)[:, None, None] + betas * fields**2 / 2 * rest
-        found, unit = ((in_field @ moments[..., None])[..., 0] / fields + rest) / z, bohr_kelvin()
+        found = ((in_field @ moments[..., None])[..., 0] / fields + rest) / z
+        unit = bohr_kelvin()
     return unit * torch.cat([free[..., None], torch.einsum("udft,d->utf", found, weights)], 2)

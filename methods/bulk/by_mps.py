@@ -17,7 +17,8 @@ from .joining import BARE, Joining
 from .options import Step
 from .source import Offer, Source
 
-FIRST, GROWTH = 8, 1.5  # the first bond dimension, and the factor to each next one
+FIRST = 8  # the first bond dimension
+GROWTH = 1.5  # the factor from each bond dimension to the next
 MOST_BYTES = 1e8  # of one pair of tensors, which keeps the whole command under 1 GB
 NEIGHBOURHOOD = 0.35  # in ln T. A change may pass through zero, so the largest within this counts
 # Two rounds may agree by luck, so an error is at least a share of the change before. That share

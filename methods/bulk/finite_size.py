@@ -33,7 +33,8 @@ REMAINDER = 0.7  # a standard deviation, over the remainder of a power law, whic
 GROWING = 2.0  # the further changes of a value that grows steeply with N, over the last one
 AMPLITUDE = 0.3  # of a size effect that decays exponentially, over the value, at least
 # A value is withheld if its size error exceeds both these shares: of itself, and of its peak.
-USEFUL, SMALL_BESIDE_PEAK = 0.2, 0.02
+USEFUL = 0.2
+SMALL_BESIDE_PEAK = 0.02
 Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
 
 
@@ -64,7 +65,8 @@ def running_largest(values: Array, lines: Lines) -> Array:
 
 def distance(one: Values, other: Values) -> Array:
     """Return the distance that their noise does not explain, but never quite nothing."""
-    square, noise = (one.mean - other.mean) ** 2, one.error**2 + other.error**2
+    square = (one.mean - other.mean) ** 2
+    noise = one.error**2 + other.error**2
     return np.asarray(np.sqrt(np.maximum(square - noise, 0.1 * np.minimum(square, noise))))
 
 

@@ -42,12 +42,12 @@ class Grid:
         needed: list[bool] = []
         self.lines: list[NDArray[np.intp]] = []  # the nodes of each field, from hot to cold
         for field, betas in by_field.items():
-            own = _thinned(sorted(betas))
+            kept_betas = _thinned(sorted(betas))
             step = WIDE_STEP if field and len(by_field) > MANY_FIELDS else STEP
-            line = sorted([*own, *_added(own, scale, step)])
+            line = sorted([*kept_betas, *_added(kept_betas, scale, step)])
             self.lines.append(len(nodes) + np.arange(len(line)))
             nodes += [(beta, field) for beta in line]
-            needed += np.isin(line, own).tolist()
+            needed += np.isin(line, kept_betas).tolist()
         self.nodes = tuple(nodes)
         self.is_needed = np.array(needed)
         self.betas, self.fields = np.array(nodes).T

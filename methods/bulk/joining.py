@@ -18,7 +18,8 @@ from .finite_size import Anchors, Values
 from .grid import Grid
 
 # Small tori are compared in groups, whose sides are at least these shares of the best one's.
-SIDES, MOST_A_GROUP = (0.9, 0.8, 0.7), 4
+SIDES = (0.9, 0.8, 0.7)
+MOST_A_GROUP = 4
 RATED_BITS = 22  # The tori are ranked by the closed walks that fit around one of so many spins 1/2.
 MOST_DECADES = 3.0  # the looseness of a value that is unknown
 OUTDONE = 0.3  # the share of the small tori's error below which another source has taken over
@@ -168,9 +169,11 @@ class Joining:
             if BARE.get(name, name) == "entropy" and self.sampled:
                 values = finite_size.most_precise([self._integrated(name, found["energy"]), values])
             # A source with no correlated error, such as the matrix product state, stands alone.
-            for own in (self._values(x, name) for x in self.whole if not x.common):
-                is_outdone = ~np.isfinite(own.error) | (values.total_error < own.error / TRUSTED)
-                values = Values(*np.where(is_outdone, values, own))
+            for of_source in (self._values(x, name) for x in self.whole if not x.common):
+                is_outdone = ~np.isfinite(of_source.error) | (
+                    values.total_error < of_source.error / TRUSTED
+                )
+                values = Values(*np.where(is_outdone, values, of_source))
             found[name] = finite_size.within_range(values, *self._range(name))
         return found
 

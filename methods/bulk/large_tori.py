@@ -40,7 +40,7 @@ HARD_WORK = 5.0  # the work of a sample with loop-wise weights and tempering, ov
 HARD_ERROR = 0.01  # the relative error below which a sampler with a sign cannot improve a value
 
 
-class Run(NamedTuple):
+class TorusRun(NamedTuple):
     """The large torus is the `base` times 2 to the power `level`."""
 
     node: int
@@ -115,11 +115,11 @@ class LargeTori(Source):
             found[node] = kind, is_easy, work / lattice.sites
         return found
 
-    def _sites(self, run: Run) -> int:
+    def _sites(self, run: TorusRun) -> int:
         cells = math.prod(row[k] for k, row in enumerate(run.base))
         return int(cells * len(self.crystal.basis) * 2 ** (run.level * self.tori.axes))
 
-    def _work(self, runs: list[Run]) -> float:
+    def _work(self, runs: list[TorusRun]) -> float:
         kind, is_easy, a_site = self.samplers[runs[0].node]
         starts = len(runs) * (6 if kind is Continuation else 1 if is_easy else 20)
         sweeps = sum(self._sites(x) * (x.samples + WARM_UP_SAMPLES) for x in runs)
@@ -132,7 +132,7 @@ class LargeTori(Source):
         """The tori that have been looked up, by their rough number of sites."""
         return {}
 
-    def _first_runs(self, node: int, has_small: bool) -> list[Run]:
+    def _first_runs(self, node: int, has_small: bool) -> list[TorusRun]:
         _, is_easy, a_site = self.samplers[node]
         axes = self.tori.axes
         least, growth, most = SIDES[axes]
@@ -144,9 +144,9 @@ class LargeTori(Source):
         if smallest not in self.bases:
             self.bases[smallest] = self.tori.around(smallest)
         samples = self.budget.samples or max(int(FIRST_WORK / (a_site * sites)), FEWEST_SAMPLES)
-        return [Run(node, self.bases[smallest], x, samples) for x in range(halvings + 1)]
+        return [TorusRun(node, self.bases[smallest], x, samples) for x in range(halvings + 1)]
 
-    def _next_runs(self, node: int, before: list[Run], known: Joining) -> list[Run]:
+    def _next_runs(self, node: int, before: list[TorusRun], known: Joining) -> list[TorusRun]:
         """Return nothing if the node is lost, or if more of it cannot help."""
         _, is_easy, _ = self.samplers[node]
         last = max(before, key=lambda x: x.level)
@@ -170,10 +170,10 @@ class LargeTori(Source):
         return bool(self.budget.samples)
 
     def offer(self, known: Joining) -> Offer | None:
-        before: dict[int, list[Run]] = {}
+        before: dict[int, list[TorusRun]] = {}
         spent: dict[int, float] = {}
         for done in self.done:
-            runs = [Run(*x) for x in done.step["runs"]]
+            runs = [TorusRun(*x) for x in done.step["runs"]]
             before.setdefault(runs[0].node, []).extend(runs)
             spent[runs[0].node] = spent.get(runs[0].node, 0.0) + done.work
         looseness = known.left_to_samplers.copy()
@@ -204,7 +204,7 @@ class LargeTori(Source):
     def run(self, step: Step, context: Context) -> list[Finding]:
         kind = METHODS[step["method"]]
         found = []
-        for number, run in enumerate(Run(*x) for x in step["runs"]):
+        for number, run in enumerate(TorusRun(*x) for x in step["runs"]):
             periods = scaled(run.base, 2**run.level)
             task = self._at(self.on_torus(periods), run.node)
             inner = self.sampling(context.within(str(periods)))

@@ -11,7 +11,7 @@ from ...reports.report import Result
 from ..budget import Budget
 from ..context import Task
 from ..interface import Method
-from ..series.network import Network
+from ..series.network import TensorNetwork
 from ..series.ordering import ordering_temperature
 from . import reduction
 from .findings import columns_of
@@ -19,7 +19,7 @@ from .grid import Grid, own_temperature
 from .joining import Joining
 from .options import BulkOptions
 from .results import blank_result, results_of
-from .rounds import Outcome, Piece, Rounds
+from .rounds import Outcome, PieceProgress, Rounds
 from .sources import SOURCES
 
 
@@ -28,7 +28,7 @@ def ordering_of(crystal: UnitCell) -> float:
     if not crystal.cell:
         return 0.0
     bonds = ((*x[:3], math.copysign(x.strength, x.coupling)) for x in crystal.links)
-    network = Network(len(crystal.basis), (1,) * len(crystal.cell), bonds)
+    network = TensorNetwork(len(crystal.basis), (1,) * len(crystal.cell), bonds)
     return ordering_temperature(network, max(crystal.halves) / 2)
 
 
@@ -47,23 +47,23 @@ class Bulk(Method):
             return [reduction.Piece(reduction.primitive(task.crystal), 1.0)]
         return parts
 
-    def _piece(self, task: Task, part: reduction.Piece, budget: Budget) -> Piece:
+    def _piece(self, task: Task, part: reduction.Piece, budget: Budget) -> PieceProgress:
         crystal = part.crystal
         lattice = reduction.stand_in(crystal, task.has_pairs)
         scale = own_temperature(crystal) if crystal.cell else 0.0
         grid = Grid(task.nodes, scale, Problem(task.lattice, 1, 1).zeeman)
-        own = Task(lattice, grid.nodes, task.wanted, crystal=crystal)
-        sources = [kind(self.context, own, grid, budget) for kind in SOURCES]
+        piece_task = Task(lattice, grid.nodes, task.wanted, crystal=crystal)
+        sources = [kind(self.context, piece_task, grid, budget) for kind in SOURCES]
         used = [x for x in sources if x.applies()]
         if not used:
             raise SettingError(self._why_not(task))
         used[0].notes += [note for x in sources if x not in used for note in x.notes]
         precision = self.context.options_of(BulkOptions).precision or min(x.precision for x in used)
-        names = list(columns_of(blank_result(own, 1.0, 0.0)))
+        names = list(columns_of(blank_result(piece_task, 1.0, 0.0)))
         tori = Tori(crystal) if crystal.cell else None
-        known = Joining(own, grid, tori, names, ordering_of(crystal), precision, budget)
+        known = Joining(piece_task, grid, tori, names, ordering_of(crystal), precision, budget)
         is_replayed = bool(self.context.options_of(BulkOptions).replay)
-        return Piece(part.share, used, replace(known, is_replayed=is_replayed))
+        return PieceProgress(part.share, used, replace(known, is_replayed=is_replayed))
 
     def _why_not(self, task: Task) -> str:
         if task.has_pairs:

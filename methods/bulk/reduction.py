@@ -74,7 +74,8 @@ def reduced(crystal: UnitCell) -> UnitCell:
 
 def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
     """A basis [rank, axes] of the lattice that these vectors span, by Euclid's algorithm."""
-    rows, basis = [np.array(x) for x in vectors], []
+    rows = [np.array(x) for x in vectors]
+    basis = []
     for axis in range(axes):
         while len(leading := sorted((x for x in rows if x[axis]), key=lambda x: abs(x[axis]))) > 1:
             for row in leading[1:]:
@@ -86,14 +87,17 @@ def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
 
 def _without_a_centring(crystal: UnitCell) -> UnitCell | None:
     """The cell of fewer sites that one more translation gives, if there is one."""
-    places, count, axes = np.array(crystal.basis), len(crystal.basis), len(crystal.cell)
+    places = np.array(crystal.basis)
+    count = len(crystal.basis)
+    axes = len(crystal.cell)
     bonds = {x.term for x in crystal.links}
     for shift in places[1:] - places[0]:
         steps = np.round(count * shift).astype(int)
         image, cell = _located(places + shift, places)
         if not (steps % count).any() or image is None or len(set(image)) < count:
             continue
-        moved, ions = {_moved(x, image, cell).term for x in crystal.links}, ion_terms(crystal)
+        moved = {_moved(x, image, cell).term for x in crystal.links}
+        ions = ion_terms(crystal)
         if moved == bonds and [ions[k] for k in image] == ions:
             vectors = _spanning([steps, *count * np.eye(axes, dtype=int)], axes) / count
             return _in_cell(crystal, vectors)
@@ -139,9 +143,12 @@ def _in_cell(crystal: UnitCell, vectors: Array) -> UnitCell:
 
 def _pieces(crystal: UnitCell) -> list[UnitCell]:
     """The connected ones, each with a cell vector for each direction that it extends in."""
-    axes, left, pieces = len(crystal.cell), list(range(len(crystal.basis))), []
+    axes = len(crystal.cell)
+    left = list(range(len(crystal.basis)))
+    pieces = []
     while left:
-        cell_of, known = {left[0]: np.zeros(axes, dtype=int)}, 0
+        cell_of = {left[0]: np.zeros(axes, dtype=int)}
+        known = 0
         while len(cell_of) > known:
             known = len(cell_of)
             for x in crystal.links:
@@ -149,24 +156,25 @@ def _pieces(crystal: UnitCell) -> list[UnitCell]:
                     cell_of.setdefault(x.second, cell_of[x.first] + x.offset)
                 elif x.second in cell_of:
                     cell_of[x.first] = cell_of[x.second] - x.offset
-        own, left = sorted(cell_of), [k for k in left if k not in cell_of]
+        members = sorted(cell_of)
+        left = [k for k in left if k not in cell_of]
         cycles = {
             x: cell_of[x.first] + x.offset - cell_of[x.second]
             for x in crystal.links
-            if x.first in own
+            if x.first in members
         }
         vectors = _spanning(cycles.values(), axes)
         links = tuple(
             x._replace(
-                first=own.index(x.first),
-                second=own.index(x.second),
+                first=members.index(x.first),
+                second=members.index(x.second),
                 offset=tuple((cycle @ np.linalg.pinv(vectors)).round().astype(int).tolist()),
             )
             for x, cycle in cycles.items()
         )
         cell = tuple(map(tuple, np.eye(len(vectors)).tolist()))
-        spins = crystal.spins and tuple(crystal.spins[k] for k in own)
-        basis = ((0.0,) * len(vectors),) * len(own)
+        spins = crystal.spins and tuple(crystal.spins[k] for k in members)
+        basis = ((0.0,) * len(vectors),) * len(members)
         piece = replace(crystal, cell=cell, basis=basis, links=links, spins=spins)
-        pieces.append(replace(piece, anisotropy=crystal.anisotropy.of_sites(own)))
+        pieces.append(replace(piece, anisotropy=crystal.anisotropy.of_sites(members)))
     return pieces

@@ -19,7 +19,7 @@ from ...reports.report import Result, TorusValues
 from ..context import Task
 from .findings import Finding, columns_of
 from .joining import BARE, Joining
-from .rounds import Outcome, Piece
+from .rounds import Outcome, PieceProgress
 
 ENDINGS = {
     "precise": "every value is precise enough",
@@ -51,7 +51,7 @@ def blank_result(task: Task, beta: float, field: float) -> Result:
     return Result(record, found.scalars, found.correlation, found.structure_factor, [], {})
 
 
-def _summed(pieces: Sequence[Piece], name: str) -> list[Estimate]:
+def _summed(pieces: Sequence[PieceProgress], name: str) -> list[Estimate]:
     """Return one observable at each asked node. The pieces may share their size errors."""
     parts = []
     for piece in pieces:
@@ -88,7 +88,7 @@ def _leaders(known: Joining) -> list[Finding | None]:
     return found
 
 
-def _tori(piece: Piece) -> list[list[TorusValues]]:
+def _tori(piece: PieceProgress) -> list[list[TorusValues]]:
     """Return the tori of each asked node. One that is interpolated gets only the largest few."""
     known = piece.known
     grid = known.grid
@@ -138,7 +138,7 @@ def _sources(known: Joining) -> list[str]:
     return found
 
 
-def _notes(pieces: Sequence[Piece], outcome: Outcome) -> list[str]:
+def _notes(pieces: Sequence[PieceProgress], outcome: Outcome) -> list[str]:
     notes = []
     for piece in pieces:
         whose = (
@@ -186,7 +186,7 @@ def _why_withheld(known: Joining, node: int, outcome: Outcome) -> Alert:
     return Alert("size_unresolved", f"{message} {advice}".strip())
 
 
-def results_of(task: Task, pieces: Sequence[Piece], outcome: Outcome) -> list[Result]:
+def results_of(task: Task, pieces: Sequence[PieceProgress], outcome: Outcome) -> list[Result]:
     blanks = {
         bool(field): blank_result(task, beta, field)
         for beta, field in {x[1]: x for x in task.nodes}.values()
@@ -198,9 +198,9 @@ def results_of(task: Task, pieces: Sequence[Piece], outcome: Outcome) -> list[Re
     tori = [_tori(piece) for piece in pieces]
     findings = [x for piece in pieces for x in piece.known.findings]
     notes = _notes(pieces, outcome)
-    own = {"rounds": outcome.rounds, "sources": sorted({x.method for x in findings})}
+    provenance = {"rounds": outcome.rounds, "sources": sorted({x.method for x in findings})}
     if len(pieces) == 1:
-        own |= {
+        provenance |= {
             key: item
             for x in pieces[0].known.whole
             for key, item in x.extra.items()
@@ -232,7 +232,7 @@ def results_of(task: Task, pieces: Sequence[Piece], outcome: Outcome) -> list[Re
             notes=notes,
             interrupted=outcome.reason == "signal",
             estimator=None,
-            own=own,
+            own=provenance,
             field=field,
             method="+".join(sorted({x.method for x in leading})) or "bulk",
             sites=max((x.sites for x in leading if x.sites), default=None),

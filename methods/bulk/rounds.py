@@ -19,7 +19,7 @@ LEAST_USED = 0.5  # the share of the time before which a round is tried even if 
 
 
 @dataclass
-class Piece:
+class PieceProgress:
     """A connected piece of the crystal, with its sources and all that they have found."""
 
     share: float
@@ -38,7 +38,7 @@ class Outcome:
 
 
 class Rounds:
-    def __init__(self, context: Context, pieces: Sequence[Piece], budget: Budget) -> None:
+    def __init__(self, context: Context, pieces: Sequence[PieceProgress], budget: Budget) -> None:
         self.context = context
         self.pieces = pieces
         self.budget = budget

@@ -116,9 +116,9 @@ class Blocks:
                     factors = {one: self.spin(one[0], axis), other: self.spin(other[0], row)}
                     found += share * self.embedded(sites, factors)
         for site in sites:
-            own = self.anisotropy.of_sites([site[0]])
-            tensor = square(own.single_ion).sum(0)
-            multipoles = np.reshape(own.multipoles, (-1, COUNT)).sum(0)
+            of_site = self.anisotropy.of_sites([site[0]])
+            tensor = square(of_site.single_ion).sum(0)
+            multipoles = np.reshape(of_site.multipoles, (-1, COUNT)).sum(0)
             matrix = ion_matrix(self.crystal.halves[site[0]], tensor, multipoles)
             found += self.embedded(sites, {site: matrix}) / 2
         return found

@@ -14,7 +14,9 @@ from .state import State
 
 # A splitting of fourth order, with the shares of exp(-tau H_AB) and exp(-tau H_BA) in turn. They
 # are those of Omelyan, Mryglod and Folk's position-extended Forest-Ruth rule (cond-mat/0110585).
-_XI, _LAMBDA, _CHI = 0.1786178958448091, -0.2123418310626054, -0.06626458266981849
+_XI = 0.1786178958448091
+_LAMBDA = -0.2123418310626054
+_CHI = -0.06626458266981849
 _HALF = (_XI, (1 - 2 * _LAMBDA) / 2, _CHI, _LAMBDA)
 SHARES = (*_HALF, 1 - 2 * (_CHI + _XI), *reversed(_HALF))
 

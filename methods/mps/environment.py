@@ -30,7 +30,8 @@ def leftward(end: Tensor, ket: Tensor, bra: Tensor) -> Tensor:
 
 def fixed_point(transfer: Callable[[Tensor], Tensor], guess: Tensor) -> tuple[Tensor, Tensor]:
     """Return the leading eigenvalue [n] and eigenmatrix of a positive map, by Arnoldi's method."""
-    count, size = len(guess), guess[0].numel()
+    count = len(guess)
+    size = guess[0].numel()
     most = min(KRYLOV_VECTORS, size)
     every = torch.arange(count)
     for _ in range(MOST_RESTARTS):
@@ -87,9 +88,11 @@ class Ends:
     def density(self, first: int) -> Tensor:
         """Return the density matrix [n, p q, p q] of the pair whose left tensor is `first`."""
         state = self.state
-        one, other = state.tensors[first], state.tensors[1 - first]
+        one = state.tensors[first]
+        other = state.tensors[1 - first]
         count, outer = one.shape[:2]
-        p, q = state.dimensions[first], state.dimensions[1 - first]
+        p = state.dimensions[first]
+        q = state.dimensions[1 - first]
         with_left = (self.left[first] @ one.flatten(2)).view(count, -1, one.shape[3])
         with_right = (other.flatten(1, 2) @ self.right[first]).view(count, other.shape[1], -1)
 

@@ -28,7 +28,9 @@ from .pairs import pair_values
 # At the bond dimension 16: the step in beta times the width of a pair's spectrum, the spacing of
 # the grid in ln beta, and the step in the field times the largest moment over T. They were set so
 # that on the Heisenberg chain none of their errors outweighs that of the truncation.
-TIME_STEP, SPACING, FIELD_STEP = 2.0, 0.3, 0.1
+TIME_STEP = 2.0
+SPACING = 0.3
+FIELD_STEP = 0.1
 SPLINE_DEGREE = 5
 COLDEST = 4000.0  # beta times the width. The steps to a colder point would take too long
 BATCH_BYTES = 1e8  # of the pairs of one batch of fields. A gate holds about five such arrays
@@ -55,7 +57,7 @@ def pair_bytes(blocks: Blocks, bond_dimension: int) -> float:
     )
 
 
-class Plan:
+class CoolingPlan:
     """The fields of the batch, and the temperatures at which they are measured."""
 
     def __init__(self, task: Task, options: MpsOptions, device: torch.device) -> None:
@@ -115,10 +117,11 @@ class Plan:
 class Mps(Method):
     """One cooling has no error bars, so it is not among the methods that a user can name."""
 
-    name, is_general = "mps", False
+    name = "mps"
+    is_general = False
 
-    def _plan(self, task: Task) -> Plan:
-        return Plan(task, self.context.options_of(MpsOptions), self.context.ranks.device)
+    def _plan(self, task: Task) -> CoolingPlan:
+        return CoolingPlan(task, self.context.options_of(MpsOptions), self.context.ranks.device)
 
     def seconds(self, task: Task) -> float:
         return self._plan(task).work
@@ -130,7 +133,7 @@ class Mps(Method):
         return results or []
 
     @torch.no_grad()
-    def _table(self, plan: Plan) -> Array:
+    def _table(self, plan: CoolingPlan) -> Array:
         """Return ln Z, E, the probes and any pairs, as [rows of the batch, betas, columns]."""
         device = self.context.ranks.device
         room = CACHE_BYTES if device.type == "cpu" else BATCH_BYTES
@@ -182,7 +185,7 @@ class Mps(Method):
         return Result(record, found.scalars, found.correlation, found.structure_factor, [], {})
 
 
-def _curves(plan: Plan, table: Array, in_field: bool, betas: Array) -> dict[str, Array]:
+def _curves(plan: CoolingPlan, table: Array, in_field: bool, betas: Array) -> dict[str, Array]:
     """Return the observables of one field at the `betas`, from its rows of the table."""
     from scipy.interpolate import make_interp_spline
 
@@ -197,7 +200,8 @@ def _curves(plan: Plan, table: Array, in_field: bool, betas: Array) -> dict[str,
 
     probes = len(plan.blocks.anisotropy.probes[0])
     centre = table[-1] if plan.task.has_pairs else table.mean(0)
-    log_z, energy = centre[:, 0], centre[:, 1]
+    log_z = centre[:, 0]
+    energy = centre[:, 1]
     moments = centre[:, 2 : 2 + probes] * in_field
     found = {
         "energy": at_betas(energy),

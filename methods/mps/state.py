@@ -7,10 +7,13 @@ from torch import Tensor
 
 # Of the largest weight. Weights come from a Gram matrix, which cannot resolve smaller ones.
 LEAST_WEIGHT = 1e-14
-SPARE_SHARE, SPARE_ROWS = 0.15, 6  # that the range finder takes beside the bond dimension
+# The range finder takes these many rows beside the bond dimension.
+SPARE_SHARE = 0.15
+SPARE_ROWS = 6
 # A cut through a multiplet would break a symmetry, and a weak field would then give a wrong chi. So
 # the cut lies where the weight falls below this share of the one before, and not too far from D.
-GAP, EARLIEST_CUT = 0.9, 0.7
+GAP = 0.9
+EARLIEST_CUT = 0.7
 
 
 class State:
@@ -43,12 +46,14 @@ class State:
 
     def pair(self, first: int, operator: Tensor | None = None) -> Tensor:
         """Return two neighbours as one [n, l p a, q b r], under an `operator` [n, p q, p q]."""
-        left, right = self.tensors[first], self.tensors[1 - first]
+        left = self.tensors[first]
+        right = self.tensors[1 - first]
         theta = left.flatten(1, 2) @ right.flatten(2)
         if operator is None:
             return theta
         count, outer = left.shape[:2]
-        p, q = self.dimensions[first], self.dimensions[1 - first]
+        p = self.dimensions[first]
+        q = self.dimensions[1 - first]
         legs = theta.view(count, outer, p, p, q, -1)  # [n, l, p, a, q, b r]
         moved = operator @ legs.permute(0, 2, 4, 1, 3, 5).reshape(count, p * q, -1)
         return moved.view(count, p, q, outer, p, -1).permute(0, 3, 1, 4, 2, 5).reshape(theta.shape)
@@ -86,7 +91,8 @@ class State:
         The new left tensor is the pair times the new right one's adjoint, as Hastings proposed,
         so nothing is divided by a Schmidt value.
         """
-        left, right = self.tensors[first], self.tensors[1 - first]
+        left = self.tensors[first]
+        right = self.tensors[1 - first]
         theta = self.pair(first, gate)
         weighted = self.schmidt[first].repeat_interleave(left.shape[2], 1)[..., None] * theta
         weights, rows = self._leading_rows(weighted, right.flatten(2))

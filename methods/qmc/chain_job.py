@@ -23,8 +23,12 @@ FEW_CHAINS = 32  # below which bins also run along each chain
 
 class ChainJob:
     def __init__(self, source: Chains, chains: int, bins: int | None = None) -> None:
-        self.source, self.setup, self.chains, self.samples = source, source.setup, chains, 0
-        device, self.thin = self.setup.device, self.setup.options.thin
+        self.source = source
+        self.setup = source.setup
+        self.chains = chains
+        self.samples = 0
+        device = self.setup.device
+        self.thin = self.setup.options.thin
         few = chains * (2 << (FEW_CHAINS // chains).bit_length()) if chains < FEW_CHAINS else 0
         bins = bins or few or min(chains, bin_count(self.setup.columns.count))
         self.tally = Tally(bins, device, source.names)
@@ -41,7 +45,8 @@ class ChainJob:
 
     def round(self, most: float = math.inf, overdue: Callable[[], bool] = lambda: False) -> None:
         """One more sample from every chain, or from the first `most`. None, once `overdue`."""
-        source, count = self.source, int(min(most, self.chains))
+        source = self.source
+        count = int(min(most, self.chains))
         with source.timed():
             for _ in range(self.thin):
                 if not overdue():
@@ -62,7 +67,8 @@ class ChainJob:
         return 1 << (max(rounds - 1, 0) // each).bit_length()
 
     def _next_bins(self) -> Tensor:
-        bins, done = self.tally.bins, self.samples // self.chains
+        bins = self.tally.bins
+        done = self.samples // self.chains
         chain = torch.arange(self.chains, device=self.setup.device)
         each = len(bins.count) // self.chains
         if each < 2:
@@ -80,14 +86,20 @@ class ChainJob:
         if len(tally.bins.count) > self.chains:
             sweeps = self._stretch(-(-self.samples // self.chains)) * self.thin
             while len(tally.bins.count) > self.chains and sweeps < 10 * self.warm["relaxation"]:
-                tally.bins, sweeps = tally.bins.folded(), 2 * sweeps
+                tally.bins = tally.bins.folded()
+                sweeps = 2 * sweeps
         return tally
 
     def record(self) -> Record:
-        source, setup, tally = self.source, self.setup, self.independent()
+        source = self.source
+        setup = self.setup
+        tally = self.independent()
         with source.timed(source.clock):
-            bins, own = source.bins(tally), source.diagnostics(tally)
-        sweeps = own.pop("sweeps", self.samples * self.thin + self.chains * self.warm["warm_up"])
+            bins = source.bins(tally)
+            of_source = source.diagnostics(tally)
+        sweeps = of_source.pop(
+            "sweeps", self.samples * self.thin + self.chains * self.warm["warm_up"]
+        )
         tuned = {k: x for k, x in source.choices.items() if k not in ("estimator", "notes")}
         seen = {"sampler": source.name, "chains": self.chains, "thin": self.thin}
         return Record(
@@ -96,7 +108,7 @@ class ChainJob:
             sweeps,
             dict(source.timed.seconds),
             [f"seed {setup.seed}, rank {setup.rank}"],
-            [seen | self.warm | self.monitor.summary() | own | tuned],
+            [seen | self.warm | self.monitor.summary() | of_source | tuned],
             source.choices.get("notes", []),
             source.training_seconds,
             estimator=source.choices["estimator"],
@@ -126,7 +138,8 @@ class ChainJob:
         tensors = moved(state["tensors"], self.setup.device)
         self.tally.load_state_dict(tensors["tally"])
         vars(self.monitor).update(tensors["monitor"])
-        self.samples, self.warm = tensors["job"]["samples"], tensors["job"]["warm"]
+        self.samples = tensors["job"]["samples"]
+        self.warm = tensors["job"]["warm"]
         self.source.timed.seconds = tensors["job"]["seconds"]
 
 

@@ -19,7 +19,7 @@ from ...runtime.stopwatch import Stopwatch
 from ...samplers.warm_up import MOST_SWEEPS, WarmUp, relaxation_time
 from ..context import ChainPlan
 
-FIT_SAMPLES = 512  # for the coefficients of a few controls
+CALIBRATION_SAMPLES = 512  # for the coefficients of a few controls
 
 
 class Chains(ABC):
@@ -56,7 +56,9 @@ class Chains(ABC):
         return {"estimator": "plain"}
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
-        self.setup, self.choices, self.timed = setup, choices, Stopwatch(setup.device)
+        self.setup = setup
+        self.choices = choices
+        self.timed = Stopwatch(setup.device)
         self.names: Names = setup.columns.names  # of the columns that `measure` gives
 
     @abstractmethod
@@ -92,14 +94,14 @@ class Chains(ABC):
         """Warm up for the `most` samples that may come, and fit the tally's coefficients."""
         with self.timed():
             self.create(count)
-        for_fit = min(FIT_SAMPLES, allowance.expected(self.seconds_a_sample) / 20)
-        history, warmed = self._warm_up(count, int(2 * for_fit / count), plan.warm_up)
+        to_calibrate = min(CALIBRATION_SAMPLES, allowance.expected(self.seconds_a_sample) / 20)
+        history, warmed = self._warm_up(count, int(2 * to_calibrate / count), plan.warm_up)
         pilot = join(history[len(history) // 2 :])
         tally.calibrate(pilot, "joint")
         if (rare := self.rare_sample(pilot.columns.mean(0))) is not None:
             no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
             tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
-        # This keeps the fit's samples apart from the run's.
+        # This keeps the calibration's samples apart from the run's.
         gap = min(math.ceil(5 * warmed.relaxation), MOST_SWEEPS)
         with self.timed():
             for _ in range(gap):
@@ -109,7 +111,9 @@ class Chains(ABC):
     def _warm_up(self, count: int, wanted: int, fixed: int | None) -> tuple[list[Weighted], WarmUp]:
         """Until the later half is in equilibrium, by the slowest of the columns."""
         history: list[Weighted] = []
-        needed, relaxation, look = math.inf, 0.0, max(self.least_sweeps, wanted)
+        needed = math.inf
+        relaxation = 0.0
+        look = max(self.least_sweeps, wanted)
         while len(history) < (min(needed, MOST_SWEEPS) if fixed is None else max(fixed, 4)):
             with self.timed():
                 self.sweep()

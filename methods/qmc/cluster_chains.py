@@ -18,7 +18,8 @@ class ClusterChains(LoopChains):
 
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
         with self.timed():
-            loops, problem = self.sampler.loops, self.problem
+            loops = self.sampler.loops
+            problem = self.problem
             # The formulas count the operators of RSSE, whose H has another constant. That adds an
             # independent Poisson number of them.
             extra = problem.beta * (problem.lattice.energy_offset - self.sampler.offset)
@@ -33,7 +34,9 @@ class ClusterChains(LoopChains):
 
     def _spins(self, order: Tensor) -> list[Tensor]:
         """Return the columns of M, M^2 and the correlations, as means over all flips."""
-        sampler, columns, of_cluster = self.sampler, self.columns, self.sampler.moments
+        sampler = self.sampler
+        columns = self.columns
+        of_cluster = self.sampler.moments
         polarization = (columns.beta_h / 2 * of_cluster[-1]).tanh()
         by_cluster = torch.stack(
             [of_cluster * polarization / 2, of_cluster**2 * (1 - polarization**2)]

@@ -27,29 +27,34 @@ class FileJob(Weigher):
 
     def __init__(self, estimator: Estimator, file: SampleFile, records_used: int) -> None:
         super().__init__(estimator, Stopwatch(estimator.setup.device))
-        self.file, self.graph = file, Graph(file.lattice).to(self.setup.device)
+        self.file = file
+        self.graph = Graph(file.lattice).to(self.setup.device)
         series = {"order": file.order, "sign": file.sign}
         self.times = {
             name: autocorrelation(values[:, None]).time for name, values in series.items()
         }
         self.gap = math.ceil(20 * max(self.times.values()))
-        self.fit_start = self.test_start = records_used + self.gap if records_used else 0
-        self.fit_stop = self.fit_start
+        self.calibration_start = self.test_start = records_used + self.gap if records_used else 0
+        self.calibration_stop = self.calibration_start
         if not isinstance(estimator, Plain):
-            self.fit_stop = self.fit_start + min((len(file) - self.fit_start) // 5, 20_000)
-            self.test_start = self.fit_stop + self.gap
-            if self.fit_stop - self.fit_start < 16 or self.test_start >= len(file):
+            self.calibration_stop = self.calibration_start + min(
+                (len(file) - self.calibration_start) // 5, 20_000
+            )
+            self.test_start = self.calibration_stop + self.gap
+            if self.calibration_stop - self.calibration_start < 16 or self.test_start >= len(file):
                 raise SampleFileError(
                     f"{file.name} has too few records that the training has not seen, to fit "
                     "coefficients and test. Give a longer file, or estimate with no model."
                 )
 
     def _batches(self, start: int, stop: int) -> Iterator[tuple[int, Batch]]:
-        file, device = self.file, self.setup.device
+        file = self.file
+        device = self.setup.device
         size = max(16, min(4096, self.slice))
         for first in range(start, stop, size):
             last = min(first + size, stop)
-            strings, pairing = file.strings(first, last).to(device), None
+            strings = file.strings(first, last).to(device)
+            pairing = None
             if self.estimator.sampling.pairing:
                 pairing = self.graph.replay(
                     identity(self.graph.sites, last - first, device), strings, 1
@@ -59,15 +64,20 @@ class FileJob(Weigher):
 
     def _calibrate(self, tally: Tally, samples: int) -> None:
         """Plain sampling has no coefficients, so any records will do to set its probes."""
-        stop = self.fit_stop if self.fit_stop > self.fit_start else min(len(self.file), 1000)
-        batches = [batch for _, batch in self._batches(self.fit_start, stop)]
+        stop = (
+            self.calibration_stop
+            if self.calibration_stop > self.calibration_start
+            else min(len(self.file), 1000)
+        )
+        batches = [batch for _, batch in self._batches(self.calibration_start, stop)]
         spare = self.setup.sampler(PROBES, Purpose.PROBES)
         warm_up(spare, sweeps=8)
         self.calibrate(tally, batches, spare, self.file.cutoff, samples)
 
     def record(self, stop: Interruption) -> Record | None:
         """Of the records that were read before `stop` said so, if any were."""
-        file, device = self.file, self.setup.device
+        file = self.file
+        device = self.setup.device
         count = len(file) - self.test_start
         bins = max(1, min(bin_count(self.setup.columns.count), count // (2 * self.gap)))
         tally = Tally(bins, device, self.setup.columns.names)

@@ -23,7 +23,7 @@ from ...estimators.plain import plain_because
 from ...magnets.problem import Problem
 from ...runtime.device import GPU_SPEED
 from ...samplers.loop.graphs import graphs_of
-from ...samplers.loop.sampler import Loops, LoopSampler
+from ...samplers.loop.sampler import LoopClusters, LoopSampler
 from ...samplers.sizes import within_limits
 from ...samplers.streams import Purpose
 from ..context import ChainPlan
@@ -36,7 +36,8 @@ SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
 LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
 SEGMENTS = {"cpu": 130_000, "cuda": 1 << 24}  # of a sweep. More would leave the cache
 # Hotter or smaller than this, a few rare strings would hold all that the energy's controls leave.
-FEWEST_OPERATORS, HOTTEST = 4.0, 0.1
+FEWEST_OPERATORS = 4.0
+HOTTEST = 0.1
 MOST_CONTROLS = 12  # two of the flips and four balances, each with its history
 MEMORY = 0.5  # what a sweep leaves of the earlier controls, which is about what a chain remembers
 
@@ -47,7 +48,8 @@ def _segments(problem: Problem) -> float:
 
 
 def _has_controls(problem: Problem) -> bool:
-    lattice, beta = problem.lattice, problem.beta
+    lattice = problem.lattice
+    beta = problem.beta
     cold = beta * lattice.largest_coupling >= HOTTEST
     return cold and beta * lattice.total_coupling / 2 >= FEWEST_OPERATORS
 
@@ -69,7 +71,8 @@ def _stalls(problem: Problem) -> str:
 
 
 class LoopChains(Chains):
-    name, kind = "loop", LoopSampler
+    name = "loop"
+    kind = LoopSampler
 
     @classmethod
     def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
@@ -114,7 +117,8 @@ class LoopChains(Chains):
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup, choices)
-        self.problem, self.columns = setup.problem, setup.columns
+        self.problem = setup.problem
+        self.columns = setup.columns
         self.has_controls = _has_controls(self.problem)
         if _has_barrier(self.problem):
             self.least_sweeps = math.ceil(10 * math.exp(abs(self.columns.beta_h)))
@@ -138,7 +142,8 @@ class LoopChains(Chains):
         return max(1, int(min(room, worth, limits.CHAINS)))
 
     def create(self, count: int) -> None:
-        problem, setup = self.problem, self.setup
+        problem = self.problem
+        setup = self.setup
         seed = setup.stream(Purpose.TEST)
         self.sampler = self.kind(
             problem.lattice, problem.beta, problem.zeeman, count, seed, setup.device
@@ -153,7 +158,9 @@ class LoopChains(Chains):
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
         with self.timed():
             loops = self.sampler.loops
-            order, values, controls = loops.order, [loops.order**0, loops.order, loops.order**2], []
+            order = loops.order
+            values = [loops.order**0, loops.order, loops.order**2]
+            controls = []
             if self.columns.needs_pairing:
                 square, moment, polarized = self._moments(loops)
                 values += [square, moment, order * moment][: self.columns.scalars - 3]
@@ -167,9 +174,10 @@ class LoopChains(Chains):
                 kept = self._with_history(torch.stack(controls, 1))[:count, : self.used_controls]
             return Weighted(columns, Controls(kept, torch.zeros_like(order[:count]))), order[:count]
 
-    def _moments(self, loops: Loops) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _moments(self, loops: LoopClusters) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return 4 M^2 / N and M / N as means over all flips, and in a field each line's 2 S^z."""
-        share, sites = loops.direction.double() * loops.winding, self.columns.sites
+        share = loops.direction.double() * loops.winding
+        sites = self.columns.sites
         if not self.columns.beta_h:
             return share.sum(1) / sites, torch.zeros_like(loops.order), None
         polarized = (self.columns.beta_h / 2 * loops.winding.double()).tanh() * loops.direction
@@ -183,12 +191,13 @@ class LoopChains(Chains):
         That has a mean of zero, and the loops of the present sweep have inherited part of it.
         """
         twice = self.sampler.bottom.view(len(square), -1).sum(1).double()
-        twice, sites = 2 * twice - self.sampler.lines // len(square), self.columns.sites
+        twice = 2 * twice - self.sampler.lines // len(square)
+        sites = self.columns.sites
         before = self.flip_noise
         self.flip_noise = torch.stack([twice**2 / sites - square, twice / 2 / sites - moment], 1)
         return list(before.unbind(1)[: 2 if self.columns.beta_h else 1])
 
-    def _balances(self, loops: Loops) -> list[Tensor]:
+    def _balances(self, loops: LoopClusters) -> list[Tensor]:
         """Return the number of operators less their rate of insertion, and the same times n.
 
         Detailed balance makes each mean zero. Inserting an operator within a loop splits it and
@@ -196,8 +205,10 @@ class LoopChains(Chains):
         loops are those that the first kind inserts, so they have a balance of their own.
         """
         one, other = (loops.slices.index_select(1, end) for end in self.sampler.ends)
-        same, rates = torch.eq(one, other, out=one).sum(2, dtype=torch.int32), self.sampler.rates
-        within, order = (same.double() @ rates) / one.shape[2], loops.order
+        same = torch.eq(one, other, out=one).sum(2, dtype=torch.int32)
+        rates = self.sampler.rates
+        within = (same.double() @ rates) / one.shape[2]
+        order = loops.order
         pairs = [(order, rates.sum() / 2 + 1.5 * within), (loops.between, 2 * within)]
         return [
             control
@@ -207,10 +218,11 @@ class LoopChains(Chains):
 
     def _with_history(self, controls: Tensor) -> Tensor:
         """Append a fading sum of the earlier controls, with which a sample is correlated too."""
-        before, self.history = self.history, MEMORY * self.history + controls
+        before = self.history
+        self.history = MEMORY * self.history + controls
         return torch.cat([controls, before.expand_as(controls)], 1)
 
-    def _correlations(self, loops: Loops, polarized: Tensor | None) -> list[Tensor]:
+    def _correlations(self, loops: LoopClusters, polarized: Tensor | None) -> list[Tensor]:
         label = loops.label.T.unique(return_inverse=True)[1]  # small enough for a float
         sums = self.columns.pair_sums(
             label, loops.direction.T, None if polarized is None else polarized.T

@@ -26,7 +26,9 @@ class MonteCarlo(Method):
     name = "qmc"
 
     def check(self, task: Task) -> None:
-        options, plan, device = self.context.options, self.context.plan, self.context.ranks.device
+        options = self.context.options
+        plan = self.context.plan
+        device = self.context.ranks.device
         if not task.lattice.total_coupling:
             raise SettingError(f"{task.lattice.name} has nothing to sample. Use --method exact.")
         for problem in task.problems:
@@ -41,14 +43,16 @@ class MonteCarlo(Method):
         Columns(task.problems[0], task.wanted, device)  # which checks its limits
 
     def seconds(self, task: Task) -> float:
-        options, plan = self.context.options, self.context.plan
+        options = self.context.options
+        plan = self.context.plan
         return sum(sampler_for(x, options, plan).least_seconds(x, options) for x in task.problems)
 
     def serves_all(self, lattice: Lattice) -> bool:
         return False
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        context, first = self.context, task.problems[0]
+        context = self.context
+        first = task.problems[0]
         # The diagonalization comes first, so that its time counts toward the budget.
         exact = context.with_exact and worth_showing(task.lattice)
         exact = exact and context.stop.attempt(lambda: exact_for(first, task.wanted)) is not None
@@ -65,7 +69,8 @@ class MonteCarlo(Method):
             return 0.0
         if not budget.samples and (budget.deadline < math.inf or budget.target_error):
             return math.inf
-        samples, options = budget.samples or DEFAULT_SAMPLES, self.context.options
+        samples = budget.samples or DEFAULT_SAMPLES
+        options = self.context.options
         heavy = options.run or options.estimator != "plain"
         sweep = max(
             sampler_for(x, options, self.context.plan).sweep_seconds(x) for x in task.problems

@@ -29,12 +29,18 @@ class Pacer:
         self, job: ChainJob, share: Share, ranks: Ranks, stop: Interruption, earlier: list[Bins]
     ) -> None:
         self.earlier = earlier  # of jobs that other devices or processes began
-        self.job, self.share, self.ranks, self.stop = job, share, ranks, stop
-        self.stretch, self.pace, self.closeness = 1, 0.0, 0.0
+        self.job = job
+        self.share = share
+        self.ranks = ranks
+        self.stop = stop
+        self.stretch = 1
+        self.pace = 0.0
+        self.closeness = 0.0
 
     def _wanted(self) -> float:
         """The samples that the quota has left, or the clock has time for in one more round."""
-        job, share = self.job, self.share
+        job = self.job
+        share = self.share
         rounds = (share.until - time.monotonic()) / self.pace if self.pace else math.inf
         if rounds < 1.2:  # the last round takes only some of the chains
             return (
@@ -57,7 +63,8 @@ class Pacer:
         busy, signalled, due = self.ranks.largest([self._wanted() >= 1, self.stop(), save_due])
         if self.share.budget.target_error:
             self.closeness = self._closeness()
-        job, finished = self.job, not busy or self.closeness >= 1
+        job = self.job
+        finished = not busy or self.closeness >= 1
         a_second = 1 / (job.source.seconds_a_sample * job.chains)
         self.stretch = 1 + int(min(a_second, job.samples / job.chains / 8))  # overshoot an eighth
         stopped = bool(signalled) and not finished
@@ -71,12 +78,14 @@ class Pacer:
 
     def _closeness(self) -> float:
         """(target / error)^2, which grows like the samples and is 1 when the target is met."""
-        job, budget = self.job, self.share.budget
-        own = job.source.bins(job.independent()) if job.samples else None
-        parts = self.earlier + [bins for bins in self.ranks.gather(own) if bins]
+        job = self.job
+        budget = self.share.budget
+        rank_bins = job.source.bins(job.independent()) if job.samples else None
+        parts = self.earlier + [bins for bins in self.ranks.gather(rank_bins) if bins]
         if not parts:
             return 0.0
-        problem, bins = job.setup.problem, pool(parts)
+        problem = job.setup.problem
+        bins = pool(parts)
         if out_of_reach(problem, bins, [{"weight_tail": math.inf}]):
             return 0.0
         error = analyse(problem, [budget.target], bins, None).scalars[budget.target].error

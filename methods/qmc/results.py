@@ -52,20 +52,23 @@ def own_warnings(problem: Problem, record: Record) -> list[Alert]:
 
 def _sound_parts(problem: Problem, record: Record) -> tuple[list[Record], list[Alert]]:
     """The parts that can be trusted, without any controls that failed, and all warnings."""
-    parts, warnings = [], []
+    parts = []
+    warnings = []
     for part in record.parts or [record]:
         found = own_warnings(problem, part)
         codes = {x.code for x in found}
         warnings += [x for x in found if not (record.parts and x.code in OF_FEW_SAMPLES)]
         if codes & set(alerts.DROPS_CONTROLS):
             part = replace(part, bins=part.bins.without_controls())
-        parts += [part] * ("broken_ladder" not in codes)
+        if "broken_ladder" not in codes:
+            parts.append(part)
     if record.parts:
         warnings += alerts.from_bins(record.bins.without_controls(), problem.lattice.frustrated)
     weighted = [x for x in parts if "squares" in x.bins.sums]
     if weighted and (beyond := _beyond_reach(problem, join_records(weighted))):
         parts = [x for x in parts if not _beyond_reach(problem, x)]
-        warnings += beyond * (not parts)
+        if not parts:
+            warnings += beyond
     return parts, warnings
 
 
@@ -98,7 +101,8 @@ def _result(
     if "paper" in record.bins.sums:
         for name, gain in zip(("sign", "order_sign"), record.bins.paper_gains(), strict=True):
             found.scalars[name] = replace(found.scalars[name], paper_gain=finite(gain))
-    warnings += [INTERRUPTED] * record.interrupted
+    if record.interrupted:
+        warnings.append(INTERRUPTED)
     if any(name in wanted for name in OF_PAIRS):  # The infinite crystal would not give those.
         warnings = [Alert(x.code, x.message.replace(COLDER, COLDER_PAIRS)) for x in warnings]
     once = list({alert.code: alert for alert in reversed(warnings)}.values())[::-1]
@@ -112,7 +116,8 @@ def _net_gains(
     problem: Problem, record: Record, found: dict[str, Estimate]
 ) -> dict[str, float | None]:
     """Plain sampling would have had the sweep averages of these chains, and no model to pay."""
-    bins, seconds = record.bins, record.seconds
+    bins = record.bins
+    seconds = record.seconds
     if not seconds["model"] or "plain" not in bins.sums:
         return {}
     centre = bins.sums["improved"][:, :3].sum(0) / bins.count.sum()

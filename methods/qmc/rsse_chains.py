@@ -27,7 +27,9 @@ from . import rsse_plan
 from .chains import Chains
 from .weigher import Weigher
 
-FIT_SHARE = 0.4  # of the time that is left at the start, after which the fit takes no more samples
+CALIBRATION_SHARE = (
+    0.4  # of the time that is left at the start, after which the calibration takes no more samples
+)
 
 
 class RsseChains(Chains):
@@ -54,7 +56,8 @@ class RsseChains(Chains):
     def __init__(self, setup: Setup, choices: Choices) -> None:
         super().__init__(setup.with_choices(choices), choices)
         self.estimator = estimator = make_estimator(setup, choices)
-        self.weigher, self.clock = Weigher(estimator, self.timed), estimator.clock
+        self.weigher = Weigher(estimator, self.timed)
+        self.clock = estimator.clock
         self.training_seconds = estimator.training_seconds
         self.channels = torch.zeros(2, 3, dtype=torch.long, device=setup.device)
         self.reached_cutoff = torch.zeros((), dtype=torch.bool, device=setup.device)
@@ -76,7 +79,9 @@ class RsseChains(Chains):
         """The coefficients are fitted on extra chains, which are then dropped."""
         samples = allowance.expected(self.seconds_a_sample)
         hurried = rsse_plan.is_hurried(self.estimator, allowance)
-        extra, rounds = rsse_plan.fit_for(self.setup.columns.count, count, samples, hurried)
+        extra, rounds = rsse_plan.calibration_size(
+            self.setup.columns.count, count, samples, hurried
+        )
         with self.timed():
             self.create(count + extra)
             if plan.cutoff and plan.cutoff > self.sampler.cutoff:
@@ -99,7 +104,7 @@ class RsseChains(Chains):
         """About as many samples at a time as a round has, to share its launches and its memory."""
         parts = -(-rounds // max(self.sampler.chains // apart.chains, 1))
         for part in range(parts):
-            if part and allowance.spent(FIT_SHARE):
+            if part and allowance.spent(CALIBRATION_SHARE):
                 break
             with self.timed():
                 draws = range(part, rounds, parts)
@@ -123,8 +128,10 @@ class RsseChains(Chains):
         return self.estimator.bins(tally)
 
     def diagnostics(self, tally: Tally) -> dict[str, Any]:
-        sampler, (proposed, accepted) = self.sampler, self.channels.double().cpu()
-        shares, rates = proposed / proposed.sum(), accepted / proposed.clamp(min=1)
+        sampler = self.sampler
+        (proposed, accepted) = self.channels.double().cpu()
+        shares = proposed / proposed.sum()
+        rates = accepted / proposed.clamp(min=1)
         seen = {
             "sweeps": sampler.sweeps,
             "cutoff": sampler.cutoff,

@@ -12,35 +12,40 @@ from ...samplers.tempering import ladder_for
 from ...samplers.warm_up import least_sweeps
 
 ROUND_SECONDS = 4.0  # a signal, a checkpoint and the clock all wait for a round
-START_SHARE = 0.35  # of the time, for the warm-up and the fit. More chains then sweep no faster
+START_SHARE = (
+    0.35  # of the time, for the warm-up and the calibration. More chains then sweep no faster
+)
 HARDLY_LATER = 1.1  # than the soonest start. Where launches take the time, chains cost little
 FEWEST = 48  # chains, which give the error bar its bins
 
 
 def chains_for(estimator: Estimator, samples: float) -> int:
     """Many chains share the cost of launching operators, but each pays for its own warm-up."""
-    setup, lattice = estimator.setup, estimator.setup.problem.lattice
-    balance, most = 20_000, 1 << 18
+    setup = estimator.setup
+    lattice = estimator.setup.problem.lattice
+    balance = 20_000
+    most = 1 << 18
     if setup.device.type == "cpu":  # where a sweep slows down once it leaves the cache
-        balance, most = estimator.launches, 8000
+        balance = estimator.launches
+        most = 8000
     ladder = ladder_for(lattice, setup.problem.beta, setup.problem.zeeman)
     # Replicas share the launches too, and a long warm-up makes each chain dearer.
     balance = max(1, int(balance / len(ladder.factors) / (1 + ladder.least_sweeps / 15)))
-    fits = min(most_chains(setup.problem), limits.SLOTS // 8 // setup.columns.count)
+    room = min(most_chains(setup.problem), limits.SLOTS // 8 // setup.columns.count)
     prompt = ROUND_SECONDS / estimator.seconds_a_sample
     # With some hundred chains, a large lattice needs fewer sweeps to measure its relaxation.
     fewest = 64 if lattice.sites < 100 else 512
     if is_traced(lattice, setup.problem.field):  # whose sweep launches eight times the operators
         fewest = max(fewest, int(min(samples / 100, 1200)))
-    fewest = min(fewest, fits)
+    fewest = min(fewest, room)
 
     def wanted(count: float) -> float:
-        return max(fewest, 16, min(math.sqrt(balance * count), count / 16, most, fits, prompt))
+        return max(fewest, 16, min(math.sqrt(balance * count), count / 16, most, room, prompt))
 
     return int(min(setup.chains(wanted, samples, estimator.footprint), max(samples, 1)))
 
 
-def fit_for(columns: int, chains: int, samples: float, hurried: bool) -> tuple[int, int]:
+def calibration_size(columns: int, chains: int, samples: float, hurried: bool) -> tuple[int, int]:
     """The extra chains and their rounds, on which the coefficients are fitted."""
     wanted = max(min(samples / 50, 20_000, 5e5 / columns), 2000)
     wanted = int(min(wanted, max(samples / 4, 500), 2e7 / columns))
@@ -53,12 +58,15 @@ def fit_for(columns: int, chains: int, samples: float, hurried: bool) -> tuple[i
 
 def _start_seconds(problem: Problem, chains: int, hurried: bool, speed: float = 1) -> float:
     """Of the sweeps before the second round, if the chains relax at once."""
-    extra, rounds = fit_for(1, chains, 1e4, hurried)
+    extra, rounds = calibration_size(1, chains, 1e4, hurried)
     ladder = ladder_for(problem.lattice, problem.beta, problem.zeeman)
     warm_up = max(least_sweeps(chains + extra, hurried), ladder.least_sweeps) + 1
-    launch, sweep = launch_seconds(problem), sweep_seconds(problem) / speed
-    fit = (rounds + (rare.HURRIED_SWEEPS if hurried else rare.SWEEPS)) * (launch + extra * sweep)
-    return warm_up * (launch + (chains + extra) * sweep) + fit
+    launch = launch_seconds(problem)
+    sweep = sweep_seconds(problem) / speed
+    calibration = (rounds + (rare.HURRIED_SWEEPS if hurried else rare.SWEEPS)) * (
+        launch + extra * sweep
+    )
+    return warm_up * (launch + (chains + extra) * sweep) + calibration
 
 
 def least_seconds(problem: Problem) -> float:

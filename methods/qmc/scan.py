@@ -37,8 +37,12 @@ class Scan:
     """
 
     def __init__(self, context: Context, task: Task, budget: Budget) -> None:
-        self.context, self.task, self.budget = context, task, budget
-        self.ranks, self.stop, state = context.ranks, context.stop, context.state
+        self.context = context
+        self.task = task
+        self.budget = budget
+        self.ranks = context.ranks
+        self.stop = context.stop
+        state = context.state
         with files.reading(context.checkpoint.path or Path()):
             self.done, self.earlier = (
                 list(map(record_from_dict, state.get(name, ()))) for name in ("done", "earlier")
@@ -60,7 +64,8 @@ class Scan:
                 return self.done + [
                     replace(join_records(found), interrupted=True) for _ in found[:1]
                 ]
-            self.done, self.earlier = [*self.done, join_records(found)], []
+            self.done = [*self.done, join_records(found)]
+            self.earlier = []
             if self.task.until_lost and self._is_lost(self.done[-1]):
                 self.lost.append(self.done[-1])
             self._keep(None, save=len(left) > 1)
@@ -91,14 +96,16 @@ class Scan:
             self.context.keep(state, save)
 
     def _setup(self, problem: Problem, rank: int) -> Setup:
-        context, device = self.context, self.ranks.device
+        context = self.context
+        device = self.ranks.device
         columns = Columns(problem, self.task.wanted, device)
         return Setup(
             problem, columns, context.options, context.seed, self.first_stream + rank, device
         )
 
     def _from_chains(self, left: Sequence[Problem]) -> list[Record]:
-        problem, ranks = left[0], self.ranks
+        problem = left[0]
+        ranks = self.ranks
         with Progress(str(problem), self.context.show and ranks.first) as bar:
             choices = self._retire_foreign_jobs(problem)
             had = sum(int(x.bins.count.sum()) for x in self.earlier)
@@ -124,17 +131,20 @@ class Scan:
 
     def _retire_foreign_jobs(self, problem: Problem) -> Choices | None:
         """Keep the samples of jobs that cannot go on here. Returns what those had chosen."""
-        jobs, ranks = self.jobs, self.ranks
+        jobs = self.jobs
+        ranks = self.ranks
         if not any(jobs) or (len(jobs), _device_of(jobs[0])) == (ranks.size, ranks.device.type):
             return None
-        own = (self._restored(problem, k) for k in range(ranks.rank, len(jobs), ranks.size))
-        records = ranks.gather([job.record() for job in own if job.samples])
+        restored = (self._restored(problem, k) for k in range(ranks.rank, len(jobs), ranks.size))
+        records = ranks.gather([job.record() for job in restored if job.samples])
         self.earlier += [record for part in records for record in part]
-        self.jobs, self.first_stream = [], self.first_stream + len(jobs)
+        self.jobs = []
+        self.first_stream = self.first_stream + len(jobs)
         return jobs[0].get("choices")  # type: ignore[no-any-return, unused-ignore]
 
     def _restored(self, problem: Problem, rank: int) -> ChainJob:
-        setup, state = self._setup(problem, rank), self.jobs[rank]
+        setup = self._setup(problem, rank)
+        state = self.jobs[rank]
         kind = named(state.get("kind", "rsse"), problem)
         source = kind(setup, state.get("choices") or kind.choose(setup, None))
         with files.reading(self.context.checkpoint.path or Path()):
@@ -145,9 +155,11 @@ class Scan:
     def _start(self, problem: Problem, share: Share, choices: Choices | None) -> ChainJob | None:
         """Chains that are ready to sample, or None if a signal came first."""
         if any(self.jobs):
-            job, self.jobs = self._restored(problem, self.ranks.rank), []
+            job = self._restored(problem, self.ranks.rank)
+            self.jobs = []
             return job
-        setup, plan = self._setup(problem, self.ranks.rank), self.context.plan
+        setup = self._setup(problem, self.ranks.rank)
+        plan = self.context.plan
         kind = sampler_for(problem, setup.options, plan)
         if self.earlier:
             kind = named(self.earlier[0].diagnostics[0]["sampler"], problem)
@@ -159,8 +171,10 @@ class Scan:
         return self.stop.attempt(lambda: warm_job(kind(setup, chosen), plan, share))
 
     def _from_files(self, problem: Problem) -> list[Record]:
-        setup, ranks = self._setup(problem, self.ranks.rank), self.ranks
-        choices, run = choose(setup, None), setup.options.run
+        setup = self._setup(problem, self.ranks.rank)
+        ranks = self.ranks
+        choices = choose(setup, None)
+        run = setup.options.run
         used = run.records_used if run and choices["estimator"] == Network.name else {}
         stored = [x for x in self.task.files if x.beta == problem.beta]
         jobs = [FileJob(make_estimator(setup, choices), x, used.get(x.identity, 0)) for x in stored]

@@ -16,13 +16,16 @@ from ...samplers.rare import HURRIED_SWEEPS, SWEEPS, stray
 from ...samplers.rsse import Sampler
 from ...samplers.streams import Purpose
 
-PROBES, HOT_ORDER = 128, 1.0
+PROBES = 128
+HOT_ORDER = 1.0
 SLICE_SECONDS = 2.0  # by the estimator's own rough figure. A signal waits for a slice
 
 
 class Weigher:
     def __init__(self, estimator: Estimator, timed: Stopwatch) -> None:
-        self.estimator, self.setup, self.timed = estimator, estimator.setup, timed
+        self.estimator = estimator
+        self.setup = estimator.setup
+        self.timed = timed
         prompt = SLICE_SECONDS / estimator.seconds_a_sample
         self.slice = max(1, int(min(prompt, SLICE_BYTES / max(estimator.memory, 1))))
 
@@ -58,7 +61,8 @@ class Weigher:
         orders, parts = zip(*((x.order, self.weigh(x, cutoff)) for x in batches), strict=True)
         pilot = join(parts)
         with self.timed("sampling"):
-            order, columns = torch.cat(orders), self.setup.columns.count
+            order = torch.cat(orders)
+            columns = self.setup.columns.count
             count = PROBES if columns < 256 else PROBES // 4
             if order.mean() < HOT_ORDER:  # where a control can be exact on all strings but one kind
                 spare = self.setup.sampler(self.setup.pilots(8 * count), Purpose.PROBES, spare.tilt)
@@ -71,5 +75,5 @@ class Weigher:
             probes = replace(probes, sweep_means=None)
         rare = self.weigh(probes, cutoff)
         assert rare is not None
-        tally.calibrate(pilot, self.estimator.fit, rare, (samples * chance).clamp(max=1))
+        tally.calibrate(pilot, self.estimator.regression, rare, (samples * chance).clamp(max=1))
         tally.probe(rare, chance)

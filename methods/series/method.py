@@ -19,15 +19,19 @@ from ...runtime.memory import free_bytes
 from ..budget import Budget
 from ..context import Context, Task
 from ..interface import Method
-from .network import Network
+from .network import TensorNetwork
 from .ordering import MARGIN, mean_field_temperature, ordering_temperature
 from .pade import LOOSEST, NAMES, thermal_values
 from .program import ORDER
-from .sums import Coefficients, coefficients, cost
+from .sums import SeriesCoefficients, coefficients, cost
 
 LOWEST_ORDER = 4  # below which there are too few approximants for an error
-USUAL_SECONDS, USUAL_BYTES = 120.0, 2e9  # with no --minutes, and no --order
-CHECK_SECONDS, CHECK_PRECISION = 0.15, 0.003  # of a series that stands beside the chains' values
+# These are the limits with no --minutes and no --order.
+USUAL_SECONDS = 120.0
+USUAL_BYTES = 2e9
+# A series stands beside the chains' values if it is this quick and this precise.
+CHECK_SECONDS = 0.15
+CHECK_PRECISION = 0.003
 TOO_COLD = Alert(
     "series_too_cold",
     "The series' approximants disagree at some temperatures, and those values are withheld. "
@@ -45,14 +49,15 @@ class SeriesOptions:
     order: int | None = None  # of chi. None takes the highest that the budget and the memory allow
 
 
-def network_of(task: Task, order: int) -> Network:
+def network_of(task: Task, order: int) -> TensorNetwork:
     if task.crystal:
-        return Network.of_crystal(task.crystal, order + 1)
-    return Network.of_lattice(task.lattice, order + 1)
+        return TensorNetwork.of_crystal(task.crystal, order + 1)
+    return TensorNetwork.of_lattice(task.lattice, order + 1)
 
 
 class Series(Method):
-    name, is_general = "series", False
+    name = "series"
+    is_general = False
 
     @property
     def order(self) -> int | None:
@@ -65,7 +70,8 @@ class Series(Method):
         return free if self.order else min(free, USUAL_BYTES)
 
     def check(self, task: Task) -> None:
-        lattice, others = task.lattice, "Use --method auto, which finds one that can."
+        lattice = task.lattice
+        others = "Use --method auto, which finds one that can."
         causes = {
             "anisotropy": lattice.anisotropy,
             "spins of different sizes": len(set(lattice.halves)) > 1,
@@ -89,11 +95,13 @@ class Series(Method):
         return self.order_within(task, 0)[1]
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        context, begun = self.context, time.monotonic()
+        context = self.context
+        begun = time.monotonic()
         seconds = budget.allowed if budget.allowed < math.inf or self.order else USUAL_SECONDS
 
         def solve() -> list[Result]:
-            order, spin = self.order_within(task, seconds)[0], task.lattice.halves[0] / 2
+            order = self.order_within(task, seconds)[0]
+            spin = task.lattice.halves[0] / 2
             network = network_of(task, order)
             found = coefficients(network, spin, order, context.ranks.device)
             return self.results(task, network, found, time.monotonic() - begun)
@@ -103,13 +111,16 @@ class Series(Method):
         return results or []
 
     def results(
-        self, task: Task, network: Network, found: Coefficients, seconds: float
+        self, task: Task, network: TensorNetwork, found: SeriesCoefficients, seconds: float
     ) -> list[Result]:
-        lattice, order = task.lattice, len(found.susceptibility) - 1
+        lattice = task.lattice
+        order = len(found.susceptibility) - 1
         spin = lattice.halves[0] / 2
         betas = torch.tensor([x for x, _ in task.nodes], dtype=torch.float64)
         scales = own_temperature(spin, network.scale), mean_field_temperature(network, spin)
-        ordering = ordering_temperature(network if task.crystal else Network.around(lattice), spin)
+        ordering = ordering_temperature(
+            network if task.crystal else TensorNetwork.around(lattice), spin
+        )
         values = {
             name: torch.stack(thermal_values(found, betas, name, *scales), 1).tolist()
             for name in NAMES
@@ -129,7 +140,7 @@ class Series(Method):
                 if error <= LOOSEST * abs(mean) and not is_ordered:
                     known[name] = Estimate(mean, error, uncorrected_mean=mean)
             alert = Alert("may_order", message) if is_ordered else TOO_COLD
-            warnings = [alert] * (len(known) <= len(values))
+            warnings = [alert] if len(known) <= len(values) else []
             source = defaultdict(lambda: [Estimate()], {x: [y] for x, y in known.items()})
             scalars = assemble(problem, task.wanted, source.__getitem__, None).scalars
             record = Record(
@@ -149,10 +160,8 @@ def with_check(context: Context, task: Task, results: list[Result]) -> list[Resu
     """Put the series beside the chains' values, where it is quick and precise."""
     wanted = tuple(x for x in task.wanted if x in NAMES)
     nodes = tuple((x.beta, 0.0) for x in results if not x.field)
-    series, task = (
-        Series(context.with_options(SeriesOptions())),
-        replace(task, nodes=nodes, wanted=wanted),
-    )
+    series = Series(context.with_options(SeriesOptions()))
+    task = replace(task, nodes=nodes, wanted=wanted)
     if not (nodes and task.lattice.bonds and task.lattice.sites <= 20_000):
         return results
     if network_of(task, LOWEST_ORDER).entries > 30_000 or not series.applies(task):

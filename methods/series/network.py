@@ -24,13 +24,15 @@ def _ends_and_steps(lattice: Lattice, size: tuple[int, ...]) -> tuple[np.ndarray
     return site, np.diff(np.unravel_index(cell, size, order="F"))[..., 0].T
 
 
-class Network:
+class TensorNetwork:
     def __init__(self, sites: int, shape: Sequence[int], bonds: Iterable[Bond]) -> None:
-        self.sites, self.shape, self.bonds = sites, tuple(shape), list(bonds)
+        self.sites = sites
+        self.shape = tuple(shape)
+        self.bonds = list(bonds)
         self.entries = sites**2 * math.prod(shape)  # of one kernel
 
     @classmethod
-    def of_crystal(cls, crystal: UnitCell, edges: int) -> "Network":
+    def of_crystal(cls, crystal: UnitCell, edges: int) -> "TensorNetwork":
         """Return the torus on which no cycle of so many `edges` winds."""
         offsets = np.array([x.offset for x in crystal.links])
         ends = np.array(crystal.basis)[[x[:2] for x in crystal.links],]
@@ -39,12 +41,13 @@ class Network:
         return cls(len(crystal.basis), shape.tolist(), (x[:4] for x in crystal.links))
 
     @classmethod
-    def of_lattice(cls, lattice: Lattice, edges: int) -> "Network":
+    def of_lattice(cls, lattice: Lattice, edges: int) -> "TensorNetwork":
         """Use the translations of a torus if it has them. Its sides need not exceed a crystal's."""
         bonds = list(zip(lattice.bonds, lattice.couplings, strict=True))
         geometry = lattice.geometry
         if geometry and geometry.cell and not geometry.periods:
-            size, cells = np.array(geometry.size), math.prod(geometry.size)
+            size = np.array(geometry.size)
+            cells = math.prod(geometry.size)
             site, steps = _ends_and_steps(lattice, geometry.size)
             rows = np.c_[site, (steps + size // 2) % size - size // 2, lattice.couplings]
             kinds, counts = np.unique(rows, axis=0, return_counts=True)
@@ -55,12 +58,13 @@ class Network:
         return cls(lattice.sites, (), ((i, j, (), x) for (i, j), x in bonds))
 
     @classmethod
-    def around(cls, lattice: Lattice) -> "Network":
+    def around(cls, lattice: Lattice) -> "TensorNetwork":
         """Return the crystal that a torus is cut from, with the mean couplings of its cells."""
         geometry = lattice.geometry
         if not (geometry and geometry.cell):
             return cls.of_lattice(lattice, 1)
-        cells, periods = math.prod(geometry.size), geometry.periods or np.diag(geometry.size)
+        cells = math.prod(geometry.size)
+        periods = geometry.periods or np.diag(geometry.size)
         site, steps = _ends_and_steps(lattice, geometry.size)
         # Each step between cells becomes the shortest one that is the same on the torus.
         steps, step = np.unique(steps, axis=0, return_inverse=True)
@@ -102,7 +106,8 @@ class Network:
     def distances(self) -> Tensor:
         """The number of bonds [a, b, *offset] between two sites, or 9 if that is over 5."""
         joined = (self.couplings != 0).double()[None]
-        reached, found = torch.zeros_like(joined), torch.full_like(joined, 9)
+        reached = torch.zeros_like(joined)
+        found = torch.full_like(joined, 9)
         reached.view(self.sites, self.sites, -1)[:, :, 0] = torch.eye(self.sites)
         for distance in range(6):
             found = found.where((reached < 0.5) | (found < 9), distance)
@@ -115,8 +120,10 @@ class Network:
 
     def pairs(self, rows: int, columns: int) -> Tensor:
         """Return where a kernel has the pairs [roots, rows, columns] of a root's nearest sites."""
-        cells, nearest = math.prod(self.shape), self.distances.flatten(1).argsort(stable=True)
-        first, second = nearest[:, :rows, None], nearest[:, None, :columns]
+        cells = math.prod(self.shape)
+        nearest = self.distances.flatten(1).argsort(stable=True)
+        first = nearest[:, :rows, None]
+        second = nearest[:, None, :columns]
         places = first // cells * self.sites + second // cells
         for axis, side in enumerate(self.shape):
             stride = math.prod(self.shape[axis + 1 :])

@@ -9,7 +9,7 @@ of those orders. On the cubic lattice it gives 0.99 J for spins 1/2.
 
 import numpy as np
 
-from .network import Network
+from .network import TensorNetwork
 
 # The approximation leaves out part of the fluctuations, and values are also unsure just above a
 # transition. This factor is a margin for both. It was chosen, and not measured.
@@ -17,7 +17,7 @@ MARGIN = 1.2
 MOMENTA = 16  # along each axis
 
 
-def mean_field_temperature(network: Network, spin: float) -> float:
+def mean_field_temperature(network: TensorNetwork, spin: float) -> float:
     """Return that at which mean-field theory orders. Below it, correlations may grow fast."""
     axes = tuple(range(2, 2 + len(network.shape)))
     by_momentum = np.fft.fftn(network.couplings.numpy(), axes=axes)
@@ -25,7 +25,7 @@ def mean_field_temperature(network: Network, spin: float) -> float:
     return float(-spin * (spin + 1) / 3 * lowest)
 
 
-def ordering_temperature(network: Network, spin: float) -> float:
+def ordering_temperature(network: TensorNetwork, spin: float) -> float:
     """Return the temperature below which the magnet may order, with its margin, or zero."""
     offsets = np.array([x[2] for x in network.bonds])
     if len(network.shape) < 3 or np.linalg.matrix_rank(offsets) < 3:

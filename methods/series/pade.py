@@ -12,21 +12,26 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-ORDERS, OFF_DIAGONAL = 3, 3  # the most that |m - n| may be
+ORDERS = 3  # the highest orders, whose approximants are compared
+OFF_DIAGONAL = 3  # the most that |m - n| may be
 POLE_MARGIN = 1.1  # a pole this far beyond beta still spoils an approximant
 FEWEST_SHARE = 0.4  # of the approximants, which must be free of poles
 # The error over the root mean square spread, and the largest relative error that is printed. Both
 # were set on crystals with no sign, and tested on others (docs/results.md).
-SPREADS, LOOSEST = 1.2, 0.05
+SPREADS = 1.2
+LOOSEST = 0.05
 # Far below the mean-field temperature all approximants may agree and be wrong, as on the square
 # lattice's stripes of spins 1. The relative error is at least this at half of it, with this power.
-LEAST_ERROR, POWER = 0.006, 8
+LEAST_ERROR = 0.006
+POWER = 8
 NAMES = ("energy", "specific_heat", "entropy", "susceptibility")
 
 
 def _approximants(series: Tensor) -> tuple[Tensor, Tensor]:
     """Return the numerators and the denominators [..., approximants, terms] of `series`."""
-    count, numerators, denominators = series.shape[-1], [], []
+    count = series.shape[-1]
+    numerators = []
+    denominators = []
     lags = torch.arange(count)[:, None] - torch.arange(count)
     product = series[..., lags.clamp(min=0)] * (lags >= 0)  # multiplies a polynomial by the series
     for order in range(max(count - ORDERS, 0), count):
@@ -48,7 +53,8 @@ def resummed(series: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
     The coefficients should be of order one. The error is infinite where too few approximants hold.
     """
-    (above, below), powers = _approximants(series), torch.arange(series.shape[-1])
+    (above, below) = _approximants(series)
+    powers = torch.arange(series.shape[-1])
 
     def at(polynomials: Tensor, x: Tensor) -> Tensor:
         return polynomials @ x[..., None, :] ** powers[:, None]
@@ -90,8 +96,10 @@ def thermal_values(
     `unit` is the magnet's own temperature, and `mean_field` that of its order in that theory.
     """
     log_z, chi = (torch.as_tensor(x, dtype=torch.float64) for x in found)
-    n, x = torch.arange(log_z.shape[-1], dtype=torch.float64), betas * unit
-    log_z, chi = log_z / unit**n, chi / unit ** n[: chi.shape[-1]]
+    n = torch.arange(log_z.shape[-1], dtype=torch.float64)
+    x = betas * unit
+    log_z = log_z / unit**n
+    chi = chi / unit ** n[: chi.shape[-1]]
     forms: dict[str, tuple[Tensor, Tensor, Tensor | float]] = {
         "susceptibility": (chi, betas, 0.0),
         "energy": (-(n * log_z)[..., 2:], x * unit, 0.0),

@@ -17,13 +17,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FILE, FORMAT = Path(__file__).with_name("graphs.npz"), 1
+FILE = Path(__file__).with_name("graphs.npz")
+FORMAT = 1
 ORDER = 10  # of chi. That of ln Z is one higher
 CORE_VERTICES = 7  # the most that a term of 11 edges has
 BOND, CHAIN, PARALLEL, ONE, HANGING, PRODUCT = range(6)
 
 
-class Terms(NamedTuple):
+class GraphTerms(NamedTuple):
     """Those of one shape. Each vertex lies within its radius, in bonds, of the first."""
 
     radii: list[int]
@@ -34,7 +35,7 @@ class Terms(NamedTuple):
 
 class Program(NamedTuple):
     nodes: Tensor  # [nodes, 5]: the kind, three operands, and the depth
-    terms: list[Terms]
+    terms: list[GraphTerms]
 
 
 @cache
@@ -44,7 +45,9 @@ def program(order: int) -> Program:
         nodes, terms, weights = (stored[x] for x in ("nodes", "terms", "weights"))
     # The graphs of the last order are needed only for ln Z.
     kept = (terms[:, 0] <= order) | ((terms[:, 0] == order + 1) & weights[:, 0].any(1))
-    edges, rows, weights = terms[kept, 0], terms[kept, 1:], weights[kept]
+    edges = terms[kept, 0]
+    rows = terms[kept, 1:]
+    weights = weights[kept]
     rows = rows.reshape(len(rows), CORE_VERTICES + 1, CORE_VERTICES)
     shapes = np.c_[rows[:, -1], (rows[:, :-1] >= 0).reshape(len(rows), -1)].astype(np.int8)
     members: dict[bytes, list[int]] = {}
@@ -52,10 +55,13 @@ def program(order: int) -> Program:
         members.setdefault(shape.tobytes(), []).append(number)
     found = []
     for chosen in members.values():
-        first, table = rows[chosen[0]], torch.tensor(rows[chosen]).long()
+        first = rows[chosen[0]]
+        table = torch.tensor(rows[chosen]).long()
         links = {(i, j): table[:, i, j] for i, j in np.argwhere(first[:-1] >= 0).tolist()}
         radii = first[-1][first[-1] >= 0].tolist()
         found.append(
-            Terms(radii, links, torch.tensor(edges[chosen]).long(), torch.tensor(weights[chosen]))
+            GraphTerms(
+                radii, links, torch.tensor(edges[chosen]).long(), torch.tensor(weights[chosen])
+            )
         )
     return Program(torch.tensor(nodes[nodes[:, 5] <= order + 1, :5]).long(), found)

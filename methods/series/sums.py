@@ -7,28 +7,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .network import Network
-from .program import BOND, CHAIN, HANGING, ONE, PARALLEL, Program, Terms, program
+from .network import TensorNetwork
+from .program import BOND, CHAIN, HANGING, ONE, PARALLEL, GraphTerms, Program, program
 
 CHUNK_ENTRIES = 1 << 19  # of a tensor that is worked on at once, which then stays in the cache
 LETTERS = "abcdefg"  # for the vertices of a term
 
 
-class Coefficients(NamedTuple):
+class SeriesCoefficients(NamedTuple):
     """Those of beta^n from n = 0, per site."""
 
     log_z: list[float]
     susceptibility: list[float]  # of chi T
 
 
-class Sums:
+class LatticeSums:
     """The kernels and factors of one network, in units of its `scale`."""
 
-    def __init__(self, network: Network, steps: Program, device: torch.device) -> None:
-        self.network, self.device = network, device
+    def __init__(self, network: TensorNetwork, steps: Program, device: torch.device) -> None:
+        self.network = network
+        self.device = device
         self.pairs = cache(lambda *sizes: network.pairs(*sizes).to(device))
-        self.within, kinds = cache(network.within), steps.nodes[:, 0]
-        is_kernel, couplings = kinds <= PARALLEL, network.couplings.to(device) / network.scale
+        self.within = cache(network.within)
+        kinds = steps.nodes[:, 0]
+        is_kernel = kinds <= PARALLEL
+        couplings = network.couplings.to(device) / network.scale
         self.place = is_kernel.cumsum(0).where(is_kernel, (~is_kernel).cumsum(0)).to(device) - 1
         self.kernels = couplings.new_empty(int(is_kernel.sum()), *couplings.shape)
         self.factors = couplings.new_ones(int((~is_kernel).sum()), network.sites)
@@ -36,7 +39,8 @@ class Sums:
         for depth, kind in steps.nodes[:, [4, 0]].unique(dim=0).tolist():
             numbers = ((steps.nodes[:, 4] == depth) & (kinds == kind)).nonzero()[:, 0]
             for chunk in numbers.split(max(CHUNK_ENTRIES // network.entries, 1)):
-                operands, places = steps.nodes[chunk, 1:4].T.to(device), self.place[chunk]
+                operands = steps.nodes[chunk, 1:4].T.to(device)
+                places = self.place[chunk]
                 if kind == BOND:
                     self.kernels[places] = couplings ** operands[0].view(-1, *[1] * couplings.dim())
                 elif kind != ONE:
@@ -44,7 +48,8 @@ class Sums:
                     target[places] = self._made(kind, *self.place[operands])
 
     def _made(self, kind: int, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
-        kernels, factors = self.kernels, self.factors
+        kernels = self.kernels
+        factors = self.factors
         if kind == CHAIN:
             return self.network.chained(kernels[first], factors[second], kernels[third])
         if kind == PARALLEL:
@@ -54,13 +59,13 @@ class Sums:
             return (both @ factors[second][..., None])[..., 0]
         return factors[first] * factors[second]
 
-    def hom(self, terms: Terms) -> Tensor:
+    def hom(self, terms: GraphTerms) -> Tensor:
         """Return the sum of each term, per site."""
         sizes = list(map(self.within, terms.radii))
         chunk = max(CHUNK_ENTRIES // (self.network.sites * _largest(terms, sizes)[0]), 1)
         rows = torch.arange(len(terms.edges)).split(chunk)
         return torch.cat(
-            [self._contracted({k: x[own] for k, x in terms.links.items()}, sizes) for own in rows]
+            [self._contracted({k: x[part] for k, x in terms.links.items()}, sizes) for part in rows]
         )
 
     def _contracted(self, links: dict[tuple[int, int], Tensor], sizes: list[int]) -> Tensor:
@@ -92,10 +97,11 @@ class Sums:
         return tensors[""].mean(1)
 
 
-def _largest(terms: Terms, sizes: list[int]) -> tuple[int, float]:
+def _largest(terms: GraphTerms, sizes: list[int]) -> tuple[int, float]:
     """Return the entries of the largest tensor of one term and root, and roughly its seconds."""
     keys = {frozenset(pair) - {0} for pair in terms.links}
-    entries, products = [math.prod(sizes[k] for k in x) for x in keys], 0
+    entries = [math.prod(sizes[k] for k in x) for x in keys]
+    products = 0
     for vertex in range(len(sizes) - 1, 0, -1):
         joined = frozenset().union(*(x for x in keys if vertex in x))
         keys = {x for x in keys if vertex not in x} | {joined - {vertex}}
@@ -104,7 +110,7 @@ def _largest(terms: Terms, sizes: list[int]) -> tuple[int, float]:
     return max(entries), 6e-9 * sum(entries) + 6e-11 * products
 
 
-def cost(network: Network, order: int) -> tuple[float, float]:
+def cost(network: TensorNetwork, order: int) -> tuple[float, float]:
     """Return the rough seconds on a CPU core, and the bytes."""
     steps = program(order)
     kinds = steps.nodes[:, 0].bincount(minlength=6).tolist()
@@ -113,7 +119,8 @@ def cost(network: Network, order: int) -> tuple[float, float]:
     seconds = network.entries * (4e-9 * (kernels + kinds[HANGING]) + each * kinds[CHAIN])
     if (memory := 8.0 * network.entries * kernels) > 1e11 or network.entries > 5e6:
         return 2 * seconds, 2 * memory  # the distances alone would take long to find
-    within, largest = cache(network.within), 0
+    within = cache(network.within)
+    largest = 0
     for terms in steps.terms:
         entries, work = _largest(terms, list(map(within, terms.radii)))
         seconds += 3e-4 + len(terms.edges) * network.sites * work
@@ -121,10 +128,13 @@ def cost(network: Network, order: int) -> tuple[float, float]:
     return seconds, memory + 40.0 * network.sites * largest
 
 
-def coefficients(network: Network, spin: float, order: int, device: torch.device) -> Coefficients:
+def coefficients(
+    network: TensorNetwork, spin: float, order: int, device: torch.device
+) -> SeriesCoefficients:
     """Return those of chi T to this `order`, and those of ln Z to the next."""
-    steps, found = program(order), torch.zeros(order + 2, 2, dtype=torch.float64)
-    sums = Sums(network, steps, device)
+    steps = program(order)
+    found = torch.zeros(order + 2, 2, dtype=torch.float64)
+    sums = LatticeSums(network, steps, device)
     for terms in steps.terms:
         found.index_add_(
             0,
@@ -133,4 +143,4 @@ def coefficients(network: Network, spin: float, order: int, device: torch.device
         )
     found *= ((-network.scale) ** torch.arange(order + 2).double())[:, None]
     log_z, chi = (found[1:] + 0.0).T.tolist()
-    return Coefficients([math.log(2 * spin + 1), *log_z], [spin * (spin + 1) / 3, *chi[:-1]])
+    return SeriesCoefficients([math.log(2 * spin + 1), *log_z], [spin * (spin + 1) / 3, *chi[:-1]])

@@ -46,7 +46,8 @@ def _hamiltonian(lattice: Lattice, sector: int, zeeman: float) -> tuple[Tensor, 
     """Return H in one sector, and the probes that do not commute with it."""
     if lattice.conserves_moment:
         return dense_sector(lattice, raised_in(lattice, sector)), ()
-    states, probes = states_of(lattice, sector), probes_of(lattice)
+    states = states_of(lattice, sector)
+    probes = probes_of(lattice)
     operators = [
         dense_terms(lattice, SpinTerms([], lattice.tensors[:0], x), states)
         for x in (probes if probes.any() else ())
@@ -77,7 +78,8 @@ def diagonalize(
     levels = Levels(energies.cpu(), conserved)
     if probes:
         elements = torch.stack([in_eigenbasis(x.to(device), vectors).cpu() for x in probes])
-        moments, between = elements.diagonal(0, 1, 2).real.clone(), elements.abs().square_()
+        moments = elements.diagonal(0, 1, 2).real.clone()
+        between = elements.abs().square_()
         between.diagonal(0, 1, 2).zero_()
         levels = levels._replace(moments=moments, between=between)
     if correlations:

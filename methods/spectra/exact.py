@@ -116,8 +116,10 @@ def exact_values(
     """
     check_solvable(lattice)
     if lattice.anisotropy:
-        lattice, sign = _aligned(lattice, spins or correlations or bool(field), correlations), False
-    problem, betas = Problem(lattice, beta, field), torch.tensor([beta], dtype=torch.float64)
+        lattice = _aligned(lattice, spins or correlations or bool(field), correlations)
+        sign = False
+    problem = Problem(lattice, beta, field)
+    betas = torch.tensor([beta], dtype=torch.float64)
     sectors = _sectors(problem, correlations)
     # Counting E and M from the ground state keeps a cold C and chi from cancelling in rounding.
     ground = min(sectors, key=lambda x: float(x.energies.min()))
@@ -125,7 +127,8 @@ def exact_values(
     centre = ground.moments[:, state] * problem.may_have_moment
     above = [Levels(x.energies - lowest, x.moments - centre[:, None], *x[2:]) for x in sectors]
     sums = torch.cat([thermal_sums(x, 0.0, betas) for x in above]).sum(0)
-    found, sites = thermal(sums, beta), lattice.sites
+    found = thermal(sums, beta)
+    sites = lattice.sites
     energy = float(found.energy + lowest)
     moments = (found.magnetization + centre) * problem.may_have_moment
     (spin, chi), *of_moment = (torch.stack([moments, found.susceptibility], 1) / sites).tolist()

@@ -37,12 +37,12 @@ def _levels(lattice: Lattice, site: int) -> list[IonLevel]:
     starts = np.flatnonzero(np.diff(energies) > DEGENERATE * np.ptp(energies)) + 1
     return [
         _level(
-            float(energies[own[0]] - energies[0]),
-            vectors[:, own],
+            float(energies[members[0]] - energies[0]),
+            vectors[:, members],
             spin_matrices(len(energies) - 1),
             g,
         )
-        for own in np.split(np.arange(len(energies)), starts)
+        for members in np.split(np.arange(len(energies)), starts)
     ]
 
 

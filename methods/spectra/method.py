@@ -20,14 +20,16 @@ class Diagonalization(Method):
         check_solvable(task.lattice)
 
     def seconds(self, task: Task) -> float:
-        lattice, fields = task.aligned.lattice, task.fields
+        lattice = task.aligned.lattice
+        fields = task.fields
         factor = 1 + task.has_pairs if lattice.conserves_moment else (1 + 3 * task.probed) * fields
         factor *= 3 if lattice.anisotropy and not lattice.anisotropy.is_real else 1
         # LAPACK took this long on one core, for each cube of a real matrix's size.
         return 8e-11 * factor * sum(x**3 for x in lattice.sectors.values())
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        stop, ranks = self.context.stop, self.context.ranks
+        stop = self.context.stop
+        ranks = self.context.ranks
 
         def solve() -> list[Result]:  # field by field, since each may need its own levels
             by_field = sorted(task.problems, key=lambda x: x.field)
@@ -39,7 +41,8 @@ class Diagonalization(Method):
         return results or []
 
     def _result(self, problem: Problem, wanted: tuple[str, ...]) -> Result:
-        begun, exact = time.monotonic(), exact_for(problem, wanted, sign=False)
+        begun = time.monotonic()
+        exact = exact_for(problem, wanted, sign=False)
 
         def source(name: str) -> list[Estimate]:
             values = exact(name)

@@ -59,8 +59,8 @@ def spin_blocks(
 
 def _with_spins(lattice: Lattice) -> list[tuple[float, int, float]]:
     """Return the energy, the degeneracy and <S^2> of every level in no field."""
-    own = lattice.anisotropy
-    if not (own and (own.exchange or own.single_ion or own.multipoles)):
+    anisotropy = lattice.anisotropy
+    if not (anisotropy and (anisotropy.exchange or anisotropy.single_ion or anisotropy.multipoles)):
         blocks = spin_blocks(lattice, [np.array(lattice.couplings)])
         return [
             (energy, round(2 * spin + 1), spin * (spin + 1))
@@ -85,7 +85,8 @@ def lowest_levels(lattice: Lattice, count: int) -> list[Level]:
     spins = _spin_of(torch.tensor(squares)).numpy().round(4) + 0.0
     steps = np.diff(energies, prepend=energies[0]) > DEGENERATE * np.ptp(energies)
     _, first, member = np.unique(np.c_[steps.cumsum(), spins], True, True, axis=0)
-    above, counts = energies - energies[0], np.bincount(member, states)
+    above = energies - energies[0]
+    counts = np.bincount(member, states)
     return [
         Level(float(above[k] * steps[: k + 1].any()), int(n), float(spins[k]))
         for k, n in zip(first[:count], counts, strict=False)

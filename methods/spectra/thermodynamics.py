@@ -47,7 +47,8 @@ def kubo_kernel(rows: Tensor, columns: Tensor) -> Tensor:
 
     Both hold beta (E - lowest). This form keeps its precision where two levels are degenerate.
     """
-    x, y = rows[..., :, None], columns[..., None, :]
+    x = rows[..., :, None]
+    y = columns[..., None, :]
     gap = (y - x).abs_().clamp_(min=1e-200)
     return torch.expm1(-gap).div_(-gap).mul_((-x).exp().maximum((-y).exp()))
 
@@ -57,7 +58,8 @@ def thermal_sums(levels: Levels, lowest: float, betas: Tensor) -> Tensor:
 
     The shape is [T, 3 + 2 P]. The sums of different sectors add.
     """
-    terms, moments = energy_terms(levels.energies, lowest, betas), levels.moments.T
+    terms = energy_terms(levels.energies, lowest, betas)
+    moments = levels.moments.T
     squares = terms[:, :, 0] @ moments**2
     if levels.between is not None:
         for total, scaled in zip(squares, betas[:, None] * (levels.energies - lowest), strict=True):
@@ -71,7 +73,9 @@ def thermal_sums(levels: Levels, lowest: float, betas: Tensor) -> Tensor:
 def thermal(sums: Tensor, beta: float | Tensor, log_scale: float | Tensor = 0.0) -> Thermal:
     """Turn `thermal_sums` [..., 3 + 2 P] into averages. Z is the first sum times exp(log_scale)."""
     means = sums / sums[..., :1]
-    energy, square, moment = means[..., 1], means[..., 2], means[..., 3::2]
+    energy = means[..., 1]
+    square = means[..., 2]
+    moment = means[..., 3::2]
     return Thermal(
         energy,
         beta**2 * (square - energy**2),

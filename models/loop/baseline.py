@@ -8,7 +8,7 @@ from torch import Tensor
 from ..features import Features
 
 
-class Values(NamedTuple):
+class Completions(NamedTuple):
     """Of the completions after each bond, [B, Z]."""
 
     log_weight: Tensor  # a
@@ -63,7 +63,7 @@ class Envelope(NamedTuple):
 
 def extrapolate(
     seen: Features, left: Tensor, state: StateOutputs, bond: BondOutputs, exact: bool
-) -> Values:
+) -> Completions:
     """Carry the look-ahead over `left` operators, with corrections by state [Z] and bond [B, Z].
 
     With no operator left or one the values are exact, and with `exact` the signed weight of two.
@@ -73,29 +73,31 @@ def extrapolate(
     envelope = _envelope(seen, horizon, state)
     signed = _signed_weight(seen, horizon, envelope, state, bond, exact)
     winding = _winding(seen, horizon, envelope, signed, state, bond, exact)
-    return Values(_log_weight(seen, horizon, state, bond), signed, winding)
+    return Completions(_log_weight(seen, horizon, state, bond), signed, winding)
 
 
 def _horizon(left: Tensor, softness: Tensor, log_rate: Tensor) -> Horizon:
     """Each operator erases a share of what the pairing remembers of the bond."""
-    first_rate, any_left = (
-        3.5,
-        left.clamp(max=1),
-    )  # a rough fit, which only sets where training starts
+    first_rate = 3.5
+    any_left = left.clamp(max=1)  # a rough fit, which only sets where training starts
     # Where the rate has no effect, nothing holds its output, and unbounded it would reach 0 / 0.
     rate = first_rate * softness * (0.3 * log_rate).clamp(-6, 6).exp()
     echo = torch.expm1(-rate * (left - any_left)) / torch.expm1(-rate)
     memory = any_left + echo * torch.exp(-rate)
     forgotten = -torch.expm1(-(rate * left).square() / 4)
-    two_left, beyond_two = (left - 1).clamp(0, 1), (left - 2).clamp(min=0)
+    two_left = (left - 1).clamp(0, 1)
+    beyond_two = (left - 2).clamp(min=0)
     reach = 0.15 * softness * echo
     return Horizon(left, any_left, two_left, beyond_two, echo, memory, forgotten, reach)
 
 
 def _log_weight(seen: Features, ahead: Horizon, state: StateOutputs, bond: BondOutputs) -> Tensor:
     """a: two operators weigh what the look-ahead says, and later ones tend to a far growth."""
-    first_growth, drift, log_now = 0.15, seen.drift[0], seen.outlook.total_now.log()
-    near, far = log_now + (ahead.left + 1) / 2 * drift, first_growth + 0.1 * state.far_growth
+    first_growth = 0.15
+    drift = seen.drift[0]
+    log_now = seen.outlook.total_now.log()
+    near = log_now + (ahead.left + 1) / 2 * drift
+    far = first_growth + 0.1 * state.far_growth
     first_two = (ahead.left - ahead.beyond_two) * log_now + ahead.two_left * drift
     later = ahead.beyond_two * near.lerp(far, ahead.forgotten)
     shared = first_two + later + ahead.reach * state.log_weight
@@ -105,7 +107,8 @@ def _log_weight(seen: Features, ahead: Horizon, state: StateOutputs, bond: BondO
 
 def _envelope(seen: Features, ahead: Horizon, state: StateOutputs) -> Envelope:
     """Each operator past the second keeps a share of the signed weight."""
-    first_survival, drift_share = 0.82, 0.6
+    first_survival = 0.82
+    drift_share = 0.6
     near = seen.outlook.signed_now + (ahead.left + 1) * drift_share * seen.drift[1]
     survival = near.lerp(first_survival + 0.05 * state.far_survival, ahead.forgotten)
     later = ahead.two_left * (ahead.beyond_two * survival.clamp(0.05, 1.5).log()).exp()
@@ -121,7 +124,9 @@ def _signed_weight(
     exact: bool,
 ) -> Tensor:
     """m exp(a), learned as such: its errors are what the variance consists of."""
-    now, kept, later = seen.outlook.signed_now, 1 - ahead.forgotten, envelope.later
+    now = seen.outlook.signed_now
+    kept = 1 - ahead.forgotten
+    later = envelope.later
     learned = later * ahead.beyond_two.clamp(max=1) if exact else later
     reach = ahead.reach * learned
     pairs = later * (1 + (ahead.left * (ahead.left - 1) / 2 - 1) * kept.square())  # of operators
@@ -149,7 +154,9 @@ def _winding(
     exact: bool,
 ) -> Tensor:
     """The signed weight times the windings after the bond, plus what later operators change."""
-    after, now, sites = seen.outlook.winding, seen.outlook.winding_now, seen.site.shape[1]
+    after = seen.outlook.winding
+    now = seen.outlook.winding_now
+    sites = seen.site.shape[1]
     size = (envelope.one_left + 0.8 * ahead.memory * envelope.later) / sites
     learned = size * ahead.two_left if exact else size
     shared = size * seen.drift[2] + learned * (state.winding + 0.2 * state.winding_slope * now)

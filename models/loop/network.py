@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ..features import BOND_INPUTS, SITE_INPUTS, STATE_INPUTS, Features
-from .baseline import BondOutputs, StateOutputs, Values, extrapolate
+from .baseline import BondOutputs, Completions, StateOutputs, extrapolate
 
-BOND_OUTPUTS, STATE_OUTPUTS = 8, 7
+BOND_OUTPUTS = 8
+STATE_OUTPUTS = 7
 LEARNED_PLACES = 12  # operators left that have their own embedding; more share the last
 
 
@@ -30,7 +31,8 @@ class MessageLayer(nn.Module):
 
     def forward(self, hidden: Tensor, seen: Features, ends: Tensor, degree: float) -> Tensor:
         """hidden [B, Z, H]."""
-        width, sites = hidden.shape[2], seen.site.shape[1]
+        width = hidden.shape[2]
+        sites = seen.site.shape[1]
         site = hidden.new_zeros(sites, hidden.shape[1], width)
         site = site.index_add_(0, ends[0], hidden).index_add_(0, ends[1], hidden).div_(degree)
         rows = site.view(-1, width)
@@ -57,9 +59,11 @@ class LoopNetwork(nn.Module):
         self.bond_head = nn.Parameter(torch.zeros(BOND_OUTPUTS, width))
         self.state_head = nn.Parameter(torch.zeros(STATE_OUTPUTS, width))
 
-    def forward(self, seen: Features, left: Tensor, ends: Tensor) -> Values:
+    def forward(self, seen: Features, left: Tensor, ends: Tensor) -> Completions:
         """`left` [Z] operators follow the bond."""
-        bonds, sites, count = seen.bond.shape[1], seen.site.shape[1], left.shape[0]
+        bonds = seen.bond.shape[1]
+        sites = seen.site.shape[1]
+        count = left.shape[0]
         clock = torch.stack([2 / (left + 1), 2 - 2 * torch.exp(-left * seen.softness)], 1)
         state = self.read_state(torch.cat([seen.state, clock], 1))
         state = state + self.place.index_select(0, left.clamp(max=self.places - 1))

@@ -16,8 +16,11 @@ class WindowObjective:
     residuals alone.
     """
 
-    BELLMAN, WEIGHT, WINDING = 1.0, 1.0, 0.3
-    CUT_EVERY, CUT_WEIGHT = 16, 0.3
+    BELLMAN = 1.0
+    WEIGHT = 1.0
+    WINDING = 0.3
+    CUT_EVERY = 16
+    CUT_WEIGHT = 0.3
 
     def __init__(self, model: WindowModel) -> None:
         self.model = model
@@ -36,7 +39,8 @@ class WindowObjective:
     ) -> tuple[Tensor, dict[str, Tensor]]:
         terms = self.model.terms(batch, spins=True)
         controls = self.model.with_length_term(terms, batch.order, beta, self.model.window)
-        whole, improved = batch.sign.abs(), batch.sign - controls[:, 0]
+        whole = batch.sign.abs()
+        improved = batch.sign - controls[:, 0]
         share = whole / whole.sum().clamp(min=1)
         variance = share @ (improved - share @ improved).square()
         counts = (whole + self.CUT_WEIGHT * (1 - whole)) / len(whole)

@@ -9,7 +9,8 @@ from ..config import Config, LoopConfig, Recipe
 from ..features import FeatureMaker
 from ..wishes import Pilot, Wishes
 
-SECOND_LOOK_SITES, MOST_WINDOW = 14, 64
+SECOND_LOOK_SITES = 14
+MOST_WINDOW = 64
 
 
 def plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Config, Recipe]:

@@ -33,11 +33,13 @@ def split_windows(windows: Windows, size: int) -> list[Windows]:
     """Consecutive pieces of `size` strings. On a CPU, each drops its steps of pure padding."""
     pieces: list[Windows] = []
     for start in range(0, max(1, len(windows.sign)), size):
-        stop, skip = start + size, 0
+        stop = start + size
+        skip = 0
         order = windows.order[start:stop]
         if order.is_cpu and len(order) > 0:
             skip = max(0, windows.taken.shape[1] - max(1, int(order.max())))
-        pairing, taken = windows.pairing[:, start:stop, skip:], windows.taken[start:stop, skip:]
+        pairing = windows.pairing[:, start:stop, skip:]
+        taken = windows.taken[start:stop, skip:]
         pieces.append(Windows(pairing, taken, windows.sign[start:stop], order))
     return pieces
 
@@ -69,9 +71,11 @@ def all_controls(window: Tensor, rho: Tensor, empty: Tensor, order: Tensor, rate
 class WindowModel(nn.Module):
     def __init__(self, lattice: Lattice, config: LoopConfig) -> None:
         super().__init__()
-        self.graph, self.features = Graph(lattice), FeatureMaker(lattice, config.second_look)
+        self.graph = Graph(lattice)
+        self.features = FeatureMaker(lattice, config.second_look)
         self.network = LoopNetwork(config.width, config.layers, config.second_look)
-        self.window, self.improves_pairs = config.window, True
+        self.window = config.window
+        self.improves_pairs = True
         per_bond = 14 + config.width * (1 + config.layers) * (config.width + 48) // 256
         per_pair = 0.15 + (0.8 + lattice.sites / 20) * config.second_look
         self.cost = int(
@@ -108,7 +112,8 @@ class WindowModel(nn.Module):
         loops = trace_loops(self.graph.replay(empty, strings, 1)[:, :, 0])
         values: list[Tensor] = []
         for ends in pairs.unbind(0):
-            label, way = loops.label.gather(0, ends), loops.direction.gather(0, ends)
+            label = loops.label.gather(0, ends)
+            way = loops.direction.gather(0, ends)
             aligned = ((label[0] == label[1]) * way[0] * way[1]).double()
             factor = 0.25 - 0.75 * aligned  # 2^change / 2, negative for a twist
             start = append(empty.clone(), ends, torch.zeros_like(ends[0]))
@@ -151,7 +156,8 @@ class WindowModel(nn.Module):
 
         Return log V and both mu-bar [3, Z]; and each bond's a, its two m and its flip [4, B Z].
         """
-        graph, seen = self.graph, self.features(pairing, spins)
+        graph = self.graph
+        seen = self.features(pairing, spins)
         values = self.network(seen, left, graph.ends[:, :-1])
         # The sums over the bonds must match the term of the bond taken, or the mean is biased.
         # So they are in float64, with the step's weight |J| 2^change exact.
@@ -169,7 +175,8 @@ class WindowModel(nn.Module):
         needed = torch.arange(self.graph.pairings.shape[1] * self.window, device=state.device)
         if state.is_cpu:
             is_needed = state.bincount(minlength=len(needed)).sign_()
-            needed, state = is_needed.nonzero()[:, 0], (is_needed.cumsum(0) - 1)[state]
+            needed = is_needed.nonzero()[:, 0]
+            state = (is_needed.cumsum(0) - 1)[state]
         pairing = self.graph.pairings.index_select(1, needed // self.window)
         by_state, by_bond = self.valued(pairing, needed % self.window, spins)
         return by_state, by_bond, state
@@ -177,7 +184,9 @@ class WindowModel(nn.Module):
     def terms(self, windows: Windows, spins: bool = False) -> Terms:
         """Return every term of the estimator but the length term, and the Bellman residuals."""
         before, taken, sign, _ = windows
-        graph, count, steps = self.graph, taken.shape[0], taken.shape[1]
+        graph = self.graph
+        count = taken.shape[0]
+        steps = taken.shape[1]
         # The empty pairing follows, once for each order up to K, for the length term.
         empty = self._empty(self.window, sign)
         countdown = torch.arange(steps - 1, -1, -1, device=sign.device).repeat(count)
@@ -191,13 +200,15 @@ class WindowModel(nn.Module):
         states = by_state.shape[1]
         columns = torch.stack([part.index_select(0, state) for part in by_state.unbind(0)])
         by_state, at_empty = columns.split([count * steps, self.window], 1)
-        log_value, mean = by_state[0].view(count, steps), by_state[1:].view(2, count, steps)
+        log_value = by_state[0].view(count, steps)
+        mean = by_state[1:].view(2, count, steps)
 
         real = taken >= 0
         place = taken.clamp(min=0).flatten() * states + state[: count * steps]
         picked = torch.stack([part.index_select(0, place) for part in by_bond.unbind(0)])
         picked = picked.double().view(4, count, steps)
-        value, flip = picked[1:3] * (-picked[0]).exp(), torch.where(real, picked[3], 1.0)
+        value = picked[1:3] * (-picked[0]).exp()
+        flip = torch.where(real, picked[3], 1.0)
         winding = torch.where(real[:, -1], value[1, :, -1], 1.0)
         final = torch.stack([torch.ones_like(winding), winding])[:, :, None]
 

@@ -37,8 +37,10 @@ class Block(nn.Module):
         super().__init__()
         self.heads = heads
         self.dropout = dropout
-        self.norm_attention, self.norm_feedforward = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.query_key_value, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
+        self.norm_attention = nn.LayerNorm(width)
+        self.norm_feedforward = nn.LayerNorm(width)
+        self.query_key_value = nn.Linear(width, 3 * width)
+        self.merge = nn.Linear(width, width)
         self.widen = nn.Linear(width, feedforward)
         self.narrow = nn.Linear(feedforward, width)
         self.drop = Dropout(dropout)
@@ -64,12 +66,15 @@ class Block(nn.Module):
 
     def by_columns(self, hidden: Tensor, steps: int) -> Tensor:
         """The same in place, for hidden [H, Z] and one head, whose matrices are multiplied out."""
-        norm, layer, unit = self.norm_attention, self.query_key_value, standardized(hidden)
+        norm = self.norm_attention
+        layer = self.query_key_value
+        unit = standardized(hidden)
         query, key, value = (layer.weight * norm.weight).chunk(3)
         shifts = (layer.bias + layer.weight @ norm.bias).chunk(3)
         key = key.t() * len(key) ** -0.5
         heard = attention((key @ query @ unit).add_((key @ shifts[0])[:, None]), unit, steps)
         hidden.addmm_(self.merge.weight @ value, heard).add_(self.merge(shifts[2])[:, None])
-        norm, layer = self.norm_feedforward, self.widen
+        norm = self.norm_feedforward
+        layer = self.widen
         wide = after_norm(standardized(hidden), norm.weight, norm.bias, layer.weight, layer.bias)
         return hidden.addmm_(self.narrow.weight, gelu(wide)).add_(self.narrow.bias[:, None])

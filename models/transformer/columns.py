@@ -23,11 +23,13 @@ def after_norm(unit: Tensor, scale: Tensor, shift: Tensor, weight: Tensor, bias:
 
 def attention(query: Tensor, unit: Tensor, steps: int) -> Tensor:
     """Return the causal means [H, S T] of `unit`, which is both key and value, by `query`."""
-    width, step = unit.shape[0], torch.arange(steps)
-    keys, queries = unit.view(width, -1, steps), query.view(width, -1, steps)
+    width = unit.shape[0]
+    step = torch.arange(steps)
+    keys = unit.view(width, -1, steps)
+    queries = query.view(width, -1, steps)
     scores = keys.permute(1, 2, 0) @ queries.transpose(0, 1)  # [S, key, query]
     # Each query's own key is never masked, so its score can stand in for the largest one.
-    own = (query * unit).sum(0).view(-1, 1, steps)
-    shares = scores.sub_(own).clamp_(-60, 60).exp_().mul_((step[:, None] <= step).float())
+    of_step = (query * unit).sum(0).view(-1, 1, steps)
+    shares = scores.sub_(of_step).clamp_(-60, 60).exp_().mul_((step[:, None] <= step).float())
     heard = (keys.transpose(0, 1) @ shares).transpose(0, 1)
     return heard.contiguous().flatten(1).div_(shares.sum(1).flatten())

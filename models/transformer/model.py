@@ -35,8 +35,10 @@ class Transformer(nn.Module):
 
     def __init__(self, lattice: Lattice, config: TransformerConfig) -> None:
         super().__init__()
-        self.graph, self.features = Graph(lattice), FeatureMaker(lattice, second_look=False)
-        bonds, traced = self.graph.bonds, lattice.has_tensors
+        self.graph = Graph(lattice)
+        self.features = FeatureMaker(lattice, second_look=False)
+        bonds = self.graph.bonds
+        traced = lattice.has_tensors
         for name, x in zip(
             ("ahead", "bond", "state"), self._look_ahead(self.graph.pairings), strict=True
         ):
@@ -47,8 +49,10 @@ class Transformer(nn.Module):
             Tower(config, bonds, 4 // towers, traced) for _ in range(towers)
         )
         self.priors = Priors(config.order_max, traced) if config.priors else None
-        self.order_min, self.order_max = config.order_min, config.order_max
-        self.parity_mask, self.beta = config.parity_mask, float(config.betas[0])
+        self.order_min = config.order_min
+        self.order_max = config.order_max
+        self.parity_mask = config.parity_mask
+        self.beta = float(config.betas[0])
         self.improves_pairs = False
         per_step = 8 * config.width * config.layers + bonds * (config.head_width + 24)
         self.cost = config.order_max * (towers * per_step + lattice.sites**2) // 4
@@ -80,13 +84,15 @@ class Transformer(nn.Module):
         Strings are drawn from q with EOS held back, by uniform `draws` [longest + 1, 4 count],
         and weighted by their chance of not having ended.
         """
-        count, order_max = draws.shape[1], min(cutoff, self.order_max)
+        count = draws.shape[1]
+        order_max = min(cutoff, self.order_max)
         if longest >= order_max:
             return draws.new_zeros(2)
         row = torch.arange(count, device=draws.device)
         strings = row.new_zeros(count, 0)
         alive = torch.ones_like(draws[0])
-        at, limit = draws.new_full((), beta), row.new_full((), order_max)
+        at = draws.new_full((), beta)
+        limit = row.new_full((), order_max)
         for step in range(longest + 1):
             log_next = self.conditionals(strings, at, limit, -1)[0]
             strings, going_on = extend(strings, log_next[row % 4, :-1, row, step], draws[step])
@@ -140,15 +146,20 @@ class Transformer(nn.Module):
         return torch.stack(ahead + [seen.outlook.change]), seen.bond, seen.state
 
     def _logits(self, strings: Tensor, beta: Tensor, only: int) -> tuple[Tensor, Tensor, Topology]:
-        graph, count, steps = self.graph, strings.shape[0], strings.shape[1] + 1
+        graph = self.graph
+        count = strings.shape[0]
+        steps = strings.shape[1] + 1
         empty = identity(graph.sites, count, strings.device)
-        ahead, inputs, state = self.table_ahead, self.table_bond, self.table_state
+        ahead = self.table_ahead
+        inputs = self.table_bond
+        state = self.table_state
         which: Tensor | None = None
         if graph.few_pairings:
             pairing = graph.numbers(empty, strings, steps)[None]
             which = pairing.flatten()
             ahead = ahead.flatten(0, 1).gather(1, which.expand(5 * graph.bonds, -1))
-            ahead, state = ahead.view(5, graph.bonds, -1), state.index_select(0, which)
+            ahead = ahead.view(5, graph.bonds, -1)
+            state = state.index_select(0, which)
         else:
             pairing = graph.replay(empty, strings, steps)
             if self.priors is not None:
@@ -207,7 +218,8 @@ class Transformer(nn.Module):
             needed = (int(token.count_nonzero()) + 63) // 64 * 64
             real = (token.flatten() == 0).argsort(stable=True)[:needed]
         inputs = Inputs(token, topology.parity, change, candidates, bond, which, state, real)
-        bonds, endings = [], []
+        bonds = []
+        endings = []
         for index, tower in enumerate(self.towers):
             if only < 0 or only == index:
                 outputs = tower(inputs)

@@ -17,7 +17,8 @@ class TransformerObjective:
     """The paper's two likelihood losses, which `alpha` turns toward the variance."""
 
     def __init__(self, model: Transformer, recipe: Recipe) -> None:
-        self.model, self.alpha = model, recipe.alpha
+        self.model = model
+        self.alpha = recipe.alpha
         self.separate = len(model.towers) > 1
         self.parts: Sequence[nn.Module] = list(model.towers) if self.separate else [model]
         # Rounding is small beside the dropout's noise. Estimates always use full precision.
@@ -31,7 +32,8 @@ class TransformerObjective:
 
         Separate networks take the even and the odd strings of a batch in turn.
         """
-        model, columns = self.model, []
+        model = self.model
+        columns = []
         for only in range(4) if self.separate else [-1]:
             strings, sign = (part[only % 2 :: 2] if self.separate else part for part in batch)
             log_q, topology = model.log_q(strings, beta, model.order_max, only)

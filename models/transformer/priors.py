@@ -59,7 +59,8 @@ class Priors(nn.Module):
         and mean sign. With tensors, the `signed` weights [3, B, Z] replace both signs.
         """
         count, steps = parity.shape
-        weight, survival = series[0].repeat(1, count)[:, None], series[1].repeat(1, count)[:, None]
+        weight = series[0].repeat(1, count)[:, None]
+        survival = series[1].repeat(1, count)[:, None]
         later = 1 - series[2][:, 0].repeat(count)
         done = torch.arange(steps, device=parity.device).float().repeat(count)
         log_step, flip, log_total, mean_sign = ahead.unbind(0)
@@ -77,7 +78,8 @@ class Priors(nn.Module):
             lean = lean.add(bonds[1], alpha=0.1)
             lean = torch.stack([lean[0], lean[1].add(bonds[3], alpha=0.03)]).clamp(-0.999, 0.999)
             # A string with no trace ends under both distributions, with half its weight.
-            wanted, toward = sectors * even, sectors[:, None]
+            wanted = sectors * even
+            toward = sectors[:, None]
             ends = (0.5 + 0.5 * toward * signed[0]).clamp(min=1e-30).log()
             halves = (wanted.abs() - 1) * 0.6931471805599453
         else:
@@ -86,7 +88,8 @@ class Priors(nn.Module):
             lean = lean.clamp(-0.999, 0.999)
             wanted = torch.stack([even, -even])  # +1 where the prefix has the distribution's parity
             toward = wanted[:, None] * flip
-            ends, halves = (toward - 1) * 50, 0 * wanted
+            ends = (toward - 1) * 50
+            halves = 0 * wanted
         going_on = growth[:, None] + (0.5 + 0.5 * toward * lean[:, None]).log()
         logits = torch.logaddexp(going_on, ends) + log_step
         # Both sides carry their weight in the series, and the numerator its factor n.

@@ -33,7 +33,8 @@ class ResidualHead(nn.Module):
 
     def __init__(self, config: TransformerConfig, bonds: int, outputs: int) -> None:
         super().__init__()
-        width, embedding = config.head_width, config.embedding
+        width = config.head_width
+        embedding = config.embedding
         self.channel = nn.Parameter(torch.randn(3, embedding))
         self.bond = nn.Parameter(torch.randn(bonds, embedding))
         self.from_hidden = nn.Linear(config.width, width)
@@ -65,7 +66,8 @@ class ResidualHead(nn.Module):
         """From hidden [Z, H], the correction [outputs, B, Z]."""
         candidates = packed(inputs.candidates.t(), inputs.real).t()
         bonds, count = candidates.shape
-        look_ahead, which = inputs.bond, inputs.which
+        look_ahead = inputs.bond
+        which = inputs.which
         if look_ahead is not None:
             mixed = self._seen(look_ahead)
             if which is not None:
@@ -82,7 +84,8 @@ class Tower(nn.Module):
     def __init__(self, config: TransformerConfig, bonds: int, outputs: int, traced: bool) -> None:
         super().__init__()
         width = config.width
-        self.outputs, self.is_narrow = outputs, config.heads == 1 and width <= 32
+        self.outputs = outputs
+        self.is_narrow = config.heads == 1 and width <= 32
         self.token = nn.Embedding(SPECIAL_TOKENS + bonds, width)
         self.position = nn.Embedding(config.order_max + 1, width)
         self.parity = nn.Embedding(2 + traced, width) if config.parity_embedding else None
@@ -107,7 +110,9 @@ class Tower(nn.Module):
     def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """Outputs for the bonds [outputs, B, Z] and for EOS [outputs, Z]."""
         count, steps = inputs.token.shape
-        which, bond, state = inputs.which, inputs.bond, inputs.state
+        which = inputs.which
+        bond = inputs.bond
+        state = inputs.state
         if self.is_narrow and not self.training and inputs.token.is_cpu:  # noqa: SIM102
             if which is not None and bond is not None and state is not None:
                 return self.by_columns(inputs, which, bond, state)
@@ -149,7 +154,8 @@ class Tower(nn.Module):
         hidden = hidden.view(-1, count, steps).add_(position.t().contiguous()[:, None]).flatten(1)
         for block in self.blocks:
             hidden = block.by_columns(hidden, steps)  # type: ignore[operator]
-        unit, norm = standardized(hidden), self.norm
+        unit = standardized(hidden)
+        norm = self.norm
         base = after_norm(unit, norm.weight, norm.bias, self.base.weight, self.base.bias)
         base = base.view(self.outputs, -1, steps * count)
         bonds = base[:, :-1]

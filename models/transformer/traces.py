@@ -16,7 +16,8 @@ AHEAD = 3  # each candidate alone, and with one and with two more operators
 
 def _operators(lattice: Lattice) -> Tensor:
     """[B, D, D]: 1/2 - 2 S.(R S) of each rotated bond with c > 0, and else 1/2 + 2 S.(R S)."""
-    states, none = basis(lattice.halves, 0, 1), np.zeros((lattice.sites, 3))
+    states = basis(lattice.halves, 0, 1)
+    none = np.zeros((lattice.sites, 3))
     found = []
     for ends, coupling, turn in zip(*lattice.rotated[:3], strict=True):
         terms = SpinTerms([ends], -2 * np.sign(coupling) * turn.round()[None], none)
@@ -34,7 +35,8 @@ class PrefixTraces(nn.Module):
         super().__init__()
         operators = _operators(lattice)
         shares = torch.tensor(lattice.rotated.couplings).abs().double() / lattice.total_coupling
-        mean, unit = torch.tensordot(shares, operators, 1), torch.eye(operators.shape[1]).double()
+        mean = torch.tensordot(shares, operators, 1)
+        unit = torch.eye(operators.shape[1]).double()
         ahead = [unit[None], *(mean.matrix_power(k) @ operators for k in range(AHEAD))]
         # An operator has two elements in a row. The padding selects a last one, which is 1.
         operators = torch.cat([operators, unit[None]])

@@ -53,7 +53,8 @@ class ClusterSampler(LoopSampler):
             x.long() for x in (operators.first, operators.second, operators.starts)
         )
         kind = self.kinds.index_select(0, operators.bond)
-        crosses, frozen = (kind == CROSSES).long(), first[kind == FREEZES]
+        crosses = (kind == CROSSES).long()
+        frozen = first[kind == FREEZES]
         one = torch.cat([first - 1, second - crosses, starts[1:] - 1, frozen])
         other = torch.cat([second - (1 - crosses), first, self._closing(starts[:-1]), frozen - 1])
         line = torch.repeat_interleave(starts.diff())

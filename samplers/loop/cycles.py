@@ -20,7 +20,8 @@ def chosen(marks: Tensor) -> tuple[Tensor, Tensor]:
 def _doubled(lowest: Tensor, hop: Tensor, times: int) -> tuple[Tensor, Tensor]:
     """Double each node's hop so many `times`. Return the lowest node on the way, and its end."""
     for _ in range(times):
-        lowest, hop = lowest.minimum(lowest.index_select(0, hop)), hop.index_select(0, hop)
+        lowest = lowest.minimum(lowest.index_select(0, hop))
+        hop = hop.index_select(0, hop)
     return lowest, hop
 
 
@@ -48,7 +49,9 @@ def label_clusters(count: int, one: Tensor, other: Tensor) -> Tensor:
         label.scatter_reduce_(0, one.maximum(other), one.minimum(other), "amin")
         while not (further := label.index_select(0, label)).equal(label):
             label = further
-        one, other = label.index_select(0, one), label.index_select(0, other)
+        one = label.index_select(0, one)
+        other = label.index_select(0, other)
         apart = (one != other).nonzero().view(-1)
-        one, other = one.index_select(0, apart), other.index_select(0, apart)
+        one = one.index_select(0, apart)
+        other = other.index_select(0, apart)
     return label

@@ -17,7 +17,7 @@ TURNS, CROSSES, FREEZES = range(3)
 LARGEST_BIAS = 0.6
 
 
-class Graph(NamedTuple):
+class BondGraph(NamedTuple):
     rate: float
     parallel: bool  # whether it is diagonal on parallel spins, or else on opposite ones
     kind: int
@@ -28,29 +28,34 @@ class Graphs(NamedTuple):
     """H = offset - the sum of each rate times its graph."""
 
     ends: list[tuple[int, int]]  # between spins 1/2
-    graphs: list[Graph]
+    graphs: list[BondGraph]
     offset: float
     frozen: float = 0.0  # the rate of frustrated graphs that freeze, on the busiest line
 
 
-def _breakup(x: float, y: float, z: float, most: float) -> list[Graph]:
+def _breakup(x: float, y: float, z: float, most: float) -> list[BondGraph]:
     """Break a bond x S^x S^x + y S^y S^y + z S^z S^z up into graphs.
 
     The element that exchanges two spins is |x + y| / 4, and that which flips both is |x - y| / 4.
     Each is shared between a graph on opposite spins and one on parallel spins, so as to supply as
     much of z as it can. A graph that freezes supplies the rest.
     """
-    exchange, both, least = abs(x + y) / 4, abs(x - y) / 4, 1e-13 * max(abs(x), abs(y), abs(z))
-    bias, found = float(np.clip(z / 2 / max(exchange + both, 1e-300), -most, most)), []
+    exchange = abs(x + y) / 4
+    both = abs(x - y) / 4
+    least = 1e-13 * max(abs(x), abs(y), abs(z))
+    bias = float(np.clip(z / 2 / max(exchange + both, 1e-300), -most, most))
+    found = []
     for size, kinds in ((exchange, (TURNS, CROSSES)), (both, (CROSSES, TURNS))):
         pair = [
-            Graph(size * (1 + bias) / 2, False, kinds[0], 1),
-            Graph(size * (1 - bias) / 2, True, kinds[1], -1),
+            BondGraph(size * (1 + bias) / 2, False, kinds[0], 1),
+            BondGraph(size * (1 - bias) / 2, True, kinds[1], -1),
         ]
         kept = [graph for graph in pair if graph.rate > least]
         found += kept if len(kept) == 2 else [graph._replace(twin=0) for graph in kept]
     rest = abs(z) / 2 - abs(bias) * (exchange + both)
-    return found + [Graph(rest, z < 0, FREEZES)] * (rest > least)
+    if rest > least:
+        found.append(BondGraph(rest, z < 0, FREEZES))
+    return found
 
 
 def _has_frustrated_ising(lattice: Lattice) -> bool:
@@ -64,10 +69,11 @@ def graphs_of(lattice: Lattice) -> Graphs:
     """Return the graphs of a magnet with no sign. With tensors, z is the field's direction."""
     if not lattice.has_tensors:
         halves = split_spins(lattice)
-        known = {x: Graph(abs(x) / 2, x < 0, int(x < 0)) for x in set(halves.couplings)}
+        known = {x: BondGraph(abs(x) / 2, x < 0, int(x < 0)) for x in set(halves.couplings)}
         graphs = [known[x] for x in halves.couplings[: halves.real]]
         return Graphs(halves.bonds[: halves.real], graphs, lattice.energy_offset)
-    lattice, offset = lattice.aligned(along_z=True), 0.0
+    lattice = lattice.aligned(along_z=True)
+    offset = 0.0
     terms = list(zip(lattice.bonds, map(tuple, lattice.tensors.diagonal(0, 1, 2)), strict=True))
     for site, (count, ion) in enumerate(zip(lattice.halves, lattice.single_ions, strict=True)):
         terms.append(((site, site), tuple(diagonal := within_ion(ion))))
@@ -79,7 +85,8 @@ def graphs_of(lattice: Lattice) -> Graphs:
     }
     pairs = zip(pairs_between(lattice, [ends for ends, _ in terms]), terms, strict=True)
     rows = [(pair, graph) for between, (_, x) in pairs for pair in between for graph in broken[x]]
-    ends, graphs = [pair for pair, _ in rows], [graph for _, graph in rows]
+    ends = [pair for pair, _ in rows]
+    graphs = [graph for _, graph in rows]
     freezing = np.repeat([x.rate * (x.kind == FREEZES and most < 1) for x in graphs], 2)
     offset += sum(x.rate for x in graphs) / 2
     return Graphs(ends, graphs, float(offset), float(np.bincount(np.ravel(ends), freezing).max()))

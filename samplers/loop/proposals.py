@@ -11,12 +11,14 @@ FRACTION_BITS = 43  # of a 63-bit draw, which pick the bond. The other 20 may be
 def alias_table(weights: list[float]) -> tuple[list[float], list[int]]:
     """Walker's method: bin k gives k below its threshold, and else its alias."""
     total = sum(weights)
-    threshold, alias = [x * len(weights) / total for x in weights], list(range(len(weights)))
+    threshold = [x * len(weights) / total for x in weights]
+    alias = list(range(len(weights)))
     small, large = (
         [k for k, x in enumerate(threshold) if (x < 1) == side] for side in (True, False)
     )
     while small and large:
-        taker, giver = small.pop(), large[-1]
+        taker = small.pop()
+        giver = large[-1]
         alias[taker] = giver
         threshold[giver] -= 1 - threshold[taker]
         if threshold[giver] < 1:
@@ -24,12 +26,14 @@ def alias_table(weights: list[float]) -> tuple[list[float], list[int]]:
     return threshold, alias
 
 
-class Proposals:
+class GraphProposals:
     """Bond b of chain c has the number c B + b, and the `rates`[b]. A time has so many `bits`."""
 
     def __init__(self, rates: list[float], chains: int, bits: int, device: torch.device) -> None:
-        self.count, self.bits = chains * len(rates), bits
-        self.rate, self.device = torch.tensor(chains * sum(rates), dtype=torch.float64), device
+        self.count = chains * len(rates)
+        self.bits = bits
+        self.rate = torch.tensor(chains * sum(rates), dtype=torch.float64)
+        self.device = device
         self.alias: Tensor | None = None
         if len(set(rates)) > 1:
             threshold, alias = alias_table(rates)
@@ -46,7 +50,8 @@ class Proposals:
 
     def draw(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return the bonds of the proposed operators, as int32, and their times."""
-        count, spare = self._number(generator), 63 - FRACTION_BITS
+        count = self._number(generator)
+        spare = 63 - FRACTION_BITS
         bits = torch.empty(count, dtype=torch.long, device=self.device).random_(generator=generator)
         place = (bits >> spare).double().mul_(self.count / (1 << FRACTION_BITS))
         bond = place.int()

@@ -15,7 +15,7 @@ from ...magnets.lattice import Lattice
 from ..streams import make_generator, restore
 from .cycles import chosen, label_cycles
 from .graphs import graphs_of
-from .proposals import Proposals
+from .proposals import GraphProposals
 
 # Times are whole numbers, with at least 2^this of them between the operators of a line. Two that
 # coincide keep one order, as in a Trotter step, whose error is the square of that spacing.
@@ -35,7 +35,7 @@ class Operators(NamedTuple):
     slices: Tensor  # [lines, slices], the segments at evenly spaced times
 
 
-class Loops(NamedTuple):
+class LoopClusters(NamedTuple):
     """The loops of the last sweep, before they were flipped."""
 
     order: Tensor  # [C]
@@ -60,18 +60,25 @@ class LoopSampler:
     ) -> None:
         assert not lattice.frustrated
         halves = split_spins(lattice)
-        self.chains, self.lines, self.beta_h = chains, chains * len(halves.ion), beta * zeeman
-        self.generator, self.device, self.sweeps = make_generator(seed, device), device, 0
+        self.chains = chains
+        self.lines = chains * len(halves.ion)
+        self.beta_h = beta * zeeman
+        self.generator = make_generator(seed, device)
+        self.device = device
+        self.sweeps = 0
         pairs, self.graphs, self.offset, _ = graphs_of(lattice)
-        ends, rates = torch.tensor(pairs).T, [beta * x.rate for x in self.graphs]
-        self.ends, self.rates = ends.to(device), torch.tensor(rates, dtype=torch.float64).to(device)
+        ends = torch.tensor(pairs).T
+        rates = [beta * x.rate for x in self.graphs]
+        self.ends = ends.to(device)
+        self.rates = torch.tensor(rates, dtype=torch.float64).to(device)
         busiest = float(ends.flatten().bincount(self.rates.cpu().repeat(2)).max())
         # A sort key is the line and then the time. In 32 bits the sort takes half as long.
-        line_bits, needed = self.lines.bit_length(), math.ceil(math.log2(busiest + 1)) + FINE_BITS
+        line_bits = self.lines.bit_length()
+        needed = math.ceil(math.log2(busiest + 1)) + FINE_BITS
         self.word = torch.int32 if line_bits + needed <= 31 else torch.int64
         self.bits = min(31 - line_bits, 20) if self.word == torch.int32 else 62 - line_bits
         self.slice_bits = min(round(math.log2(max(busiest, 1))), self.bits)
-        self.proposals = Proposals(rates, chains, self.bits, device)
+        self.proposals = GraphProposals(rates, chains, self.bits, device)
         lines = ends[:, None] + len(halves.ion) * torch.arange(chains)[:, None]
         self.keys = (lines.flatten(1) << self.bits).to(device, self.word)
         self.line_keys = (torch.arange(self.lines) << self.bits).to(device, self.word)
@@ -83,8 +90,10 @@ class LoopSampler:
 
         uniform = torch.rand(self.lines, generator=self.generator, device=device)
         self.bottom = self.top = (uniform < 0.5).int()  # the spins at time 0, and at beta
-        self.bond, self.time = self.bottom[:0], self.line_keys[:0]  # of the off-diagonal operators
-        self.loops: Loops
+        # Each off-diagonal operator has a bond and a time.
+        self.bond = self.bottom[:0]
+        self.time = self.line_keys[:0]
+        self.loops: LoopClusters
 
     def sweep(self) -> None:
         operators = self._draw_diagonal()
@@ -100,7 +109,8 @@ class LoopSampler:
 
     def _draw_diagonal(self) -> Operators:
         """Propose diagonal operators everywhere, and keep those whose graph suits the spins."""
-        (bond, time), lines = self.proposals.draw(self.generator), self.lines
+        (bond, time) = self.proposals.draw(self.generator)
+        lines = self.lines
         new = bond, time.to(self.word), torch.zeros_like(bond)
         old = self.bond, self.time, torch.ones_like(self.bond)
         in_turn = (old, new) if self.sweeps % 2 else (new, old)  # so that neither wins every tie
@@ -122,7 +132,8 @@ class LoopSampler:
         by_slice.scatter_add_(0, key.bitwise_right_shift_(self.bits - self.slice_bits).long(), cuts)
         slices = by_slice.cumsum_(0).sub_(1).view(lines, -1)
         segment = running.scatter_(0, leg, cuts.cumsum_(0).sub_(1))
-        stay, starts = chosen(kept)[0], torch.cat([segment[:lines], cuts[-1:] + 1])
+        stay = chosen(kept)[0]
+        starts = torch.cat([segment[:lines], cuts[-1:] + 1])
         fields = bond, time, exchanges, *segment[lines:].view(2, len(bond)), one
         return Operators._make([*(x.index_select(0, stay) for x in fields), starts, slices])
 
@@ -159,7 +170,8 @@ class LoopSampler:
         Where only one of an operator's two loops flips, a diagonal operator becomes off-diagonal,
         and the reverse.
         """
-        starts, direction = operators.starts, self.bottom.float().mul_(2).sub_(1)
+        starts = operators.starts
+        direction = self.bottom.float().mul_(2).sub_(1)
         at_zero = label.index_select(0, starts[:-1])
         lines = self.lines // self.chains
         order = (starts[::lines].diff() - lines) // 2
@@ -170,7 +182,7 @@ class LoopSampler:
         by_line = at_zero, direction, winding.index_select(0, at_zero)
         by_chain = (x.view(self.chains, -1) for x in by_line)
         slices = slices.view(self.chains, -1, 1 << self.slice_bits)
-        self.loops = Loops._make([order.double(), *by_chain, slices, between.double()])
+        self.loops = LoopClusters._make([order.double(), *by_chain, slices, between.double()])
 
         uniform = torch.empty_like(winding).uniform_(generator=self.generator)
         chance = (-self.beta_h * winding).sigmoid_() if self.beta_h else 0.5

@@ -46,7 +46,8 @@ class Graph(nn.Module):
             "For a network, the number of bonds", len(lattice.bonds), limits.NETWORK_BONDS, remedy
         )
         _, bonds, strengths, *_ = split_spins(lattice)  # with tensors, their rotated bonds
-        self.sites, self.bonds = lattice.sites, len(bonds)
+        self.sites = lattice.sites
+        self.bonds = len(bonds)
         self.total_coupling = lattice.total_coupling
         self.few_pairings = self.sites <= 4  # at most 105, which are numbered and tabulated
         self.traced = False  # whether torch.export is following it, with sizes as symbols
@@ -70,8 +71,10 @@ class Graph(nn.Module):
 
     def _tabulate(self) -> None:
         """List the `pairings` [2N, P], and the number of that `after` each one and each bond."""
-        points, stride = list(range(2 * self.sites)), self.bonds + 1
-        pairings, after = identity(self.sites, 1, self.ends.device), self.swap[:0]
+        points = list(range(2 * self.sites))
+        stride = self.bonds + 1
+        pairings = identity(self.sites, 1, self.ends.device)
+        after = self.swap[:0]
         if self.few_pairings:
             pairings = torch.tensor([[x[k] for x in all_pairings(points)] for k in points])
         self.register_buffer("pairings", pairings, persistent=False)
@@ -106,7 +109,8 @@ class Graph(nn.Module):
         if self.few_pairings:
             return self.pairings[:, self.numbers(start, strings, keep)]
         steps = strings.t()
-        ends, swap = self.ends[:, steps], self.swap[steps]
+        ends = self.ends[:, steps]
+        swap = self.swap[steps]
         pairing = start.clone()
         kept: list[Tensor] = []
         for step in range(len(steps)):

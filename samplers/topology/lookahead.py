@@ -46,8 +46,10 @@ def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> O
     """For Z pairings, and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
     sites, count = loops.label.shape
     direction = loops.direction
-    sizes, windings = loop_sums(loops, torch.ones_like(direction)), loop_sums(loops, direction)
-    size, winding = sizes.gather(0, loops.label), windings.gather(0, loops.label)
+    sizes = loop_sums(loops, torch.ones_like(direction))
+    windings = loop_sums(loops, direction)
+    size = sizes.gather(0, loops.label)
+    winding = windings.gather(0, loops.label)
     start = sizes.cumsum(0).gather(0, loops.label) - size
     place = start + loops.steps
     cut = place + (0.5 - 0.5 * direction)  # an operator cuts a loop on the site's earlier side
@@ -83,11 +85,14 @@ def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> O
     crossing = torch.view_as_real(crossing.sub_(inner, alpha=2))
     joining = torch.view_as_real(inner)
 
-    joins, undoes = merge * favour, same + twist  # a split removes a term, a twist negates it
-    looped_now, favoured_now = (share * same).sum(0), (share * same * favour).sum(0)
+    joins = merge * favour
+    undoes = same + twist  # a split removes a term, a twist negates it
+    looped_now = (share * same).sum(0)
+    favoured_now = (share * same * favour).sum(0)
     looped = (merge * joining[..., 0]).addcmul_(split, crossing[..., 0], value=-1)
     favoured = (joins * joining[..., 1]).addcmul_(undoes, crossing[..., 1], value=-1)
-    total_now, signed_now = 0.5 + looped_now + 0.5 * favoured_now, 0.5 + 1.5 * favoured_now
+    total_now = 0.5 + looped_now + 0.5 * favoured_now
+    signed_now = 0.5 + 1.5 * favoured_now
 
     span = cut_j - cut_i
     arc_winding = (wound_j - wound_i) * span.sign()

@@ -16,7 +16,8 @@ class Loops(NamedTuple):
 
 def trace_loops(pairing: Tensor) -> Loops:
     """Follow every loop both ways by pointer doubling, in ceil(log2 N) steps."""
-    sites, count = pairing.shape[0] // 2, pairing.shape[1]
+    sites = pairing.shape[0] // 2
+    count = pairing.shape[1]
     point = torch.arange(2 * sites, device=pairing.device, dtype=torch.int32)
     column = torch.arange(count, device=pairing.device, dtype=torch.int32)
     # Node k passes site k backward, node N + k forward. A hop crosses the string, then the trace.
@@ -51,7 +52,8 @@ def alignment(loops: Loops, pairs: Tensor) -> Tensor:
     Three quarters of it is the estimator of S_i.S_j.
     """
     signed = (loops.label + 1) * loops.direction
-    first, second = signed.index_select(0, pairs[0]), signed.index_select(0, pairs[1])
+    first = signed.index_select(0, pairs[0])
+    second = signed.index_select(0, pairs[1])
     return (first + second).abs().sign() - (first - second).abs().sign()
 
 

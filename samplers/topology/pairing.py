@@ -22,7 +22,8 @@ def rewire(points: Tensor, swap: Tensor | None) -> Tensor:
     if swap is None:
         return torch.stack([j, i, b, a])
     swap = (a - j).abs_().sign_().mul_(swap)
-    to_b, to_a = (b - j).mul_(swap), (a - i).mul_(swap)
+    to_b = (b - j).mul_(swap)
+    to_a = (a - i).mul_(swap)
     return torch.stack([j + to_b, i + to_a, b - to_b, a - to_a])
 
 

@@ -20,7 +20,8 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     if len(left) > 18 or not left.is_cpu:
         batched = left.permute(2, 0, 1).contiguous() @ right.permute(2, 0, 1).contiguous()
         return batched.permute(1, 2, 0).contiguous()
-    columns, rows = left[:, :, None].unbind(1), right.unbind(0)
+    columns = left[:, :, None].unbind(1)
+    rows = right.unbind(0)
     product = columns[0] * rows[0]
     for k in range(1, len(rows)):
         product.addcmul_(columns[k], rows[k])
@@ -47,8 +48,11 @@ def interaction_change(
 
     `moved` is that of the `Outlook`, for the same coupling. Matrices are [N, N, Z].
     """
-    i, j = ends[0], ends[1]
-    label, steps, way = loops.label.float(), loops.steps.float(), loops.direction
+    i = ends[0]
+    j = ends[1]
+    label = loops.label.float()
+    steps = loops.steps.float()
+    way = loops.direction
     apart = (label[:, None] - label).abs_().sign_()
     same = 1 - apart  # M
     later = (steps[:, None] - steps).sign_().mul_(same)  # G
@@ -58,8 +62,10 @@ def interaction_change(
     chords = (way[:, None] * way).mul_(coupling[:, :, None])  # T
     directed = chords * later  # A
     spanned = _product(directed, later)
-    to_cut, to_loop = _by_chords(coupling, way, before), _by_chords(coupling, way, same)
-    cut_cut, cut_loop = _product(cut, to_cut), _product(cut, to_loop)
+    to_cut = _by_chords(coupling, way, before)
+    to_loop = _by_chords(coupling, way, same)
+    cut_cut = _product(cut, to_cut)
+    cut_loop = _product(cut, to_loop)
     # Chords from x and y that end on one other loop, and a bond that is applied twice.
     shared = _by_chords(coupling, way, (to_loop * apart).transpose(0, 1).contiguous())
     shared.addcmul_(chords, coupling[:, :, None], value=-1)
@@ -67,7 +73,8 @@ def interaction_change(
     # Within a loop: the sum of a table over x on the candidate's arc and y off it.
     table = _product(spanned, directed).mul_(later).neg_().sub_(shared)
     table = _product(cut, table.addcmul_(spanned, spanned.transpose(0, 1)))
-    linear, square = (table * same).sum(1), _product(table, before)
+    linear = (table * same).sum(1)
+    square = _product(table, before)
     forward = (cuts.index_select(0, j) - cuts.index_select(0, i)).sign_()
     lost = (linear.index_select(0, j) - linear.index_select(0, i)).mul_(forward) / 2
     lost -= (_at(square, i, i) + _at(square, j, j) - 2 * _at(square, i, j)) / 4
@@ -80,9 +87,11 @@ def interaction_change(
     inner = _product(same, shared.addcmul_(chords, twice, value=-1)).mul_(0.25)
     inner.sub_(_product(cut, once * chords)).add_(_by_chords(coupling, way, passed).transpose(0, 1))
     inner = _product(inner, same)
-    own = (to_loop * same).sum(0)  # twice the chords within each site's loop
+    in_loop = (to_loop * same).sum(0)  # twice the chords within each site's loop
     merged = _at(inner, i, j) + _at(inner, j, i) + _at(cut_loop, i, j) * _at(cut_loop, j, i)
-    merged -= moved * (_at(cut_cut, i, j) + (own.index_select(0, i) + own.index_select(0, j)) / 4)
+    merged -= moved * (
+        _at(cut_cut, i, j) + (in_loop.index_select(0, i) + in_loop.index_select(0, j)) / 4
+    )
     merged = 2 * _at(chords, i, j).sign_() * merged - 1.5 * moved.square()
 
     within = (lost + 0.5 * moved.square()).lerp(2 * (lost - moved.square()), ahead.twist)

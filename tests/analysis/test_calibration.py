@@ -52,7 +52,8 @@ def test_a_control_that_is_nothing_but_rounding_gets_no_weight(beta):
     """No short string of the triangle has a split in an empty cell."""
     settings = {"lattice": "triangular:3x1", "beta": beta, "samples": 4000, "estimator": "loopwise"}
     z = [ncv_torch.measure(**settings, seed=k).results[0]["energy"].deviation for k in range(10)]
-    assert max(map(abs, z)) < 4 and abs(statistics.fmean(z)) < 1
+    assert max(map(abs, z)) < 4
+    assert abs(statistics.fmean(z)) < 1
 
 
 def test_a_slice_of_the_grid(trimer):
@@ -66,14 +67,17 @@ def test_a_slice_of_the_grid(trimer):
         found += grid.cases(family, name, 3 if "spins" in family else 8, None, 3e3)
     z = [x for case in found for x in case["z"].values() if x is not None]
     cold = [x for case in found if case["sign"] < 0.9 for x in case["z"].values() if x is not None]
-    assert len(z) > 250 and max(map(abs, z)) < 5 and sum(abs(x) > 3 for x in z) <= 0.02 * len(z)
+    assert len(z) > 250
+    assert max(map(abs, z)) < 5
+    assert sum(abs(x) > 3 for x in z) <= 0.02 * len(z)
     assert statistics.stdev(cold) > 0.6
     assert not [case for case in found if case["sign"] > 0.5 and None in case["z"].values()]
 
 
 def test_a_ratio_over_a_barely_resolved_sign_covers():
     """Gaussian bins in which the numerator follows the sign, as the tetrahedron's does."""
-    generator, printed = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    printed = []
     for clearness in torch.linspace(3, 6, 900).tolist():
         noise = torch.randn(400, 2, generator=generator, dtype=torch.float64)
         sign = clearness / 20 + noise[:, :1]
@@ -81,26 +85,31 @@ def test_a_ratio_over_a_barely_resolved_sign_covers():
         bins = Bins(torch.ones(400, dtype=torch.float64), {"raw": sums, "improved": sums})
         [found] = estimates(Quantity(lambda means: means[..., [1]] / means[..., [0]], 0.0), bins)
         printed += [] if found.mean is None else [(found.mean - 10) / found.error]
-    assert len(printed) > 400 and abs(statistics.fmean(printed)) < 0.3
-    assert sum(abs(z) > 3 for z in printed) <= 3 and statistics.stdev(printed) > 0.4
+    assert len(printed) > 400
+    assert abs(statistics.fmean(printed)) < 0.3
+    assert sum(abs(z) > 3 for z in printed) <= 3
+    assert statistics.stdev(printed) > 0.4
 
 
 def test_the_advice_bounds_a_lost_sign_and_follows_its_trend():
     settings = {"lattice": "triangular:3x3", "samples": 2e4, "seed": 1}
     [alone] = ncv_torch.measure(beta=6, **settings).results
-    assert "It is below" in alone.warnings[0].message and "is unknown" in alone.warnings[0].message
+    assert "It is below" in alone.warnings[0].message
+    assert "is unknown" in alone.warnings[0].message
     cold = ncv_torch.measure(beta=[6, 0.7, 1.2], **settings).results[0]
     most, needed = map(
         float, re.findall(r"(?:at most|at least) ([\d.e+-]+\d)", cold.warnings[0].message)
     )
-    assert cold["sign"].exact < most < 1e-5 and needed > 1e10
+    assert cold["sign"].exact < most < 1e-5
+    assert needed > 1e10
 
 
 def test_one_chain_is_binned_along_its_length():
     [result] = ncv_torch.measure(
         lattice="triangular:3x1", beta=2, samples=1200, chains=1, seed=1
     ).results
-    assert len(result.record.bins.count) >= 32 and not codes(result)
+    assert len(result.record.bins.count) >= 32
+    assert not codes(result)
     assert_agrees(result["energy"], 0.04)
 
 

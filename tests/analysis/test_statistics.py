@@ -39,7 +39,8 @@ def ratio(means):
 @pytest.mark.parametrize("chains", [1, 8])
 def test_errors_and_times_agree_with_pyerrors_and_with_the_known_time(tau, chains):
     series = with_time(tau, 160_000 // chains, chains)
-    ours, theirs = autocorrelation(series), observable(series)
+    ours = autocorrelation(series)
+    theirs = observable(series)
     theirs.gamma_method()
     assert ours.time == pytest.approx(theirs.e_tauint["run"], rel=0.02)
     assert ours.error == pytest.approx(theirs.dvalue, rel=0.02)
@@ -68,14 +69,16 @@ def test_the_jackknife_agrees_with_pyerrors_on_a_ratio():
 def test_the_jackknife_removes_the_bias_of_a_square(count):
     count = torch.tensor(count).double()
     sums = normal(4, 40_000) * count.sqrt()[:, None]  # each column is a data set of mean zero
-    square, mean = jackknife(torch.square, count, sums), jackknife(lambda x: x, count, sums)
+    square = jackknife(torch.square, count, sums)
+    mean = jackknife(lambda x: x, count, sums)
     assert square.uncorrected.mean() == pytest.approx(1 / 20, rel=0.03)
     assert abs(square.mean.mean()) < 0.002
     assert mean.error.square().mean() == pytest.approx(1 / 20, rel=0.03)
 
 
 def test_the_linear_error_is_the_jackknife_s_where_the_ratio_is_resolved():
-    count, sums = torch.ones(200).double(), normal(200, 2) * 0.1 + torch.tensor([1, 3])
+    count = torch.ones(200).double()
+    sums = normal(200, 2) * 0.1 + torch.tensor([1, 3])
     linear = linear_error(ratio, sums.mean(0), count, sums)
     assert float(linear) == pytest.approx(float(jackknife(ratio, count, sums).error), rel=0.01)
 
@@ -90,7 +93,7 @@ def synthetic():
 
 def test_the_joint_fit_is_least_squares_whatever_the_scale():
     columns, controls = synthetic()
-    fitted = coefficients.fit(columns, controls)
+    fitted = coefficients.calibrate(columns, controls)
     truth = np.linalg.lstsq(controls.values.numpy(), (columns - columns.mean(0)).numpy())[0]
     assert fitted.shared.numpy() == pytest.approx(truth, abs=1e-9)
     assert fitted.improve(columns, controls)[:, 0].std() == pytest.approx(0.05, rel=0.02)
@@ -98,19 +101,20 @@ def test_the_joint_fit_is_least_squares_whatever_the_scale():
 
 def test_the_paper_s_iterated_fit_gives_the_energy_what_the_joint_fit_does():
     columns, controls = synthetic()
-    joint = coefficients.fit(columns, controls).improve(columns, controls)
+    joint = coefficients.calibrate(columns, controls).improve(columns, controls)
     separate, iterated = (
-        coefficients.fit(columns, controls, "paper").improve(columns, controls).split(2, 1)
+        coefficients.calibrate(columns, controls, "paper").improve(columns, controls).split(2, 1)
     )
     spread = [float((x[:, 1] - 4 * x[:, 0]).std()) for x in (joint, iterated, separate)]
-    assert spread[:2] == pytest.approx([0.05, 0.05], rel=0.03) and spread[2] > 0.2
+    assert spread[:2] == pytest.approx([0.05, 0.05], rel=0.03)
+    assert spread[2] > 0.2
 
 
 def test_a_useless_control_costs_nothing():
     columns, _ = synthetic()
     values = torch.cat([normal(50_000, 1, seed=5), torch.zeros(50_000, 1)], 1)
     controls = Controls(values, torch.zeros(50_000))
-    improved = coefficients.fit(columns, controls).improve(columns, controls)
+    improved = coefficients.calibrate(columns, controls).improve(columns, controls)
     assert improved.std(0).tolist() == pytest.approx(columns.std(0).tolist(), rel=1e-3)
 
 

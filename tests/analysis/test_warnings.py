@@ -34,7 +34,8 @@ def test_an_unresolved_sign_gives_no_ratio(tmp_path):
     measured(lattice="triangular:3x3", beta=4, samples=1e5, observables="specific_heat", json=path)
     [result] = json.loads(path.read_text())["results"]
     [warning] = result["warnings"]
-    assert warning["code"] == "sign_unresolved" and "is below" in warning["message"]
+    assert warning["code"] == "sign_unresolved"
+    assert "is below" in warning["message"]
     assert result["observables"]["sign"]["error"] > 0
     for name in ("energy", "specific_heat"):
         assert {result["observables"][name][key] for key in ("mean", "error", "raw_mean")} == {None}
@@ -67,7 +68,8 @@ def test_a_string_that_reaches_the_cutoff_is_noticed(monkeypatch):
 def test_a_control_that_lost_its_zero_mean_is_dropped(transformer_run, monkeypatch):
     spoil(monkeypatch, lambda values: 0.1)
     result = measured(transformer_run, samples=1e4)
-    assert "control_mean" in codes(result) and result["sign"].mean == result["sign"].raw_mean
+    assert "control_mean" in codes(result)
+    assert result["sign"].mean == result["sign"].raw_mean
     assert_agrees(result["sign"], 0.012)
 
 
@@ -106,13 +108,15 @@ def test_a_sound_model_is_kept_where_the_longest_sample_is_short_by_chance(
 
     monkeypatch.setattr(Network, "diagnostics", unlucky)
     result = measured(transformer_run, samples=2e4)
-    assert result.record.diagnostics[0]["stray_bias"] == 0 and not codes(result)
+    assert result.record.diagnostics[0]["stray_bias"] == 0
+    assert not codes(result)
     assert_agrees(result["sign"], 3e-4)
 
 
 def test_a_transformer_far_from_its_beta_is_left_out(transformer_run):
     result = measured(transformer_run, beta=2, samples=2e4)
-    assert "no model is used" in result.record.notes[0] and not result.record.seconds["model"]
+    assert "no model is used" in result.record.notes[0]
+    assert not result.record.seconds["model"]
     assert_agrees(result["sign"], 0.01)
 
 
@@ -121,7 +125,8 @@ def test_too_few_bins_are_noticed_and_print_sensibly(chains):
     report = ncv_torch.measure(**TRIANGLE, samples=chains + 1, chains=chains)
     assert "too_few_bins" in codes(report.results[0])
     text = ncv_torch.format_report(report)
-    assert "nan" not in text.lower() and ("(?)" in text) == (chains == 1)
+    assert "nan" not in text.lower()
+    assert ("(?)" in text) == (chains == 1)
 
 
 def test_a_sign_that_was_never_negative_does_not_get_a_zero_error():
@@ -140,10 +145,12 @@ def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
     }
     settings["sampler"] = "rsse"
     sound = measured(**settings)
-    assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2 and not codes(sound)
+    assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2
+    assert not codes(sound)
     assert "exchange rates from" in ncv_torch.format_report(
         ncv_torch.Report(ncv_torch.make_lattice("chain:16"), None, 1, [sound])
     )
     monkeypatch.setattr("ncv_torch.samplers.rsse.ladder_for", lambda *_: Ladder((1.0, 0.01), 20))
     broken = measured(**settings)
-    assert "broken_ladder" in codes(broken) and broken["magnetization"].mean is None
+    assert "broken_ladder" in codes(broken)
+    assert broken["magnetization"].mean is None

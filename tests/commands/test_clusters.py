@@ -42,10 +42,12 @@ def test_the_slurm_recipe_goes_on_until_its_samples_are_drawn(tmp_path):
 
     subprocess.run(["./job"], check=True, **options)
     [whole] = ncv_torch.load_report(result).results
-    assert whole.samples == 6e6 and not whole.warnings
+    assert whole.samples == 6e6
+    assert not whole.warnings
     before = snapshot(tmp_path)
     subprocess.run(["./job"], check=True, **options)
-    assert snapshot(tmp_path) == before and (tmp_path / "asked").read_text().count("\n") == 1
+    assert snapshot(tmp_path) == before
+    assert (tmp_path / "asked").read_text().count("\n") == 1
 
 
 def test_picking_up_never_takes_another_estimate_for_this_one(tmp_path):

@@ -26,24 +26,25 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
         )
         == 0
     )
-    printed, stored = capsys.readouterr(), strict(out)
+    printed = capsys.readouterr()
+    stored = strict(out)
     assert [stored[key] for key in ("format", "model", "seed")] == [6, "transformer", 1]
     assert stored["lattice"].items() >= {"name": "triangular:3x1", "sites": 3, "bonds": 3}.items()
     [result] = stored["results"]
     assert result["samples"] == sum(result["bins"]["count"]) == 10_000 < result["sweeps"]
-    assert set(result["seconds"]) == {"sampling", "model"} and result["warnings"] == []
+    assert set(result["seconds"]) == {"sampling", "model"}
+    assert result["warnings"] == []
     for name in ("sign", "order_sign", "energy"):
         value = result["observables"][name]
         if name != "energy":  # whose raw error is widened for its faint sign
             assert value["variance_reduction"] == pytest.approx(
                 (value["raw_error"] / value["error"]) ** 2
             )
-        assert (
-            value["variance_reduction"] > 20
-            and abs(value["mean"] - value["exact"]) < 4 * value["error"]
-        )
+        assert value["variance_reduction"] > 20
+        assert abs(value["mean"] - value["exact"]) < 4 * value["error"]
     assert printed.out == ncv_torch.format_report(ncv_torch.load_report(out)) + "\n"
-    assert "net gain of the sign" in printed.out and printed.err == ""  # no bars in a log file
+    assert "net gain of the sign" in printed.out
+    assert printed.err == ""  # no bars in a log file
     assert [path.name for path in out.parent.iterdir()] == ["result.json"]
 
 
@@ -85,7 +86,8 @@ def test_the_paper_preset_trains_logs_and_estimates(tmp_path):
         patch.setattr("ncv_torch.training.trainer.VALIDATION_STRINGS", 32)
         assert train.main([*words.split(), "--out", str(tmp_path)]) == 0
     run = ncv_torch.load_run(tmp_path)
-    config, recipe = run.config, run.recipe
+    config = run.config
+    recipe = run.recipe
     assert (config.width, config.layers, config.heads, config.feedforward, config.dropout) == (
         128,
         4,
@@ -93,9 +95,9 @@ def test_the_paper_preset_trains_logs_and_estimates(tmp_path):
         512,
         0.1,
     )
-    assert (
-        config.separate and not config.priors and (recipe.learning_rate, recipe.alpha) == (5e-5, 0)
-    )
+    assert config.separate
+    assert not config.priors
+    assert (recipe.learning_rate, recipe.alpha) == (5e-5, 0)
     [result] = ncv_torch.measure(run, samples=600, seed=1, fit="paper").results
     assert_agrees(result["sign"], 0.06)
 
@@ -115,7 +117,8 @@ def test_tensorboard_shows_the_gain_and_the_acceptance(fixture, request):
     run = request.getfixturevalue(fixture)
     board = EventAccumulator(str(run.path / "tensorboard")).Reload()
     gains = [event.value for event in board.Scalars("validation/gain")]
-    assert gains[-1] == pytest.approx(run.validation_gain, rel=1e-5) and gains[-1] > 1.5 * gains[0]
+    assert gains[-1] == pytest.approx(run.validation_gain, rel=1e-5)
+    assert gains[-1] > 1.5 * gains[0]
     assert all(
         0.2 < board.Scalars(f"acceptance/{name}")[-1].value < 1
         for name in ("split", "merge", "twist")
@@ -127,8 +130,10 @@ def test_help_is_grouped_and_loads_no_torch(command):
     process = start("-X", "importtime", command, "--help")
     output, imports = process.communicate()
     opening, _ = output.split("To describe the magnet:")
-    assert opening.count(f"\n  {command} ") == 3 and process.returncode == 0
-    assert "argparse" in imports and " torch\n" not in imports
+    assert opening.count(f"\n  {command} ") == 3
+    assert process.returncode == 0
+    assert "argparse" in imports
+    assert " torch\n" not in imports
 
 
 BAD_FOR_BOTH = [
@@ -148,7 +153,9 @@ BAD_FOR_BOTH = [
     ("--lattice triangular:40x40 --beta 5 --chains 1e6", "fewer --chains"),
     ("--lattice kagone:2x2 --beta 1", "Did you mean kagome:2x2"),
     ("--data missing.bin", "missing.bin"),
-] + [(f"{TRIANGLE} --beta 1 --device cuda", "GPU")] * (not torch.cuda.is_available())
+]
+if not torch.cuda.is_available():
+    BAD_FOR_BOTH.append((f"{TRIANGLE} --beta 1 --device cuda", "GPU"))
 BAD = (
     [(train, f"{words} --out run --overwrite", cause) for words, cause in BAD_FOR_BOTH]
     + [(estimate, f"{words} --json kept.json", cause) for words, cause in BAD_FOR_BOTH]
@@ -194,7 +201,8 @@ def refused(transformer_run, tmp_path, monkeypatch, capsys):
         before = snapshot(tmp_path)
         assert command.main(words.split()) == 2
         [message] = capsys.readouterr().err.splitlines()
-        assert message.startswith("error: ") and cause in message
+        assert message.startswith("error: ")
+        assert cause in message
         assert snapshot(tmp_path) == before
 
     return check

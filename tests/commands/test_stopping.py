@@ -20,7 +20,8 @@ def signal_at(monkeypatch, owner, name, call, number=signal.SIGINT):
 
 
 def test_sigterm_saves_and_then_reaches_the_caller_s_handler(tmp_path, monkeypatch):
-    path, seen = tmp_path / "result.json", []
+    path = tmp_path / "result.json"
+    seen = []
     before = signal.signal(signal.SIGTERM, lambda *_: seen.append(path.exists()))
     try:
         signal_at(monkeypatch, ChainJob, "round", 3, signal.SIGTERM)
@@ -49,7 +50,8 @@ def test_an_interrupted_estimate_keeps_finished_files(stage, call, tmp_path, mon
     signal_at(monkeypatch, ChainJob, stage, call)
     assert estimate.main(words) == 0
     assert all(path.read_bytes() == content for path, content in kept.items())
-    assert "a.partial.json" in capsys.readouterr().err and (tmp_path / "a.partial.csv").exists()
+    assert "a.partial.json" in capsys.readouterr().err
+    assert (tmp_path / "a.partial.csv").exists()
     assert ncv_torch.load_report("a.partial.json").interrupted
     assert estimate.main([*words, "--resume"]) == 0
     assert not (tmp_path / "a.partial.json").exists()
@@ -62,7 +64,8 @@ def test_the_warm_up_and_the_fit_end_at_the_signal(owner, name, loop_run, tmp_pa
     at_call(monkeypatch, owner, name, 2, went_on.append)
     with pytest.raises(KeyboardInterrupt):
         ncv_torch.measure(loop_run, samples=1e6, json=tmp_path / "a.json")
-    assert not went_on and (tmp_path / "a.json.checkpoint").exists()
+    assert not went_on
+    assert (tmp_path / "a.json.checkpoint").exists()
 
 
 def test_a_long_round_is_dropped_after_its_grace(tmp_path, monkeypatch):

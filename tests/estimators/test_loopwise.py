@@ -31,7 +31,8 @@ from helpers import (
     trace,
 )
 
-CPU, THERMAL = torch.device("cpu"), ["specific_heat", "susceptibility"]
+CPU = torch.device("cpu")
+THERMAL = ["specific_heat", "susceptibility"]
 LATTICES = [make_lattice("triangular:2x2"), MIXED_TRIANGLE, MIXED_FIVE]
 
 
@@ -39,7 +40,8 @@ class Drawing:
     """A string in continuous time with a point in each cell, as the plain tracer sees it."""
 
     def __init__(self, lattice, beta, cell, seed):
-        self.lattice, self.wiring = lattice, Wiring(lattice, CPU)
+        self.lattice = lattice
+        self.wiring = Wiring(lattice, CPU)
         self.cells = Cells(self.wiring, beta, cell, False)
         generator = torch.Generator().manual_seed(seed)
         sampler = Sampler(lattice, beta, 1, seed)
@@ -92,7 +94,8 @@ def test_the_chords_are_those_of_a_plain_loop_tracer(lattice):
     seen = torch.zeros(2, 2)
     for seed in range(50 if lattice.sites < 4 else 8):
         drawing = Drawing(lattice, 2.5, 0.3, seed)
-        operators, expected = drawing.operators, torch.zeros(2, 2, dtype=torch.long)
+        operators = drawing.operators
+        expected = torch.zeros(2, 2, dtype=torch.long)
         for point in drawing.points.values():
             if (change := drawing.change(operators, point)) >= 0:  # one loop, before the toggle
                 expected[ON if point in operators else OFF, int(change == 0)] += 1
@@ -105,10 +108,12 @@ def test_the_chords_are_those_of_a_plain_loop_tracer(lattice):
 
 def every_first_step(drawing, state, columns, monkeypatch):
     """The means of one step of the real walk, over all twists that it can draw, loop by loop."""
-    diagrams, weight = drawing.diagrams(state), drawing.cells.weight
+    diagrams = drawing.diagrams(state)
+    weight = drawing.cells.weight
     [loop] = (diagrams.census[:, :MARKER, 1].sum(1) > 0).nonzero()[:, 0].tolist()
     off, on = diagrams.census[loop, :MARKER, 1].tolist()
-    rates, total = torch.tensor([weight] * off + [1.0] * on, dtype=torch.float64), 0
+    rates = torch.tensor([weight] * off + [1.0] * on, dtype=torch.float64)
+    total = 0
     choose = walk.Walkers._choose
     for level, rate in zip(
         (rates.cumsum(0) - rates / 2) / rates.sum(), rates / rates.sum(), strict=True
@@ -133,7 +138,8 @@ def quantities(means):
 @pytest.mark.parametrize("field", [0, 0.8])
 @pytest.mark.parametrize("lattice", LATTICES, ids=lambda x: x.name)
 def test_each_control_variate_has_the_exact_mean_over_a_loop_s_states(lattice, field, monkeypatch):
-    columns, checked = Columns(Problem(lattice, 2, field), ["correlation"], CPU), 0
+    columns = Columns(Problem(lattice, 2, field), ["correlation"], CPU)
+    checked = 0
     for seed in range(200):
         drawing = Drawing(lattice, 2, 0.6, seed)
         census = drawing.diagrams(drawing.operators).census
@@ -147,8 +153,9 @@ def test_each_control_variate_has_the_exact_mean_over_a_loop_s_states(lattice, f
             windings = diagrams.census[:, MARK, 0] - diagrams.census[:, MARK, 1]
             weight = drawing.cells.weight ** len(state) * (field * windings.double()).cosh().prod()
             weight = weight * trace(lattice, [b for _, b in sorted(state)])[1]
-            own = weight * quantities(LoopMeans(diagrams, drawing.cells.weight, columns))
-            plain, size = plain + own, size + abs(weight)
+            weighted = weight * quantities(LoopMeans(diagrams, drawing.cells.weight, columns))
+            plain = plain + weighted
+            size = size + abs(weight)
             improved = improved + weight * every_first_step(drawing, state, columns, monkeypatch)
         assert (improved / size).tolist() == pytest.approx((plain / size).tolist(), abs=3e-6)
         if (checked := checked + 1) == 3:
@@ -158,7 +165,8 @@ def test_each_control_variate_has_the_exact_mean_over_a_loop_s_states(lattice, f
 
 def test_a_long_walk_keeps_the_twists_that_reversing_each_arc_gives():
     """The walk's sets of bits against plain lists, on loops of several words."""
-    lattice, generator = make_lattice("triangular:4x4", -0.3), torch.Generator().manual_seed(1)
+    lattice = make_lattice("triangular:4x4", -0.3)
+    generator = torch.Generator().manual_seed(1)
     sampler = Sampler(lattice, 1.5, 1, 1)
     sampler.sweep(6)
     tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
@@ -170,23 +178,30 @@ def test_a_long_walk_keeps_the_twists_that_reversing_each_arc_gives():
     walkers = walk.Walkers(
         padded, torch.arange(padded.shape[1])[None] < len(chords), cells.weight, 0
     )
-    toggled, crossing = [], walkers._crossing
+    toggled = []
+    crossing = walkers._crossing
     walkers._crossing = lambda chord, history: (
         toggled.append((int(chord), history)),
         crossing(chord, history),
     )[1]
     trail = walkers.walk(40, generator)
     first, second, tag, _ = unpack(chords)
-    ends, twist, moves = torch.stack([first, second]), tag & 1, 0
+    ends = torch.stack([first, second])
+    twist = tag & 1
+    moves = 0
     for step, (chord, _) in enumerate(toggled[:-1]):
         low, high = ends[:, chord].sort().values
         inside = (low < ends) & (ends < high)
-        assert twist[chord] and tag[chord] >> 1 in (OFF, ON)
+        assert twist[chord]
+        assert tag[chord] >> 1 in (OFF, ON)
         proposed = twist ^ (inside[0] ^ inside[1])
         assert walkers.bits.unpack(trail.twists[step + 1], len(chords))[:, 0].equal(proposed)
         if toggled[-1][1][step].any():
-            ends, twist, moves = torch.where(inside, low + high - ends, ends), proposed, moves + 1
-    assert len(chords) > 120 and moves > 20
+            ends = torch.where(inside, low + high - ends, ends)
+            twist = proposed
+            moves = moves + 1
+    assert len(chords) > 120
+    assert moves > 20
 
 
 @pytest.mark.parametrize(
@@ -223,7 +238,9 @@ def test_it_agrees_with_another_program_s_diagonalization(lattice, j2, beta):
     }.items():
         assert_agrees(result[key], share * abs(float(row[key])), float(row[key]))
     assert_agrees(result["specific_heat"], 0.15, float(row["specific_heat"]))
-    assert result.estimator == "loopwise" and result["sign"].raw_mean is None and not codes(result)
+    assert result.estimator == "loopwise"
+    assert result["sign"].raw_mean is None
+    assert not codes(result)
 
 
 def test_it_resolves_a_lattice_whose_plain_sign_is_lost():
@@ -236,7 +253,8 @@ def test_it_resolves_a_lattice_whose_plain_sign_is_lost():
     }
     [plain] = ncv_torch.measure(**settings | {"samples": 600}).results  # a sign of 1.5 errors
     [result] = ncv_torch.measure(**settings, estimator="auto").results
-    assert plain["energy"].mean is None and "--estimator loopwise" in plain.warnings[-1].message
+    assert plain["energy"].mean is None
+    assert "--estimator loopwise" in plain.warnings[-1].message
     assert result.record.notes[-1].startswith("auto chose loopwise")
     assert max(result.record.diagnostics[0]["triangle_tilt"]) < 0.9
     assert_agrees(result["energy"], 1e-3, -0.285977)  # a high-temperature series
@@ -254,13 +272,10 @@ def test_past_its_reach_every_number_is_withheld():
     )
     [result] = report.results
     assert {x.mean for x in (*result.observables.values(), *result.correlation)} == {None}
-    assert (
-        codes(result) == {"out_of_reach"}
-        and "These would do at about beta" in result.warnings[0].message
-    )
-    assert "effective samples, Pareto k" in ncv_torch.format_report(report) and ncv_torch.draw(
-        report
-    )
+    assert codes(result) == {"out_of_reach"}
+    assert "These would do at about beta" in result.warnings[0].message
+    assert "effective samples, Pareto k" in ncv_torch.format_report(report)
+    assert ncv_torch.draw(report)
 
 
 def test_runs_with_different_tilts_and_estimators_merge(tmp_path):
@@ -283,7 +298,8 @@ def test_runs_with_different_tilts_and_estimators_merge(tmp_path):
     assert (seen["tilt"], seen["cell"], seen["effort"]) == ([2.6, 0.85], 0.3, 1)
     for count, name in ((2, "loopwise"), (3, "mixed")):
         [merged] = ncv_torch.merge(*paths[:count]).results
-        assert (merged.estimator, merged.samples) == (name, 20_000 * count) and not codes(merged)
+        assert (merged.estimator, merged.samples) == (name, 20_000 * count)
+        assert not codes(merged)
         assert_agrees(merged["sign"], 0.004)
         assert_agrees(merged["energy"], 0.003)
 
@@ -305,7 +321,8 @@ def test_it_resumes_to_the_same_result(processes, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         ncv_torch.measure(**settings, processes=processes, json=tmp_path / "a.json")
     [resumed] = ncv_torch.measure(**settings, json=tmp_path / "a.json", resume=True).results
-    assert resumed.observables == through.observables and len(resumed.record.streams) == processes
+    assert resumed.observables == through.observables
+    assert len(resumed.record.streams) == processes
 
 
 def test_it_stops_at_a_target_error():
@@ -329,11 +346,13 @@ def test_auto_takes_a_network_where_that_is_best(tmp_path):
         lattice="triangular:3x1", beta=4, model="loop", steps=100, seed=1, out=tmp_path
     )
     [result] = ncv_torch.measure(run, samples=3000, seed=1, estimator="auto").results
-    assert result.estimator == "model" and "loopwise would take" in result.record.notes[-1]
+    assert result.estimator == "model"
+    assert "loopwise would take" in result.record.notes[-1]
 
 
 def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):
-    sampler, generator = Sampler(MIXED_FIVE, 3, 50, 1), torch.Generator().manual_seed(1)
+    sampler = Sampler(MIXED_FIVE, 3, 50, 1)
+    generator = torch.Generator().manual_seed(1)
     sampler.sweep(5)
     tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
     cells = Cells(sampler.wiring, 3, 0.1, True)
@@ -346,7 +365,8 @@ def test_the_search_for_segments_off_the_cpu_finds_the_same(monkeypatch):
 def test_heavy_samples_get_more_walks_which_keep_the_mean_and_shrink_the_noise():
     sampler = Sampler(make_lattice("triangular:3x3"), 1, 40, 1)
     sampler.sweep(6)
-    generator, cells = sampler.generator, Cells(sampler.wiring, 1, 0.2, True)
+    generator = sampler.generator
+    cells = Cells(sampler.wiring, 1, 0.2, True)
     tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
     diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(40, generator))
     columns = Columns(Problem(sampler.lattice, 1), (), CPU)
@@ -360,7 +380,8 @@ def test_heavy_samples_get_more_walks_which_keep_the_mean_and_shrink_the_noise()
             [x.mean.new_ones(40).scatter_reduce(0, diagrams.owner, x.mean, "prod") for x in walked]
         )[:, heavy]
 
-    favoured, slighted = products(20.0 * heavy), products(-20.0 * heavy)
+    favoured = products(20.0 * heavy)
+    slighted = products(-20.0 * heavy)
     error = ((favoured.var(0) + slighted.var(0)).sum() / 60).sqrt()
     assert (
         abs((favoured.mean(0) - slighted.mean(0)).sum())
@@ -371,12 +392,15 @@ def test_heavy_samples_get_more_walks_which_keep_the_mean_and_shrink_the_noise()
 
 
 def test_the_weights_set_the_copies_of_a_walk_but_never_its_length(monkeypatch):
-    sampler, lengths = Sampler(make_lattice("triangular:4x4"), 1, 40, 1), []
+    sampler = Sampler(make_lattice("triangular:4x4"), 1, 40, 1)
+    lengths = []
     sampler.sweep(6)
-    generator, cells = sampler.generator, Cells(sampler.wiring, 1, 0.125, True)
+    generator = sampler.generator
+    cells = Cells(sampler.wiring, 1, 0.125, True)
     tracks = trace_batch(sampler.wiring, sampler.batch(), generator)
     diagrams = draw_chords(sampler.wiring, tracks, cells, cells.draw(40, generator))
-    columns, record = Columns(Problem(sampler.lattice, 1), (), CPU), LoopMeans._record
+    columns = Columns(Problem(sampler.lattice, 1), (), CPU)
+    record = LoopMeans._record
 
     def watched(self, loops, walkers, trail, marks):
         lengths[-1][loops] = len(trail.share)
@@ -387,20 +411,24 @@ def test_the_weights_set_the_copies_of_a_walk_but_never_its_length(monkeypatch):
         monkeypatch.setattr(priority, "WALKS", copies)
         lengths.append(torch.zeros_like(diagrams.owner))
         LoopMeans(diagrams, 0.125, columns).walk(0.3, power * tracks.loops, generator)
-    assert lengths[0].equal(lengths[1]) and lengths[0].equal(lengths[2])
+    assert lengths[0].equal(lengths[1])
+    assert lengths[0].equal(lengths[2])
     assert len(lengths[0].unique()) > 2
 
 
 def test_a_walk_reads_nothing_back():
     chords = torch.zeros(7, 120, dtype=torch.long, device="meta")
     trail = walk.Walkers(chords, chords == 0, 0.1, 0.5, chords[0, :9]).walk(3, torch.Generator())
-    assert trail.share.shape == (4, 9) and trail.twists.is_meta
+    assert trail.share.shape == (4, 9)
+    assert trail.twists.is_meta
 
 
 def test_off_the_cpu_a_batch_reads_back_at_the_five_documented_places(monkeypatch):
-    sampler, reads = Sampler(MIXED_FIVE, 3, 500, 1), []
+    sampler = Sampler(MIXED_FIVE, 3, 500, 1)
+    reads = []
     sampler.sweep(5)
-    batch, cells = sampler.batch(), Cells(sampler.wiring, 3, 0.1, True)
+    batch = sampler.batch()
+    cells = Cells(sampler.wiring, 3, 0.1, True)
     columns = Columns(Problem(MIXED_FIVE, 3), ["correlation"], CPU)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     for name in (

@@ -15,7 +15,8 @@ EVERYTHING = ["specific_heat", "susceptibility", "correlation", "structure_facto
 
 def check_spins(lattice, result, largest):
     """Against exact diagonalization, with S(q) summed here, and the sum rules within the run."""
-    exact, sites = ncv_torch.exact_values(lattice, result.beta, True), lattice.sites
+    exact = ncv_torch.exact_values(lattice, result.beta, True)
+    sites = lattice.sites
     by_pair = {value.sites: value for value in result.correlation}
     assert list(by_pair) == [(i, j) for i in range(sites) for j in range(i + 1, sites)]
     for pair, value in by_pair.items():
@@ -33,7 +34,8 @@ def check_spins(lattice, result, largest):
     energy = sum(j * x.mean for j, x in bonds) / sites
     error = sum(abs(j) * x.error for j, x in bonds) / sites
     assert abs(energy - result["energy"].mean) < 4 * math.hypot(error, result["energy"].error)
-    uniform, chi = result.structure_factor[0], result["susceptibility"]
+    uniform = result.structure_factor[0]
+    chi = result["susceptibility"]
     assert not any(uniform.q)
     assert uniform.raw_mean * result.beta / 3 == pytest.approx(chi.raw_mean, rel=1e-6)
     assert sum(x.mean for x in result.structure_factor) / sites == pytest.approx(0.75)
@@ -53,7 +55,8 @@ def test_the_loop_network_improves_every_observable(loop_run):
     for name, largest in {"energy": 0.01, "specific_heat": 0.15, "susceptibility": 0.004}.items():
         assert_agrees(result[name], largest)
     assert min(x.variance_reduction for x in result.observables.values()) > 20
-    assert min(x.variance_reduction for x in result.correlation) > 1.5 and not codes(result)
+    assert min(x.variance_reduction for x in result.correlation) > 1.5
+    assert not codes(result)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +70,8 @@ def test_both_models_on_couplings_of_both_signs(model, steps, samples, tmp_path)
     # One gain is a ratio of two errors, and scatters by a tenth.
     others = [ncv_torch.measure(run, samples=samples, seed=x).results[0] for x in (2, 3)]
     gains = [x["energy"].variance_reduction for x in (result, *others)]
-    assert result["sign"].variance_reduction > 2 and sum(gains) / 3 > 1.2
+    assert result["sign"].variance_reduction > 2
+    assert sum(gains) / 3 > 1.2
 
 
 def test_the_paper_s_fit(transformer_run):
@@ -84,7 +88,8 @@ def test_an_unfrustrated_magnet_has_sign_one(model, tmp_path):
     sign = report.results[0]["sign"]
     assert (sign.mean, sign.error, sign.variance_reduction) == (1, 0, None)
     assert_agrees(report.results[0]["energy"], 0.004)
-    assert "unfrustrated" in ncv_torch.format_report(report) and not codes(report.results[0])
+    assert "unfrustrated" in ncv_torch.format_report(report)
+    assert not codes(report.results[0])
 
 
 def test_the_exact_value_never_enters_an_estimate():
@@ -103,7 +108,8 @@ def test_plots_have_a_panel_for_each_observable(name):
         lattice=name, beta=[0.3, 0.6], samples=3000, seed=1, observables=EVERYTHING
     )
     panels = [axes for axes in ncv_torch.draw(report).axes if axes.get_label() != "<colorbar>"]
-    assert len(panels) == 6 and all(axes.has_data() for axes in panels)
+    assert len(panels) == 6
+    assert all(axes.has_data() for axes in panels)
     drawn = panels[1].containers[1].lines[0].get_xydata()
     assert drawn.tolist() == [[1 / x.beta, x["energy"].mean] for x in report.results]
 

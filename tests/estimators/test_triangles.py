@@ -26,7 +26,8 @@ TETRAHEDRON = Lattice(
 def test_the_counts_equal_those_of_a_search_through_all_triples(lattice):
     sampler = Sampler(lattice, 1.5, 6, 1)
     sampler.sweep(4)
-    strings, expected = sampler.strings(), torch.zeros(4, 6, dtype=torch.float64)
+    strings = sampler.strings()
+    expected = torch.zeros(4, 6, dtype=torch.float64)
     weakest = {
         sides: min(abs(lattice.couplings[b]) for b in sides)
         for sides in itertools.combinations(range(len(lattice.bonds)), 3)
@@ -41,7 +42,8 @@ def test_the_counts_equal_those_of_a_search_through_all_triples(lattice):
 
 @pytest.mark.parametrize("lattice", [TETRAHEDRON, make_lattice("kagome:2x2")])
 def test_tilted_chains_with_their_weights_have_the_triangles_of_level_ones(lattice):
-    means, variances = [], []
+    means = []
+    variances = []
     for tilt in (Tilt(), Tilt(2, 1, 0.75, 0.5)):
         sampler = Sampler(lattice, 1.5, 10_000, 1, tilt=tilt)
         sampler.grow(40)
@@ -51,7 +53,8 @@ def test_tilted_chains_with_their_weights_have_the_triangles_of_level_ones(latti
         means.append(counts[1:] @ weight)
         variances.append((counts[1:] - means[-1][:, None]).square() @ weight.square())
     error = sum(variances).sqrt()
-    assert ((means[1] - means[0]).abs() < 4 * error).all() and (error < 0.06 * means[0]).all()
+    assert ((means[1] - means[0]).abs() < 4 * error).all()
+    assert (error < 0.06 * means[0]).all()
 
 
 def test_an_estimate_undoes_the_tilt():

@@ -50,11 +50,14 @@ def untraced(lattice):
 @pytest.mark.parametrize("shift", [0, 0.4, 1])
 @pytest.mark.parametrize("field", [0, 0.7])
 def test_the_weights_are_traces_of_matrices(tmp_path, shift, field):
-    magnet, draw = random_magnet(1, [0.5] * 4), np.random.default_rng(2)
+    magnet = random_magnet(1, [0.5] * 4)
+    draw = np.random.default_rng(2)
     lattice = make_lattice(magnet.write(tmp_path), direction="1,2,3")
     lattice = replace(lattice, anisotropy=replace(lattice.anisotropy, shift=shift))
-    (h, spins), problem = magnet.operators(), Problem(lattice, 1.3, field)
-    matrices, rates = operators(lattice, spins), np.abs(lattice.rotated.couplings) / 2
+    (h, spins) = magnet.operators()
+    problem = Problem(lattice, 1.3, field)
+    matrices = operators(lattice, spins)
+    rates = np.abs(lattice.rotated.couplings) / 2
     assert lattice.energy_offset * np.eye(16) - np.tensordot(rates, matrices, 1) == pytest.approx(h)
     moment = np.tensordot(np.array(lattice.anisotropy.direction) @ magnet.g, spins, 2)
     moment *= problem.beta * problem.zeeman / lattice.laboratory.g
@@ -83,7 +86,9 @@ def test_the_sweep_weighs_each_move_by_the_whole_strings(tmp_path, field):
     lattice = replace(lattice, anisotropy=replace(lattice.anisotropy, floor=0.2))
     problem = Problem(lattice, 1.5, field)
     sampler = Sampler(lattice, 1.5, 20, 1, zeeman=problem.zeeman)
-    matrices, finder, seen = Matrices(problem, Columns(problem, (), CPU), CPU), sampler._finder, []
+    matrices = Matrices(problem, Columns(problem, (), CPU), CPU)
+    finder = sampler._finder
+    seen = []
 
     def log_weight():
         batch = sampler.batch()
@@ -93,7 +98,8 @@ def test_the_sweep_weighs_each_move_by_the_whole_strings(tmp_path, field):
         return logs.new_zeros(20).index_add_(0, tracks.owner, logs)
 
     sampler.sweep(3)
-    before, advance = log_weight(), finder.advance
+    before = log_weight()
+    advance = finder.advance
 
     def watched(slot, toggled):
         seen.append(finder.bias.log() * toggled * (1 - 2 * finder.full[len(finder.toggled)]))
@@ -102,9 +108,8 @@ def test_the_sweep_weighs_each_move_by_the_whole_strings(tmp_path, field):
     finder.advance = watched
     sampler.sweep()
     change = log_weight() - before
-    assert change.abs().max() > 0.3 and sum(seen).tolist() == pytest.approx(
-        change.tolist(), abs=1e-3
-    )
+    assert change.abs().max() > 0.3
+    assert sum(seen).tolist() == pytest.approx(change.tolist(), abs=1e-3)
 
 
 @pytest.mark.parametrize("row", [reference("tensors")[k] for k in (0, 3, 15, 17)])
@@ -121,12 +126,13 @@ def test_every_observable_of_a_magnet_with_every_term(tmp_path, estimator, field
         lattice=random_magnet(3).write(tmp_path), temperature=1, field=field, direction="1,2,1",
         observables=ALL, estimator=estimator, samples=12_000, seed=1, quiet=True,
     ).results  # fmt: skip
-    assert result.estimator == estimator and result.correlation[0].component == "nn"
+    assert result.estimator == estimator
+    assert result.correlation[0].component == "nn"
     for name in (
         "energy",
         "susceptibility",
         "molar_susceptibility",
-        *["molar_magnetization"] * bool(field),
+        *(["molar_magnetization"] if field else []),
     ):
         assert_agrees(result[name], 0.03)
     for value in (result["specific_heat"], *result.correlation, *result.structure_factor):
@@ -153,7 +159,8 @@ def xyz(bonds, spins, ion=0.0):
     )
 
 
-RING, EVERY_PAIR = [(0, 1), (1, 2), (2, 3), (3, 0)], list(itertools.combinations(range(4), 2))
+RING = [(0, 1), (1, 2), (2, 3), (3, 0)]
+EVERY_PAIR = list(itertools.combinations(range(4), 2))
 
 
 @pytest.mark.parametrize(
@@ -171,7 +178,8 @@ def test_a_magnet_with_no_sign_keeps_none(tmp_path, magnet, direction):
         lattice=magnet.write(tmp_path), temperature=0.6, field=0.3, direction=direction,
         observables=ALL, samples=60_000, seed=1, quiet=True,
     ).results  # fmt: skip
-    assert result.record.diagnostics[0]["sampler"] == "loop" and result["sign"].mean == 1
+    assert result.record.diagnostics[0]["sampler"] == "loop"
+    assert result["sign"].mean == 1
     for name in ("energy", "magnetization", "susceptibility", "molar_susceptibility"):
         assert_agrees(result[name], 0.03)
     for value in (result["specific_heat"], *result.correlation, *result.structure_factor):
@@ -179,11 +187,14 @@ def test_a_magnet_with_no_sign_keeps_none(tmp_path, magnet, direction):
 
 
 def test_the_transformers_controls_have_the_mean_zero_and_know_each_sign():
-    lattice, beta = make_lattice("triangular:3x1", delta=0.5), 2.0
+    lattice = make_lattice("triangular:3x1", delta=0.5)
+    beta = 2.0
     model = scrambled(Transformer(lattice, TransformerConfig((beta,), 0, 4)))
     strings = [x for n in range(5) for x in itertools.product(range(6), repeat=n)]
     matrices = operators(lattice, random_magnet(0, [0.5] * 3).operators()[1])
-    rates, weights, signs = beta * np.abs(lattice.rotated.couplings) / 2, [], []
+    rates = beta * np.abs(lattice.rotated.couplings) / 2
+    weights = []
+    signs = []
     for string in strings:
         loops = trace(untraced(lattice), string)[0]
         weights.append(2**loops * rates[list(string)].prod() / math.factorial(len(string)))
@@ -191,11 +202,15 @@ def test_the_transformers_controls_have_the_mean_zero_and_know_each_sign():
             reduce(lambda a, b: matrices[b] @ a, string, np.eye(8)).trace().real / 2**loops
         )
     assert set(np.round(signs, 9)) == {-1, 0, 1}
-    weights, signs, padded = torch.tensor(weights), torch.tensor(signs), pad(strings)
+    weights = torch.tensor(weights)
+    signs = torch.tensor(signs)
+    padded = pad(strings)
     values, scale = model.controls(padded, signs, beta, 4, False)
     terms = values * (weights * scale.exp())[:, None]
-    assert terms.sum(0).abs().max() < 1e-6 and terms.abs().sum(0).min() > 0.5
-    short, log_q = (padded >= 0).sum(1) < 4, model(padded)
+    assert terms.sum(0).abs().max() < 1e-6
+    assert terms.abs().sum(0).min() > 0.5
+    short = (padded >= 0).sum(1) < 4
+    log_q = model(padded)
     assert (
         log_q[short, :2].isneginf() == (signs[short, None] * torch.tensor([1, -1]) < -0.5)
     ).all()
@@ -213,7 +228,8 @@ def test_the_transformer_learns_the_xxz_triangle(tmp_path):
         lattice="triangular:3x1", delta=0.5, beta=5, steps=150, seed=1, out=tmp_path
     )
     [result] = ncv_torch.measure(run, samples=10_000, seed=1, direction="x", quiet=True).results
-    assert result["sign"].variance_reduction > 30 and not codes(result)
+    assert result["sign"].variance_reduction > 30
+    assert not codes(result)
     assert_agrees(result["energy"], 0.003)
 
 

@@ -19,7 +19,8 @@ J2 = {J2}
 def made_up(folder, coldest):
     """chi and C of a ring of twelve by diagonalization, which is the chain's where it is hot."""
     (path := folder / "chain.toml").write_text(CHAIN.format(g=2.15, J1=40, J2=12))
-    temperatures, noise = np.geomspace(coldest, 300, 40), np.random.default_rng(0)
+    temperatures = np.geomspace(coldest, 300, 40)
+    noise = np.random.default_rng(0)
     results = ncv_torch.measure(
         lattice=path, size="12", method="exact", temperature=list(temperatures),
         observables=["susceptibility", "specific_heat"],
@@ -36,9 +37,11 @@ def made_up(folder, coldest):
 def test_hot_points_are_fitted_by_the_series_with_no_guess(names, tmp_path):
     held = {} if "J2" in names else {"J2": 12}
     report = ncv_torch.measure(**made_up(tmp_path, 35), refine=names, set=held, method="series")
-    assert {x.method for x in report.results} == {"series"} and not codes(report.refinement)
+    assert {x.method for x in report.results} == {"series"}
+    assert not codes(report.refinement)
     for name in (*names, "g"):
-        found, truth = report.refined[name], {"J1": 40, "J2": 12, "g": 2.15}[name]
+        found = report.refined[name]
+        truth = {"J1": 40, "J2": 12, "g": 2.15}[name]
         assert abs(found.mean - truth) < 3 * found.error < 0.1 * truth
 
 
@@ -58,7 +61,8 @@ def test_too_cold_a_curve_is_refused_by_the_series(tmp_path):
 
 def test_a_chain_is_fitted_at_every_point_from_a_wrong_sign(tmp_path):
     report = ncv_torch.measure(**made_up(tmp_path, 12), refine=["J1", "J2"], seed=1)
-    assert all(None not in x.fitted for x in report.comparisons) and not codes(report.refinement)
+    assert all(None not in x.fitted for x in report.comparisons)
+    assert not codes(report.refinement)
     for name, truth in (("J1", 40), ("J2", 12)):
         assert abs(report.refined[name].mean - truth) < 3 * report.refined[name].error < 2
     assert report.refinement.notes[0].startswith("J1 rests mostly on curve")
@@ -68,14 +72,17 @@ def test_a_chain_is_fitted_at_every_point_from_a_wrong_sign(tmp_path):
 
 def test_points_below_a_transition_that_the_model_lacks_are_left_out(tmp_path):
     flags = made_up(tmp_path, 35)
-    path, head = flags["measured"][0], "T (K),chi (cm3/mol)"
+    path = flags["measured"][0]
+    head = "T (K),chi (cm3/mol)"
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     table[:, 1] *= np.minimum(table[:, 0] / 55, 1)
     np.savetxt(path, table, delimiter=",", header=head, comments="")
     report = ncv_torch.measure(**flags, refine="J1", set={"J2": 12})
-    [chi, _], found = report.comparisons, report.refined["J1"]
+    [chi, _] = report.comparisons
+    found = report.refined["J1"]
     lost = [x for x, y in zip(chi.curve.x, chi.fitted, strict=True) if y is None]
-    assert "cold_points_left_out" in codes(report.refinement) and 48 < max(lost) < 65
+    assert "cold_points_left_out" in codes(report.refinement)
+    assert 48 < max(lost) < 65
     assert abs(found.mean - 40) < 3 * found.error < 3
 
 

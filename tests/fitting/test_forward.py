@@ -10,7 +10,7 @@ import ncv_torch
 from ncv_torch.fitting.data import Data
 from ncv_torch.fitting.parameters import Parameters
 from ncv_torch.fitting.rough import diagonalization
-from ncv_torch.fitting.sample import Options, Sample
+from ncv_torch.fitting.sample import FitOptions, Sample
 from ncv_torch.readers.curve import Curve
 
 from helpers import CASES, codes
@@ -34,7 +34,7 @@ def curves_of(lattice, resolution):
     for _ in range(resolution):
         forward = forward.finer() or forward
     data = [Data.of(x, k, np.ones(3, dtype=bool)) for k, x in enumerate(CURVES)]
-    sample = Sample(parameters, Options(fix_g=True), True)
+    sample = Sample(parameters, FitOptions(fix_g=True), True)
     return sample.curves(forward, torch.zeros(1, 1, 0, dtype=torch.float64), data).view(4, 3)
 
 
@@ -60,12 +60,15 @@ def test_every_quantity_along_one_direction(magnet, tmp_path):
 
 
 def test_the_low_levels_alone_give_a_large_molecule_and_more_of_them_do_better(tmp_path):
-    ions, g = np.array([np.diag([0, 0, -0.8])] * 3), np.array([2 * np.eye(3)] * 3)
+    ions = np.array([np.diag([0, 0, -0.8])] * 3)
+    g = np.array([2 * np.eye(3)] * 3)
     star = Magnet([2, 2, 2], {(0, 1): 15 * np.eye(3), (0, 2): 15 * np.eye(3)}, ions, g)
     lattice = ncv_torch.make_lattice(star.write(tmp_path), direction=(1, 0, 1))
     truth = truths(star, (1, 0, 1))
     coarse, fine = (abs(curves_of(lattice, k).numpy() / truth - 1) for k in (0, 2))
-    assert coarse[0].max() < 1e-5 and fine.max() < 1e-3 and 3 * fine.max() < coarse.max() < 0.05
+    assert coarse[0].max() < 1e-5
+    assert fine.max() < 1e-3
+    assert 3 * fine.max() < coarse.max() < 0.05
 
 
 @pytest.mark.parametrize("zj", [0.8, -0.3])
@@ -97,7 +100,8 @@ def test_theta_changes_chi_and_withholds_it_where_it_would_diverge(tmp_path):
     ).results
     bare = ISOTROPIC.values(10, 0, (0, 0, 1))["molar_susceptibility"]
     assert hot["molar_susceptibility"].mean == pytest.approx(bare * 10 / 7, rel=1e-6)
-    assert cold["susceptibility"].mean is None and codes(cold) == {"mean_field_order"}
+    assert cold["susceptibility"].mean is None
+    assert codes(cold) == {"mean_field_order"}
 
 
 def test_the_lowest_levels_have_their_total_spin(tmp_path):

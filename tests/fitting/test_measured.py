@@ -112,7 +112,8 @@ def test_the_errors_are_found_in_any_column():
 def test_any_bytes_give_a_curve_or_our_own_error(start, rest):
     with contextlib.suppress(UserError):
         for found in curves(start + rest):
-            assert len(found.x) == len(found.y) > 0 and np.isfinite(found.y).all()
+            assert len(found.x) == len(found.y) > 0
+            assert np.isfinite(found.y).all()
 
 
 @given(
@@ -140,7 +141,8 @@ def test_cooling_and_warming_and_the_other_quantities():
     rows = "".join(f"{t},2.0\n" for t in temperatures)
     warming, cooling = curves("T (K),mu_eff (B.M.)\n" + rows)
     assert (warming.label, cooling.label, cooling.x) == ("warming", "cooling", temperatures[5:])
-    assert warming.quantity == "chi T" and warming.y[0] == pytest.approx(0.5002, abs=1e-4)
+    assert warming.quantity == "chi T"
+    assert warming.y[0] == pytest.approx(0.5002, abs=1e-4)
     assert curve(TABLE.replace("cm3/mol", "emu/g"), molar_mass=400).y == [200, 100]
     assert curve("T (K),Cp (mJ/g-K)\n1,2\n2,3\n", molar_mass=500).y == pytest.approx([1, 1.5])
 
@@ -168,14 +170,18 @@ def compared(name, magnet="dimer.toml", **settings):
 )
 def test_each_kind_of_file_gives_the_g_that_made_it(name, settings, count):
     report = compared(name, **settings)
-    assert len(report.comparisons) == count and report.comparison is report.comparisons[0]
+    assert len(report.comparisons) == count
+    assert report.comparison is report.comparisons[0]
     for found in report.comparisons:
         assert abs(found.g.mean - 2.1) < 3 * found.g.error < 0.06
-        assert found.converged and not found.warnings and None not in found.fitted
+        assert found.converged
+        assert not found.warnings
+        assert None not in found.fitted
     if name == "dc_scans.dat":
         assert report.comparison.curve.errors[0] == pytest.approx(0.00273417e-3, rel=0.01)
         head = ncv_torch.format_report(report).partition("\n\n")[0]
-        assert "DC Moment Free Ctr" in head and "12.5 mg at 400 g/mol" in head
+        assert "DC Moment Free Ctr" in head
+        assert "12.5 mg at 400 g/mol" in head
 
 
 @pytest.mark.parametrize("name", ["heat_capacity.dat", "c_over_t.csv"])
@@ -183,13 +189,15 @@ def test_a_heat_capacity_is_the_dimers(name):
     found = curve((CASES / name).read_bytes())
     gap = 10 / np.array(found.x)
     heat = 8.314463 * gap**2 * 3 * np.exp(-gap) / (1 + 3 * np.exp(-gap)) ** 2
-    assert found.quantity == "C" and found.y == pytest.approx(heat, rel=1e-4)
+    assert found.quantity == "C"
+    assert found.y == pytest.approx(heat, rel=1e-4)
 
 
 def test_a_wrong_coupling_is_not_hidden_by_a_background():
     report = compared("ring4_moment.csv", "ring4.toml")
     found = report.comparison
-    assert found.chi_square > 20 * found.freedom and abs(found.background.mean) < 0.002
+    assert found.chi_square > 20 * found.freedom
+    assert abs(found.background.mean) < 0.002
     assert "bad_fit" in {x.code for x in found.warnings}
     assert ncv_torch.format_report(report).split("\n\n")[1].startswith("BAD FIT")
 
@@ -200,18 +208,23 @@ def test_a_wrong_mass_is_no_good_fit():
 
 
 def dimer_moment(temperature, field, g):
-    x, gap = 0.6717138 * g * field / temperature, 12.5 / temperature
+    x = 0.6717138 * g * field / temperature
+    gap = 12.5 / temperature
     return g * 2 * np.sinh(x) / (np.exp(gap) + 1 + 2 * np.cosh(x))
 
 
 @pytest.mark.parametrize("quantity", ["chi", "chiT", "M"])
 def test_the_fit_finds_g_and_the_background(quantity, tmp_path):
-    noise, options = np.random.default_rng(1), {}
+    noise = np.random.default_rng(1)
+    options = {}
     if quantity == "M":
-        x, head, options = np.linspace(0.5, 14, 60), "B (T),M (muB),error", {"temperature": 5}
+        x = np.linspace(0.5, 14, 60)
+        head = "B (T),M (muB),error"
+        options = {"temperature": 5}
         y = dimer_moment(5, x, 2.25) + 4e-4 * x * 1e4 / 5584.94
     else:
-        x, head = np.linspace(6, 300, 80), "T (K),chi (cm3/mol),error"
+        x = np.linspace(6, 300, 80)
+        head = "T (K),chi (cm3/mol),error"
         y = dimer_moment(x, 1e-4, 2.25) * 5584.94 + 4e-4
         y, head = (y * x, "T (K),chiT (cm3 K/mol),error") if quantity == "chiT" else (y, head)
     rows = np.c_[x, y * noise.normal(1, 0.003, len(x)), 0.003 * y]
@@ -249,7 +262,8 @@ def test_points_out_of_reach_are_named_and_not_sampled(tmp_path):
 
 def test_free_spins_and_phonons_are_found(tmp_path):
     x = np.geomspace(1.8, 60, 50)
-    gap, free = 12.5 / x, 2 * 0.1250494 * 2.1**2 * 0.75 / x
+    gap = 12.5 / x
+    free = 2 * 0.1250494 * 2.1**2 * 0.75 / x
     chi = 0.96 * dimer_moment(x, 1e-4, 2.1) * 5584.94 + 0.04 * free
     heat = 0.96 * 8.314463 * gap**2 * 3 * np.exp(-gap) / (1 + 3 * np.exp(-gap)) ** 2 + 2e-4 * x**3
     for name, title, y in (("chi", "chi (cm3/mol)", chi), ("c", "C (J/mol K)", heat)):
@@ -273,7 +287,8 @@ def test_an_element_in_capitals():
 def test_the_ac_rows_of_an_acms_are_no_dc_moments(caplog):
     flags = {"lattice": CASES / "dimer.toml", "method": "exact", "molar_mass": 500}
     [found] = ncv_torch.measure(**flags, measured=CASES / "ac_and_dc.dat").comparisons
-    assert found.g.mean == pytest.approx(2, abs=0.003) and "AC points are left" in caplog.text
+    assert found.g.mean == pytest.approx(2, abs=0.003)
+    assert "AC points are left" in caplog.text
     with pytest.raises(UserError, match="no DC moment"):
         ncv_torch.measure(**flags, measured=CASES / "ac_alone.dat", sample_mass=50)
 

@@ -9,12 +9,12 @@ import pytest
 import ncv_torch
 from ncv_torch import UserError, draw
 from ncv_torch.fitting.true_model import TrueModel
-from ncv_torch.tools.reproduce.made_up import Molecule
+from ncv_torch.tools.reproduce.made_up import MadeUpMolecule
 
 from helpers import CASES, at_call, codes
 
 TRUE = {"J1": 30.0, "J2": 22.0}
-BUTTERFLY = Molecule(
+BUTTERFLY = MadeUpMolecule(
     [1, 0.5, 1, 0.5], {(0, 1): "J1", (1, 2): "J1", (2, 3): "J1", (0, 2): "J2"}, TRUE, 2.15
 )
 
@@ -40,7 +40,8 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
     assert text.count(f"g = {report.refined['g']}") == 1
     rows = list(csv.DictReader((out / "a.curves.csv").read_text().splitlines()))
     assert [float(x["fitted"]) for x in rows] == [y for x in report.comparisons for y in x.fitted]
-    assert float(rows[-1]["field"]) == 7 and rows[-1]["unit"] == "mu_B"
+    assert float(rows[-1]["field"]) == 7
+    assert rows[-1]["unit"] == "mu_B"
     assert ncv_torch.load_report(out / "a.json").refinement == report.refinement
     assert draw(report).get_suptitle().startswith("magnet.toml, method: exact")
     assert "correlations: J1 and J2" in ncv_torch.format_report(report)
@@ -52,34 +53,36 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
 
 def test_another_minimum_is_listed_once_and_leaves_the_couplings_open(tmp_path):
     """An isosceles triangle has the same two doublets if they change places."""
-    triangle = Molecule(
+    triangle = MadeUpMolecule(
         [0.5] * 3, {(0, 1): "J1", (1, 2): "J1", (0, 2): "J2"}, {"J1": 40.0, "J2": 10.0}, 2.0
     )
     report = refined(tmp_path, {"J1": 30, "J2": 20}, triangle)
     found = sorted((x.couplings["J1"], x.couplings["J2"]) for x in report.refinement.minima)
     assert np.array(found) == pytest.approx(np.array([(20, 50), (40, 10)]), abs=4)
-    assert (
-        report.refined["J2"].mean is None
-        and report.refined["J2"].best == report.refinement.minima[0].couplings["J2"]
-    )
+    assert report.refined["J2"].mean is None
+    assert report.refined["J2"].best == report.refinement.minima[0].couplings["J2"]
     assert ncv_torch.format_report(report).count("other_minima") == 1
 
 
 def test_hot_data_fix_the_curie_weiss_sum_alone(tmp_path):
     weak = BUTTERFLY._replace(couplings={"J1": 24.0, "J2": 8.0}, g=2.0)
     report = refined(tmp_path, {"J1": 5, "J2": 5}, weak, ["chi.csv"], 100, fix_g=True)
-    assert set(report.refined) == {"J1", "J2"} and report.refined["J2"].mean is None
+    assert set(report.refined) == {"J1", "J2"}
+    assert report.refined["J2"].mean is None
     [(name, found)] = report.refinement.combinations.items()
-    assert "Curie-Weiss" in name and "not_fixed" in codes(report.refinement)
-    assert "at best, but not fixed" in ncv_torch.format_report(report) and report.refined["J2"].best
+    assert "Curie-Weiss" in name
+    assert "not_fixed" in codes(report.refinement)
+    assert "at best, but not fixed" in ncv_torch.format_report(report)
+    assert report.refined["J2"].best
     assert abs(found.mean + (24 * 4.5 + 8 * 4) / 8.25) < 3 * found.error < 5  # by S(S + 1)
 
 
 def test_exchanged_couplings_are_one_minimum_whose_order_the_file_or_a_bound_decides(tmp_path):
-    row = Molecule([0.5] * 3, {(0, 1): "J1", (1, 2): "J2"}, {"J1": 40.0, "J2": -15.0}, 2.0)
+    row = MadeUpMolecule([0.5] * 3, {(0, 1): "J1", (1, 2): "J2"}, {"J1": 40.0, "J2": -15.0}, 2.0)
     report = refined(tmp_path, {"J1": 20, "J2": -5}, row)
     assert_finds(report, {"J1": 40}, 0.05)
-    assert len(report.refinement.minima) == 1 and not codes(report.refinement)
+    assert len(report.refinement.minima) == 1
+    assert not codes(report.refinement)
     assert_finds(refined(tmp_path, {"J1": -5, "J2": 20}, row), {"J2": 40}, 0.05)
     assert_finds(refined(tmp_path, {"J1": 20, "J2": -5}, row, bounds="J1=:0"), {"J2": 40}, 0.05)
 
@@ -110,13 +113,15 @@ def test_the_known_couplings_of_each_case(magnet, files, flags, truths, share):
         **flags,
     )  # fmt: skip
     assert_finds(report, truths, share)
-    assert not codes(report.refinement) and "gCo" not in report.refinement.units
+    assert not codes(report.refinement)
+    assert "gCo" not in report.refinement.units
 
 
 def test_errors_that_are_too_large_hide_no_wrong_coupling_unless_the_user_trusts_them():
     flags = {"lattice": CASES / "dimer.toml", "measured": CASES / "errors_too_large.dat"}
     found = ncv_torch.measure(**flags, method="exact").comparison
-    assert "bad_fit" in codes(found) and found.noise < 0.002 < 0.01 < found.misfit
+    assert "bad_fit" in codes(found)
+    assert found.noise < 0.002 < 0.01 < found.misfit
     assert "bad_fit" not in codes(
         ncv_torch.measure(**flags, method="exact", errors="file").comparison
     )
@@ -132,7 +137,7 @@ def dimer(folder, chi, count=40, terms="", couplings="", noise=0.002, **flags):
     (folder / "a.toml").write_text(
         f"{terms}\n" + text.replace("[couplings]", f"[couplings]\n{couplings}")
     )
-    flags = {"refine": ["J", *[couplings.partition("=")[0]] * bool(couplings)]} | flags
+    flags = {"refine": ["J", couplings.partition("=")[0]] if couplings else ["J"]} | flags
     return ncv_torch.measure(lattice=folder / "a.toml", measured=folder / "chi.csv", **flags)
 
 
@@ -175,7 +180,7 @@ def test_a_long_sweep_is_averaged_and_keeps_every_point(tmp_path):
 
 def test_it_resumes_with_lanczos(tmp_path, monkeypatch):
     monkeypatch.setattr("ncv_torch.methods.spectra.lanczos.costs.DENSE_STATES", 60)
-    ring = Molecule(
+    ring = MadeUpMolecule(
         [0.5] * 8,
         {(k, (k + 1) % 8): f"J{1 + k % 2}" for k in range(8)},
         {"J1": 30.0, "J2": 12.0},
@@ -191,7 +196,9 @@ def test_it_resumes_with_lanczos(tmp_path, monkeypatch):
 
 
 def test_chains_alone_refine_a_magnet_with_no_small_stand_in(tmp_path, monkeypatch):
-    square = Molecule([0.5] * 4, {(k, (k + 1) % 4): "J1" for k in range(4)}, {"J1": 60.0}, 2.0)
+    square = MadeUpMolecule(
+        [0.5] * 4, {(k, (k + 1) % 4): "J1" for k in range(4)}, {"J1": 60.0}, 2.0
+    )
     settings = {"method": "qmc", "samples": 2e4, "fix_g": True}
     assert_finds(
         refined(tmp_path, {"J1": 75}, square, ["chi.csv"], 100, **settings), {"J1": 60}, 0.1
@@ -219,7 +226,8 @@ def test_what_it_refuses(tmp_path, settings, cause):
 def test_couplings_far_from_the_best_that_fit_as_well_are_covered(name, truths):
     """The first lie along a curved valley. The second's curves are bent by 1%, which a wrong
     minimum absorbs."""
-    curves, names = sorted(CASES.glob(f"{name}_*.csv")), ["J1", "J2", "J3"]
+    curves = sorted(CASES.glob(f"{name}_*.csv"))
+    names = ["J1", "J2", "J3"]
     report = ncv_torch.measure(lattice=CASES / f"{name}.toml", measured=curves, refine=names)
     for coupling, truth in zip(names, truths, strict=True):
         found = report.refined[coupling]
@@ -233,7 +241,8 @@ def test_a_comparison_with_g_held_has_no_unknown_to_search_for(background):
         lattice=CASES / "dimer.toml", set={"J": 20}, measured=CASES / "dimer_chi_t.csv",
         method="exact", fix_g=True, background=background,
     )  # fmt: skip
-    assert report.comparison.g is None and max(map(abs, report.comparison.residuals)) < 4
+    assert report.comparison.g is None
+    assert max(map(abs, report.comparison.residuals)) < 4
     assert "chi^2" in ncv_torch.format_report(report)
 
 

@@ -66,7 +66,8 @@ def test_a_pair_that_the_wrap_repeats_keeps_its_first_coupling():
 )
 def test_symmetries_are_found_from_the_graph(spec, order, orbits):
     lattice = make_lattice(spec)
-    permutations, couplings = bond_permutations(lattice), torch.tensor(lattice.couplings)
+    permutations = bond_permutations(lattice)
+    couplings = torch.tensor(lattice.couplings)
     assert len(permutations) == order
     assert (couplings[permutations] == couplings).all()
     assert len(pair_orbits(lattice)[1].unique()) == orbits
@@ -74,7 +75,8 @@ def test_symmetries_are_found_from_the_graph(spec, order, orbits):
 
 def test_the_momenta_of_the_3x3_hold_the_zone_corner():
     lengths = momenta(make_lattice("triangular:3x3")).norm(dim=1)
-    assert len(lengths) == 9 and lengths.max() == pytest.approx(4 * math.pi / 3)
+    assert len(lengths) == 9
+    assert lengths.max() == pytest.approx(4 * math.pi / 3)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,8 @@ def test_every_operator_is_that_of_the_commutators(spin):
 
 def test_each_operator_has_the_shape_and_the_sign_of_its_tesseral_harmonic():
     x, y, z = spin_matrices(8)[:, ::-1, ::-1]
-    theta, phi = 0.7, 0.2
+    theta = 0.7
+    phi = 0.2
     along = np.sin(theta) * (np.cos(phi) * x + np.sin(phi) * y) + np.cos(theta) * z
     coherent = np.linalg.eigh(along)[1][:, -1]
     for rank, q in TERMS:
@@ -106,7 +107,7 @@ def random_ion(turn=None, static=True):
         turned = unitary @ np.tensordot(values, operators, 1) @ unitary.conj().T
         values = np.linalg.lstsq(operators.reshape(len(TERMS), -1).T, turned.flatten())[0].real
         field = turn.apply(field)
-    own = np.tensordot(values, operators, 1) - np.tensordot(field, spins, 1)
+    of_ion = np.tensordot(values, operators, 1) - np.tensordot(field, spins, 1)
     ion = np.array([np.kron(x, np.eye(2)) for x in spins])
     radical = np.array([np.kron(np.eye(7), x) for x in spin_matrices(0.5)])
     entries = ", ".join(
@@ -116,7 +117,7 @@ def random_ion(turn=None, static=True):
     text = f'unit = "K"\n[[site]]\nspin = 3\ng = 1.2\nstevens = {{{entries}}}\n'
     text += f"static_field = {field.tolist()}\n"
     text += "[[site]]\n[[bond]]\nsites = [0, 1]\nJ = 0.7\n"
-    return text, np.kron(own, np.eye(2)) + 0.7 * (ion @ radical).sum(0), 1.2 * ion + 2 * radical
+    return text, np.kron(of_ion, np.eye(2)) + 0.7 * (ion @ radical).sum(0), 1.2 * ion + 2 * radical
 
 
 def response(energy, moment, direction, field, temperature=2.0):

@@ -55,21 +55,27 @@ def test_the_pyrochlore_has_the_four_couplings_of_ross_and_others(tmp_path):
     _, allowed, along = nearest(tmp_path, "pyrochlore")
     cubic = np.eye(3)[abs(along).argmin()]
     y, z = (along * x * 2**0.5 for x in np.eye(3)[abs(along) > 0.1])
-    frame, (j1, j2, j3, j4) = np.array([cubic, y, z]), (0.3, -0.7, 1.1, 0.45)
+    frame = np.array([cubic, y, z])
+    (j1, j2, j3, j4) = (0.3, -0.7, 1.1, 0.45)
     known = frame.T @ np.array([[j2, j4, j4], [-j4, j1, j3], [-j4, j3, j1]]) @ frame
-    assert allowed.parameters == 4 and allowed.holds(known)
+    assert allowed.parameters == 4
+    assert allowed.holds(known)
     assert not allowed.holds(known + 0.1 * np.outer(y, y))
 
 
 def test_the_honeycomb_has_j_k_gamma_and_gamma_prime(tmp_path):
     _, allowed, along = nearest(tmp_path, "honeycomb")
     # In the cubic axes of a z bond, the bond lies along (-1, 1, 0) and the normal along (1, 1, 1).
-    own = np.array([along, [0, 0, 1], np.cross(along, [0, 0, 1])])
+    local_axes = np.array([along, [0, 0, 1], np.cross(along, [0, 0, 1])])
     cubic = np.array([[-1, 1, 0], [1, 1, 1], [1, 1, -2]]) / np.sqrt([[2], [3], [6]])
-    j, k, gamma, prime = 0.3, -1.0, 0.5, 0.2
+    j = 0.3
+    k = -1.0
+    gamma = 0.5
+    prime = 0.2
     known = np.array([[j, gamma, prime], [gamma, j, prime], [prime, prime, j + k]])
-    assert allowed.parameters == 4 and not len(allowed.antisymmetric)
-    assert allowed.holds(own.T @ cubic @ known @ cubic.T @ own)
+    assert allowed.parameters == 4
+    assert not len(allowed.antisymmetric)
+    assert allowed.holds(local_axes.T @ cubic @ known @ cubic.T @ local_axes)
 
 
 def test_the_kagome_follows_moriyas_rules(tmp_path):
@@ -86,7 +92,8 @@ def test_a_listed_form_spreads_to_a_cubic_magnet(tmp_path):
     site = '[[site]]\nlabel = "Yb1"\ng = [[3, -0.8, -0.8], [-0.8, 3, -0.8], [-0.8, -0.8, 3]]\n'
     path = magnet(tmp_path, "pyrochlore", f"{named}{site}[[bond]]\nsymmetry = true\n{keys}")
     lattice = make_lattice(path, size="1x1x1")
-    assert len(lattice.bonds) == 48 and len(set(lattice.anisotropy.g)) == 4
+    assert len(lattice.bonds) == 48
+    assert len(set(lattice.anisotropy.g)) == 4
     assert np.linalg.norm(cross_vector(lattice.tensors), axis=1) == pytest.approx(0.25 * 2**0.5)
     # Each site's g is along its own threefold axis, which points at its tetrahedron's centre.
     places = np.array(lattice.geometry.positions)

@@ -33,10 +33,12 @@ def test_the_frustrating_bonds_are_found():
 
 
 def test_the_error_of_an_extrapolation_covers_what_a_parabola_misses():
-    places, noise = -np.array([0.45, 0.4, 0.3, 0.15, 0.05, 0]), np.full((100, 6), 1e-4)
+    places = -np.array([0.45, 0.4, 0.3, 0.15, 0.05, 0])
+    noise = np.full((100, 6), 1e-4)
     values = np.random.default_rng(0).normal(np.tanh(2 * places + 0.3) + 2, noise)
     mean, error = extrapolated(places, values, noise, 0.2, np.ones(100))
-    truth, parabola = np.tanh(0.7) + 2, np.polyval(np.polyfit(places, values.mean(0), 2), 0.2)
+    truth = np.tanh(0.7) + 2
+    parabola = np.polyval(np.polyfit(places, values.mean(0), 2), 0.2)
     assert (abs(mean - truth) < 2.5 * error).all()
     assert error.max() < abs(parabola - truth) / 2
 
@@ -55,8 +57,12 @@ def test_it_agrees_with_diagonalization(changes):
     flags = RING | changes | {"observables": ALL}
     [found] = ncv_torch.measure(**flags, method="continuation", samples=200_000).results
     [exact] = ncv_torch.measure(**flags, method="exact").results
-    assert found.method == "continuation" and found["sign"].mean is None
-    for name in ("energy", "susceptibility", *["magnetization"] * ("field" in changes)):
+    assert found.method == "continuation"
+    assert found["sign"].mean is None
+    names = ["energy", "susceptibility"]
+    if "field" in changes:
+        names.append("magnetization")
+    for name in names:
         assert_agrees(found[name], 0.06 * abs(exact[name].mean), exact[name].mean)
     assert_agrees(found.correlation[1], 0.1, exact.correlation[1].mean)
     assert "bonds frustrate the magnet" in found.record.notes[0]
@@ -65,13 +71,15 @@ def test_it_agrees_with_diagonalization(changes):
 def test_strong_frustration_is_withheld():
     flags = RING | {"lattice": "triangular:3x3", "j2": 0}
     [result] = ncv_torch.measure(**flags, method="continuation", samples=1000).results
-    assert result["energy"].mean is None and "too_frustrated" in codes(result)
+    assert result["energy"].mean is None
+    assert "too_frustrated" in codes(result)
 
 
 def test_no_extrapolation_crosses_an_ordering_temperature():
     flags = {"lattice": "cubic:4x4x4", "j2": 0.05, "temperature": [3, 0.9, 0.3], "seed": 1}
     hot, near, cold = ncv_torch.measure(**flags, method="continuation", samples=2000).results
-    assert near["energy"].mean is None and "may_order" in codes(near)
+    assert near["energy"].mean is None
+    assert "may_order" in codes(near)
     assert cold["energy"].mean < hot["energy"].mean < 0
 
 

@@ -23,7 +23,8 @@ def test_a_long_plain_part_does_not_drown_a_short_loop_wise_one(tmp_path):
         assert plain[name].error > 1.5 * better[name].error
         assert_agrees(merged[name], 1.05 * better[name].error)
     more = part(paths[3], **MAGNET, samples=8000, seed=3, estimator="loopwise")
-    stepwise, at_once = ncv_torch.merge(*paths[2:]), ncv_torch.merge(*paths[:2], paths[3])
+    stepwise = ncv_torch.merge(*paths[2:])
+    at_once = ncv_torch.merge(*paths[:2], paths[3])
     assert stepwise.results[0]["energy"].mean == pytest.approx(at_once.results[0]["energy"].mean)
     assert_agrees(
         at_once.results[0]["energy"], 0.9 * max(more["energy"].error, better["energy"].error)

@@ -56,7 +56,8 @@ def test_a_dimer_in_a_field_through_every_output(tmp_path, capsys):
     assert found["correlation"][0]["mean"] == pytest.approx(weight @ [-1, 1, -1, 1] / 4)
     rows = {x["observable"]: x for x in csv.DictReader(paths[1].read_text().splitlines())}
     assert float(rows["entropy"]["mean"]) == pytest.approx(entropy)
-    assert f"{entropy:.8g}" in capsys.readouterr().out and paths[2].stat().st_size
+    assert f"{entropy:.8g}" in capsys.readouterr().out
+    assert paths[2].stat().st_size
     assert ncv_torch.merge(paths[0]).results[0]["entropy"].mean == pytest.approx(entropy)
 
 
@@ -89,7 +90,8 @@ def test_chains_leave_the_entropy_unknown():
     [result] = ncv_torch.measure(
         lattice="chain:4", beta=1, samples=99, observables="entropy"
     ).results
-    assert result["entropy"].mean is None and "no entropy" in result.record.notes[-1]
+    assert result["entropy"].mean is None
+    assert "no entropy" in result.record.notes[-1]
 
 
 class FirstOrder(Method):
@@ -133,7 +135,8 @@ class Dimer(Chains):
         self.order = torch.zeros(count, dtype=torch.float64)
 
     def sweep(self):
-        beta, generator = self.setup.problem.beta, self.generator
+        beta = self.setup.problem.beta
+        generator = self.generator
         singlet = torch.rand(len(self.order), generator=generator) < 1 / (1 + 3 * math.exp(-beta))
         self.order = torch.poisson(beta * singlet.double(), generator)
 
@@ -155,13 +158,15 @@ def test_a_sampler_from_outside(monkeypatch, tmp_path):
     settings = {"lattice": "chain:2", "beta": 2, "sampler": "dimer", "observables": "specific_heat"}
     ncv_torch.measure(**settings, samples=5e4, seed=1, json=tmp_path / "a.json")
     [result] = ncv_torch.merge(tmp_path / "a.json").results
-    assert result.record.diagnostics[0]["sampler"] == "dimer" and not result.warnings
+    assert result.record.diagnostics[0]["sampler"] == "dimer"
+    assert not result.warnings
     assert_agrees(result["energy"], 0.003)
     assert_agrees(result["specific_heat"], 0.01)
 
 
 def test_a_lattice_of_lists_or_arrays_is_one_of_tuples():
-    bonds, couplings = [[0, 1], [1, 2], [2, 0]], [1.0, 1.0, 0.5]
+    bonds = [[0, 1], [1, 2], [2, 0]]
+    couplings = [1.0, 1.0, 0.5]
     proper = Lattice("t", 3, ((0, 1), (1, 2), (2, 0)), (1.0, 1.0, 0.5), spins=(1, 0.5, 0.5))
     for kind in (list, np.array):
         found = Lattice("t", 3, kind(bonds), kind(couplings), spins=kind([1, 0.5, 0.5]))
@@ -173,7 +178,8 @@ def test_a_lattice_of_lists_or_arrays_is_one_of_tuples():
 def test_a_bond_keeps_the_name_of_its_coupling():
     lattice = ncv_torch.make_lattice("examples/cugeo3.toml", size="8")
     named = dict(zip(lattice.coupling_names, lattice.couplings, strict=True))
-    assert set(named) == {"J1", "J2"} and named["J1"] > named["J2"]
+    assert set(named) == {"J1", "J2"}
+    assert named["J1"] > named["J2"]
     assert Lattice.from_dict(lattice.to_dict()).coupling_names == lattice.coupling_names
     assert ncv_torch.make_lattice("square:4x4", 0.5).coupling_names.count("J2") == 32
 

@@ -9,7 +9,7 @@ from kronecker import Magnet
 import ncv_torch
 from ncv_torch import Lattice, estimate
 from ncv_torch.methods.series import program, sums
-from ncv_torch.methods.series.network import Network
+from ncv_torch.methods.series.network import TensorNetwork
 from ncv_torch.tools.reproduce.no_sign import TUNED_ON
 from ncv_torch.tools.reproduce.series import SERIES
 from ncv_torch.tools.series.__main__ import program as generated
@@ -53,13 +53,13 @@ def from_traces(lattice):
 )
 def test_every_coefficient_is_that_of_exact_traces(spin, sites):
     lattice = molecule(spin, sites)
-    found = sums.coefficients(Network.of_lattice(lattice, 11), spin, 10, CPU)
+    found = sums.coefficients(TensorNetwork.of_lattice(lattice, 11), spin, 10, CPU)
     for ours, exact in zip(found, from_traces(lattice), strict=True):
         assert ours == pytest.approx(exact, rel=1e-8, abs=1e-10)
 
 
 def test_the_low_orders_are_made_anew(tmp_path, monkeypatch):
-    network = Network.of_lattice(molecule(1.5, 7), 7)
+    network = TensorNetwork.of_lattice(molecule(1.5, 7), 7)
     shipped = sums.coefficients(network, 1.5, 6, CPU)
     np.savez(tmp_path / "graphs.npz", **generated(6))
     monkeypatch.setattr(program, "FILE", tmp_path / "graphs.npz")
@@ -71,7 +71,7 @@ def test_the_low_orders_are_made_anew(tmp_path, monkeypatch):
 def test_a_torus_has_one_series_with_and_without_its_translations():
     torus = ncv_torch.make_lattice("kagome:3x2", j2=0.3)
     bare = Lattice("", torus.sites, torus.bonds, torus.couplings)
-    networks = [Network.of_lattice(x, 9) for x in (torus, bare)]
+    networks = [TensorNetwork.of_lattice(x, 9) for x in (torus, bare)]
     assert [x.sites for x in networks] == [3, 18]
     first, second = (np.concatenate(sums.coefficients(x, 0.5, 8, CPU)) for x in networks)
     assert first == pytest.approx(second, rel=1e-9, abs=1e-12)
@@ -102,14 +102,16 @@ def test_the_values_of_a_molecule_are_exact_within_their_errors_or_withheld():
         assert hot[name].mean == pytest.approx(exact[0][name].mean, rel=1e-3)
         assert_agrees(warm[name], 0.005, exact[1][name].mean)
         assert cold[name].mean is None
-    assert codes(cold) == {"series_too_cold"} and not codes(warm)
+    assert codes(cold) == {"series_too_cold"}
+    assert not codes(warm)
 
 
 @pytest.mark.parametrize("size", [{"size": "bulk"}, {"sites": 130}, {"lattice": "cubic:6x6x6"}])
 def test_nothing_is_given_near_an_ordering_temperature(size):
     flags = {"lattice": "cubic", "method": "series", "temperature": [2, 0.95], "order": 7} | size
     hot, cold = ncv_torch.measure(**flags).results
-    assert hot["energy"].mean < 0 and cold["energy"].mean is None
+    assert hot["energy"].mean < 0
+    assert cold["energy"].mean is None
     assert codes(cold) == {"may_order"}
 
 

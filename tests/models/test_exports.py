@@ -58,13 +58,15 @@ def test_the_main_job_needs_no_torchscript(model, tmp_path, monkeypatch, caplog)
     assert caplog.text.count("cannot write TorchScript") == 1
     assert not (tmp_path / "model.torchscript.pt").exists()
     sign = ncv_torch.measure(run, samples=5000, seed=1).results[0]["sign"]
-    assert sign.variance_reduction > 20 and abs(sign.deviation) < 4
+    assert sign.variance_reduction > 20
+    assert abs(sign.deviation) < 4
 
 
 @pytest.fixture(scope="module", params=["transformer", "loop"])
 def shipped(request, tmp_path_factory):
     """A run, and a folder that holds its exports and run.json alone."""
-    out, folder = tmp_path_factory.mktemp("run"), tmp_path_factory.mktemp("shipped")
+    out = tmp_path_factory.mktemp("run")
+    folder = tmp_path_factory.mktemp("shipped")
     with mock.patch("ncv_torch.training.trainer.Exporter", Exporter):
         lattice = MIXED_TRIANGLE if request.param == "transformer" else MIXED_FIVE
         run = ncv_torch.fit(
@@ -93,7 +95,8 @@ def export_in(folder, name):
 def test_the_exports_equal_the_eager_model(shipped, tmp_path):
     run, folder = shipped
     export_in(folder, EXPORTS[1])
-    eager, shape = run.exported(torch.device("cpu")), [7, 4] if run.model == "transformer" else [7]
+    eager = run.exported(torch.device("cpu"))
+    shape = [7, 4] if run.model == "transformer" else [7]
     batches = [random_strings(run.lattice, *x) for x in SHAPES] + [torch.full((2, 3), -1)]
     torch.save((str(folder), [(x, eager(x)) for x in batches]), tmp_path / "cases.pt")
     assert finish(start("-I", "-c", WITH_TORCH_ALONE, cwd=tmp_path)) == f"{shape}\n"
@@ -107,7 +110,8 @@ def test_an_estimate_through_an_export_equals_that_from_the_weights(shipped, nam
     [ours], [theirs] = (
         ncv_torch.measure(x, **settings).results for x in (run, export_in(folder, name))
     )
-    assert theirs.estimator == "model" and not theirs.warnings
+    assert theirs.estimator == "model"
+    assert not theirs.warnings
     for key in ("sign", "energy", "susceptibility"):
         assert theirs[key].mean == pytest.approx(ours[key].mean, abs=0.02 * ours[key].error)
         assert theirs[key].error == pytest.approx(ours[key].error, rel=0.02)
@@ -185,7 +189,8 @@ def test_a_program_with_tables_has_the_weights_that_came_after_its_tracing(latti
     for shape in SHAPES:
         strings = random_strings(lattice, *shape)
         torch.testing.assert_close(module(strings), model(strings), atol=1e-5, rtol=1e-5)
-    sign, served = model.graph.signs(strings), programs.as_model(module, model, export.FORMAT)
+    sign = model.graph.signs(strings)
+    served = programs.as_model(module, model, export.FORMAT)
     found, truth = (x.controls(strings, sign, 2.0, 99, True)[0] for x in (served, model))
     torch.testing.assert_close(found, truth, atol=1e-4, rtol=1e-4)
 
@@ -202,7 +207,8 @@ def test_the_example_improves_the_sign_of_stored_strings(shipped, tmp_path):
 
 def test_samples_have_the_signs_and_weights_of_a_plain_tracer():
     drawn = ncv_torch.sample(lattice=MIXED_FIVE, beta=1.5, samples=20_001, seed=1)
-    assert drawn.strings.dtype == torch.int64 and len(drawn.strings) == len(drawn.sign) == 20_001
+    assert drawn.strings.dtype == torch.int64
+    assert len(drawn.strings) == len(drawn.sign) == 20_001
     for k in range(0, 20_001, 400):
         string = drawn.strings[k, : drawn.order[k]].tolist()
         found = drawn.sign[k] * drawn.log_weight[k].exp()
@@ -243,6 +249,7 @@ def test_a_transformer_with_no_tables_or_with_xxz_is_exported_too(flags, tmp_pat
     for shape in SHAPES:
         strings = random_strings(lattice, *shape)
         torch.testing.assert_close(module(strings), model(strings), atol=1e-4, rtol=1e-4)
-    served, sign = programs.as_model(module, model, export.FORMAT), model.graph.signs(strings)
+    served = programs.as_model(module, model, export.FORMAT)
+    sign = model.graph.signs(strings)
     found, truth = (x.controls(strings[:, :6], sign, 1.05, 20, False) for x in (served, model))
     torch.testing.assert_close(found, truth, atol=1e-4, rtol=1e-4)

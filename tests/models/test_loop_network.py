@@ -6,7 +6,7 @@ import torch
 import ncv_torch
 from ncv_torch import Lattice, make_lattice
 from ncv_torch.models.config import LoopConfig
-from ncv_torch.models.loop.baseline import Values
+from ncv_torch.models.loop.baseline import Completions
 from ncv_torch.models.loop.window import WindowModel
 
 from helpers import (
@@ -102,7 +102,8 @@ class Perfect(torch.nn.Module):
         """Their weight and their signed weight."""
         if left == 0:
             return torch.ones(2, dtype=torch.float64)
-        string, total = self.witness[pairing], 0
+        string = self.witness[pairing]
+        total = 0
         for bond, after in enumerate(self.after[pairing]):
             (loops, sign) = trace(TRIANGLE, string)
             (more, new_sign) = trace(TRIANGLE, [*string, bond])
@@ -119,7 +120,7 @@ class Perfect(torch.nn.Module):
         weight, signed = torch.stack(
             [torch.stack([self.completions(q, r) for q in self.after[p]]) for p, r in states]
         ).permute(2, 1, 0)
-        return Values(weight.log(), signed, signed)
+        return Completions(weight.log(), signed, signed)
 
 
 def test_exact_values_give_rho_one_and_the_variance_that_theory_predicts():
@@ -135,7 +136,8 @@ def test_exact_values_give_rho_one_and_the_variance_that_theory_predicts():
         improved = sign - terms.window[0]
         torch.testing.assert_close(improved, by_prefix.repeat_interleave(3**window))
         variances.append(float(improved.cov(aweights=weight, correction=0)))
-    assert variances[0] > 2 * variances[1] > 0.01 and variances[2] < 1e-20
+    assert variances[0] > 2 * variances[1] > 0.01
+    assert variances[2] < 1e-20
 
 
 @pytest.mark.parametrize("drift", [-400, 400])
@@ -153,7 +155,8 @@ def test_no_input_names_a_bond_or_a_site():
     )
     bonds = tuple(tuple(site[list(lattice.bonds[b])].tolist())[::-1] for b in bond)
     renamed = Lattice("renamed", lattice.sites, bonds, tuple(lattice.couplings[b] for b in bond))
-    one, other = random_model(lattice, 6), random_model(renamed, 6)
+    one = random_model(lattice, 6)
+    other = random_model(renamed, 6)
     other.load_state_dict(one.state_dict())
     strings = random_strings(lattice, 40, 30)
     moved = torch.where(strings >= 0, bond.argsort()[strings], -1)
@@ -163,7 +166,8 @@ def test_no_input_names_a_bond_or_a_site():
 def test_one_model_serves_other_temperatures_and_lattices(loop_run):
     for result in ncv_torch.measure(loop_run, beta=[1.5, 2], samples=6000, seed=1).results:
         assert_agrees(result["sign"], 1e-3)
-        assert result["sign"].variance_reduction > 150 and not codes(result)
+        assert result["sign"].variance_reduction > 150
+        assert not codes(result)
     [result] = ncv_torch.measure(
         loop_run, lattice="kagome:2x2", beta=2, samples=3000, window=18, seed=1
     ).results
@@ -182,4 +186,5 @@ def test_training_goes_on_from_another_lattice(loop_run, tmp_path):
     settings = {"lattice": "triangular:4x3", "beta": 2, "steps": 1, "window": 14, "seed": 1}
     fresh = ncv_torch.fit(model="loop", out=tmp_path / "fresh", **settings)
     warm = ncv_torch.fit(init=loop_run, out=tmp_path / "warm", **settings)
-    assert warm.model == "loop" and warm.validation_gain > 2 * fresh.validation_gain
+    assert warm.model == "loop"
+    assert warm.validation_gain > 2 * fresh.validation_gain

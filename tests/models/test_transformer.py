@@ -11,7 +11,8 @@ from ncv_torch.models.transformer.tower import Dropout
 
 from helpers import MIXED_FIVE, MIXED_TRIANGLE, all_strings, random_strings, scrambled
 
-TRIANGLE, BASE = make_lattice("triangular:3x1"), TransformerConfig((2.0,), 0, 5)
+TRIANGLE = make_lattice("triangular:3x1")
+BASE = TransformerConfig((2.0,), 0, 5)
 CONFIGS = {
     "default": BASE,
     "length window": replace(BASE, order_min=2),
@@ -29,13 +30,15 @@ def test_each_q_is_normalized_and_h_has_zero_mean(lattice, name):
     config = CONFIGS[name]
     model = scrambled(Transformer(lattice, config))
     strings, weight, sign = all_strings(lattice, range(6), 2.0)
-    q, order = model(strings).exp(), (strings >= 0).sum(1)
+    q = model(strings).exp()
+    order = (strings >= 0).sum(1)
     assert q.sum(0).tolist() == pytest.approx([1] * 4, abs=1e-5)
 
     inside = (order >= config.order_min) & (order < 5)
-    own = torch.stack([sign > 0, sign < 0] * 2, 1)
-    assert (q[order < config.order_min] == 0).all() and (q[order == 5] > 0).all()
-    assert ((q[inside] > 0) == (own[inside] | (not config.parity_mask))).all()
+    in_sector = torch.stack([sign > 0, sign < 0] * 2, 1)
+    assert (q[order < config.order_min] == 0).all()
+    assert (q[order == 5] > 0).all()
+    assert ((q[inside] > 0) == (in_sector[inside] | (not config.parity_mask))).all()
 
     for beta, cutoff in ((2.0, 9), (1.9, 4)):  # a cutoff below n_max takes its place
         strings, weight, sign = all_strings(lattice, range(min(cutoff, 5) + 1), beta)
@@ -98,5 +101,6 @@ def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
     q = run.exported(torch.device("cpu"))(drawn.strings)[:, :2] - drawn.log_weight[:, None]
     rho = torch.stack([drawn.sign, q[:, 0].exp() - q[:, 1].exp()]).corrcoef()[0, 1]
     gain = report.results[0]["sign"].paper_gain
-    assert gain > 4 and gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
+    assert gain > 4
+    assert gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
     assert "as the paper defines it" in ncv_torch.format_report(report)

@@ -188,8 +188,10 @@ def test_results_keep_the_labels_and_open_with_what_was_read(tmp_path):
     )
     report = ncv_torch.load_report(paths["json"])
     text = ncv_torch.format_report(report)
-    assert report.lattice.labels == ("Cu1", "Cu2", "Cu3") and "S_Cu1.S_Cu3" in text
-    assert "3 sites, 3 bonds" in text.splitlines()[0] and "10 on 2, 5 on 1" in text.splitlines()[1]
+    assert report.lattice.labels == ("Cu1", "Cu2", "Cu3")
+    assert "S_Cu1.S_Cu3" in text
+    assert "3 sites, 3 bonds" in text.splitlines()[0]
+    assert "10 on 2, 5 on 1" in text.splitlines()[1]
     assert ",Cu2,Cu3," in paths["csv"].read_text()
 
 
@@ -198,20 +200,23 @@ def test_results_keep_the_labels_and_open_with_what_was_read(tmp_path):
     [("triangular:2x3", 0.5, 15, "18 J2 bond"), ("square:2x4", 0, 12, "4 J1 bond")],
 )
 def test_bonds_that_a_small_torus_loses_are_counted(spec, j2, bonds, notice, caplog):
-    assert len(make_lattice(spec, j2).bonds) == bonds and notice in caplog.text
+    assert len(make_lattice(spec, j2).bonds) == bonds
+    assert notice in caplog.text
 
 
 @settings(max_examples=600)
 @given(st.randoms(use_true_random=False))
 def test_a_random_magnet_in_a_random_layout_never_becomes_another(draw):
-    sites, base = draw.randint(2, 6), draw.randint(0, 1)
+    sites = draw.randint(2, 6)
+    base = draw.randint(0, 1)
     pairs = {(draw.randrange(k), k) for k in range(1, sites)}
     pairs |= {tuple(sorted(draw.sample(range(sites), 2))) for _ in range(draw.randint(0, 4))}
     uniform = draw.random() < 0.3
     magnet = {
         x: 1 if uniform else draw.choice([1, 2, 3, -0.5, 1200, 0.125, 12.75]) for x in sorted(pairs)
     }
-    separator, label = draw.choice([" ", "\t", ",", ";", ", "]), draw.choice(["", "", "Cu"])
+    separator = draw.choice([" ", "\t", ",", ";", ", "])
+    label = draw.choice(["", "", "Cu"])
     comma = "," not in separator and draw.random() < 0.3
 
     def number(x):
@@ -239,10 +244,12 @@ def test_a_random_magnet_in_a_random_layout_never_becomes_another(draw):
             for extra in draw.sample(["distance", "type", "index", "shell"], draw.randint(0, 2)):
                 columns[extra] = [str(draw.randint(0, 3)) for _ in magnet]
             names = draw.sample(list(columns), len(columns))
-        table = [names] * header + [list(row) for row in zip(*map(columns.get, names), strict=True)]
+        table = [list(row) for row in zip(*map(columns.get, names), strict=True)]
+        if header:
+            table.insert(0, names)
         if not header and draw.random() < 0.3:
             table.insert(0, [str(sites), str(len(magnet))])
-    text = "A small magnet for a test\n" * (draw.random() < 0.2)
+    text = "A small magnet for a test\n" if draw.random() < 0.2 else ""
     text += draw.choice(["\n", "\r\n"]).join(separator.join(row) for row in table)
     try:
         lattice = parse(text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16"])))

@@ -103,6 +103,7 @@ def test_bonds_of_one_length_that_no_symmetry_relates(tmp_path, caplog):
     assert "2 kinds of pair" in caplog.text
     along_a = magnet('sites = ["Cu1.1", "Cu1.1"]\noffset = [1, 0, 0]\nsymmetry = true')
     places = along_a.geometry.positions
-    assert len(along_a.bonds) == 18 and all(places[i][1] == places[j][1] for i, j in along_a.bonds)
+    assert len(along_a.bonds) == 18
+    assert all(places[i][1] == places[j][1] for i, j in along_a.bonds)
     with pytest.raises(UserError, match="2 kinds of pair"):
         magnet("distance = 12\nsymmetry = true")

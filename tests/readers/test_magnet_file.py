@@ -93,7 +93,8 @@ def test_free_spins_follow_brillouin(magnet, spin):
         lattice=lattice, temperature=2, field=[0.5, -2, 30], samples=1e4, seed=1
     )
     for result in report.results:
-        x, half = 0.6717138 * 2.1 * result.field / 2, spin + 0.5
+        x = 0.6717138 * 2.1 * result.field / 2
+        half = spin + 0.5
         expected = 2 * 2.1 * (half / math.tanh(half * x) - 0.5 / math.tanh(x / 2))
         assert_agrees(result["molar_magnetization"], 0.01 * abs(expected), expected)
 
@@ -121,10 +122,8 @@ def test_a_bond_table_with_offsets_runs_with_a_size(caplog):
     lattice = make_lattice(CASES / "cell_offsets.bonds", size="3")
     assert lattice.bonds == ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0))
     assert lattice.couplings == (5, 3) * 3
-    assert (
-        make_lattice(CASES / "cell_offsets.bonds", size="1").couplings == (8,)
-        and "added" in caplog.text
-    )
+    assert make_lattice(CASES / "cell_offsets.bonds", size="1").couplings == (8,)
+    assert "added" in caplog.text
     assert len(make_lattice(CASES / "cell_offsets.bonds", periodic=False, size="3").bonds) == 5
 
 
@@ -140,7 +139,8 @@ def test_the_head_says_what_was_read_and_q_is_in_reciprocal_units(caplog):
         seed=1,
     )
     head = ncv_torch.format_report(report).partition("\n\n")[0]
-    assert "H = +J S_i.S_j" in head and "J2 = 40 K at distance 2: 2 neighbours" in head
+    assert "H = +J S_i.S_j" in head
+    assert "J2 = 40 K at distance 2: 2 neighbours" in head
     assert "Curie-Weiss temperature -100 K" in head
     q = sorted(x.q[0] for x in report.results[0].structure_factor)
     assert np.sort(np.mod(q, 1)) == pytest.approx(np.arange(6) / 6)

@@ -12,7 +12,8 @@ from ncv_torch.magnets.units import kelvin
 
 from helpers import CASES
 
-UNMERGED, LIGAND = CASES / "unmerged.out", CASES / "ligand.out"
+UNMERGED = CASES / "unmerged.out"
+LIGAND = CASES / "ligand.out"
 
 
 def tb2j(pairs):
@@ -27,7 +28,8 @@ def tb2j(pairs):
 
 
 def test_tb2j_has_the_classical_energy_of_its_own_convention(tmp_path):
-    draw, pairs = np.random.default_rng(0), {}
+    draw = np.random.default_rng(0)
+    pairs = {}
     for cell in (0, -1):
         iso = round(draw.normal(), 3)
         dm = draw.normal(size=3).round(3)
@@ -40,7 +42,8 @@ def test_tb2j_has_the_classical_energy_of_its_own_convention(tmp_path):
     units /= np.linalg.norm(units, axis=1, keepdims=True)
     theirs = 0
     for start, ((i, j, cell), (iso, dm, ani)) in itertools.product(range(3), pairs.items()):
-        a, b = units[2 * start + (i == "Co1")], units[2 * ((start + cell) % 3) + (j == "Co1")]
+        a = units[2 * start + (i == "Co1")]
+        b = units[2 * ((start + cell) % 3) + (j == "Co1")]
         theirs -= iso * a @ b + a @ ani @ b + dm @ np.cross(a, b)
     spins = units * np.array(lattice.spins)[:, None]
     ours = sum(
@@ -87,7 +90,8 @@ def test_a_ligand_is_no_spin(caplog):
     with pytest.raises(UserError, match="I1 has 0.07 muB.*I=0"):
         make_lattice(LIGAND, size="4", spin="3/2")
     chain = make_lattice(LIGAND, size="4", spin="Cr=3/2,I=0")
-    assert chain.sites == 4 and not caplog.text
+    assert chain.sites == 4
+    assert not caplog.text
     assert chain.couplings == pytest.approx([-2 * kelvin("meV") / 1.5**2] * 4)
     assert make_lattice(LIGAND, size="4", spin="Cr=3/2,I=1/2").sites == 8
     assert "I1 has 0.07 muB" in caplog.text

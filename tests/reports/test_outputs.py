@@ -33,7 +33,8 @@ def test_the_table_the_files_and_the_plot_agree(method, direction, tmp_path):
     means = [x.mean for x in moments]
     assert [float(x["mean"]) for x in rows if x["observable"] == "magnetization"] == means
     assert all(str(x) in ncv_torch.format_report(stored) for x in moments)
-    assert points(ncv_torch.draw(stored), "$M") == sorted(means) and paths["plot"].stat().st_size
+    assert points(ncv_torch.draw(stored), "$M") == sorted(means)
+    assert paths["plot"].stat().st_size
 
 
 @pytest.mark.parametrize("direction", ["x", "powder"])

@@ -10,7 +10,7 @@ import ncv_torch
 from ncv_torch import make_lattice
 from ncv_torch.estimators.columns import Columns
 from ncv_torch.estimators.interface import Allowance, Options, Setup
-from ncv_torch.estimators.loopwise.tuning import Pilot
+from ncv_torch.estimators.loopwise.tuning import TiltPilot
 from ncv_torch.magnets.problem import Problem
 from ncv_torch.methods.qmc.chain_job import ChainJob
 from ncv_torch.samplers.rsse import Sampler
@@ -121,7 +121,8 @@ def test_a_graph_replays_the_eager_sweep_and_is_captured_again_after_a_tilt(gpu)
             for sampler in (captured, eager):
                 sampler.bias(tilt)
                 sampler.sweep(5)
-            assert captured._captured is not None and captured.slots.equal(eager.slots)
+            assert captured._captured is not None
+            assert captured.slots.equal(eager.slots)
             assert captured.batch(means=True).sweep_means.equal(eager.batch(means=True).sweep_means)
 
 
@@ -147,7 +148,7 @@ def test_the_pilots_of_a_large_lattice_stay_within_the_limits(monkeypatch):
     problem = Problem(make_lattice("kagome:50x50"), 0.5)
     with simulated_cuda():
         setup = Setup(problem, Columns(problem, (), GPU), Options(), 1, 0, GPU)
-        assert 10 < Pilot(setup, Allowance(1e9, 3600)).sampler.chains < 500
+        assert 10 < TiltPilot(setup, Allowance(1e9, 3600)).sampler.chains < 500
 
 
 @pytest.mark.parametrize(

@@ -21,13 +21,15 @@ def torchrun(*words):
 
 
 def test_both_commands_under_torchrun(tmp_path):
-    run, path = tmp_path / "run", tmp_path / "result.json"
+    run = tmp_path / "run"
+    path = tmp_path / "result.json"
     words = "train.py --lattice triangular:3x1 --beta 4 --steps 60 --seed 1 --out"
     assert torchrun(*words.split(), run).count("finished") == 1
     one, other = (
         rank["feeds"][0]["sampler"]["slots"] for rank in torch.load(run / "checkpoint.pt")["ranks"]
     )
-    assert not one.equal(other) and len(list(run.glob("tensorboard/*"))) == 1
+    assert not one.equal(other)
+    assert len(list(run.glob("tensorboard/*"))) == 1
     alone = ncv_torch.fit(**TRIANGLE, steps=60, seed=1, out=tmp_path / "alone")
     assert any(
         not value.equal(alone.weights()[name])
@@ -41,7 +43,8 @@ def test_both_commands_under_torchrun(tmp_path):
         == 1
     )
     [result] = ncv_torch.load_report(path).results
-    assert result.samples == 10_001 and result.record.streams == [
+    assert result.samples == 10_001
+    assert result.record.streams == [
         "seed 1, rank 0",
         "seed 1, rank 1",
     ]

@@ -32,7 +32,8 @@ class Peak(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.alive, self.most = {}, 0
+        self.alive = {}
+        self.most = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
@@ -46,7 +47,8 @@ class Peak(TorchDispatchMode):
 
 def evaluation_peak(size, beta, kind):
     """Of one slice of a long estimate, with the default model."""
-    lattice, meta = ncv_torch.make_lattice(f"triangular:{size}"), torch.device("meta")
+    lattice = ncv_torch.make_lattice(f"triangular:{size}")
+    meta = torch.device("meta")
     sampler = Sampler(lattice, beta, 16, 1)
     warm_up(sampler, sweeps=5)
     pilot = Pilot(beta, sampler.cutoff, sampler.order, sampler.pairing())
@@ -108,8 +110,10 @@ def test_out_of_memory_halves_the_chains_and_the_slices(loop_run, monkeypatch, c
     within(600, Sampler, "_update", lambda sampler: sampler.chains)
     within(100, Network, "weigh", lambda _, batch, cutoff: len(batch.sign))
     [result] = ncv_torch.measure(loop_run, samples=3000, chains=1000, seed=1).results
-    assert result.samples == 3000 and result.record.diagnostics[0]["chains"] == 250
-    assert "250 chains" in caplog.text and "samples at a time" in caplog.text
+    assert result.samples == 3000
+    assert result.record.diagnostics[0]["chains"] == 250
+    assert "250 chains" in caplog.text
+    assert "samples at a time" in caplog.text
     assert_agrees(result["sign"], 2e-3)
 
 
@@ -121,7 +125,8 @@ def _precision_of_products():
 
 def test_the_caller_s_reduced_precision_changes_no_digit(loop_run):
     settings = {"samples": 500, "seed": 1, "observables": "susceptibility"}
-    [plain], seen = ncv_torch.measure(loop_run, **settings).results, []
+    [plain] = ncv_torch.measure(loop_run, **settings).results
+    seen = []
     torch.set_float32_matmul_precision("medium")
     hook = torch.nn.modules.module.register_module_forward_hook(
         lambda *_: seen.append(_precision_of_products())
@@ -133,4 +138,5 @@ def test_the_caller_s_reduced_precision_changes_no_digit(loop_run):
     finally:
         hook.remove()
         torch.set_float32_matmul_precision("highest")
-    assert reduced.observables == plain.observables and set(seen) == {"ieee"}
+    assert reduced.observables == plain.observables
+    assert set(seen) == {"ieee"}

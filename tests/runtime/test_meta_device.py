@@ -47,7 +47,8 @@ def test_a_sweep_stays_on_its_device(device, lattice):
 
 @pytest.mark.parametrize("name", CONFIGS)
 def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name):
-    sampler, generator = Sampler(MIXED_TRIANGLE, 0.2, 8, 1, device), make_generator(1, device)
+    sampler = Sampler(MIXED_TRIANGLE, 0.2, 8, 1, device)
+    generator = make_generator(1, device)
     sampler.sweep()
     model = catalog.build(MIXED_TRIANGLE, CONFIGS[name]).to(device)
     columns = Columns(Problem(MIXED_TRIANGLE, 0.2), ["susceptibility", "correlation"], device)
@@ -61,11 +62,13 @@ def test_a_training_step_and_an_evaluation_stay_on_their_device(device, name):
     run = mock.Mock(exported=lambda *_: model.eval(), seconds=0, inherited_seconds=0)
     run.config = CONFIGS[name]
     setup = Setup(Problem(MIXED_TRIANGLE, 0.2), columns, Options(run, rotations=2), 1, 0, device)
-    network, tally = Network(setup, {}), Tally(8, device)
+    network = Network(setup, {})
+    tally = Tally(8, device)
     samples = network.weigh(network.sampling.look(sampler), sampler.cutoff)
     tally.calibrate(samples, "joint", samples, sampler.order)
     improved = tally.add(samples, sampler.order, torch.arange(8, device=device))
-    assert improved.shape == (8, columns.count) and improved.device.type == device.type
+    assert improved.shape == (8, columns.count)
+    assert improved.device.type == device.type
 
 
 @pytest.mark.parametrize("name", ["triangular:3x1", "triangular:6x3"])
@@ -86,4 +89,5 @@ def test_a_failed_capture_falls_back_to_eager_sweeps(monkeypatch, caplog):
     tried._may_capture = True
     for sampler in (tried, eager):
         sampler.sweep(3)
-    assert tried.slots.equal(eager.slots) and caplog.text.count("no graphs here") == 1
+    assert tried.slots.equal(eager.slots)
+    assert caplog.text.count("no graphs here") == 1

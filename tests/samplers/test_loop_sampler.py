@@ -30,22 +30,25 @@ def test_cycles_are_those_of_a_plain_walk(size, seed, one_cycle):
     following = torch.randperm(size, generator=torch.Generator().manual_seed(seed))
     following = torch.arange(size).roll(1) if one_cycle else following
     labels, bound = label_cycles(following.int())
-    left, onward, cycles = set(range(size)), following.tolist(), 0
+    left = set(range(size))
+    onward = following.tolist()
+    cycles = 0
     while left:
-        node, cycles = min(left), cycles + 1
+        node = min(left)
+        cycles = cycles + 1
         while node in left:
             left.remove(node)
             node = onward[node]
-    assert (
-        labels[following].equal(labels) and len(labels.unique()) == cycles and labels.max() < bound
-    )
+    assert labels[following].equal(labels)
+    assert len(labels.unique()) == cycles
+    assert labels.max() < bound
 
 
 @given(st.lists(st.floats(1e-3, 1e3), min_size=1, max_size=30))
 def test_an_alias_table_gives_its_weights(weights):
     found = [0.0] * len(weights)
-    for own, (threshold, alias) in enumerate(zip(*alias_table(weights), strict=True)):
-        found[own] += min(threshold, 1)
+    for entry, (threshold, alias) in enumerate(zip(*alias_table(weights), strict=True)):
+        found[entry] += min(threshold, 1)
         found[alias] += 1 - min(threshold, 1)
     assert found == pytest.approx([x * len(weights) / sum(weights) for x in weights], abs=1e-9)
 
@@ -66,7 +69,8 @@ def test_it_agrees_with_diagonalization(physics):
     [result] = ncv_torch.measure(
         **physics, sampler="loop", samples=3e4, observables=EVERYTHING, seed=1
     ).results
-    assert not codes(result) and result["sign"].mean == 1
+    assert not codes(result)
+    assert result["sign"].mean == 1
     for name in ("energy", "susceptibility"):
         assert_agrees(result[name], 0.03 * abs(result[name].exact) + (physics["beta"] < 0.1) / 20)
     assert_agrees(result["specific_heat"], 0.4)
@@ -85,7 +89,8 @@ def test_the_controls_pay_and_it_is_the_default_with_the_old_keys():
     [loop], [rsse] = (ncv_torch.measure(**settings, sampler=x).results for x in (None, "rsse"))
     ours, theirs = (x.record.diagnostics[0] for x in (loop, rsse))
     assert (ours["sampler"], theirs["sampler"], loop.estimator) == ("loop", "rsse", "plain")
-    assert ours.keys() >= theirs.keys() and loop["energy"].variance_reduction > 4
+    assert ours.keys() >= theirs.keys()
+    assert loop["energy"].variance_reduction > 4
     assert_agrees(loop["energy"], rsse["energy"].error)
 
 
@@ -153,4 +158,5 @@ def test_it_resumes_to_the_same_result_and_runs_on_the_simulated_gpu(tmp_path, m
 def test_the_rounding_of_a_frozen_moment_is_no_slow_relaxation():
     """A cold ferrimagnet has one value of M^2, which each chain rounds in its own way."""
     frozen = (1 / 9 + 1.4e-17 * torch.arange(91, dtype=torch.float64)).expand(20, -1)
-    assert relaxation_time(frozen) == 0.5 and relaxation_time(frozen + 1e-6 * torch.arange(91)) > 99
+    assert relaxation_time(frozen) == 0.5
+    assert relaxation_time(frozen + 1e-6 * torch.arange(91)) > 99

@@ -72,7 +72,8 @@ def test_each_format_reads_whole(version):
 def test_a_file_cut_in_mid_record_gives_its_whole_records_and_a_warning(tmp_path):
     (tmp_path / "cut.bin").write_bytes(content(chain(4000))[:-3])
     [result] = ncv_torch.measure(data=tmp_path / "cut.bin").results
-    assert result.samples == 3999 and codes(result) == {"truncated_file"}
+    assert result.samples == 3999
+    assert codes(result) == {"truncated_file"}
     assert_agrees(result["sign"], 0.02)
 
 
@@ -173,7 +174,8 @@ def test_files_in_the_authors_formats_agree_with_diagonalization(lx, ly, beta, v
     head = header(version, lx, ly, magnet.sites, len(bonds), drawn.cutoff, beta)
     (tmp_path / "a.bin").write_bytes(head + b"".join(record(x, version, magnet) for x in strings))
     [result] = ncv_torch.measure(data=tmp_path / "a.bin").results
-    assert result.samples == 2000 and not codes(result) - {"sign_unresolved"}
+    assert result.samples == 2000
+    assert not codes(result) - {"sign_unresolved"}
     assert_agrees(result["sign"], 0.035, exact_values(joined, beta).sign)
     assert_agrees(result["order_sign"], 0.4, exact_values(joined, beta).order_sign)
 
@@ -185,7 +187,8 @@ def test_the_authors_files_agree_with_our_own_sampler(pattern):
     file = read_sample_file(path)
     [theirs] = ncv_torch.measure(data=path).results
     [ours] = ncv_torch.measure(lattice=file.lattice, beta=file.beta, samples=1e5, seed=1).results
-    assert not file.truncated and theirs.samples == len(file)
+    assert not file.truncated
+    assert theirs.samples == len(file)
     assert_agrees(theirs["order_sign"], 0.3, ours["order_sign"].mean)
     assert abs(theirs["sign"].mean - ours["sign"].mean) <= 4 * theirs["sign"].error < 0.12
 

@@ -43,7 +43,8 @@ def test_plain_sampling_agrees_with_exact_diagonalization(lattice, j2, beta):
     }.items():
         assert_agrees(result[name], largest)
     assert result["sign"].variance_reduction > 1.3  # from averaging over the sweep
-    assert result.samples == 200_000 and not codes(result)
+    assert result.samples == 200_000
+    assert not codes(result)
 
 
 @pytest.mark.parametrize(
@@ -51,10 +52,12 @@ def test_plain_sampling_agrees_with_exact_diagonalization(lattice, j2, beta):
 )
 def test_tables_and_halving_make_the_same_chain(lattice):
     tabled, halved = (Sampler(lattice, 3, 200, 1, tables=tables) for tables in (True, False))
-    assert isinstance(tabled._finder, Tables) and isinstance(halved._finder, Halving)
+    assert isinstance(tabled._finder, Tables)
+    assert isinstance(halved._finder, Halving)
     for sampler in (tabled, halved):
         sampler.sweep(5)
-    assert tabled.slots.equal(halved.slots) and tabled.sign.equal(halved.sign)
+    assert tabled.slots.equal(halved.slots)
+    assert tabled.sign.equal(halved.sign)
     assert tabled.pairing().equal(halved.pairing())
 
 
@@ -66,7 +69,9 @@ def test_tables_and_halving_make_the_same_chain(lattice):
 def test_each_ratio_of_a_sweep_is_that_of_a_plain_tracer(lattice):
     sampler = Sampler(lattice, 1.5, 3, 1)
     sampler.sweep(3)
-    slots, empty, draw = sampler.slots, sampler.empty, torch.Generator().manual_seed(2)
+    slots = sampler.slots
+    empty = sampler.empty
+    draw = torch.Generator().manual_seed(2)
     bonds = torch.where(
         slots < empty, slots, torch.randint(empty, slots.shape, generator=draw).int()
     )
@@ -75,7 +80,8 @@ def test_each_ratio_of_a_sweep_is_that_of_a_plain_tracer(lattice):
         strings = slots.index_copy(0, torch.tensor([place]), content[None]).T.tolist()
         return torch.tensor([trace(lattice, [b for b in row if b < empty])[0] for row in strings])
 
-    finder, seen = Halving(sampler.wiring, 3), set()
+    finder = Halving(sampler.wiring, 3)
+    seen = set()
     finder.begin(slots, bonds)
     for place, (slot, bond) in enumerate(zip(slots, bonds, strict=True)):
         change = loops(place, bond) - loops(place, torch.full_like(bond, empty))
@@ -83,7 +89,8 @@ def test_each_ratio_of_a_sweep_is_that_of_a_plain_tracer(lattice):
         seen.update(change.tolist())
         toggled = torch.randint(2, (3,), generator=draw).int()
         finder.advance(slot.add_(toggled * (bond + empty - 2 * slot)), toggled)
-    assert seen == {-1, 0, 1} and len(slots) > 4 * Halving.shortest
+    assert seen == {-1, 0, 1}
+    assert len(slots) > 4 * Halving.shortest
 
 
 def test_a_sweep_s_means_are_over_the_strings_after_each_slot(monkeypatch):
@@ -119,7 +126,9 @@ def test_the_tracked_sign_order_and_pairing_are_those_of_the_strings(lattice):
 @pytest.mark.parametrize("name", ["triangular:3x1", "triangular:3x3"])
 def test_joined_batches_keep_each_sample_whole_through_later_sweeps(name):
     lattice = make_lattice(name)
-    sampler, parts, means = Sampler(lattice, 3, 20, 1), [], []
+    sampler = Sampler(lattice, 3, 20, 1)
+    parts = []
+    means = []
     for _ in range(4):  # from the empty string, so that the lengths differ
         sampler.sweep()
         parts.append(sampler.batch(pairing=True, means=True))
@@ -143,7 +152,8 @@ def test_the_cutoff_grows_until_no_string_comes_near_it():
 
 
 def test_the_relaxation_time_of_a_known_process():
-    generator, series = torch.Generator().manual_seed(0), [torch.zeros(500)]
+    generator = torch.Generator().manual_seed(0)
+    series = [torch.zeros(500)]
     for _ in range(400):
         series.append(0.9 * series[-1] + torch.randn(500, generator=generator))
     assert relaxation_time(torch.stack(series[100:])) == pytest.approx(9.5, rel=0.15)

@@ -24,14 +24,17 @@ ROWS = [x for x in reference("spins") if (x["magnet"], x["beta"]) != ("triangula
 
 
 def magnet_of(row):
-    lattice, spins = make_lattice(row["magnet"]), tuple(map(float, row["spins"].split()))
+    lattice = make_lattice(row["magnet"])
+    spins = tuple(map(float, row["spins"].split()))
     return replace(lattice, spins=spins * (lattice.sites // len(spins)))
 
 
 @pytest.mark.parametrize("estimator", ["plain", "loopwise"])
 @pytest.mark.parametrize("row", ROWS, ids=lambda x: " ".join(list(x.values())[:4]))
 def test_every_reference_row(row, estimator):
-    lattice, beta, field = magnet_of(row), float(row["beta"]), float(row["field"])
+    lattice = magnet_of(row)
+    beta = float(row["beta"])
+    field = float(row["field"])
     if estimator == "loopwise" and not lattice.frustrated:
         pytest.skip("with no sign it is plain sampling")
     [result] = ncv_torch.measure(
@@ -76,11 +79,13 @@ def test_the_loop_weights_are_matrix_traces():
     up, z = (
         [on(k, spin_matrices(spin)[part]) for k, spin in enumerate(MIXED.spins)] for part in (0, 1)
     )
-    halves, generator, beta_h = split_spins(MIXED), torch.Generator().manual_seed(0), 0.7
+    halves = split_spins(MIXED)
+    generator = torch.Generator().manual_seed(0)
+    beta_h = 0.7
     split = ncv_torch.Lattice(
         "halves", len(halves.ion), tuple(halves.bonds), tuple(halves.couplings)
     )
-    own = [
+    of_sites = [
         [k for k in range(halves.real) if tuple(halves.ion[x] for x in halves.bonds[k]) == bond]
         for bond in MIXED.bonds
     ]
@@ -91,14 +96,15 @@ def test_the_loop_weights_are_matrix_traces():
         string = torch.randint(3, (length,), generator=generator).tolist()
         product = (beta_h * sum(z)).matrix_exp()
         for bond in string:
-            (i, j), coupling = MIXED.bonds[bond], MIXED.couplings[bond]
+            (i, j) = MIXED.bonds[bond]
+            coupling = MIXED.couplings[bond]
             dot = z[i] @ z[j] + (up[i] @ up[j].T + up[i].T @ up[j]) / 2
             constant = MIXED.spins[i] * MIXED.spins[j] * torch.eye(len(dot))
             product = product @ (2 * (constant - math.copysign(1, coupling) * dot))
         strings = [
             [b for b in turn if b >= 0] + list(x)
             for turn in turns
-            for x in itertools.product(*(own[b] for b in string))
+            for x in itertools.product(*(of_sites[b] for b in string))
         ]
         loops, signs = torch.tensor([trace(split, x) for x in strings]).T
         closed = trace_loops(Graph(split)(pad(strings)).pairing[:, :, -1])
@@ -109,9 +115,11 @@ def test_the_loop_weights_are_matrix_traces():
 
 
 def test_the_sampler_s_ratio_in_a_field_is_that_of_the_weights():
-    sampler, graph = Sampler(MIXED_FIVE, 3, 200, 1, zeeman=0.4), Graph(MIXED_FIVE)
+    sampler = Sampler(MIXED_FIVE, 3, 200, 1, zeeman=0.4)
+    graph = Graph(MIXED_FIVE)
     sampler.sweep(5)
-    finder, slots = sampler._finder, sampler.slots
+    finder = sampler._finder
+    slots = sampler.slots
 
     def log_weight(slots):
         strings = pad([[b for b in row if b < 5] for row in slots.T.tolist()])
@@ -124,8 +132,10 @@ def test_the_sampler_s_ratio_in_a_field_is_that_of_the_weights():
     bonds = torch.where(slots < 5, slots, torch.arange(len(slots)).int()[:, None] % 5)
     finder.begin(slots, bonds)
     for place, (slot, bond) in enumerate(zip(slots, bonds, strict=True)):
-        without, with_it = slots.clone(), slots.clone()
-        without[place], with_it[place] = 5, bond
+        without = slots.clone()
+        with_it = slots.clone()
+        without[place] = 5
+        with_it[place] = bond
         ratio = finder.ratio(bond) * finder.bias
         torch.testing.assert_close(
             ratio.log(), log_weight(with_it) - log_weight(without), atol=1e-5, rtol=0

@@ -49,7 +49,8 @@ def test_the_plain_tracer_equals_matrix_traces():
 @given(magnets_and_strings())
 def test_batched_topology_equals_the_plain_tracer_on_every_prefix(case):
     lattice, string = case
-    graph, strings = Graph(lattice), pad([string, string + [0]])
+    graph = Graph(lattice)
+    strings = pad([string, string + [0]])
     found = graph(strings)
     loops = lattice.sites + torch.nn.functional.pad(found.change[0], (1, 0)).cumsum(0)
     for step in range(len(string) + 1):
@@ -64,12 +65,15 @@ def test_batched_topology_equals_the_plain_tracer_on_every_prefix(case):
 @given(magnets_and_strings(), st.floats(0, 0.999))
 def test_invariants_of_a_pairing(case, fraction):
     lattice, string = case
-    graph, strings = Graph(lattice), pad([string])
+    graph = Graph(lattice)
+    strings = pad([string])
     found = [
         graph(x) for x in (strings, rotate(strings, torch.tensor([fraction])), strings.flip(1))
     ]
-    pairing, points = found[0].pairing[:, 0, -1], torch.arange(2 * lattice.sites)
-    assert (pairing[pairing] == points).all() and (pairing != points).all()
+    pairing = found[0].pairing[:, 0, -1]
+    points = torch.arange(2 * lattice.sites)
+    assert (pairing[pairing] == points).all()
+    assert (pairing != points).all()
     invariants = {
         (int(x.loops), int(x.parity[0, -1]), float(winding(trace_loops(x.pairing[:, :, -1]))))
         for x in found

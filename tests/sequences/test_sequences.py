@@ -246,7 +246,8 @@ def test_operator_strings_give_the_energy(steps, gain, tmp_path):
 
 def trotter_double_occupancy(slices, u=4.0, beta=4.0):
     """Tr[d (exp(-dt V) exp(-dt K))^slices] / Z among the 64 states, by Jordan and Wigner."""
-    lowering, string = np.array([[0, 1], [0, 0]]), np.diag([1, -1])
+    lowering = np.array([[0, 1], [0, 0]])
+    string = np.diag([1, -1])
     modes = []
     for k in range(6):
         matrix = np.eye(1)

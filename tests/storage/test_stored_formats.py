@@ -44,18 +44,21 @@ def test_a_run_folder_estimates_and_resumes(stored, name):
     [result] = ncv_torch.measure(run, samples=2000, seed=1).results
     assert_agrees(result["sign"], 0.008)
     resumed = ncv_torch.fit(out=run, resume=True)
-    assert resumed.finished and resumed.steps == 40 > run.steps
+    assert resumed.finished
+    assert resumed.steps == 40 > run.steps
 
 
 def test_a_result_opens_whole_and_merges(stored):
-    path, new = stored / "result.json", stored / "new.json"
+    path = stored / "result.json"
+    new = stored / "new.json"
     report = ncv_torch.load_report(path)
     assert_holds(json.loads(json.dumps(report_to_dict(report))), json.loads(path.read_text()))
     [old] = report.results
     ncv_torch.measure(
         lattice=report.lattice, beta=3, samples=500, observables=old.wanted, seed=2, json=new
     )
-    [again], [merged] = ncv_torch.merge(path).results, ncv_torch.merge(path, new).results
+    [again] = ncv_torch.merge(path).results
+    [merged] = ncv_torch.merge(path, new).results
     assert again["energy"].mean == pytest.approx(old["energy"].mean)
     assert merged.samples == old.samples + 500
     assert_agrees(merged["energy"], 0.02)
@@ -64,7 +67,8 @@ def test_a_result_opens_whole_and_merges(stored):
 def test_an_unfinished_estimate_resumes(stored):
     settings = {"samples": 1280, "json": stored / "unfinished.json", "resume": True}
     [result] = ncv_torch.measure(stored / "loop", **settings).results
-    assert result.samples == 1280 and result.record.streams == ["seed 3, rank 0"]
+    assert result.samples == 1280
+    assert result.record.streams == ["seed 3, rank 0"]
     assert_agrees(result["sign"], 0.008)
 
 
@@ -87,7 +91,8 @@ def test_the_files_of_format_2(tmp_path):
     path = stored / "unfinished.json"
     ncv_torch.measure(lattice=stored / "magnet.toml", json=path, resume=True, **settings)
     [merged] = ncv_torch.merge(stored / "result.json", path).results
-    assert merged.samples == 2048 + 640 and merged.correlation[0].component == "zz"
+    assert merged.samples == 2048 + 640
+    assert merged.correlation[0].component == "zz"
     assert_agrees(merged["molar_magnetization"], 0.06)
     run = ncv_torch.load_run(stored / "run")
     assert run.lattice.labels == ("Cu1", "Cu2", "Cu3")
@@ -106,7 +111,8 @@ def test_the_files_of_format_3(tmp_path):
     assert_agrees(merged["energy"], 0.02)
     settings = {"samples": 2048, "chains": 16, "json": stored / "unfinished.json", "resume": True}
     [result] = ncv_torch.measure(lattice="chain:8", beta=2, **settings).results
-    assert result.samples == 2048 and result.record.streams == ["seed 3, rank 0"]
+    assert result.samples == 2048
+    assert result.record.streams == ["seed 3, rank 0"]
     assert_agrees(result["energy"], 0.01)
 
 
@@ -116,9 +122,8 @@ def test_the_files_of_format_4(tmp_path):
     for path in stored.glob("*.json"):
         report = ncv_torch.load_report(path)
         assert_holds(json.loads(json.dumps(report_to_dict(report))), json.loads(path.read_text()))
-        assert report.lattice.has_tensors != bool(report.refined) and report.lattice.is_powder == (
-            path.stem == "powder"
-        )
+        assert report.lattice.has_tensors != bool(report.refined)
+        assert report.lattice.is_powder == (path.stem == "powder")
     for name in ("wilson.json", "lanczos.json"):
         [merged] = ncv_torch.merge(stored / name).results
         assert_agrees(
@@ -144,7 +149,8 @@ def test_a_stopped_run_of_each_method_goes_on(name, tmp_path, monkeypatch):
         shutil.copy(CASES / case, tmp_path)
     flags = STOPPED[name]
     report = ncv_torch.measure(**flags, json=f"stopped-{name}.json", resume=True)
-    assert report.seed == 1 and not report.interrupted
+    assert report.seed == 1
+    assert not report.interrupted
     if name == "refine":
         assert_agrees(report.refined["J"], 0.1, ncv_torch.make_lattice("dimer.toml").couplings[0])
         return

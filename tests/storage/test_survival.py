@@ -82,7 +82,8 @@ def test_ctrl_c_saves_and_the_training_resumes_to_the_same_weights(settings, tmp
     with pytest.raises(KeyboardInterrupt):
         ncv_torch.fit(**settings, out=tmp_path / "stopped")
     stopped = ncv_torch.load_run(tmp_path / "stopped")
-    assert stopped.steps == 15 and "--resume" in str(stopped)
+    assert stopped.steps == 15
+    assert "--resume" in str(stopped)
     if "train_samples" not in settings:  # with nothing to overfit, the latest are offered
         latest = torch.load(stopped.path / "checkpoint.pt")["learner"]["weights"]
         torch.testing.assert_close(stopped.weights(), dict(latest))
@@ -95,14 +96,17 @@ def test_a_nan_falls_back_to_the_last_good_state(tmp_path, monkeypatch, caplog):
 
     at_call(monkeypatch, Learner, "step", 30, poison)
     run = ncv_torch.fit(**TRAINING | {"checkpoint_minutes": 9}, out=tmp_path)
-    assert caplog.text.count("NaN") == 1 and run.finished and run.validation_gain > 20
+    assert caplog.text.count("NaN") == 1
+    assert run.finished
+    assert run.validation_gain > 20
     assert all(value.isfinite().all() for value in run.weights().values())
 
 
 def test_training_on_a_small_fixed_set_stops_early(tmp_path):
     small = {"train_samples": 16, "batch": 16, "no_augmentation": True, "no_priors": True}
     run = ncv_torch.fit(lattice="triangular:3x1", beta=4, steps=800, seed=1, out=tmp_path, **small)
-    assert run.finished and run.steps < 700
+    assert run.finished
+    assert run.steps < 700
 
 
 def test_an_interrupted_estimate_resumes_to_the_same_result(transformer_run, tmp_path, monkeypatch):
@@ -113,7 +117,8 @@ def test_an_interrupted_estimate_resumes_to_the_same_result(transformer_run, tmp
         "seed": 1,
         "observables": "correlation",
     }
-    through, path = ncv_torch.measure(transformer_run, **settings), tmp_path / "result.json"
+    through = ncv_torch.measure(transformer_run, **settings)
+    path = tmp_path / "result.json"
     at_call(monkeypatch, ChainJob, "round", 14, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         ncv_torch.measure(transformer_run, **settings, json=path)

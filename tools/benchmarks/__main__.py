@@ -9,7 +9,7 @@ import torch
 from ...errors import UserError
 from ...runtime.device import pick_device
 from . import approximations, budgets, chains, figures, fits, lanczos, no_sign, whole
-from .setting import ROOT, Setup
+from .setting import ROOT, BenchSettings
 
 GROUPS = {
     group.__name__: group
@@ -77,7 +77,7 @@ def main() -> None:
         parser.error("--repeats, --threads and --scale must be positive.")
     torch.set_num_threads(given.threads)
     try:
-        setup = Setup(
+        setup = BenchSettings(
             given.peer,
             given.repeats,
             given.threads,

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from .command import timed
-from .setting import ROOT, Setup, spread
+from .setting import ROOT, BenchSettings, spread
 
 PYROCHLORE = """cell = [[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
 site = [
@@ -32,7 +32,7 @@ def _show(label: str, repeats: int, *words: object) -> None:
     print(f"{label}: {seconds} s, {megabytes} MB, {found}, {results[-1]['notes'][-1:]}", flush=True)
 
 
-def series(setup: Setup) -> None:
+def series(setup: BenchSettings) -> None:
     """A curve of the series down to T = 0.7 J, and the loop-wise chains at 1.5 J."""
     curve = ("--size", "bulk", "--method", "series", "--temperature", 10, 5, 3, 2, 1.5, 1, 0.7)
     for name in ("triangular", "kagome", "pyrochlore"):
@@ -46,7 +46,7 @@ def series(setup: Setup) -> None:
     _show("chains to 0.1%", 1, *warm, "--estimator", "loopwise", *target, "--minutes", 3)
 
 
-def continuation(setup: Setup) -> None:
+def continuation(setup: BenchSettings) -> None:
     """Three weakly frustrated magnets far below the chains' reach, in one minute each."""
     for lattice, j2, beta in (
         ("square:16x16", 0.1, 4),

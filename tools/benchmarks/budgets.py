@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from .command import estimate
-from .setting import ROOT, Setup
+from .setting import ROOT, BenchSettings
 
 FILES = ("diamond", "ising_fm", "ising_sq", "pm_chains", "shastry", "tfim", "xxz_fm")
 MAGNETS: list[Sequence[object]] = [
@@ -48,7 +48,7 @@ def _on_one_core(is_busy: bool) -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def budgets(setup: Setup) -> None:
+def budgets(setup: BenchSettings) -> None:
     """Fifty varied commands, of which every second one shares its core."""
     late = 0
     early = 0

@@ -12,7 +12,7 @@ import numpy as np
 from ...commands import api
 from ...magnets.anisotropy import Array
 from .command import estimate
-from .setting import Setup
+from .setting import BenchSettings
 
 CHAIN = "cell = [[1.0]]\nsite = [{{position = [0.0], spin = {}}}]\nbond = [{{distance = 1, J = 1}}]"
 LADDER = """cell = [[1.0]]
@@ -96,7 +96,7 @@ def _curve(spin: float, legs: int, beta: float, fields: Sequence[float], *settin
     return np.concatenate([_by_tenpy(spin, legs, beta, x, *setting) for x in fields])
 
 
-def chains(setup: Setup) -> None:
+def chains(setup: BenchSettings) -> None:
     """Seconds to one accuracy. Ours include all earlier rounds, which give the error bars."""
     if importlib.util.find_spec("tenpy") is None:
         print("This needs TeNPy: pip install physics-tenpy")
@@ -110,8 +110,8 @@ def chains(setup: Setup) -> None:
             for label, points in (("E(T)", (betas, [0.0])), ("M(B)", ([1 / isotherm], fields))):
                 ours = partial(_ours, path, points[0], points[1])
                 truth = ours(7 if label == "E(T)" else 6)
-                own = ((f"{k} rounds", partial(ours, k)) for k in range(3, 7))
-                print(f"{name}, {label}: ours {_first_within(own, truth)}", flush=True)
+                by_rounds = ((f"{k} rounds", partial(ours, k)) for k in range(3, 7))
+                print(f"{name}, {label}: ours {_first_within(by_rounds, truth)}", flush=True)
                 # TeNPy's setting is found on five of the fields, and then timed on all.
                 peer = partial(_curve, spin, legs, points[0][-1])
                 some = slice(None, None, 6 if label == "M(B)" else 1)
@@ -123,7 +123,7 @@ def chains(setup: Setup) -> None:
                 print(f"  TeNPy {timed}", flush=True)
 
 
-def chain_growth(setup: Setup) -> None:
+def chain_growth(setup: BenchSettings) -> None:
     """Whole commands on the Heisenberg chain, at a fixed bond dimension and by default."""
     flags = ("--lattice", "chain", "--size", "bulk", "--observables", "susceptibility")
     for beta in (10, 20, 40, 80):

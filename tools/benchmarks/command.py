@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .setting import ROOT, Setup
+from .setting import ROOT, BenchSettings
 
 
 class Timed(NamedTuple):
@@ -23,7 +23,7 @@ class Timed(NamedTuple):
         return self.error**2 * self.seconds
 
 
-class Outcome(NamedTuple):
+class Finished(NamedTuple):
     seconds: float
     megabytes: float  # the peak of its largest process
     result: dict[str, Any]  # the first, as a result file has it
@@ -49,10 +49,12 @@ def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:
     return seconds, megabytes
 
 
-def estimate(setup: Setup, *arguments: object, cores: int = 0, checkout: Path = ROOT) -> Outcome:
+def estimate(
+    setup: BenchSettings, *arguments: object, cores: int = 0, checkout: Path = ROOT
+) -> Finished:
     """`estimate.py`, on the setup's cores unless told."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "result.json")
         flags = ("--device", setup.device.type, "--json", path)
         cost = timed(checkout / "estimate.py", cores or setup.threads, *arguments, *flags)
-        return Outcome(*cost, json.loads(path.read_text("utf-8"))["results"][0])
+        return Finished(*cost, json.loads(path.read_text("utf-8"))["results"][0])

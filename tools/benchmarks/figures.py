@@ -16,7 +16,7 @@ from ...samplers.rsse import Sampler
 from ...samplers.tilt import LEVEL
 from ...samplers.warm_up import warm_up
 from .launches import count_launches
-from .setting import SWEEP_CASES, Setup
+from .setting import SWEEP_CASES, BenchSettings
 
 
 def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
@@ -25,7 +25,7 @@ def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
         model.controls(batch.strings, batch.sign, sampler.beta, sampler.cutoff, False)
 
 
-def launches(setup: Setup) -> None:
+def launches(setup: BenchSettings) -> None:
     """Operator launches of one sweep with fixed shapes, as on a GPU, for 64 and 65536 chains."""
     for size, beta in SWEEP_CASES:
         samplers = [
@@ -36,11 +36,12 @@ def launches(setup: Setup) -> None:
         print(f"{size} beta {beta:g}: {counts[0]} and {counts[1]} at M = {samplers[0].cutoff}")
 
 
-def profile(setup: Setup) -> None:
+def profile(setup: BenchSettings) -> None:
     """Where the time goes, by operator: a sweep of the 6x6, its loops, and the loop network."""
     sampler = Sampler(make_lattice("triangular:6x6"), 1, 6000, 1, setup.device)
     run = setup.loop_network("3x3")
-    small, model = Sampler(run.lattice, 3, 2048, 1, setup.device), run.exported(setup.device)
+    small = Sampler(run.lattice, 3, 2048, 1, setup.device)
+    model = run.exported(setup.device)
     for chains in (sampler, small):
         warm_up(chains, sweeps=6)
     cells = Cells(sampler.wiring, 1, 0.125, True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...commands import api
 from .command import timed
-from .setting import ROOT, Setup, spread
+from .setting import ROOT, BenchSettings, spread
 
 CASES = ROOT / "tests/cases"
 RING = "site = [" + "{}, " * 17 + "]\nbond = ["
@@ -35,7 +35,8 @@ def made_up(
     """Write a magnet and its curves with 0.3% of noise, and return the flags of their fit."""
     path.write_text(f'unit = "K"\n{text}\n')
     flags |= {"lattice": path, "set": truth, "quiet": True, "direction": "powder", "seed": 7}
-    temperatures, noise = np.geomspace(2, 300, 50).tolist(), np.random.default_rng(0)
+    temperatures = np.geomspace(2, 300, 50).tolist()
+    noise = np.random.default_rng(0)
     results = api.measure(temperature=temperatures, observables="susceptibility", **flags).results
     rows = [(1 / x.beta, x["molar_susceptibility"].mean / x.beta) for x in results]  # type: ignore[operator]
     curves: dict[str, Any] = {"T (K),chiT (cm3 K/mol)": rows}
@@ -57,7 +58,8 @@ def _molecules(folder: Path) -> Iterator[tuple[str, list[object]]]:
         yield name, ["--lattice", CASES / f"{name}.toml", "--measured", *files, "--refine", *names]
     x = np.linspace(2, 300, 100_000)
     y = 3.0012 / (3 + np.exp(20 / x)) + np.random.default_rng(0).normal(0, 0.002, len(x))
-    head, sweep = "T (K),chiT (cm3 K/mol)", folder / "sweep.csv"
+    head = "T (K),chiT (cm3 K/mol)"
+    sweep = folder / "sweep.csv"
     np.savetxt(sweep, np.c_[x, y], "%.7g", delimiter=",", header=head, comments="")
     yield (
         "100,000 points",
@@ -74,7 +76,9 @@ def _molecules(folder: Path) -> Iterator[tuple[str, list[object]]]:
     )
 
 
-def time_fits(setup: Setup, cases: Iterator[tuple[str, list[object]]], folder: Path) -> None:
+def time_fits(
+    setup: BenchSettings, cases: Iterator[tuple[str, list[object]]], folder: Path
+) -> None:
     for name, flags in cases:
         words = (*flags, "--json", folder / "fit.json")
         runs = [timed(ROOT / "estimate.py", 1, *words) for _ in range(setup.repeats)]
@@ -84,14 +88,15 @@ def time_fits(setup: Setup, cases: Iterator[tuple[str, list[object]]], folder: P
         print(f"{name}: {seconds} s, {megabytes} MB, {found}", flush=True)
 
 
-def molecule_fits(setup: Setup) -> None:
+def molecule_fits(setup: BenchSettings) -> None:
     """Seconds and peak memory of six refinements, on one core."""
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _molecules(Path(folder)), Path(folder))
 
 
 def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[object]]]:
-    square, examples = ROOT / "examples/made_up.toml", ROOT / "examples"
+    square = ROOT / "examples/made_up.toml"
+    examples = ROOT / "examples"
     for j2 in (2, 5, 10):  # J1 is 20 K
         results = api.measure(
             lattice=square, set={"J1": 20, "J2": j2}, size="bulk", method="series", quiet=True,
@@ -127,7 +132,7 @@ def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[
         yield "MgCr2O4", [*flags, "--minutes", 0.5]
 
 
-def crystal_fits(setup: Setup) -> None:
+def crystal_fits(setup: BenchSettings) -> None:
     """The same for crystals. Published ones need their curves in the folder --published."""
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _crystals(Path(folder), setup.published), Path(folder))

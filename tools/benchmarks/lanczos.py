@@ -10,16 +10,19 @@ import torch
 from ...methods.spectra.lanczos.cover import cover
 from ...readers.names import make_lattice
 from .command import estimate
-from .setting import ROOT, Setup, spread
+from .setting import ROOT, BenchSettings, spread
 
-LATTICE, VECTORS, STEPS, BETA = "triangular:4x6", 8, 40, 2
+LATTICE = "triangular:4x6"
+VECTORS = 8
+STEPS = 40
+BETA = 2
 WORDS = (
     "--lattice", LATTICE, "--method", "lanczos", "--vectors", VECTORS, "--lanczos-steps", STEPS,
     "--beta", BETA, "--observables", "susceptibility", "--seed", 1,
 )  # fmt: skip
 
 
-def _bandwidth(setup: Setup) -> float:
+def _bandwidth(setup: BenchSettings) -> float:
     """Bytes a second that a long copy reads and writes."""
     source, target = (torch.ones(1 << 26, device=setup.device) for _ in range(2))
 
@@ -29,9 +32,11 @@ def _bandwidth(setup: Setup) -> float:
     return 2 * source.nbytes / min(setup.seconds(copy) for _ in range(5))
 
 
-def lanczos(setup: Setup) -> None:
+def lanczos(setup: BenchSettings) -> None:
     """Whole commands on 24 triangular sites, with 8 vectors of 40 steps in every sector."""
-    lattice, ours, theirs = make_lattice(LATTICE), [], []
+    lattice = make_lattice(LATTICE)
+    ours = []
+    theirs = []
     for _ in range(setup.repeats):
         ours.append(last := estimate(setup, *WORDS))
         means = [last.value(x).mean for x in ("energy", "susceptibility")]
@@ -62,7 +67,7 @@ def lanczos(setup: Setup) -> None:
         print(f"speed-up {spread([a / b.seconds for a, b in zip(theirs, ours, strict=True)])}")
 
 
-def lanczos_cores(setup: Setup) -> None:
+def lanczos_cores(setup: BenchSettings) -> None:
     """The same with one process, and with two."""
     one, two = (
         [estimate(setup, *WORDS, cores=k).seconds for _ in range(setup.repeats)] for k in (1, 2)

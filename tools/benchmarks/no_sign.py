@@ -6,7 +6,7 @@ from ...readers.names import make_lattice
 from ...samplers.loop.sampler import LoopSampler
 from .alps import OBSERVABLES, run_alps
 from .command import estimate
-from .setting import Setup, spread
+from .setting import BenchSettings, spread
 
 # The lattice, its spin, beta, and the sweeps that take ALPS some fifteen seconds.
 CASES = (
@@ -17,7 +17,7 @@ CASES = (
 )
 
 
-def no_sign(setup: Setup) -> None:
+def no_sign(setup: BenchSettings) -> None:
     """Our time to a given error over that of ALPS's loop algorithm, in whole commands of 20 s."""
     for lattice, spin, beta, sweeps in CASES:
         words = (
@@ -36,11 +36,11 @@ def no_sign(setup: Setup) -> None:
             theirs = setup.alps and run_alps(
                 setup.alps, "loop", lattice, spin, beta, int(sweeps * setup.scale), seed
             )
-            for name, own in ((x, ours.value(x)) for x in OBSERVABLES):
-                line = f"  {name}: {own.mean:.6f} +- {own.error:.2g} in {own.seconds:.1f} s"
+            for name, our_value in ((x, ours.value(x)) for x in OBSERVABLES):
+                line = f"  {name}: {our_value.mean:.6f} +- {our_value.error:.2g} in {our_value.seconds:.1f} s"
                 if theirs and (other := theirs[name]):
-                    ratios[name].append(own.cost / other.cost)
-                    apart = (own.mean - other.mean) / math.hypot(own.error, other.error)
+                    ratios[name].append(our_value.cost / other.cost)
+                    apart = (our_value.mean - other.mean) / math.hypot(our_value.error, other.error)
                     line += f"; ALPS {other.mean:.6f} +- {other.error:.2g} in "
                     line += f"{other.seconds:.1f} s, {apart:+.1f} sigma"
                 print(line, flush=True)
@@ -48,7 +48,7 @@ def no_sign(setup: Setup) -> None:
         print(f"{lattice} spin {spin:g} beta {beta:g}: {listed}", flush=True)
 
 
-def loop_growth(setup: Setup) -> None:
+def loop_growth(setup: BenchSettings) -> None:
     """Milliseconds a sweep of one chain, and peak megabytes, with ten times the sites or beta."""
     for lattice, beta in (("square:64x64", 8), ("square:202x202", 8), ("square:64x64", 80)):
         sampler = LoopSampler(make_lattice(lattice), beta, 0, 1, 1, setup.device)

@@ -21,7 +21,8 @@ def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies:
             shape = "3 1" if (lx, ly) == (3, 1) else f"{lx} {-ly}"
             (folder / "rsse_input.in").write_text(f"{shape} {beta} 2.0\n1 1 {sweeps}\n1\n")
             (folder / "seed.in").write_text(f"{seed}\n")
-        start, environment = time.perf_counter(), os.environ | {"RSSE_OUTDIR": "."}
+        start = time.perf_counter()
+        environment = os.environ | {"RSSE_OUTDIR": "."}
         running = [
             subprocess.Popen(
                 [program.resolve()], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True

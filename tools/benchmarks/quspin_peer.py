@@ -13,8 +13,11 @@ from quspin.tools.lanczos import lanczos_iter
 
 if __name__ == "__main__":
     bonds, vectors, steps, beta = map(json.loads, sys.argv[1:])
-    sites, terms = 1 + int(np.max(bonds)), [[1.0, i, j] for i, j in bonds]
-    halves, draw, sums = [[0.5, i, j] for i, j in bonds], np.random.default_rng(1), np.zeros(3)
+    sites = 1 + int(np.max(bonds))
+    terms = [[1.0, i, j] for i, j in bonds]
+    halves = [[0.5, i, j] for i, j in bonds]
+    draw = np.random.default_rng(1)
+    sums = np.zeros(3)
     for up in range(sites // 2 + 1):
         basis = spin_basis_1d(sites, Nup=up, pauli=False)
         matrix = hamiltonian(

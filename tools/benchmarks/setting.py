@@ -19,7 +19,7 @@ LOOP_BETAS = {"3x3": 3.0, "6x6": 1.2}
 
 
 @dataclass(frozen=True)
-class Setup:
+class BenchSettings:
     peer: Path | None
     repeats: int
     threads: int

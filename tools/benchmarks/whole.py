@@ -10,9 +10,9 @@ from pathlib import Path
 from ...readers.names import make_lattice
 from ...storage.run_folder import PROGRAM, SCRIPT
 from .alps import time_alps
-from .command import Outcome, Timed, estimate, timed
+from .command import Finished, Timed, estimate, timed
 from .peer import time_peer
-from .setting import ROOT, SWEEP_CASES, Setup, spread
+from .setting import ROOT, SWEEP_CASES, BenchSettings, spread
 
 SIX = ("--lattice", "triangular:6x6", "--beta", 1)
 SHORT_BUDGETS = (
@@ -28,7 +28,7 @@ def _ratios(above: Sequence[float], below: Sequence[float]) -> str:
     return spread([a / b for a, b in zip(above, below, strict=True)])
 
 
-def _race(setup: Setup, sides: dict[str, Callable[[int], Timed]]) -> None:
+def _race(setup: BenchSettings, sides: dict[str, Callable[[int], Timed]]) -> None:
     """The sides take turns. Each is then set against the first."""
     found: dict[str, list[Timed]] = {name: [] for name in sides}
     for repeat in range(setup.repeats):
@@ -49,7 +49,11 @@ def _race(setup: Setup, sides: dict[str, Callable[[int], Timed]]) -> None:
 
 
 def _energy(
-    setup: Setup, words: Sequence[object], minutes: float, cores: int = 0, checkout: Path = ROOT
+    setup: BenchSettings,
+    words: Sequence[object],
+    minutes: float,
+    cores: int = 0,
+    checkout: Path = ROOT,
 ) -> Callable[[int], Timed]:
     given = (*words, "--minutes", minutes * setup.scale)
     return lambda seed: (
@@ -57,7 +61,7 @@ def _energy(
     )
 
 
-def loopwise(setup: Setup) -> None:
+def loopwise(setup: BenchSettings) -> None:
     """The time to an error of the energy, against ALPS."""
     for lattice, beta in (("triangular:6x6", 1.0), ("kagome:4x4", 1.5)):
         print(f"{lattice} beta {beta:g}", flush=True)
@@ -67,7 +71,7 @@ def loopwise(setup: Setup) -> None:
         _race(setup, sides)
 
 
-def minutes(setup: Setup) -> None:
+def minutes(setup: BenchSettings) -> None:
     """The seconds of commands with --minutes 0.5."""
     for case in SHORT_BUDGETS:
         runs = [
@@ -77,19 +81,21 @@ def minutes(setup: Setup) -> None:
         print(f"{case}: {spread([x.seconds for x in runs])} s", flush=True)
 
 
-def cores(setup: Setup) -> None:
+def cores(setup: BenchSettings) -> None:
     """The time to an error of the energy on the 6x6 at beta 1, with two cores and with one."""
     counts = {"two cores": 2, "one core": 1}
     _race(setup, {name: _energy(setup, SIX + LOOPWISE, 1, x) for name, x in counts.items()})
 
 
-def sweeps(setup: Setup) -> None:
+def sweeps(setup: BenchSettings) -> None:
     """Microseconds a sweep of one chain, in plain estimates. The two sides take turns."""
     for size, beta in [*SWEEP_CASES, ("12x12", 1.0)]:
         lattice = make_lattice(f"triangular:{size}")
         samples = int((2e6 if lattice.sites < 100 else 2e5) * setup.scale)
         words = ("--lattice", lattice.name, "--beta", beta, "--samples", samples, "--no-exact")
-        ours, earlier, theirs = list[Outcome](), list[Outcome](), list[float]()
+        ours = list[Finished]()
+        earlier = list[Finished]()
+        theirs = list[float]()
         for _ in range(setup.repeats):
             ours.append(estimate(setup, *words))
             if setup.before:
@@ -112,9 +118,9 @@ def sweeps(setup: Setup) -> None:
                 print(f"  {name}: {spread(seconds)} s, {spread(megabytes)} MB", flush=True)
 
 
-def kagome(setup: Setup) -> None:
+def kagome(setup: BenchSettings) -> None:
     """Microseconds a loop-wise sample at beta 0.8, from 108 to 1083 sites, warm-up included."""
-    found: dict[int, list[Outcome]] = {6: [], 19: []}
+    found: dict[int, list[Finished]] = {6: [], 19: []}
     samples = int(1e4 * setup.scale)
     for _ in range(setup.repeats):
         for side, runs in found.items():
@@ -127,7 +133,7 @@ def kagome(setup: Setup) -> None:
     print(" to ".join(spread([x.megabytes for x in runs]) for runs in found.values()), "MB")
 
 
-def exports(setup: Setup) -> None:
+def exports(setup: BenchSettings) -> None:
     """A million samples of the triangle at beta 10, through each export."""
     for model in ("transformer", "loop"):
         ways = {SCRIPT: (ROOT, SCRIPT), PROGRAM: (ROOT, PROGRAM)}
@@ -137,7 +143,7 @@ def exports(setup: Setup) -> None:
         for checkout, out in folders.items():
             words = ("--lattice", "triangular:3x1", "--beta", 10, "--model", model, "--steps", 400)
             timed(checkout / "train.py", 1, *words, "--seed", 1, "--overwrite", "--out", out)
-        found: dict[str, list[Outcome]] = {name: [] for name in ways}
+        found: dict[str, list[Finished]] = {name: [] for name in ways}
         for _, (name, (checkout, file)) in itertools.product(range(setup.repeats), ways.items()):
             flags = (folders[checkout] / file, "--samples", int(1e6 * setup.scale), "--seed", 1)
             found[name].append(estimate(setup, *flags, checkout=checkout))
@@ -151,7 +157,7 @@ def exports(setup: Setup) -> None:
             )
 
 
-def growth(setup: Setup) -> None:
+def growth(setup: BenchSettings) -> None:
     """Time and peak memory with ten times the samples."""
     cases: dict[str, tuple[float, Sequence[object]]] = {
         "triangle, plain": (1e6, ("--lattice", "triangular:3x1", "--beta", 10)),
@@ -172,6 +178,6 @@ def growth(setup: Setup) -> None:
             print(f"{name}: {growing}, ratio {_ratios(after, before)}", flush=True)
 
 
-def start_up(setup: Setup) -> None:
+def start_up(setup: BenchSettings) -> None:
     """Seconds until --help has answered."""
     print(spread([timed(ROOT / "estimate.py", 1, "--help")[0] for _ in range(setup.repeats)]), "s")

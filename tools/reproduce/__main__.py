@@ -55,7 +55,7 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
 
-    for target in [folder] + [ROOT / "docs"] * given.publish:
+    for target in [folder, ROOT / "docs"] if given.publish else [folder]:
         pack(folder / "data", target / "data")
         print("Wrote", *write_pages(target))
     return 0

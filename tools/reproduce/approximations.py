@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ...commands import api
-from .no_sign import NAMES, OTHERS, Crystal, values_of
+from .no_sign import NAMES, OTHERS, UnfrustratedCrystal, values_of
 from .workbench import Bench, Row, seed_of
 
 LADDER = (1.4, 1.1, 0.9, 0.75, 0.62, 0.5, 0.4)  # over a crystal's own temperature
@@ -18,7 +18,7 @@ FAMILIES = ("ring", "ferromagnetic ring", "zigzag", "ladder", "random network")
 def series_errors(bench: Bench) -> None:
     """The series of crystals with no sign, against the loop sampler."""
 
-    def row(name: str, crystal: Crystal) -> Row:
+    def row(name: str, crystal: UnfrustratedCrystal) -> Row:
         found = crystal.measure(
             temperature=[x * crystal.temperature for x in LADDER], method="series"
         )

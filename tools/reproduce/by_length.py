@@ -22,10 +22,13 @@ def _drawn(graph: Graph, beta: float, longest: int, each: int, seed: int) -> tup
     totals = [torch.ones_like(step[:, 0])]  # by the operators to come, and by the pairing
     for _ in range(longest):
         totals.append((step * totals[-1][after]).sum(1))
-    total, order = torch.stack(totals), torch.arange(longest + 1)
+    total = torch.stack(totals)
+    order = torch.arange(longest + 1)
     empty = graph.number_of(identity(graph.sites, 1, after.device))
     log_chance = order * torch.tensor(beta / 2).log() - (order + 1.0).lgamma()
-    left, number, strings = order.repeat_interleave(each), empty.repeat(len(order) * each), []
+    left = order.repeat_interleave(each)
+    number = empty.repeat(len(order) * each)
+    strings = []
     generator = torch.Generator().manual_seed(seed)
     for done in range(1, longest + 1):
         weights = step[number] * total[(left - done).clamp(min=0)[:, None], after[number]]
@@ -39,12 +42,15 @@ def _drawn(graph: Graph, beta: float, longest: int, each: int, seed: int) -> tup
 @torch.no_grad()
 def true_gain(run: Run, each: int, seed: int) -> Row:
     """The coefficient is that of the common lengths, as the paper's fit would find it."""
-    model, beta = run.exported(torch.device("cpu")), run.betas[0]
+    model = run.exported(torch.device("cpu"))
+    beta = run.betas[0]
     strings, chance = _drawn(model.graph, beta, model.order_max, each, seed)
     sign = model.graph.signs(strings.flatten(0, 1))
     values, scale = model.controls(strings.flatten(0, 1), sign, beta, model.order_max, False)
-    h, sign = (values[:, 0] * (scale - scale.median()).exp()).view(-1, each), sign.view(-1, each)
-    centred, common = sign - chance @ sign.mean(1), chance * (chance >= RARE)
+    h = (values[:, 0] * (scale - scale.median()).exp()).view(-1, each)
+    sign = sign.view(-1, each)
+    centred = sign - chance @ sign.mean(1)
+    common = chance * (chance >= RARE)
     left = (centred - h * (common @ (centred * h).mean(1)) / (common @ h.square().mean(1))).square()
     variance = chance @ left.mean(1)
     return {

@@ -39,17 +39,25 @@ def _truths(lattice: str, j2: float) -> Iterator[tuple[float, str, float, float]
 
 
 def bulk(sheet: Sheet) -> None:
-    lines, singles = list[list[object]](), list[list[object]]()
+    lines = list[list[object]]()
+    singles = list[list[object]]()
     for lattice, j2 in MAGNETS:
-        name, z = f"`{lattice}`" + f", J2 = {j2:g}" * bool(j2), []
+        name = f"`{lattice}`"
+        if j2:
+            name += f", J2 = {j2:g}"
+        z = []
         if not (row := sheet.rows("bulk").get(f"{lattice}-{j2:g}")):
             lines.append([name])
             continue
         for temperature, key, truth, error in _truths(lattice, j2):
-            own = min(row["values"], key=lambda x: abs(x["T"] - temperature))
-            z.append(apart := _apart(found := _estimate(own, key), truth, error))
+            nearest = min(row["values"], key=lambda x: abs(x["T"] - temperature))
+            z.append(apart := _apart(found := _estimate(nearest, key), truth, error))
             if (lattice, temperature, key, truth, error) in KNOWN:
-                how = f"{own['method']}, {own['sites']} sites" if own["sites"] else own["method"]
+                how = (
+                    f"{nearest['method']}, {nearest['sites']} sites"
+                    if nearest["sites"]
+                    else nearest["method"]
+                )
                 off = "-" if apart is None else f"{apart:+.1f}"
                 singles.append(
                     [
@@ -75,11 +83,12 @@ def _coverage(rows: Iterable[Row]) -> list[object]:
 
 
 def size_errors(sheet: Sheet) -> None:
-    rows, lines = sheet.rows("size_errors"), []
+    rows = sheet.rows("size_errors")
+    lines = []
     for axes in SIDES:
         names = (k.replace(" ", "-").replace("/", "-") for k, x in OTHERS.items() if x.axes == axes)
-        own = [rows[x] for x in names if x in rows]
-        lines.append([axes, len(own), *_coverage(own)])
+        found = [rows[x] for x in names if x in rows]
+        lines.append([axes, len(found), *_coverage(found)])
     sheet.table(["Dimensions", "Crystals", *COVERAGE], lines)
 
 
@@ -159,10 +168,10 @@ def lanczos_grid(sheet: Sheet) -> None:
     with_tensors = (x for k, x in sheet.rows("lanczos_grid").items() if k.startswith("tensors"))
     cases["tensors"] = [case for row in with_tensors for case in row["cases"]]
     lines: list[list[object]] = []
-    for name, own in (cases | {"all": [x for y in cases.values() for x in y]}).items():
-        every = np.array([(x["T"], z) for x in own for z in x["z"].values()], dtype=float).reshape(
-            -1, 2
-        )
+    for name, of_family in (cases | {"all": [x for y in cases.values() for x in y]}).items():
+        every = np.array(
+            [(x["T"], z) for x in of_family for z in x["z"].values()], dtype=float
+        ).reshape(-1, 2)
         temperature, z = every[np.isfinite(every[:, 1])].T
         lines.append([name])
         if len(z):

@@ -9,7 +9,7 @@ import numpy as np
 from ...commands import api
 from ...reports.report import Report
 from .exact_crystals import without_mps
-from .no_sign import OTHERS, PLANE, SIDES, UP, Crystal, bravais, values_of
+from .no_sign import OTHERS, PLANE, SIDES, UP, UnfrustratedCrystal, bravais, values_of
 from .series import SERIES
 from .workbench import Bench, Row, seed_of
 
@@ -59,7 +59,9 @@ def bulk(bench: Bench) -> None:
         bench.row("bulk", f"{lattice}-{j2:g}", partial(row, f"{lattice}-{j2:g}", lattice, j2))
 
 
-def _against_loops(crystal: Crystal, truth: Crystal, size: str, flags: Row, bench: Bench) -> Row:
+def _against_loops(
+    crystal: UnfrustratedCrystal, truth: UnfrustratedCrystal, size: str, flags: Row, bench: Bench
+) -> Row:
     flags |= {"minutes": bench.size(flags["minutes"], 0.05)}
     with without_mps():
         found = crystal.measure(size="bulk", **flags)
@@ -82,10 +84,12 @@ def ordering(bench: Bench) -> None:
     """Crystals through their ordering temperature, with no frustration and with hardly any."""
     for name, (shells, temperatures) in list(ORDERING.items())[: bench.size(None, 1)]:
         for j2 in (0, 0.001):
-            crystal = bravais(0.5, *shells, *[(j2, [(1, 1, 0), (1, -1, 0)])] * bool(j2))
+            diagonals = [(j2, [(1, 1, 0), (1, -1, 0)])] if j2 else []
+            crystal = bravais(0.5, *shells, *diagonals)
             flags: Row = {"temperature": temperatures[: bench.size(None, 1)], "minutes": 0.75}
             flags["seed"] = seed_of(f"ordering-{name}-{j2}")
-            truth, size = bravais(0.5, *shells), bench.size("14x14x14", "4x4x4")
+            truth = bravais(0.5, *shells)
+            size = bench.size("14x14x14", "4x4x4")
             work = partial(_against_loops, crystal, truth, size, flags, bench)
             bench.row("ordering", f"{name}-{j2:g}", work)
 

@@ -10,7 +10,8 @@ from ...magnets.anisotropy import Array
 from ...reports.plots import save_figure
 
 ARC = (0.12, 0.56)  # in turns of the circle: the ends of the chord that is toggled
-CROSSING, BESIDE = (0.3, 0.85), (0.63, 0.78)
+CROSSING = (0.3, 0.85)
+BESIDE = (0.63, 0.78)
 
 
 def _at(turn: float) -> Array:
@@ -19,7 +20,8 @@ def _at(turn: float) -> Array:
 
 def _loop(axes: Axes, toggled: bool) -> None:
     for (start, stop), is_arc in ((ARC, True), ((ARC[1], ARC[0] + 1), False)):
-        colour, way = ("C0" if is_arc else "0.35"), -1 if is_arc and toggled else 1
+        colour = "C0" if is_arc else "0.35"
+        way = -1 if is_arc and toggled else 1
         axes.plot(*np.array([_at(x) for x in np.linspace(start, stop, 60)]).T, color=colour, lw=2)
         for turn in (start + (stop - start) * x for x in (0.25, 0.75)):
             arrow = {"arrowstyle": "-|>", "color": colour, "mutation_scale": 20}

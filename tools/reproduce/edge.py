@@ -41,17 +41,19 @@ CASES = {
     "square-64": ("square:8x8", 0.5, 0.8, 400, 8000, 32, 10),
     "kagome-192": ("kagome:8x8", 0, 1.25, 400, 8000, 20, 6),
 }
-CHAINS, GROUPS = 256, 8  # of one run, and the runs whose chains are swept together
+CHAINS = 256  # in one run
+GROUPS = 8  # the runs whose chains are swept together
 
 
-class Group(Chains):
+class RunGroup(Chains):
     """Some of many chains, as if they were alone. Sweeping them together is far faster."""
 
     name = "rsse"
 
-    def __init__(self, whole: RsseChains, groups: list["Group"]) -> None:
+    def __init__(self, whole: RsseChains, groups: list["RunGroup"]) -> None:
         super().__init__(whole.setup, whole.choices)
-        self.whole, self.groups = whole, groups
+        self.whole = whole
+        self.groups = groups
         self.waiting: list[tuple[Weighted, Tensor]] = []
 
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor]:
@@ -82,10 +84,11 @@ def _rows(item: Any, rows: slice) -> Any:
     return item and type(item)(*(_rows(x, rows) for x in vars(item).values()))
 
 
-def _run(prepared: ChainJob, group: Group, budget: Budget, ranks: Ranks) -> Record:
+def _run(prepared: ChainJob, group: RunGroup, budget: Budget, ranks: Ranks) -> Record:
     """A new estimate on warm chains, with the fit that they came with."""
     job = ChainJob(group, CHAINS)
-    job.tally, job.warm = copy.deepcopy(prepared.tally), prepared.warm
+    job.tally = copy.deepcopy(prepared.tally)
+    job.warm = prepared.warm
     pacer = Pacer(job, budget.share(1, ranks), ranks, Interruption(), [])
     while not (job.samples and pacer.meet(False).finished):
         for wanted in pacer.rounds():
@@ -100,15 +103,20 @@ def edge(bench: Bench) -> None:
     def row(name: str, case: str, by_target: bool) -> Row:
         lattice, j2, beta, fewest, most, *counts = CASES[case]
         count = counts[by_target]
-        problem, ranks = Problem(make_lattice(lattice, j2), beta), Ranks("cpu")
-        columns, options = Columns(problem, NAMES, ranks.device), Options(estimator="loopwise")
+        problem = Problem(make_lattice(lattice, j2), beta)
+        ranks = Ranks("cpu")
+        columns = Columns(problem, NAMES, ranks.device)
+        options = Options(estimator="loopwise")
         setup = Setup(problem, columns, options, seed_of(f"edge-{name}"), 0, ranks.device)
-        allowance, draw = Allowance(most, math.inf), random.Random(setup.seed)
-        source, groups = RsseChains(setup, RsseChains.choose(setup, allowance)), list[Group]()
-        groups += [Group(source, groups) for _ in range(GROUPS)]
+        allowance = Allowance(most, math.inf)
+        draw = random.Random(setup.seed)
+        source = RsseChains(setup, RsseChains.choose(setup, allowance))
+        groups = list[RunGroup]()
+        groups += [RunGroup(source, groups) for _ in range(GROUPS)]
         prepared = ChainJob(source, CHAINS * GROUPS, CHAINS)
         prepared.prepare(ChainPlan(), allowance, most * count)
-        runs, bins = list[Row](), []
+        runs = list[Row]()
+        bins = []
         for _ in range(bench.size(count, 2)):
             budget = Budget(round(fewest * (most / fewest) ** draw.random()))
             if by_target:  # often so loose that the gate itself ends the run

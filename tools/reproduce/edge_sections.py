@@ -13,7 +13,7 @@ from .sheet import Sheet
 from .workbench import Row
 
 
-class Run(NamedTuple):
+class EdgeRun(NamedTuple):
     budget: str
     expected: float  # effective samples, by the share of the long run
     z: list[float]  # of its printed values
@@ -27,21 +27,21 @@ def _truths(case: str, rows: Sequence[Row]) -> list[tuple[float, float]]:
     return [*SERIES[lattice.partition(":")[0], j2, beta], heat]
 
 
-def runs_of(rows: dict[str, Row]) -> Iterator[Run]:
+def runs_of(rows: dict[str, Row]) -> Iterator[EdgeRun]:
     for case in CASES:
-        own = {name: row for name, row in rows.items() if name.rpartition("-")[0] == case}
-        for name, row in own.items():
-            truths = _truths(case, list(own.values()))
+        of_case = {name: row for name, row in rows.items() if name.rpartition("-")[0] == case}
+        for name, row in of_case.items():
+            truths = _truths(case, list(of_case.values()))
             for run in row["runs"]:
                 z = [
                     (mean - truth) / math.hypot(error, its_error)
                     for (mean, error), (truth, its_error) in zip(run["values"], truths, strict=True)
                     if mean is not None
                 ]
-                yield Run(name.rpartition("-")[2], row["share"] * run["samples"], z)
+                yield EdgeRun(name.rpartition("-")[2], row["share"] * run["samples"], z)
 
 
-def _line(name: str, runs: list[Run]) -> list[object]:
+def _line(name: str, runs: list[EdgeRun]) -> list[object]:
     z = np.array([x for run in runs for x in run.z])
     if len(z) < 2:
         return [name, len(runs), "100%", 0, *"----"] if runs else [name]

@@ -19,10 +19,13 @@ from . import solved
 from .solved import Solved
 from .workbench import Bench, Row, seed_of
 
-SHORTEST, LONGEST = 5.0, 120.0  # seconds of one draw. Most are short, where errors matter most
+# A draw takes between these many seconds. Most are short, where errors matter most.
+SHORTEST = 5.0
+LONGEST = 120.0
 TEMPERATURES = 8
 # The draws with lower numbers have shaped the rules for the errors, and so cannot test them.
-TUNED, TUNED_CHAINS = 7, 300
+TUNED = 7
+TUNED_CHAINS = 300
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,8 @@ FAMILIES = {
     "spins-plain": ("plain", None, 9),
     "spins-loopwise": ("loopwise", None, 9),
 }
-HOTTEST, FAINTEST = 0.003, 2e-3  # beta J, and the sign at which the grid ends
+HOTTEST = 0.003  # beta J
+FAINTEST = 2e-3  # the sign at which the grid ends
 
 
 def magnet(name: str, larger_spins: bool) -> Lattice:
@@ -71,11 +72,13 @@ def _coldest(lattice: Lattice, scale: float) -> float:
 def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5) -> list[Row]:
     """Each has the z of every distinct value, with None for one that was withheld."""
     estimator, model, _ = FAMILIES[family]
-    draw, scale = random.Random(seed_of(f"grid-{family}-{name}")), SCALES[name]
+    draw = random.Random(seed_of(f"grid-{family}-{name}"))
+    scale = SCALES[name]
     lattice = magnet(name, family.startswith("spins"))
     if family == "loop-sampler":
         lattice = _without_a_sign(magnet(name, name in ("triangle", "mixed")), draw)
-    coldest, found = _coldest(lattice, scale), []
+    coldest = _coldest(lattice, scale)
+    found = []
     if estimator != "plain" and sum(lattice.halves) > 4:
         most = min(most, 1e4 if model else 3e4)  # for time's sake
 
@@ -86,13 +89,14 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
         beta = between(coldest / 8, coldest) if index % 2 else between(HOTTEST, coldest / 8)
         if model == "transformer" and index % 3:
             beta = between(0.91, 2.2)
-        samples, field = round(between(1e3, most)), 0.0
+        samples = round(between(1e3, most))
+        field = 0.0
         if family.startswith("spins") and (index % 3 or not lattice.spins):
             field = scale * between(0.2, 12)
         if family == "loop-sampler":
             samples = min(samples, 20_000)
             field = (index % 3 == 2) * scale * between(0.1, 3.9) / beta
-        pairs = ["correlation", "structure_factor"] * (not model or samples < 2500)
+        pairs = ["correlation", "structure_factor"] if not model or samples < 2500 else []
         asked: Row = {"lattice": lattice, "beta": beta / scale, "field": field, "quiet": True}
         asked["observables"] = SCALARS[: 3 if field else 2] + pairs
         asked["sampler"] = "loop" if family == "loop-sampler" else None
@@ -139,13 +143,15 @@ def barely_resolved(bench: Bench) -> None:
     """The printed energies of the tetrahedron, where its sign is 3 to 6 errors from zero."""
 
     def row(part: int) -> Row:
-        draw, found = random.Random(seed_of(f"barely-{part}")), []
+        draw = random.Random(seed_of(f"barely-{part}"))
+        found = []
         for _ in range(bench.size(260, 3)):
             [result] = api.measure(
                 lattice=TETRAHEDRON, beta=4.4, samples=draw.randint(4000, 14_000),
                 seed=draw.getrandbits(32), quiet=True,
             ).results  # fmt: skip
-            sign, z = result["sign"], result["energy"].deviation
+            sign = result["sign"]
+            z = result["energy"].deviation
             found.append([round((sign.exact or 0) / (sign.error or 1), 2), z and round(z, 2)])
         return {"runs": found}
 

@@ -18,7 +18,8 @@ def magnet(family: str, draw: random.Random) -> Lattice:
     """Of 4,000 to 9,000 states, so that its large sectors are not diagonalized."""
     spins = [0.5] * draw.choice((12, 13))
     if family == "mixed spins" or (family != "random" and draw.random() < 0.3):
-        spins, kinds = [], (0.5, 1, 1.5, 2.5) if family == "mixed spins" else (1,)
+        spins = []
+        kinds = (0.5, 1, 1.5, 2.5) if family == "mixed spins" else (1,)
         while not 5000 < math.prod(2 * x + 1 for x in spins) < 9000:
             spins = [draw.choice(kinds) for _ in range(draw.randint(5, 10))]
     sites = len(spins)
@@ -41,10 +42,11 @@ def magnet(family: str, draw: random.Random) -> Lattice:
 
 def cases(family: str, count: int) -> list[Row]:
     """Each has the z of every value, with None for one that was withheld."""
-    draw, found = random.Random(seed_of(f"lanczos-{family}")), []
+    draw = random.Random(seed_of(f"lanczos-{family}"))
+    found = []
     for number in range(count):
         temperatures = [10 ** (2 - 0.8 * (k + draw.random())) for k in range(5)] + [0.01]
-        pairs = ["correlation"] * (number % 4 == 0)
+        pairs = ["correlation"] if number % 4 == 0 else []
         report = api.measure(
             lattice=magnet(family, draw), method="lanczos", temperature=temperatures,
             field=[0, 4 * draw.random() ** 2], observables=SCALARS + pairs, quiet=True,

@@ -41,7 +41,8 @@ def exponents(bench: Bench) -> None:
             run, lattice=f"kagome:{side}x{side}", beta=1, estimator=estimator, samples=samples,
             seed=seed_of(f"exponents-{estimator}-{side}"), quiet=True,
         ).results  # fmt: skip
-        sign, bins = result["sign"], result.record.bins
+        sign = result["sign"]
+        bins = result.record.bins
         variance = samples * (sign.error or math.nan) ** 2 / (sign.mean or math.nan) ** 2
         if estimator != "model":  # of single samples, with no bridge and no average over a sweep
             ratio = (

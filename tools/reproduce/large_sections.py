@@ -17,12 +17,8 @@ def large_lattices(sheet: Sheet) -> None:
     lines = []
     for name, physics in LARGE.items():
         truths = SERIES[physics["lattice"].partition(":")[0], physics.get("j2", 0), physics["beta"]]
-        lines.append(
-            [
-                f"`{physics['lattice']}`" + f", J2 = {physics.get('j2')}" * ("j2" in physics),
-                f"{physics['beta']:g}",
-            ]
-        )
+        second = f", J2 = {physics['j2']}" if "j2" in physics else ""
+        lines.append([f"`{physics['lattice']}`{second}", f"{physics['beta']:g}"])
         if row := sheet.rows("large_lattices").get(name):
             lines[-1] += [
                 row["lattice"]["sites"],
@@ -43,7 +39,8 @@ def large_lattices(sheet: Sheet) -> None:
 
 
 def exponents(sheet: Sheet) -> None:
-    lines, rows = [], sheet.rows("exponents")
+    lines = []
+    rows = sheet.rows("exponents")
     with sheet.figure("exponents", "The exponent against the size, and S(q)", 2) as (growth, plane):
         for estimator, sides in SIDES.items():
             points = [

@@ -12,7 +12,8 @@ def scaling(bench: Bench) -> None:
     """The loop network's gain and net gain against the number of sites."""
 
     def row(size: str) -> Row:
-        name, samples = f"scaling-size-{size}", 5000 if size in ("8x8", "12x12") else 20_000
+        name = f"scaling-size-{size}"
+        samples = 5000 if size in ("8x8", "12x12") else 20_000
         run = bench.train(
             name, 0.7, 10, model="loop", lattice=f"triangular:{size}", beta=SIZES[size]
         )

@@ -21,7 +21,7 @@ def _kronecker(one: Array, other: Array) -> Array:
     return np.asarray(np.kron(one, other))
 
 
-class Molecule(NamedTuple):
+class MadeUpMolecule(NamedTuple):
     spins: list[float]
     bonds: dict[tuple[int, int], str]
     couplings: dict[str, float]  # in K, of H = +J S.S
@@ -38,7 +38,8 @@ class Molecule(NamedTuple):
                 )
             )
 
-        z, up = [], []
+        z = []
+        up = []
         for site, spin in enumerate(self.spins):
             m = np.arange(-spin, spin + 1)
             z.append(on(site, np.diag(m)))
@@ -47,9 +48,10 @@ class Molecule(NamedTuple):
             self.couplings[name] * (z[i] @ z[j] + (up[i] @ up[j].T + up[j] @ up[i].T) / 2)
             for (i, j), name in self.bonds.items()
         )
-        matrix, total = np.sum(list(terms), 0), np.sum(z, 0).diagonal()
+        matrix = np.sum(list(terms), 0)
+        total = np.sum(z, 0).diagonal()
         blocks = [(x, np.linalg.eigvalsh(matrix[total == x][:, total == x])) for x in set(total)]
-        moments, levels = np.array([(x, level) for x, own in blocks for level in own]).T
+        moments, levels = np.array([(x, level) for x, of_block in blocks for level in of_block]).T
         energy = levels - self.g * KELVIN_A_TESLA * field[:, None] * moments
         weight = np.exp(-(energy - energy.min(1, keepdims=True)) / temperature[:, None])
         return np.asarray(self.g * weight @ moments / weight.sum(1))
@@ -75,7 +77,8 @@ class Molecule(NamedTuple):
         lines += [f"[[site]]\nspin = {x}" for x in self.spins]
         lines += [f'[[bond]]\nsites = {list(x)}\nJ = "{name}"' for x, name in self.bonds.items()]
         (folder / "magnet.toml").write_text("\n".join(lines) + "\n")
-        temperature, field = np.geomspace(coldest, 300, 40), np.linspace(0.5, 7, 14)
+        temperature = np.geomspace(coldest, 300, 40)
+        field = np.linspace(0.5, 7, 14)
         chi = self.moment(temperature, np.full(40, 1e-4)) * EMU_A_BOHR
         curves = {
             "chi.csv": ("T (K),chi (cm3/mol)", [temperature], chi),
@@ -93,7 +96,7 @@ class Molecule(NamedTuple):
         return folder / "magnet.toml"
 
 
-def random_molecule(draw: random.Random) -> Molecule:
+def random_molecule(draw: random.Random) -> MadeUpMolecule:
     """Of three to five spins, with two or three couplings of 3 to 60 K, mostly positive."""
     spins = [2.5] * 9
     while math.prod(2 * x + 1 for x in spins) > 100:
@@ -104,6 +107,6 @@ def random_molecule(draw: random.Random) -> Molecule:
     pairs += draw.sample(others, draw.randint(1, min(2, len(others))))
     draw.shuffle(pairs)
     couplings = {x: draw.choice((1, 1, 1, -1)) * 3 * 20 ** draw.random() for x in names}
-    return Molecule(
+    return MadeUpMolecule(
         spins, dict(zip(pairs, itertools.cycle(names))), couplings, draw.uniform(1.95, 2.25)
     )

@@ -17,7 +17,7 @@ Bond = tuple[int, int, Sequence[int], float]
 SIDES = {1: "128", 2: "20x20", 3: "10x10x10"}
 
 
-class Crystal(NamedTuple):
+class UnfrustratedCrystal(NamedTuple):
     spin: float
     bonds: Sequence[Bond]
 
@@ -58,22 +58,29 @@ class Crystal(NamedTuple):
             return api.measure(lattice=path, observables=NAMES, quiet=True, **flags).results
 
 
-def bravais(spin: float, *shells: tuple[float, Sequence[Sequence[int]]]) -> Crystal:
-    return Crystal(spin, [(0, 0, offset, j) for j, offsets in shells for offset in offsets])
+def bravais(spin: float, *shells: tuple[float, Sequence[Sequence[int]]]) -> UnfrustratedCrystal:
+    return UnfrustratedCrystal(
+        spin, [(0, 0, offset, j) for j, offsets in shells for offset in offsets]
+    )
 
 
-def two_sites(spin: float, couplings: Sequence[float]) -> Crystal:
+def two_sites(spin: float, couplings: Sequence[float]) -> UnfrustratedCrystal:
     """An alternating chain, the honeycomb or the diamond lattice, by the number of couplings."""
     offsets = np.eye(len(couplings), dtype=int)[:, 1:].tolist()
-    return Crystal(spin, [(0, 1, x, j) for x, j in zip(offsets, couplings, strict=True)])
+    return UnfrustratedCrystal(
+        spin, [(0, 1, x, j) for x, j in zip(offsets, couplings, strict=True)]
+    )
 
 
 def values_of(result: Result) -> Row:
     return {name: [result[name].mean, result[name].total_error] for name in NAMES}
 
 
-CHAIN, SQUARE, DIAGONALS = [(1,)], [(1, 0), (0, 1)], [(1, 1), (1, -1)]
-PLANE, UP = [(1, 0, 0), (0, 1, 0)], [(0, 0, 1)]
+CHAIN = [(1,)]
+SQUARE = [(1, 0), (0, 1)]
+DIAGONALS = [(1, 1), (1, -1)]
+PLANE = [(1, 0, 0), (0, 1, 0)]
+UP = [(0, 0, 1)]
 TUNED_ON = {
     "chain": bravais(0.5, (1, CHAIN)),
     "chain of spins 5/2": bravais(2.5, (1, CHAIN)),
@@ -91,7 +98,7 @@ OTHERS = {
     "ferromagnetic chain": bravais(0.5, (-1, CHAIN)),
     "ferromagnetic chain of spins 3/2": bravais(1.5, (-1, CHAIN)),
     "chain with J2 = -0.5": bravais(0.5, (1, CHAIN), (-0.5, [(2,)])),
-    "ladder": Crystal(0.5, [(0, 0, (1,), 1), (1, 1, (1,), 1), (0, 1, (0,), 1)]),
+    "ladder": UnfrustratedCrystal(0.5, [(0, 0, (1,), 1), (1, 1, (1,), 1), (0, 1, (0,), 1)]),
     "honeycomb": two_sites(0.5, [1, 1, 1]),
     "coupled chains": bravais(0.5, (1, SQUARE[:1]), (0.2, SQUARE[1:])),
     "square with J2 = -0.5": bravais(0.5, (1, SQUARE), (-0.5, DIAGONALS)),

@@ -21,7 +21,8 @@ from .drawing import draw_twist, draw_wilson
 from .pieces import ONLY_BY_NAME
 from .sheet import Sheet
 
-DOCS, PAGES = Path(__file__).resolve().parents[2] / "docs", ("paper.md", "results.md")
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGES = ("paper.md", "results.md")
 BLANK = re.compile(r"(<!-- begin (\w+) -->\n).*?(<!-- end -->)", re.S)
 MODULES = (
     check_sections, crystal_sections, edge_sections, large_sections, network_sections,

@@ -69,10 +69,12 @@ def log_weights(bench: Bench) -> None:
     """log q against log |W|, on the tetrahedron at beta 8."""
 
     def row() -> Row:
-        run, seed = transformer_at(bench, TETRAHEDRON, 8), seed_of("log_weights")
+        run = transformer_at(bench, TETRAHEDRON, 8)
+        seed = seed_of("log_weights")
         sampler = Sampler(run.lattice, 8, 1000, seed)
         warm_up(sampler)
-        strings, graph = sampler.strings(), Graph(run.lattice)
+        strings = sampler.strings()
+        graph = Graph(run.lattice)
         topology = graph(strings)
         parity = topology.parity[:, -1]
         log_q = run.exported(CPU)(strings).gather(1, torch.stack([parity, parity + 2], 1))
@@ -99,7 +101,8 @@ def mixing(bench: Bench) -> None:
         if cutoff:
             sampler.grow(cutoff)
         warm_up(sampler)
-        series, counts = [], torch.zeros(2, 3)
+        series = []
+        counts = torch.zeros(2, 3)
         for _ in range(bench.size(250, 50)):
             sampler.sweep()
             series.append(torch.stack([sampler.sign, sampler.order]))
@@ -131,20 +134,22 @@ def bias(bench: Bench) -> None:
     chains = 20
 
     def row() -> Row:
-        run, seed = transformer_at(bench, TRIANGLE, 10), seed_of("bias")
+        run = transformer_at(bench, TRIANGLE, 10)
+        seed = seed_of("bias")
         problem = Problem(run.lattice, 10)
         setup = Setup(problem, Columns(problem, (), CPU), Options(run), seed, 0, CPU)
         job = ChainJob(RsseChains(setup, {"estimator": "model"}), sets * chains, bins=sets * chains)
         job.prepare(ChainPlan(), Allowance(sets * samples, math.inf), sets * samples)
         for _ in range(samples // chains):
             job.round()
-        bins, exact = job.tally.bins, exact_values(run.lattice, 10)
+        bins = job.tally.bins
+        exact = exact_values(run.lattice, 10)
         found: Row = {
             name: {"exact": getattr(exact, name)} for name in ("sign", "order_sign", "energy")
         }
         for rows in torch.arange(sets * chains).split(chains):
-            own = Bins(bins.count[rows], {name: sums[rows] for name, sums in bins.sums.items()})
-            for name, value in analyse(problem, (), own, None).scalars.items():
+            subset = Bins(bins.count[rows], {name: sums[rows] for name, sums in bins.sums.items()})
+            for name, value in analyse(problem, (), subset, None).scalars.items():
                 for field in ("mean", "uncorrected_mean" if name == "energy" else "raw_mean"):
                     found[name].setdefault(field, []).append(getattr(value, field))
         return found | {"seed": seed, "sets": sets, "samples": samples, "training": training(run)}
@@ -162,7 +167,8 @@ def ablations(bench: Bench) -> None:
 
     for prefix, (lattice, beta) in ABLATED_ON.items():
         for part, removed in REMOVED.items():
-            name, physics = prefix + part, {"lattice": lattice, "beta": beta}
+            name = prefix + part
+            physics = {"lattice": lattice, "beta": beta}
             bench.row(
                 "ablations", name, partial(row, name, 0.5, removed, train_samples=20_000, **physics)
             )

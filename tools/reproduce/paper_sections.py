@@ -51,19 +51,19 @@ def tables(sheet: Sheet) -> None:
     sheet.table(["Cluster", "β", "Paper", "Transformer", "Loop network"], lines)
     summary = []
     for model in MODELS:
-        own = [row for name, row in rows.items() if name.startswith(model)]
+        of_model = [row for name, row in rows.items() if name.startswith(model)]
         summary.append(
             [model]
             + (
                 [
-                    len(own),
-                    short(own[0]["results"][0]["samples"]),
-                    f"{max(row['training']['seconds'] for row in own):.0f} s",
+                    len(of_model),
+                    short(of_model[0]["results"][0]["samples"]),
+                    f"{max(row['training']['seconds'] for row in of_model):.0f} s",
                     " / ".join(map(short, np.min(ratios[model], 0))),
-                    f"{max(deviations(own), default=0):.1f}",
-                    sum(len(row["results"][0]["warnings"]) for row in own),
+                    f"{max(deviations(of_model), default=0):.1f}",
+                    sum(len(row["results"][0]["warnings"]) for row in of_model),
                 ]
-                if own
+                if of_model
                 else []
             )
         )
@@ -89,7 +89,8 @@ def _curves(sheet: Sheet, rows: dict[str, Row], lattice: str) -> None:
     ) as panels:
         for axes, name in zip(panels, ("sign", "energy"), strict=True):
             betas = list(PAPER[lattice])
-            grid, step = np.linspace(betas[0], betas[-1], 50), (betas[1] - betas[0]) / 7
+            grid = np.linspace(betas[0], betas[-1], 50)
+            step = (betas[1] - betas[0]) / 7
             exact = [getattr(exact_values(make_lattice(lattice), beta), name) for beta in grid]
             axes.plot(grid, exact, "k", lw=1, label="exact")
             for shift, (model, label, colour) in enumerate(SERIES, -1):
@@ -111,7 +112,8 @@ def _curves(sheet: Sheet, rows: dict[str, Row], lattice: str) -> None:
 def log_weights(sheet: Sheet) -> None:
     with sheet.figure("log_weights", "log q against the log of the weight", 2) as panels:
         for row in sheet.rows("log_weights").values():
-            order, odd = np.array(row["order"]), np.array(row["parity"]) == 1
+            order = np.array(row["order"])
+            odd = np.array(row["parity"]) == 1
             targets = {
                 r"$\ln |W|$": np.array(row["log_weight"]),
                 r"$\ln n|W|$": row["log_weight"] + np.log(order.clip(1)),
@@ -119,10 +121,14 @@ def log_weights(sheet: Sheet) -> None:
             for axes, log_q, (label, target) in zip(
                 panels, np.array(row["log_q"]), targets.items(), strict=True
             ):
-                for name, own in (("even", ~odd), ("odd", odd)):
-                    spread = np.std((log_q - target)[own])
+                for name, in_sector in (("even", ~odd), ("odd", odd)):
+                    spread = np.std((log_q - target)[in_sector])
                     axes.plot(
-                        target[own], log_q[own], ".", ms=3, label=f"{name}, scatter {spread:.3f}"
+                        target[in_sector],
+                        log_q[in_sector],
+                        ".",
+                        ms=3,
+                        label=f"{name}, scatter {spread:.3f}",
                     )
                 axes.set(xlabel=label, ylabel=r"$\ln q$")
 

@@ -14,7 +14,8 @@ def paper_preset(sheet: Sheet) -> None:
     lines: list[list[object]] = []
     points = []
     for row in rows:
-        minutes, sign = row["training"]["seconds"] / 60, value(row, "sign")
+        minutes = row["training"]["seconds"] / 60
+        sign = value(row, "sign")
         points.append((minutes, sign.paper_gain, row["true_gain"], sign.variance_reduction))
         gains = [short(value(row, x).paper_gain or 0) for x in ("sign", "order_sign")]
         largest = f"{max(deviations([row]), default=0):.1f}"

@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-TRIANGLE, TETRAHEDRON, THREE = "triangular:3x1", "triangular:2x2", "triangular:3x3"
+TRIANGLE = "triangular:3x1"
+TETRAHEDRON = "triangular:2x2"
+THREE = "triangular:3x3"
 
 # By beta: variance reduction of the sign and of <n s>, and error reduction of the energy.
 PAPER: dict[str, dict[float, tuple[float, float, float]]] = {

@@ -16,7 +16,8 @@ MAGNETS: dict[str, tuple[Row, str]] = {
     "square": ({"lattice": "square", "j2": 0.1}, "12x12"),
     "triangular-large-spins": ({"lattice": "triangular", "spin": 2.5}, "6x6"),
 }
-ESTIMATORS, METHODS = ("plain", "loopwise"), ("series", "auto")
+ESTIMATORS = ("plain", "loopwise")
+METHODS = ("series", "auto")
 
 
 def _temperatures(flags: Row) -> list[float]:
@@ -36,7 +37,8 @@ def is_within(point: Row, accuracy: float) -> bool:
 
 def _chains(bench: Bench, name: str, estimator: str) -> Row:
     """Go down the ladder with one run for each temperature, until a run misses the accuracy."""
-    (flags, size), points = MAGNETS[name], list[Row]()
+    (flags, size) = MAGNETS[name]
+    points = list[Row]()
     on_torus: Row = flags | {"lattice": f"{flags['lattice']}:{size}"}
     for step, temperature in enumerate(_temperatures(flags)[: bench.size(None, 1)]):
         expected = points[-1]["chi"] if points else 0.05

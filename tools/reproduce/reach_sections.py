@@ -19,7 +19,9 @@ def reach(sheet: Sheet) -> None:
     lines: list[list[object]] = []
     columns = [(x, ACCURACY) for x in (*ESTIMATORS, *METHODS)] + [("auto", 0.1)]
     for name, (flags, size) in MAGNETS.items():
-        title = f"`{flags['lattice']}`" + f", J2 = {flags.get('j2')}" * ("j2" in flags)
+        title = f"`{flags['lattice']}`"
+        if "j2" in flags:
+            title += f", J2 = {flags.get('j2')}"
         sites = make_lattice(f"{flags['lattice']}:{size}").sites
         lines.append([title, Fraction(flags.get("spin", 0.5)), sites])
         for method, accuracy in columns:

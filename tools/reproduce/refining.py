@@ -18,7 +18,9 @@ from .made_up import random_molecule
 from .no_sign import CHAIN, DIAGONALS, SQUARE, bravais
 from .workbench import Bench, Row, seed_of
 
-PARTS, EACH, KINDS = 4, 50, ("clean", "distorted")
+PARTS = 4
+EACH = 50
+KINDS = ("clean", "distorted")
 Offsets = Sequence[Sequence[int]]
 SIZES = {1: "48", 2: "12x12"}
 COLDEST = {1: 0.3, 2: 0.4}  # of the data, over the mean-field temperature
@@ -46,7 +48,8 @@ def _summary(report: Report, truths: dict[str, float]) -> Row:
 
 def _distort(path: Path, draw: random.Random) -> None:
     """Bend a curve smoothly by 1%, and make its error column up to 100 times wrong."""
-    head, table = path.read_text().split("\n")[0], np.loadtxt(path, delimiter=",", skiprows=1)
+    head = path.read_text().split("\n")[0]
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
     phase = draw.uniform(1, 2.5) * np.log(table[:, -3]) + draw.uniform(0, 2 * np.pi)
     table[:, -2] *= 1 + 0.01 * 2**0.5 * np.sin(phase)
     table[:, -1] *= 10 ** draw.uniform(-2, 1)
@@ -59,8 +62,9 @@ def _molecule(draw: random.Random, is_distorted: bool) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         magnet = molecule.write(Path(folder), start, draw.getrandbits(32))
         curves = [magnet.with_name(x) for x in ("chi.csv", "m.csv")]
-        for path in curves * is_distorted:
-            _distort(path, draw)
+        if is_distorted:
+            for path in curves:
+                _distort(path, draw)
         report = api.measure(lattice=magnet, measured=curves, refine=list(start), quiet=True)
     assert report.refinement is not None
     best = report.refinement.minima[0].couplings
@@ -96,13 +100,15 @@ def _fitted(
 
 
 def _heisenberg(axes: int, name: str) -> Row:
-    draw, spin = random.Random(seed_of(name)), (0.5, 0.5, 1, 1.5)[seed_of(name) % 4]
+    draw = random.Random(seed_of(name))
+    spin = (0.5, 0.5, 1, 1.5)[seed_of(name) % 4]
     first = draw.choice((1, 1, -1)) * 5 * 10 ** draw.random()
     shells = draw.choice(SHELLS[axes])
     # A second neighbour on the same sublattice must be ferromagnetic, or it would frustrate.
     is_free = np.linalg.matrix_rank([*shells[0], *shells[1]]) > np.linalg.matrix_rank(shells[0])
     second = abs(first) * draw.uniform(0.1, 0.6) * (draw.choice((1, -1)) if is_free else -1)
-    crystal, g = bravais(spin, (first, shells[0]), (second, shells[1])), draw.uniform(1.95, 2.25)
+    crystal = bravais(spin, (first, shells[0]), (second, shells[1]))
+    g = draw.uniform(1.95, 2.25)
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
     temperatures = (mean_field * np.geomspace(COLDEST[axes], 5, 10)).tolist()
     results = crystal.measure(
@@ -117,8 +123,10 @@ def _heisenberg(axes: int, name: str) -> Row:
     )
     assert report.refinement is not None
     # The two directions of a rectangular lattice may trade their names.
-    best, truths = report.refinement.minima[0].couplings, [(first, second)]
-    truths += [(second, first)] * bool(is_free and axes == 2)
+    best = report.refinement.minima[0].couplings
+    truths = [(first, second)]
+    if is_free and axes == 2:
+        truths.append((second, first))
     j1, j2 = min(truths, key=lambda x: abs(x[0] - best["J1"]))
     return _summary(report, {"J1": j1, "J2": j2})
 

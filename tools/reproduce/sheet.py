@@ -18,7 +18,8 @@ COVERAGE = ("Printed", "Withheld", "Spread of z", "Within 2σ", "Largest σ")
 
 class Sheet:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.pieces = folder, read_tables(folder / "data")
+        self.folder = folder
+        self.pieces = read_tables(folder / "data")
         self.blocks: list[str] = []
 
     def rows(self, piece: str) -> dict[str, Row]:
@@ -85,7 +86,8 @@ def coverage(z: Sequence[float], withheld: int) -> list[object]:
     """Return the cells of `COVERAGE`, for the distances `z` from the truth in errors."""
     if not z:
         return [0, withheld, "-", "-", "-"] if withheld else []
-    spread, within = (sum(x**2 for x in z) / len(z)) ** 0.5, sum(abs(x) < 2 for x in z) / len(z)
+    spread = (sum(x**2 for x in z) / len(z)) ** 0.5
+    within = sum(abs(x) < 2 for x in z) / len(z)
     return [len(z), withheld, f"{spread:.2f}", f"{within:.1%}", f"{max(map(abs, z)):.1f}"]
 
 

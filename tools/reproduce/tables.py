@@ -11,7 +11,8 @@ from ...reports import csv_file
 from ...storage import files
 from .workbench import FORMAT, Row
 
-ESTIMATES, OTHERS = "estimates.csv", "others.jsonl"
+ESTIMATES = "estimates.csv"
+OTHERS = "others.jsonl"
 OBSERVABLES = ("sign", "order_sign", "energy", "specific_heat", "susceptibility", "magnetization")
 NUMBERS = (*csv_file.NUMBERS, "uncorrected_mean", "paper_gain")
 # The columns of an estimate's line, each with its place in the row, and in the row's result.
@@ -61,7 +62,9 @@ def read_tables(folder: Path) -> Rows:
 
 def pack(source: Path, folder: Path) -> None:
     """Put the rows that have finished beneath `source` in the tables of `folder`."""
-    rows, text, others = read_tables(folder), io.StringIO(), []
+    rows = read_tables(folder)
+    text = io.StringIO()
+    others = []
     for path in source.glob("*/*.json"):
         rows.setdefault(path.parent.name, {})[path.stem] = files.read_json(path, FORMAT)
     table = csv.writer(text, lineterminator="\n")

@@ -21,8 +21,10 @@ FAMILIES = {
     "tensors-loopwise": ("loopwise", 0.12),
     "tensors-no-sign": ("plain", 0.6),
 }
-PARTS, EACH = 5, 14
-LANCZOS_PARTS, LANCZOS_EACH = 6, 3
+PARTS = 5
+EACH = 14
+LANCZOS_PARTS = 6
+LANCZOS_EACH = 3
 
 
 def magnet(draw: random.Random, spins: list[float], size: float, form: str) -> Lattice:
@@ -30,7 +32,8 @@ def magnet(draw: random.Random, spins: list[float], size: float, form: str) -> L
 
     The `form` is any, diagonal, axial, or XXZ on a bipartite graph with no sign.
     """
-    noise, sites = np.random.default_rng(draw.getrandbits(32)), len(spins)
+    noise = np.random.default_rng(draw.getrandbits(32))
+    sites = len(spins)
     pairs = [(k, (k + 1) % sites) for k in range(sites - (form == "no sign" and sites % 2))]
     others = [
         x for x in itertools.combinations(range(sites), 2) if x[1] - x[0] not in (1, sites - 1)
@@ -93,7 +96,7 @@ def chain_cases(family: str, part: int, count: int, most: float) -> list[Row]:
         samples = round(1e3 * (most / 1e3) ** draw.random())
         [result] = api.measure(
             lattice=lattice, beta=beta, field=field, samples=samples, estimator=estimator,
-            observables=[*SCALARS, *["correlation", "structure_factor"] * (index % 4 < 2)],
+            observables=[*SCALARS, "correlation", "structure_factor"] if index % 4 < 2 else SCALARS,
             seed=draw.getrandbits(32), quiet=True,
         ).results  # fmt: skip
         physics = {"beta": beta, "field": field, "sign": result["sign"].mean or 0.0}
@@ -116,7 +119,8 @@ def lanczos_tensors(bench: Bench) -> None:
     """Lanczos on random tensors against diagonalization. It joins the table of `lanczos_grid`."""
 
     def row(part: int) -> Row:
-        draw, found = random.Random(seed_of(f"lanczos-tensors-{part}")), []
+        draw = random.Random(seed_of(f"lanczos-tensors-{part}"))
+        found = []
         for form in ("any", "diagonal", "axial")[: bench.size(LANCZOS_EACH, 1)]:
             spins = [0.5]
             while not 640 < math.prod(2 * x + 1 for x in spins) <= 1024:
@@ -125,7 +129,7 @@ def lanczos_tensors(bench: Bench) -> None:
             report = api.measure(
                 lattice=lattice, method="lanczos", field=[0, 2 * draw.random() ** 2],
                 temperature=[10 ** (2 - 0.8 * (k + draw.random())) for k in range(5)] + [0.01],
-                observables=[*SCALARS, *["correlation"] * (part == 0)], quiet=True,
+                observables=[*SCALARS, "correlation"] if part == 0 else SCALARS, quiet=True,
                 vectors=draw.choice((8, 16) if part == 0 else (4, 4, 8, 8, 24)),
                 direction=[draw.gauss(0, 1) for _ in range(3)], seed=draw.getrandbits(32),
             )  # fmt: skip

@@ -50,7 +50,8 @@ CASES: dict[str, tuple[str | Path, str, Row]] = {
     },
 }
 CLUSTERS = {"triangle": ("triangular:3x1", 7.3), "tetrahedron": ("triangular:2x2", 3.8)}
-DELTA, TRAINING_MINUTES = 0.5, 1
+DELTA = 0.5
+TRAINING_MINUTES = 1
 
 
 def wilson(bench: Bench) -> None:
@@ -72,7 +73,8 @@ def xxz_transformer(bench: Bench) -> None:
     """The paper's transformer on the XXZ triangle and tetrahedron."""
 
     def row(name: str) -> Row:
-        (lattice, beta), key = CLUSTERS[name], f"xxz-{name}"
+        (lattice, beta) = CLUSTERS[name]
+        key = f"xxz-{name}"
         run = bench.train(key, TRAINING_MINUTES, lattice=lattice, delta=DELTA, beta=beta)
         return bench.measure(key, run, samples=bench.size(100_000, 2000))
 

@@ -75,7 +75,8 @@ def reduced(graph: Graph) -> tuple[Links, dict[int, Node]]:
         return len(links[x]), sum(map(edges, [factors[x], *links[x].values()]))
 
     while len(links) > 1 and len(links[x := min(links, key=cost)]) <= 2:
-        out, factor = links.pop(x), factors.pop(x)
+        out = links.pop(x)
+        factor = factors.pop(x)
         into = {u: links[u].pop(x) for u in out}
         for u in out:
             if len(out) == 1:
@@ -98,7 +99,8 @@ def ordered_core(links: Links) -> tuple[list[int], list[int]]:
         for _, u in itertools.product(links, repeat=2):
             radius[u] = min(radius[u], *(radius[v] + reach(x) for v, x in links[u].items()))
         left = {u: set(links[u]) - {root} for u in links if u != root}
-        order, work = [], 0.0
+        order = []
+        work = 0.0
         while left:
             sizes = {
                 u: np.prod([4 * radius[x] ** 2 for x in (u, *left[u])])
@@ -106,7 +108,8 @@ def ordered_core(links: Links) -> tuple[list[int], list[int]]:
                 for u in left
             }
             order.append(x := min(sizes, key=sizes.__getitem__))
-            work, neighbours = work + sizes[x], left.pop(x)
+            work = work + sizes[x]
+            neighbours = left.pop(x)
             for u in neighbours:
                 left[u] = (left[u] | neighbours) - {u, x}
         options.append((work, [root, *order[::-1]], radius))
@@ -129,7 +132,8 @@ def compiled(weights: dict[Graph, Array], most_vertices: int) -> dict[str, Any]:
         return numbers[node]
 
     for graph in sorted(weights, key=lambda x: sum(n for _, _, n in x)):
-        order, (links, factors) = sum(n for _, _, n in graph), reduced(graph)
+        order = sum(n for _, _, n in graph)
+        (links, factors) = reduced(graph)
         vertices, radii = ordered_core(links) if len(links) > 1 else (list(links), [0])
         row = np.full((most_vertices + 1, most_vertices), -1)
         row[-1, : len(radii)] = radii

@@ -64,10 +64,12 @@ def train(legs: int) -> list[Array]:
 
 def _step(state: Array, u: int, v: int, first: Array, second: Array) -> Array:
     """Let one edge act: advance the trains of both its vertices, and sum over its component."""
-    shape, order = list(state.shape), [u, *(k for k in range(state.ndim) if k not in (u, v)), v]
+    shape = list(state.shape)
+    order = [u, *(k for k in range(state.ndim) if k not in (u, v)), v]
     halfway = state.transpose(order).reshape(-1, len(second)) @ second.transpose(1, 0, 2)
     joined = (first * METRIC[:, None]).transpose(2, 1, 0).reshape(first.shape[2], -1)
-    shape[u], shape[v] = first.shape[2], second.shape[2]
+    shape[u] = first.shape[2]
+    shape[v] = second.shape[2]
     found = (joined @ halfway.reshape(joined.shape[1], -1)).reshape([shape[k] for k in order])
     return found.transpose([order.index(k) for k in range(state.ndim)])
 
@@ -78,8 +80,10 @@ def _contracted(graph: Graph) -> Array:
 
     The traces are cyclic, so an edge of the thinnest bundle may always act first.
     """
-    whole, trains = tuple(n for _, _, n in graph), list(map(train, degrees(graph)))
-    states, thinnest = {(0,) * len(graph): np.ones((1,) * len(trains))}, whole.index(min(whole))
+    whole = tuple(n for _, _, n in graph)
+    trains = list(map(train, degrees(graph)))
+    states = {(0,) * len(graph): np.ones((1,) * len(trains))}
+    thinnest = whole.index(min(whole))
     for turn in range(sum(whole)):
         later: dict[tuple[int, ...], Array] = {}
         for done, state in states.items():

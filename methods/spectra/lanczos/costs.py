@@ -16,7 +16,8 @@ DENSE_STATES = 600  # a sector up to this size is diagonalized whole, which is n
 BLOCK = 8  # vectors that run together. More would resolve higher degeneracies, at a quadratic cost
 SMALL_BLOCK = 4  # the smallest that deflates levels, and whose scatter gives correlations an error
 # Past these steps the projected matrix costs more than the recursion: in all, and for deflation.
-MOST_STEPS, MOST_TO_DEFLATE = 400, 150
+MOST_STEPS = 400
+MOST_TO_DEFLATE = 150
 MOST_STATES = (1 << 31) - 64  # of a sector, whose rows are counted in int32
 PAIR_BYTES = 1 << 30  # for the thermal states of one rerun
 IDLE_BYTES = 7e8  # of a process with PyTorch, and of building the small matrices
@@ -94,7 +95,8 @@ def pass_seconds(lattice: Lattice, vectors: int, beta: float) -> float:
 
 def process_bytes(lattice: Lattice, vectors: int, with_pairs: bool) -> float:
     """Add up the three buffers, the reorderings between the groups, and the groups' matrices."""
-    groups, states = cover(lattice), copies(lattice) * max(lattice.sectors.values())
+    groups = cover(lattice)
+    states = copies(lattice) * max(lattice.sectors.values())
     sizes = (math.prod(lattice.halves[k] + 1 for k in x.sites) for x in groups)
     per_bond = (0.5 if lattice.spins is None else 1.6) * _elements(lattice) * copies(lattice)
     vectors, per_bond = (2 * vectors, 8 * per_bond) if is_double(lattice) else (vectors, per_bond)

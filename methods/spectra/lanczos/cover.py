@@ -11,7 +11,10 @@ from ....magnets.lattice import Lattice
 
 # A group's states, as powers of 2. A larger group takes longer to build, and a smaller one needs
 # more others. What it leaves outside gives its product long rows.
-SMALLEST, USUAL, LARGEST, OUTSIDE = 12, 16, 20, 8
+SMALLEST = 12
+USUAL = 16
+LARGEST = 20
+OUTSIDE = 8
 UNDIVIDED = 14  # the most where S^z is not conserved, so that a group's matrix is one block
 TRIES = 24  # of the random greedy search, for each size. They take a fraction of a second together
 
@@ -25,11 +28,13 @@ def _greedy(
     bonds: list[Bond], bits: list[float], most: float, draw: random.Random
 ) -> list[list[Bond]]:
     """Each group grows by the site that brings the most bonds."""
-    groups, left = [], bonds
+    groups = []
+    left = bonds
     while left:
         chosen = set(draw.choice(left)[:2])
         while True:
-            room, gains = most + 1e-9 - sum(bits[k] for k in chosen), Counter[int]()
+            room = most + 1e-9 - sum(bits[k] for k in chosen)
+            gains = Counter[int]()
             for i, j, _ in left:
                 gains[i] += j in chosen
                 gains[j] += i in chosen
@@ -44,11 +49,13 @@ def _greedy(
 @lru_cache(maxsize=32)
 def cover(lattice: Lattice) -> list[Group]:
     """The fewest groups that a short search finds, and of those the smallest."""
-    bonds, bits = bonds_of(lattice), [math.log2(k + 1) for k in lattice.halves]
+    bonds = bonds_of(lattice)
+    bits = [math.log2(k + 1) for k in lattice.halves]
     if lattice.anisotropy:  # a site with no bond may still have terms
         bonded = {site for bond in lattice.bonds for site in bond}
         bonds += [(k, k, 0.0) for k in range(lattice.sites) if k not in bonded]
-    roomy, draw = math.ceil(sum(bits)) - OUTSIDE, random.Random(0)
+    roomy = math.ceil(sum(bits)) - OUTSIDE
+    draw = random.Random(0)
     limits = range(min(max(roomy, SMALLEST), USUAL), min(max(roomy, USUAL), LARGEST) + 1)
     if lattice.modulus:
         limits = range(SMALLEST, UNDIVIDED + 1)

@@ -66,7 +66,8 @@ class Derivatives(NamedTuple):
 
 def _traces(ritz: Ritz, degeneracy: Tensor | None, offset: Tensor, at: Stencil) -> Tensor:
     """Return Y_r of equation (2) as [T, R]. `offset` [T] is x m, which moves every level."""
-    betas, weights = at.betas[:, None], ritz.amplitudes.square() * ritz.amplitudes.shape[1]
+    betas = at.betas[:, None]
+    weights = ritz.amplitudes.square() * ritz.amplitudes.shape[1]
     # A spurious Ritz value of no weight may lie far below the lowest level.
     above = (ritz.levels + offset[:, None] - at.lowest).clamp(min=-3 * at.shift)
     f = (-betas * above).exp()
@@ -94,10 +95,12 @@ def _hot_control(runs: Sequence[Sampled], mean_moment: float, at: Stencil) -> Te
     is that factor, times the share (Tr f)^2 / (D Tr f^2) of the D states that count.
     """
     low, _, high = (x.ritz.levels @ x.ritz.amplitudes.square() for x in runs)
-    ritz, states = runs[1].ritz, float(runs[1].ritz.weights.sum())
+    ritz = runs[1].ritz
+    states = float(runs[1].ritz.weights.sum())
     stray = len(low) * (low - high) / (2 * at.step) - mean_moment * states
     f = (-at.betas[:, None] * (ritz.levels - at.lowest).clamp(min=0)).exp()
-    factor, square = f @ ritz.weights / states, f**2 @ ritz.weights / states
+    factor = f @ ritz.weights / states
+    square = f**2 @ ritz.weights / states
     return (factor**3 / square)[:, None] * stray
 
 
@@ -107,7 +110,9 @@ def _systematic(sums: Tensor, at: Stencil) -> Tensor:
     A central difference is off by d^2 Y'''/6 and by d^2 Y''''/12, and |M - m| d <= 2 `shift`.
     """
     z, first, second = sums.unbind(1)
-    unit, shift, spread = at.betas * at.step, at.betas * at.shift, (second - first**2 / z).abs()
+    unit = at.betas * at.step
+    shift = at.betas * at.shift
+    spread = (second - first**2 / z).abs()
     rounding = ROUNDING * (1 + at.betas * at.scale) * z
     of_first = (rounding / unit).hypot(unit * shift * spread / 3)
     of_second = (rounding / unit**2).hypot(shift**2 * spread / 3)
@@ -119,14 +124,16 @@ def derivatives(runs: Sequence[Sampled], mean_moment: float | None, at: Stencil)
 
     `mean_moment` is Tr M / D. It is None in no field, where time reversal makes <M> vanish.
     """
-    centre, deflated = 0 * at.betas, [(x.ritz, x.degeneracy) for x in runs]
+    centre = 0 * at.betas
+    deflated = [(x.ritz, x.degeneracy) for x in runs]
     if mean_moment is not None:  # m near <M> leaves the differences only the spread of M to see
         low, _, high = (_traces(*run, centre, at).sum(1) for run in deflated)
         centre = (high / low).log() / (2 * at.betas * at.step)
     by_vector = _differences(deflated, centre, at)
     if mean_moment is not None:
         by_vector[:, :, 1] -= _hot_control(runs, mean_moment, at)
-    sums, count = by_vector.mean(1), by_vector.shape[1]
+    sums = by_vector.mean(1)
+    count = by_vector.shape[1]
     scatter = (by_vector - sums[:, None]) / math.sqrt(count * max(count - 1, 1))  # equation (3)
     pulls = torch.cat([scatter, _systematic(sums, at)], 1)
     both = [(x.ritz, None) for x in runs], [(x.earlier, None) for x in runs]
@@ -134,7 +141,9 @@ def derivatives(runs: Sequence[Sampled], mean_moment: float | None, at: Stencil)
 
     # From the moments of M - m back to those of M.
     back = torch.eye(3, dtype=torch.float64).repeat(len(centre), 1, 1)
-    back[:, 0, 1], back[:, 0, 2], back[:, 1, 2] = centre, centre**2, 2 * centre
+    back[:, 0, 1] = centre
+    back[:, 0, 2] = centre**2
+    back[:, 1, 2] = 2 * centre
     back[:, 1, 1] = mean_moment is not None
     return Derivatives(
         (sums[:, None] @ back)[:, 0], pulls @ back, ((now - earlier)[:, None] @ back)[:, 0]

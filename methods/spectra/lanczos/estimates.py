@@ -57,10 +57,14 @@ class LanczosEstimates:
     """The observables of one problem, from `traces` of one row that so many `vectors` gave."""
 
     def __init__(self, problem: Problem, traces: Traces, vectors: int) -> None:
-        [self.problem], self.traces, self.vectors = resolvable([problem]), traces, vectors
-        self.rounding, self.too_cold = _rounding(problem.lattice), self.problem.beta < problem.beta
+        [self.problem] = resolvable([problem])
+        self.traces = traces
+        self.vectors = vectors
+        self.rounding = _rounding(problem.lattice)
+        self.too_cold = self.problem.beta < problem.beta
         self.holds_field = traces.columns == WITH_RESPONSE  # whether its levels do
-        sums, tiny = traces.sums[0], 1e-30  # a complex step gives a derivative with no cancellation
+        sums = traces.sums[0]
+        tiny = 1e-30  # a complex step gives a derivative with no cancellation
         moves = (
             self._totals(sums + 1j * tiny * torch.cat([traces.pulls[0], traces.drift])).imag / tiny
         )
@@ -71,16 +75,20 @@ class LanczosEstimates:
 
     def _totals(self, sums: Tensor) -> Tensor:
         """Return F for each of the `NAMES`, for the whole magnet."""
-        beta, h, log_scale = self.problem.beta, self.problem.zeeman, self.traces.log_scale[0]
+        beta = self.problem.beta
+        h = self.problem.zeeman
+        log_scale = self.traces.log_scale[0]
         if self.holds_field:
-            of_energy, of_probes = sums[..., :3], sums[..., 4:] * (sums[..., :1] / sums[..., 3:4])
+            of_energy = sums[..., :3]
+            of_probes = sums[..., 4:] * (sums[..., :1] / sums[..., 3:4])
         else:  # the energy is that of the exchange, less h M
             one, exchange, square, spin, spin_square, product = sums.unbind(-1)
             energy_square = square - 2 * h * product + h**2 * spin_square
             of_energy = torch.stack([one, exchange - h * spin, energy_square], -1)
             of_probes = sums[..., [3, 4, 3, 4]]
         found = thermal(torch.cat([of_energy, of_probes], -1), beta, log_scale)
-        chi, moment = found.susceptibility.unbind(-1), found.magnetization.unbind(-1)
+        chi = found.susceptibility.unbind(-1)
+        moment = found.magnetization.unbind(-1)
         values = found.energy, found.specific_heat, chi[0], moment[0], found.entropy
         return torch.stack([*values, chi[1], moment[1]], -1)
 
@@ -91,9 +99,13 @@ class LanczosEstimates:
         sqrt(C) T for the energy and sqrt(chi T) for M. The other terms are the cancellation in a
         variance, and the sectors that were too light to be converged.
         """
-        beta, h, sums = self.problem.beta, self.problem.zeeman, self.traces.sums[0]
-        h, sums = h * (not self.holds_field), sums.abs()
-        shift, left_out = beta * self.rounding, LEFT_OUT * bool(self.vectors)
+        beta = self.problem.beta
+        h = self.problem.zeeman
+        sums = self.traces.sums[0]
+        h = h * (not self.holds_field)
+        sums = sums.abs()
+        shift = beta * self.rounding
+        left_out = LEFT_OUT * bool(self.vectors)
         heat, chi = (max(float(x), 0.0) for x in self.values[1:3])
         square = sums[
             self.traces.columns.index("spin_squared" if self.holds_field else "moment_squared")
@@ -156,8 +168,10 @@ class LanczosEstimates:
 
     def _in_space(self, name: str) -> list[Estimate]:
         """Return correlations or S(q), whose noise is the scatter of a ratio over the vectors."""
-        lattice, z = self.problem.lattice, self.traces.sums[0, 0]
-        means, (of_pairs, shared, of_z) = self.traces.pairs[0] / z, self.traces.scatter[0] / z**2
+        lattice = self.problem.lattice
+        z = self.traces.sums[0, 0]
+        means = self.traces.pairs[0] / z
+        (of_pairs, shared, of_z) = self.traces.scatter[0] / z**2
         noise = (of_pairs - 2 * means * shared + means**2 * of_z).clamp(min=0).sqrt()
         doubt = self.problem.beta * self.rounding + 1e-13
         if self.vectors:

@@ -21,11 +21,15 @@ from .response import ByField
 from .solver import Solver
 from .traces import Traces, averaged, combined
 
-USUAL_SECONDS, USUAL_PASSES = 10.0, 8  # with no budget: passes for this long, but no more of them
+# With no budget, passes go on until one of these two limits is reached.
+USUAL_SECONDS = 10.0
+USUAL_PASSES = 8
 WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one block is longer
 # Too few steps lose all that is cold. So the first pass is planned with a margin, and a wave may
 # run past the budget by a share of it, and always has some seconds.
-FIRST_PACE, GRACE, LEAST_SECONDS = 1.4, 0.2, 2.0
+FIRST_PACE = 1.4
+GRACE = 0.2
+LEAST_SECONDS = 2.0
 RANKS_A_PASS = (
     2.5  # the ranks that one pass keeps busy: its largest sector is two fifths of the work
 )
@@ -49,8 +53,13 @@ class Pass:
 
 class LanczosJob:
     def __init__(self, context: Context, task: Task, budget: Budget, block: int) -> None:
-        self.context, self.task, self.budget, self.block = context, task, budget, block
-        self.ranks, self.lattice, state = context.ranks, task.lattice, context.state
+        self.context = context
+        self.task = task
+        self.budget = budget
+        self.block = block
+        self.ranks = context.ranks
+        self.lattice = task.lattice
+        state = context.state
         self.options = context.options_of(LanczosOptions)
         kind = Solver if task.lattice.conserves_moment else ByField
         self.solver: Solver | ByField = kind(
@@ -58,10 +67,13 @@ class LanczosJob:
         )
         self.effort = costs.effort(task.lattice, task.fields, task.has_pairs)
         self.sectors = costs.sampled_sectors(task.lattice)
-        self.coldest, self.dense = max(beta for beta, _ in task.nodes), list[Traces]()
+        self.coldest = max(beta for beta, _ in task.nodes)
+        self.dense = list[Traces]()
         self.whole = [Traces.from_dict(x) for x in state.get("whole", ())]  # the finished passes
-        self.vectors, self.begun = state.get("vectors", 0), state.get("begun", 0)
-        self.seconds, self.steps = state.get("seconds", 0.0), state.get("steps", 0)
+        self.vectors = state.get("vectors", 0)
+        self.begun = state.get("begun", 0)
+        self.seconds = state.get("seconds", 0.0)
+        self.steps = state.get("steps", 0)
         self.finished = state.get("finished", False)
         self.open = {
             number: Pass(vectors, left, list(map(Traces.from_dict, traces)))
@@ -69,7 +81,8 @@ class LanczosJob:
         }
         # The true time over the rough figure.
         self.pace = FIRST_PACE / (1 if self.ranks.device.type == "cpu" else GPU_SPEED)
-        self.started, self.closeness = time.monotonic(), 0.0
+        self.started = time.monotonic()
+        self.closeness = 0.0
 
     @property
     def traces(self) -> Traces | None:
@@ -81,10 +94,12 @@ class LanczosJob:
         )
 
     def run(self) -> None:
-        stop, ranks = self.context.stop, self.ranks
+        stop = self.context.stop
+        ranks = self.ranks
         small = [x for x in self.lattice.sectors if x not in self.sectors]
         dense = stop.attempt(lambda: list(map(self.solver.diagonalized, small)))
-        self.dense, stop.cut_short = dense or [], bool(ranks.largest([dense is None])[0])
+        self.dense = dense or []
+        stop.cut_short = bool(ranks.largest([dense is None])[0])
         with Progress(
             f"Lanczos on {self.lattice.sites} sites", self.context.show and ranks.first
         ) as bar:
@@ -104,14 +119,17 @@ class LanczosJob:
 
     def _next_passes(self) -> list[int]:
         """Return the number of vectors of each further pass, or none once the budget is spent."""
-        budget, ranks, asked = self.budget, self.ranks.size, self.options.vectors
+        budget = self.budget
+        ranks = self.ranks.size
+        asked = self.options.vectors
         if budget.target_error and self.vectors and self._target_is_met():
             return []
         if asked is None and budget.seconds == math.inf and not budget.target_error:
             rough = costs.pass_seconds(self.lattice, self.block, self.coldest)
             rough *= self.effort if costs.is_double(self.lattice) else 1
             asked = self.block * min(max(int(USUAL_SECONDS / rough), 1), USUAL_PASSES)
-        busy, one = math.ceil(ranks / RANKS_A_PASS), self._pass_seconds(self.block)
+        busy = math.ceil(ranks / RANKS_A_PASS)
+        one = self._pass_seconds(self.block)
         # The passes of one wave inform each other, so their number must not depend on the clock.
         in_a_wave = int(
             2 / (costs.pass_seconds(self.lattice, self.block, self.coldest) * self.effort)
@@ -133,11 +151,14 @@ class LanczosJob:
 
     def _target_is_met(self) -> bool:
         """Tell whether it is met, or lies so far below the rounding that no vectors can meet it."""
-        traces, column, ratios = self.traces, NAMES.index(self.budget.target), [0.0]
+        traces = self.traces
+        column = NAMES.index(self.budget.target)
+        ratios = [0.0]
         assert traces is not None
         for number, problem in enumerate(self.task.problems):
             found = LanczosEstimates(problem, traces.row(number), self.vectors)
-            error, noise = found.estimates(self.budget.target)[0].error, found.noise[column]
+            error = found.estimates(self.budget.target)[0].error
+            noise = found.noise[column]
             if error and noise / self.lattice.sites > 0.2 * error:
                 ratios.append(error / (self.budget.target_error or 1.0))
         self.closeness = 1 / max(*ratios, 1.0) ** 2
@@ -153,12 +174,14 @@ class LanczosJob:
             for number, x in self.open.items()
             for sector in x.left
         }
-        loads, blocks = [0.0] * self.ranks.size, []
+        loads = [0.0] * self.ranks.size
+        blocks = []
         for block in sorted(seconds, key=lambda x: -seconds[x]):
             idlest = loads.index(min(loads))
             if loads[idlest] + seconds[block] <= max(WAVE_SECONDS, *seconds.values()):
                 loads[idlest] += seconds[block]
-                blocks += [block] * (idlest == self.ranks.rank)
+                if idlest == self.ranks.rank:
+                    blocks.append(block)
         return blocks, max(loads)
 
     def _work_left(self) -> float:
@@ -166,10 +189,12 @@ class LanczosJob:
 
     def _wave(self, bar: Progress) -> tuple[bool, bool]:
         """Returns whether a signal came, and whether a checkpoint is due."""
-        context, begun = self.context, time.monotonic()
+        context = self.context
+        begun = time.monotonic()
         blocks, load = self._shared_out()
         work = [self.open[number].vectors * self.sectors[sector] for number, sector in blocks]
-        left, found = max(self._work_left() / self.ranks.size, sum(work)), []
+        left = max(self._work_left() / self.ranks.size, sum(work))
+        found = []
         end = self.budget.deadline + GRACE * (self.budget.deadline - self.started)
         end = max(end, begun + LEAST_SECONDS)
         for block, size in zip(blocks, work, strict=True):
@@ -183,7 +208,8 @@ class LanczosJob:
         steps = max(self.solver.steps_taken.values(), default=0)
         own_seconds = time.monotonic() - begun
         for others, seconds, most in self.ranks.gather((found, own_seconds, steps)):
-            self.seconds, self.steps = self.seconds + seconds, max(self.steps, most)
+            self.seconds = self.seconds + seconds
+            self.steps = max(self.steps, most)
             for block, traces in others:
                 self._add(block, traces)
         self.pace = (time.monotonic() - begun) / load / self.effort
@@ -192,10 +218,12 @@ class LanczosJob:
 
     def _sample(self, block: Block, until: float, bar: Progress) -> Traces:
         number, sector = block
-        vectors, context = self.open[number].vectors, self.context
+        vectors = self.open[number].vectors
+        context = self.context
 
         def out_of_time() -> bool:
-            now, whole = time.monotonic(), self.budget.deadline - self.started
+            now = time.monotonic()
+            whole = self.budget.deadline - self.started
             if whole == math.inf and not self.budget.target_error:
                 whole = self._pass_seconds(vectors) * (self.options.vectors or vectors) / vectors
             share = max((now - self.started) / max(whole, 1e-9), self.closeness)
@@ -216,7 +244,8 @@ class LanczosJob:
         current.left.remove(sector)
         if not current.left:
             parts = [(x, self.vectors) for x in self.whole] + [(current.traces[0], current.vectors)]
-            self.whole, self.vectors = [averaged(parts)], self.vectors + current.vectors
+            self.whole = [averaged(parts)]
+            self.vectors = self.vectors + current.vectors
             del self.open[number]
 
     def _state(self) -> dict[str, Any]:

@@ -47,7 +47,8 @@ class Lanczos(Method):
         )
 
     def check(self, task: Task) -> None:
-        lattice, pairs = task.aligned.lattice, task.has_pairs
+        lattice = task.aligned.lattice
+        pairs = task.has_pairs
         fewest = costs.fewest_vectors(lattice, pairs)
         room = self._room() / (self.context.processes or 1)
         if (self.options.vectors or fewest) < fewest:
@@ -73,7 +74,9 @@ class Lanczos(Method):
         )
 
     def seconds(self, task: Task, vectors: int | None = None) -> float:
-        lattice, pairs, context = task.aligned.lattice, task.has_pairs, self.context
+        lattice = task.aligned.lattice
+        pairs = task.has_pairs
+        context = self.context
         fewest = costs.fewest_vectors(lattice, pairs)
         vectors = vectors or min(self.options.vectors or fewest, costs.BLOCK)
         rough = costs.pass_seconds(lattice, vectors, max(beta for beta, _ in task.nodes))
@@ -86,7 +89,9 @@ class Lanczos(Method):
 
     def _layout(self, task: Task) -> tuple[int, int]:
         """Return the most processes and the largest block that the memory holds."""
-        context, pairs, room = self.context, task.has_pairs, self._room()
+        context = self.context
+        pairs = task.has_pairs
+        room = self._room()
         if context.ranks.device.type == "cpu":
             room = min(room, USUAL_BYTES * max(1, (context.processes or context.cores) / 2))
 
@@ -99,7 +104,8 @@ class Lanczos(Method):
         return processes, max(next(blocks, 1), costs.fewest_vectors(task.aligned.lattice, pairs))
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        context, lattice = self.context, task.lattice
+        context = self.context
+        lattice = task.lattice
         if budget.target_error and budget.target not in (*task.wanted, "energy"):
             raise SettingError(f"Lanczos has no {budget.target}. Choose another --target.")
         exact = context.with_exact and worth_showing(lattice)
@@ -152,10 +158,10 @@ class Lanczos(Method):
         for group in groups:
             records = [x.record for x in group if x["energy"].mean is not None] or [group[0].record]
             parts = [(Traces.from_dict(x.own), x.own["vectors"]) for x in records]
-            own = {"vectors": sum(count for _, count in parts)} | averaged(parts).to_dict()
+            for_merging = {"vectors": sum(count for _, count in parts)} | averaged(parts).to_dict()
             problem = Problem(lattice, group[0].beta, group[0].field)
             exact = group[0]["energy"].exact
-            record = replace(join_records(records), own=own)
+            record = replace(join_records(records), own=for_merging)
             merged.append(_result(problem, record, group[0].wanted, exact is not None))
         return merged
 
@@ -164,5 +170,7 @@ def _result(problem: Problem, record: Record, wanted: Collection[str], with_exac
     thermal = LanczosEstimates(problem, Traces.from_dict(record.own), record.own["vectors"])
     exact = exact_for(problem, wanted, sign=False) if with_exact else None
     found = assemble(problem, wanted, thermal.estimates, exact)
-    warnings = thermal.warnings + [INTERRUPTED] * record.interrupted
+    warnings = list(thermal.warnings)
+    if record.interrupted:
+        warnings.append(INTERRUPTED)
     return Result(record, found.scalars, found.correlation, found.structure_factor, warnings, {})

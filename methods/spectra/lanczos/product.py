@@ -56,7 +56,7 @@ class GroupOperator:
         self.modulus = anisotropy.modulus
         self.twice = not anisotropy.is_real
         self.dtype = torch.float64 if is_double(lattice) else torch.float32
-        self.sites = [lattice.sites] * self.twice + group.sites
+        self.sites = [lattice.sites, *group.sites] if self.twice else list(group.sites)
         self.rest = [k for k in range(lattice.sites) if k not in group.sites]
         self.halves, self.rest_halves = (
             [(*lattice.halves, 1)[k] for k in x] for x in (self.sites, self.rest)
@@ -73,7 +73,8 @@ class GroupOperator:
     def pieces(self, raised: int) -> list[Rows]:
         """Return H_g among the group's states of one digit sum, cut into sets of rows."""
         if raised not in self._pieces:
-            states, self._pieces[raised] = self.states[raised], []
+            states = self.states[raised]
+            self._pieces[raised] = []
             for rows in states.split(PIECE_ROWS if self.device.type == "cpu" else 4 * PIECE_ROWS):
                 offsets, columns, values = self._rows(rows, states)
                 if self.dtype == torch.float64:  # PyTorch's CSR needs rising columns in each row.
@@ -91,7 +92,8 @@ class GroupOperator:
         if not self.twice:
             rows = tensor_rows(self.halves, self.terms, self.modulus, wanted, states)
             return rows._replace(values=rows.values.real.contiguous())
-        wanted, states = wanted[::2] // 2, states[::2] // 2
+        wanted = wanted[::2] // 2
+        states = states[::2] // 2
         offsets, columns, values = tensor_rows(
             self.halves[1:], self.terms, self.modulus, wanted, states
         )
@@ -123,7 +125,9 @@ def parts_of(
     """Split H into its groups. `terms` replace those of an anisotropic magnet in no field."""
     if not lattice.anisotropy:
         return [GroupOperator(lattice, group, device) for group in cover(lattice)]
-    terms, parts, served = terms or terms_of(lattice), [], set[int]()
+    terms = terms or terms_of(lattice)
+    parts = []
+    served = set[int]()
     for group in cover(lattice):
         pairs = [(i, j) for i, j, _ in group.bonds]
         inside = terms.on(group.sites, pairs, [k for k in group.sites if k not in served])
@@ -163,23 +167,30 @@ class Sector:
     """
 
     def __init__(self, parts: list[GroupOperator], raised: int, vectors: int) -> None:
-        self.parts, self.vectors, self.device = parts, vectors, parts[0].device
+        self.parts = parts
+        self.vectors = vectors
+        self.device = parts[0].device
         self.slabs = [list(_slabs(part, raised, vectors)) for part in parts]
-        self.size, self.at_home = self.slabs[0][-1].rows.stop, True
-        self.dtype, self.floats = parts[0].dtype, vectors * parts[0].dtype.itemsize // 4
+        self.size = self.slabs[0][-1].rows.stop
+        self.at_home = True
+        self.dtype = parts[0].dtype
+        self.floats = vectors * parts[0].dtype.itemsize // 4
         self.word = WORDS.get(self.floats) if self.size < 1 << 30 else None
         pairs = [(k, k + step) for k in range(len(parts)) for step in (1, -1)]
         self.orders = {(a, b): self._reordering(a, b) for a, b in pairs if 0 <= b < len(parts)}
 
     def _reordering(self, source: int, target: int) -> Tensor:
         """Return, for each row in the target's order, its row in the source's order."""
-        theirs, ours = self.parts[source], self.parts[target]
+        theirs = self.parts[source]
+        ours = self.parts[target]
         start, stride = torch.zeros(2, strides(theirs.rest_halves)[-1], dtype=torch.int32)
         for slab in self.slabs[source]:
             start[slab.rest] = slab.rows.start + torch.arange(len(slab.rest), dtype=torch.int32)
             stride[slab.rest] = len(slab.rest)
-        start, stride = start.to(self.device), stride.to(self.device)
-        order, of_group = torch.empty(self.size, dtype=torch.int32, device=self.device), {}
+        start = start.to(self.device)
+        stride = stride.to(self.device)
+        order = torch.empty(self.size, dtype=torch.int32, device=self.device)
+        of_group = {}
         for raised, rest, rows in self.slabs[target]:
             if raised not in of_group:
                 of_group = {
@@ -222,8 +233,10 @@ class Sector:
 
     def pair_sums(self, weights: Tensor) -> Tensor:
         """Sum S^z_i S^z_j to [columns, N, N], under `weights` [states, columns] at home."""
-        part, columns = self.parts[0], weights.shape[1]
-        inner, count = len(part.sites), len(part.sites) + len(part.rest)
+        part = self.parts[0]
+        columns = weights.shape[1]
+        inner = len(part.sites)
+        count = len(part.sites) + len(part.rest)
         sums = weights.new_zeros(columns, count, count, dtype=torch.float64)
         for raised, rest, rows in self.slabs[0]:
             inside = projections(part.halves, part.states[raised]).to(self.device)

@@ -12,7 +12,8 @@ from .spectrum import Ritz, Spectrum
 # drift is added to the error in quadrature, where this share costs 1%.
 DRIFT_SHARE = 0.15
 # Shares of Z: a drift that no printed digit shows, and a noise too small to be worth more steps.
-NEGLIGIBLE, NOT_WORTH_DEFLATING = 1e-8, 1e-5
+NEGLIGIBLE = 1e-8
+NOT_WORTH_DEFLATING = 1e-5
 LEVEL_ROUNDING = 4e-7  # of a level in float32, over the largest one: three units of the last place
 
 
@@ -55,7 +56,8 @@ def convergence_of(
     `relevance` [T] bounds the sector's share of the whole Z. More levels are worth deflating while
     those that have not converged cause a relative noise above `few_states`.
     """
-    now, lowest = spectrum.ritz, lowest_of(spectrum)
+    now = spectrum.ritz
+    lowest = lowest_of(spectrum)
 
     def probes(levels: Tensor) -> Tensor:
         factor = boltzmann(levels, lowest, betas)

@@ -20,11 +20,13 @@ CHUNK_FLOATS = 1 << 17  # of each buffer at a time on a CPU, whose cache then ho
 FOLDED_WIDTH = 16  # a CPU multiplies rows this long far faster than short ones, so rows are joined
 # The length of a new direction, over the size of H. Below SHORT, float32 needs a second
 # orthogonalization. Below EXHAUSTED, the direction is rounding alone, and the space has ended.
-SHORT, EXHAUSTED = 0.03, {torch.float32: 3e-6, torch.float64: 5e-8}
+SHORT = 0.03
+EXHAUSTED = {torch.float32: 3e-6, torch.float64: 5e-8}
 CANCELLING = 0.25  # the share of y'y that must be left, for a difference of overlaps to be precise
 # A buffer is normalized anew when its condition number exceeds SKEW, which would cost digits, or
 # when its size leaves RANGE, beyond which the squares of float32 come near overflow.
-SKEW, RANGE = 1.3, 1e10
+SKEW = 1.3
+RANGE = 1e10
 
 
 class Buffers(NamedTuple):
@@ -58,7 +60,10 @@ class BlockAlgebra:
     """Products of the buffers with R by R matrices, in chunks that fit the cache."""
 
     def __init__(self, vectors: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.vectors, self.device, self.dtype, on_cpu = vectors, device, dtype, device.type == "cpu"
+        self.vectors = vectors
+        self.device = device
+        self.dtype = dtype
+        on_cpu = device.type == "cpu"
         self.rows = max(FOLDED_WIDTH // vectors, 1) if on_cpu else 1
         self.chunk = (CHUNK_FLOATS if on_cpu else 32 * CHUNK_FLOATS) // (self.rows * vectors)
 
@@ -91,7 +96,9 @@ class BlockAlgebra:
         self, buffers: Buffers, share: Tensor, carry: Tensor, rescale: Tensor | None
     ) -> Buffers:
         """The next x is y - x share, perhaps times `rescale`, and the next y is x carry."""
-        (x, y, spare), removed, carried = buffers, self.spread(-share), self.spread(carry)
+        (x, y, spare) = buffers
+        removed = self.spread(-share)
+        carried = self.spread(carry)
         rescaled = None if rescale is None else self.spread(rescale)
         for old, new, free in self.chunks(*buffers):
             new.addmm_(old, removed)
@@ -110,14 +117,16 @@ def _orthogonalize(
     """
     x, y, _ = buffers
     overlap, whole = (unit.T @ z @ unit for z in algebra.overlaps(x, y))
-    gram, back = whole - overlap.T @ overlap, torch.linalg.pinv(unit)
+    gram = whole - overlap.T @ overlap
+    back = torch.linalg.pinv(unit)
     least = float(torch.linalg.eigvalsh(gram)[-alive])
     if least > max(CANCELLING * float(whole.diagonal().max()), (SHORT * scale) ** 2):
         return overlap, gram, unit @ overlap @ back
     gram = unit.T @ algebra.remove(x, y, unit @ overlap @ back) @ unit
     if least < SHORT**2 * max(scale**2, float(whole.diagonal().max())):
         again = unit.T @ algebra.overlaps(x, y)[0] @ unit
-        overlap, gram = overlap + again, unit.T @ algebra.remove(x, y, unit @ again @ back) @ unit
+        overlap = overlap + again
+        gram = unit.T @ algebra.remove(x, y, unit @ again @ back) @ unit
     return overlap, gram, 0 * overlap
 
 
@@ -132,14 +141,18 @@ def block_lanczos(
 
     A buffer x holds X_k = x `unit`, with a small matrix. That spares most steps a pass.
     """
-    size, vectors, dtype = operator.size, operator.vectors, operator.dtype
+    size = operator.size
+    vectors = operator.vectors
+    dtype = operator.dtype
     algebra = BlockAlgebra(vectors, operator.device, dtype)
     identity = torch.eye(vectors, dtype=torch.float64)
     shape = (size + -size % algebra.rows, vectors)
     buffers = Buffers(*(torch.zeros(shape, device=operator.device, dtype=dtype) for _ in range(3)))
     buffers.x[:size].normal_(std=size**-0.5, generator=generator)
     squares, axes = torch.linalg.eigh(algebra.overlaps(buffers.x, buffers.x)[0])
-    unit, alive, scale = axes / squares.sqrt(), torch.ones(vectors, dtype=torch.bool), 0.0
+    unit = axes / squares.sqrt()
+    alive = torch.ones(vectors, dtype=torch.bool)
+    scale = 0.0
     for number in itertools.count():
         if began_at_home := operator.at_home:
             visit(number, buffers.x[:size], unit)
@@ -161,6 +174,8 @@ def block_lanczos(
         least, *_, most = 2 * torch.linalg.svdvals(following).flip(0).tolist()
         if least * SKEW > most and 1 / RANGE < most < RANGE:
             carry = -unit @ coupling.T @ following.inverse()
-            buffers, unit = algebra.advance(buffers, share, carry, None), following
+            buffers = algebra.advance(buffers, share, carry, None)
+            unit = following
         else:
-            buffers, unit = algebra.advance(buffers, share, -unit @ coupling.T, following), identity
+            buffers = algebra.advance(buffers, share, -unit @ coupling.T, following)
+            unit = identity

@@ -21,13 +21,14 @@ from .costs import expected_steps, is_double, largest_level
 from .derivatives import Derivatives, Sampled, Stencil, derivatives
 from .product import GroupOperator, Sector, parts_of
 from .recursion import block_lanczos
-from .solver import EARLIER, PAIR_STRICTNESS, Run, Solver
+from .solver import EARLIER, PAIR_STRICTNESS, LanczosRun, Solver
 from .spectrum import DEGENERATE, deflate, ritz_pairs
-from .traces import WITH_RESPONSE, Grid, Traces
+from .traces import WITH_RESPONSE, ThermalGrid, Traces
 
 # The step in the field shifts a level by at most STEP times the lowest temperature, which keeps the
 # difference quotient within 3e-4. It is at least LEAST_STEP times |H|, to stay above the rounding.
-STEP, LEAST_STEP = 0.03, 3e-6
+STEP = 0.03
+LEAST_STEP = 3e-6
 GAPS_TRIED = 3  # from the highest down. The runs hardly ever disagree about more than the last
 WIDEST_RANGE = 300  # of the temperatures that share a step. Hotter ones would drown in rounding
 
@@ -43,9 +44,11 @@ class InField(Solver):
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
     ) -> None:
         super().__init__([replace(x, field=0.0) for x in problems], wanted, device)
-        self.grid = Grid([replace(x, field=0.0) for x in problems], WITH_RESPONSE)
-        lattice, coldest = self.lattice, float(self.grid.betas[-1])
-        self.zeeman, self.probes = problems[0].zeeman, probes_of(lattice)[: 2 * is_double(lattice)]
+        self.grid = ThermalGrid([replace(x, field=0.0) for x in problems], WITH_RESPONSE)
+        lattice = self.lattice
+        coldest = float(self.grid.betas[-1])
+        self.zeeman = problems[0].zeeman
+        self.probes = probes_of(lattice)[: 2 * is_double(lattice)]
         sizes = np.linalg.norm(probes_of(lattice), axis=2) @ lattice.halves / 2
         self.has_moment = problems[0].may_have_moment
         self.scale = largest_level(lattice) + abs(self.zeeman) * sizes[-1]
@@ -100,9 +103,12 @@ class InField(Solver):
         )
         return self._finish(found, 0, sampled=True)
 
-    def _beside(self, sector: Sector, seed: int, run: Run, probe: int, step: float) -> Run:
+    def _beside(
+        self, sector: Sector, seed: int, run: LanczosRun, probe: int, step: float
+    ) -> LanczosRun:
         """Repeat a run in another field. If it had exhausted its space, the field may open more."""
-        sector.parts, sector.at_home = self._parts(probe, step), True
+        sector.parts = self._parts(probe, step)
+        sector.at_home = True
         count = len(run.steps) * (1 if run.steps[-1].alive.all() else 3)
         steps = list(
             itertools.islice(block_lanczos(sector, make_generator(seed, self.device)), count)
@@ -110,16 +116,19 @@ class InField(Solver):
         ritz = ritz_pairs(steps, sector.size)
         fewer = len(run.before.vectors) // sector.vectors
         fewer = int(EARLIER * len(steps)) if count > len(run.steps) else fewer
-        return Run(
+        return LanczosRun(
             steps, deflate(ritz, sector.size), ritz_pairs(steps[: max(fewer, 1)], sector.size)
         )
 
-    def _common_cut(self, size: int, runs: Sequence[Run]) -> tuple[float, float, list[Tensor]]:
+    def _common_cut(
+        self, size: int, runs: Sequence[LanczosRun]
+    ) -> tuple[float, float, list[Tensor]]:
         """Find a gap beneath which all runs count the same converged states.
 
         Return its middle, an energy just under its upper edge, and each run's degeneracies.
         """
-        spectrum, levels = runs[0].spectrum, runs[0].spectrum.ritz.levels
+        spectrum = runs[0].spectrum
+        levels = runs[0].spectrum.ritz.levels
         present, first_random = (
             levels[x > 1e-9] for x in (spectrum.weights, spectrum.random_weights)
         )
@@ -133,10 +142,11 @@ class InField(Solver):
         return -math.inf, -math.inf, [0 * x.spectrum.weights for x in runs]
 
     def _derivatives(
-        self, sector: Sector, number: int, run: Run, nearby: list[list[Run]]
+        self, sector: Sector, number: int, run: LanczosRun, nearby: list[list[LanczosRun]]
     ) -> list[Derivatives]:
         """Return those of each probe, from its two `nearby` runs."""
-        runs, lowest = [run, *itertools.chain(*nearby)], quadrature.lowest_of(run.spectrum)
+        runs = [run, *itertools.chain(*nearby)]
+        lowest = quadrature.lowest_of(run.spectrum)
         cut, tangent, degeneracies = self._common_cut(sector.size, runs)
         middle, *others = (
             Sampled(x.spectrum.ritz, x.before, counts)
@@ -161,7 +171,8 @@ class ByField:
     def __init__(
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
     ) -> None:
-        coldest, groups = max(x.beta for x in problems), dict[tuple[float, int], list[int]]()
+        coldest = max(x.beta for x in problems)
+        groups = dict[tuple[float, int], list[int]]()
         for number, x in enumerate(problems):
             band = int(math.log(coldest / x.beta, WIDEST_RANGE)) * is_double(x.lattice)
             groups.setdefault((x.field, band), []).append(number)

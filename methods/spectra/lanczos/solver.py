@@ -22,7 +22,7 @@ from .costs import MOST_STEPS, MOST_TO_DEFLATE, PAIR_BYTES, SMALL_BLOCK, copies,
 from .product import GroupOperator, Sector, parts_of
 from .recursion import Step, block_lanczos
 from .spectrum import Ritz, Spectrum, deflate, ritz_pairs
-from .traces import Grid, InSector, Traces
+from .traces import InSector, ThermalGrid, Traces
 
 EARLIER = (
     0.8  # a run is compared with this share of its steps, so it overshoots by a quarter at most
@@ -31,7 +31,7 @@ FEWEST_STEPS = 8  # with fewer, that comparison would span a single step
 PAIR_STRICTNESS = 30  # a vector converges only as the root of a trace does
 
 
-class Run(NamedTuple):
+class LanczosRun(NamedTuple):
     steps: list[Step]
     spectrum: Spectrum
     before: Ritz  # of a fifth fewer steps
@@ -46,7 +46,9 @@ class Solver:
     def __init__(
         self, problems: Sequence[Problem], wanted: Collection[str], device: torch.device
     ) -> None:
-        self.lattice, self.grid, self.device = problems[0].lattice, Grid(problems), device
+        self.lattice = problems[0].lattice
+        self.grid = ThermalGrid(problems)
+        self.device = device
         self.with_momenta = "structure_factor" in wanted
         self.with_pairs = self.with_momenta or "correlation" in wanted
         self.known_log_z = torch.full_like(self.grid.beta, -math.inf)  # of the sectors done so far
@@ -81,12 +83,14 @@ class Solver:
     def diagonalized(self, twice_moment: int) -> Traces:
         """Return the exact traces of a small sector."""
         levels = diagonalize(self.lattice, twice_moment, self.zeeman, self.with_pairs, self.device)
-        betas, lowest = self.grid.betas, float(levels.energies[0])
+        betas = self.grid.betas
+        lowest = float(levels.energies[0])
         sums = thermal_sums(levels, lowest, betas)
         pairs = sums[:, :0]
         if levels.zz is not None:
             pairs = boltzmann(levels.energies, lowest, betas) @ self._reported(levels.zz)
-        sums, scatter = self._columns(sums), 0 * pairs[:, None].repeat(1, 3, 1)
+        sums = self._columns(sums)
+        scatter = 0 * pairs[:, None].repeat(1, 3, 1)
         found = InSector(lowest, sums, 0 * sums[:, None], 0 * sums, pairs, scatter)
         return self._finish(found, twice_moment)
 
@@ -116,7 +120,7 @@ class Solver:
         steps: int | None,
         strictness: float,
         out_of_time: Callable[[], bool],
-    ) -> Run:
+    ) -> LanczosRun:
         strictness *= PAIR_STRICTNESS if self.with_pairs else 1
         taken: list[Step] = []
         usual = expected_steps(self.lattice, float(self.grid.betas[-1])) // 3
@@ -124,7 +128,8 @@ class Solver:
         before: Ritz | None = None
         for step in block_lanczos(sector, make_generator(seed, self.device)):
             taken.append(step)
-            exhausted, late = not step.alive.any(), out_of_time() and not steps
+            exhausted = not step.alive.any()
+            late = out_of_time() and not steps
             last = (
                 exhausted
                 or len(taken) == (steps or MOST_STEPS)
@@ -139,14 +144,16 @@ class Solver:
                 before = ritz_pairs(taken[: int(EARLIER * len(taken))], sector.size)
             if last or self._enough(spectrum, before, twice_moment, strictness, len(taken)):
                 break
-            before, look = spectrum.ritz, math.ceil(len(taken) / EARLIER)
+            before = spectrum.ritz
+            look = math.ceil(len(taken) / EARLIER)
         assert before is not None
         self.steps_taken[twice_moment] = len(taken)
-        return Run(taken, spectrum, before)
+        return LanczosRun(taken, spectrum, before)
 
-    def _sums(self, sector: Sector, seed: int, run: Run) -> InSector:
+    def _sums(self, sector: Sector, seed: int, run: LanczosRun) -> InSector:
         _, spectrum, before = run
-        betas, lowest = self.grid.betas, quadrature.lowest_of(spectrum)
+        betas = self.grid.betas
+        lowest = quadrature.lowest_of(spectrum)
         values = energy_terms(spectrum.ritz.levels, lowest, betas)
         return InSector(
             lowest,
@@ -160,7 +167,9 @@ class Solver:
         self, spectrum: Spectrum, before: Ritz, twice_moment: int, strictness: float, steps: int
     ) -> bool:
         """Tell whether to stop. A sector counts only where it has a share of Z."""
-        grid, ritz, lowest = self.grid, spectrum.ritz, quadrature.lowest_of(spectrum)
+        grid = self.grid
+        ritz = spectrum.ritz
+        lowest = quadrature.lowest_of(spectrum)
         log_z = (boltzmann(ritz.levels, lowest, grid.betas) @ spectrum.weights).log()
         may_reach = lowest - float(ritz.residuals[ritz.levels == lowest].norm())
         bound = log_z[grid.place] - grid.beta * may_reach + grid.beta_h.abs() * twice_moment / 2
@@ -185,7 +194,8 @@ class Solver:
         They are means in the states exp(-beta H / 2) r, and in the deflated levels. The recursion
         keeps no vectors, so a second run builds those states.
         """
-        count, vectors = len(factors), sector.vectors
+        count = len(factors)
+        vectors = sector.vectors
         if not self.with_pairs:
             return factors.new_zeros(count, 0), factors.new_zeros(count, 3, 0)
         thermal = (factors.sqrt().T[:, :, None] * spectrum.amplitudes[:, None]).flatten(1)

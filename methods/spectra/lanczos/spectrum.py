@@ -17,7 +17,8 @@ from .recursion import Step
 # Both are shares of the largest level, and a few hundred times the rounding of float32. A level
 # has converged when its residual is below the first. Ritz values within the second count as one
 # level, since the recursion makes copies of converged ones.
-CONVERGED, DEGENERATE = 5e-5, 1e-4
+CONVERGED = 5e-5
+DEGENERATE = 1e-4
 FAINTEST = 1e-6  # the least weight of a real level. A copy that is still forming has far less
 SPARE_VECTORS = 2  # a rank is believed if the block has this many vectors more
 MOST_LEVELS = 48  # each costs a singular value decomposition, and higher ones gain little
@@ -45,7 +46,8 @@ def ritz_pairs(steps: Sequence[Step], dimension: int) -> Ritz:
     alive = torch.cat([torch.ones(count, dtype=torch.bool), *(x.alive for x in steps[:-1])])
     levels, found = torch.linalg.eigh(matrix[alive][:, alive])
     vectors = found.new_zeros(len(alive), len(levels)).index_put_((alive,), found)
-    amplitudes, residuals = vectors[:count].T, (steps[-1].coupling @ vectors[-count:]).T
+    amplitudes = vectors[:count].T
+    residuals = (steps[-1].coupling @ vectors[-count:]).T
     return Ritz(levels, vectors, amplitudes * (dimension / count) ** 0.5, residuals)
 
 
@@ -86,8 +88,10 @@ def deflate(ritz: Ritz, dimension: int, below: float | None = None) -> Spectrum:
     A level's degeneracy is the rank of its amplitudes on the first block, if that is clearly less
     than the block's size. With `below`, exactly the levels under that energy are deflated.
     """
-    levels, (count, vectors) = ritz.levels, ritz.amplitudes.shape
-    scale, first_unconverged = float(levels.abs().max()), count
+    levels = ritz.levels
+    (count, vectors) = ritz.amplitudes.shape
+    scale = float(levels.abs().max())
+    first_unconverged = count
     found: list[tuple[slice, Tensor]] = []
     most = min(MOST_LEVELS, dimension // (2 * vectors))
     edges = [0, *((levels.diff() > DEGENERATE * scale).nonzero()[:, 0] + 1).tolist(), count]
@@ -108,7 +112,8 @@ def deflate(ritz: Ritz, dimension: int, below: float | None = None) -> Spectrum:
             break
         found.append((rows, states))
 
-    deflated, least_states = [levels.new_zeros(count, 0)], torch.zeros_like(levels)
+    deflated = [levels.new_zeros(count, 0)]
+    least_states = torch.zeros_like(levels)
     amplitudes = ritz.amplitudes.clone()
     for rows, states in found:
         is_whole = states.shape[1] <= vectors - SPARE_VECTORS and vectors >= SMALL_BLOCK

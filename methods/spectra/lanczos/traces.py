@@ -86,7 +86,8 @@ def combined(parts: Sequence[Traces], weights: Sequence[float] | None = None) ->
     )
     top = log_scale.amax(1)
     factor = (log_scale - top[:, None]).exp() * sums.new_tensor(weights or [1.0] * len(parts))
-    once, twice = factor[:, :, None], factor[:, :, None, None]
+    once = factor[:, :, None]
+    twice = factor[:, :, None, None]
     return Traces(
         top,
         (once * sums).sum(1),
@@ -104,7 +105,7 @@ def averaged(parts: Sequence[tuple[Traces, int]]) -> Traces:
     return combined([traces for traces, _ in parts], [x / sum(counts) for x in counts])
 
 
-class Grid:
+class ThermalGrid:
     """The problems of a task, which share their distinct temperatures."""
 
     def __init__(self, problems: Sequence[Problem], columns: tuple[str, ...] = COLUMNS) -> None:

@@ -31,7 +31,8 @@ from helpers import codes
 )
 def test_a_compact_torus_keeps_the_point_group_and_the_sublattices(name, sites, neighbours):
     lattice = make_lattice(name, sites=sites)
-    assert set(Counter(np.ravel(lattice.bonds)).values()) == {neighbours} and lattice.sites == sites
+    assert set(Counter(np.ravel(lattice.bonds)).values()) == {neighbours}
+    assert lattice.sites == sites
     assert lattice.frustrated == (name in ("triangular", "kagome", "pyrochlore"))
     pairs, orbit = pair_orbits(lattice)
     of_pair = dict(zip(map(tuple, pairs.T.tolist()), orbit.tolist(), strict=True))
@@ -75,7 +76,8 @@ def crystal(tmp_path, cell, places, distance):
 
 
 def test_a_cell_loses_its_centring_and_its_copies(tmp_path):
-    cube, faces = np.eye(3).tolist(), [[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
+    cube = np.eye(3).tolist()
+    faces = [[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]]
     fcc = crystal(tmp_path, cube, faces, 0.707)
     assert (len(fcc.cell), len(fcc.basis), len(fcc.links)) == (3, 1, 6)
     chains = crystal(tmp_path, [[1, 0, 0], [0, 5, 0], [0, 0, 7]], [[0, 0, 0], [0.2, 0.3, 0.4]], 1)
@@ -89,12 +91,15 @@ def test_a_cell_loses_its_centring_and_its_copies(tmp_path):
 
 
 def test_chains_that_disagree_enlarge_the_size_error_below_them():
-    places, none = np.c_[np.linspace(0, 3, 13), np.zeros(13)], np.full(13, np.nan)
+    places = np.c_[np.linspace(0, 3, 13), np.zeros(13)]
+    none = np.full(13, np.nan)
     small = Values(np.ones(13), np.full(13, 1e-5), np.full(13, 1e-3))
     measured = Values(np.r_[[1.02] * 4, none[4:]], np.full(13, 1e-3), np.zeros(13))
     found = finite_size.anchored(small, [Anchors(measured, 0.0)], places)
-    assert found.mean[:4] == pytest.approx(1.02, abs=1e-3) and found.size_error[2] < 1e-3
-    assert abs(found.mean[-1] - 1) < 2e-3 and found.size_error[6] > 5e-3
+    assert found.mean[:4] == pytest.approx(1.02, abs=1e-3)
+    assert found.size_error[2] < 1e-3
+    assert abs(found.mean[-1] - 1) < 2e-3
+    assert found.size_error[6] > 5e-3
 
 
 @pytest.fixture
@@ -128,7 +133,8 @@ def test_with_no_sign_the_chains_alone_give_the_series():
     ).results
     for name, series in (("energy", -0.387565), ("susceptibility", 0.093538)):
         assert abs(result[name].mean - series) < 4 * result[name].total_error < 0.06 * abs(series)
-    assert result.method == "qmc" and result.sites > 200
+    assert result.method == "qmc"
+    assert result.sites > 200
 
 
 def test_the_size_error_of_small_tori_covers_the_square_lattice(quick):
@@ -155,7 +161,8 @@ def test_a_small_torus_does_not_vouch_for_a_value_near_an_ordering_temperature(q
         observables="specific_heat",
     ).results  # fmt: skip
     assert "may_order" not in codes(hot)
-    assert near["specific_heat"].mean is None and codes(near) == {"may_order"}
+    assert near["specific_heat"].mean is None
+    assert codes(near) == {"may_order"}
 
 
 def test_hot_values_take_the_series_alone():
@@ -163,7 +170,8 @@ def test_hot_values_take_the_series_alone():
         lattice="triangular", size="bulk", beta=0.9, observables="susceptibility"
     ).results
     chi = result["susceptibility"]
-    assert result.method == "series" and "lanczos" not in " ".join(result.record.notes)
+    assert result.method == "series"
+    assert "lanczos" not in " ".join(result.record.notes)
     assert abs(chi.mean - 0.079520) < 3 * chi.total_error < 2e-4
 
 

@@ -103,12 +103,17 @@ def test_the_small_moment_of_a_hot_magnet_is_not_drowned(tmp_path, few_dense_sta
 @settings(max_examples=12)
 @given(seed=SEEDS, mask=st.sampled_from([1, XY_BLOCK, np.eye(3)]))
 def test_turning_all_tensors_and_the_field_changes_nothing(tmp_path_factory, seed, mask):
-    folder, magnet = tmp_path_factory.mktemp("turned"), random_magnet(seed, mask=mask)
-    turn, flags = Rotation.random(rng=seed).as_matrix(), {"temperature": 0.5, "field": 0.4}
-    plain, turned = magnet.write(folder), magnet.turned(turn).write(folder, "turned.toml")
-    [before], [after] = solve(plain, **flags), solve(turned, **flags, direction=turn[:, 2])
+    folder = tmp_path_factory.mktemp("turned")
+    magnet = random_magnet(seed, mask=mask)
+    turn = Rotation.random(rng=seed).as_matrix()
+    flags = {"temperature": 0.5, "field": 0.4}
+    plain = magnet.write(folder)
+    turned = magnet.turned(turn).write(folder, "turned.toml")
+    [before] = solve(plain, **flags)
+    [after] = solve(turned, **flags, direction=turn[:, 2])
     assert means(after, NAMES + MOLAR) == pytest.approx(means(before, NAMES + MOLAR), abs=1e-9)
-    one, other = ncv_torch.make_lattice(plain), ncv_torch.make_lattice(turned, direction=turn[:, 2])
+    one = ncv_torch.make_lattice(plain)
+    other = ncv_torch.make_lattice(turned, direction=turn[:, 2])
     assert one.aligned().sectors == other.aligned().sectors
     assert one.aligned().anisotropy.is_real == other.aligned().anisotropy.is_real
 
@@ -116,7 +121,8 @@ def test_turning_all_tensors_and_the_field_changes_nothing(tmp_path_factory, see
 @settings(max_examples=12)
 @given(seed=SEEDS)
 def test_a_bond_from_its_other_end_has_the_transpose(tmp_path_factory, seed):
-    folder, magnet = tmp_path_factory.mktemp("reversed"), random_magnet(seed)
+    folder = tmp_path_factory.mktemp("reversed")
+    magnet = random_magnet(seed)
     other = magnet._replace(bonds={pair[::-1]: x.T for pair, x in magnet.bonds.items()})
     wrong = magnet._replace(bonds={pair[::-1]: x for pair, x in magnet.bonds.items()})
     [a], [b], [c] = (
@@ -160,14 +166,16 @@ def test_bonds_that_fall_on_one_pair_add_with_their_directions(tmp_path):
 
 def powder(magnet, temperatures, fields):
     """The moment [T, B] in Bohr magnetons, on a product grid of directions."""
-    (h, s), (height, weights) = magnet.operators(), np.polynomial.legendre.leggauss(40)
-    angle, across = np.linspace(0, np.pi, 24, endpoint=False)[:, None], np.sqrt(1 - height**2)
+    (h, s) = magnet.operators()
+    (height, weights) = np.polynomial.legendre.leggauss(40)
+    angle = np.linspace(0, np.pi, 24, endpoint=False)[:, None]
+    across = np.sqrt(1 - height**2)
     n = np.stack(np.broadcast_arrays(across * np.cos(angle), across * np.sin(angle), height), -1)
     moment = np.einsum("pqa,iab,ibxy->pqxy", n, magnet.g, s)
     levels, vectors = np.linalg.eigh(h - KELVIN_A_TESLA * np.multiply.outer(fields, moment))
-    own = (vectors.conj() * (moment @ vectors)).sum(-2).real
+    of_states = (vectors.conj() * (moment @ vectors)).sum(-2).real
     chance = np.exp(-np.multiply.outer(1 / np.array(temperatures), levels - levels[..., :1]))
-    return ((chance * own).sum(-1) / chance.sum(-1)).mean(2) @ weights / 2
+    return ((chance * of_states).sum(-1) / chance.sum(-1)).mean(2) @ weights / 2
 
 
 @pytest.mark.parametrize("rhombic", [0, 2])
@@ -180,23 +188,28 @@ def test_the_powder_of_one_ion_converges_in_a_strong_field(tmp_path, rhombic):
     assert results[0]["molar_susceptibility"].mean == pytest.approx(weak * EMU_A_BOHR, rel=1e-6)
     assert results[1]["molar_magnetization"].mean == pytest.approx(strong, rel=1e-5)
     three = np.mean([ion.values(2, 7, x)["molar_magnetization"] for x in np.eye(3)])
-    assert abs(three / strong - 1) > 0.02 and not codes(results[1])
+    assert abs(three / strong - 1) > 0.02
+    assert not codes(results[1])
 
 
 def test_a_powder_is_stored_whole_and_never_merged(tmp_path):
     flags = {"temperature": 1, "field": 1, "direction": "powder", "json": tmp_path / "a.json"}
     [result] = solve(random_magnet(1).write(tmp_path), **flags)
     stored = ncv_torch.load_report(tmp_path / "a.json")
-    assert stored.results[0].observables == result.observables and stored.lattice.is_powder
+    assert stored.results[0].observables == result.observables
+    assert stored.lattice.is_powder
     with pytest.raises(ncv_torch.UserError, match="powder"):
         ncv_torch.merge(tmp_path / "a.json")
 
 
 def test_refine_recovers_a_nickel_dimer_from_its_powder(tmp_path):
-    truth, noise = {"J": 6.0, "D": -9.0, "g": 2.21}, np.random.default_rng(0)
-    ions, g = np.array([np.diag([0, 0, truth["D"]])] * 2), np.array([truth["g"] * np.eye(3)] * 2)
+    truth = {"J": 6.0, "D": -9.0, "g": 2.21}
+    noise = np.random.default_rng(0)
+    ions = np.array([np.diag([0, 0, truth["D"]])] * 2)
+    g = np.array([truth["g"] * np.eye(3)] * 2)
     dimer = Magnet([1, 1], {(0, 1): truth["J"] * np.eye(3)}, ions, g)
-    temperatures, fields = np.geomspace(2, 300, 30), np.linspace(0.5, 7, 12)
+    temperatures = np.geomspace(2, 300, 30)
+    fields = np.linspace(0.5, 7, 12)
     curves = {
         "T (K),chi (cm3/mol)": (
             [temperatures],

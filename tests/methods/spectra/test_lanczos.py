@@ -53,7 +53,8 @@ def test_the_product_has_the_levels_of_kronecker_s_matrix(bits, monkeypatch):
     inside = moment.diagonal() == -1.5
     parts = parts_of(lattice, torch.device("cpu"))
     sector = Sector(parts, 4, size := int(inside.sum()))
-    assert sector.size == size and (len(parts) > 2) == (bits < 8)
+    assert sector.size == size
+    assert (len(parts) > 2) == (bits < 8)
     buffers = Buffers(torch.eye(size), *torch.zeros(2, size, size))
     for _ in range(2):  # there, and back
         buffers = sector.multiply(buffers._replace(y=0 * buffers.y))
@@ -82,10 +83,12 @@ def test_from_very_hot_to_the_ground_state(name):
     )  # fmt: skip
     noisy = []
     for result in report.results:
-        assert result["sign"].mean is None and not result.warnings
+        assert result["sign"].mean is None
+        assert not result.warnings
         for key in ("energy", "specific_heat", "entropy", "susceptibility"):
             assert_agrees(result[key], 0.02 + 0.03 * abs(result[key].exact))
-            noisy += [result[key].deviation] * (result.beta < 3)
+            if result.beta < 3:
+                noisy.append(result[key].deviation)
         for value in (*result.correlation[:3], *result.structure_factor[:2]):
             assert_agrees(value, 0.06)
     assert 0.3 < statistics.fmean(z * z for z in noisy) ** 0.5 < 1.8
@@ -100,9 +103,11 @@ def test_locked_levels_make_the_cold_end_exact():
 def test_too_few_steps_or_too_low_a_temperature_withhold_their_values():
     hot, cold = ncv_torch.measure(**KAGOME, temperature=[3, 0.02], lanczos_steps=6).results
     assert_agrees(hot["energy"], 0.002)
-    assert codes(cold) == {"too_few_steps"} and cold["energy"].mean is None
+    assert codes(cold) == {"too_few_steps"}
+    assert cold["energy"].mean is None
     [zero] = ncv_torch.measure(**KAGOME, temperature=1e-7, vectors=8).results
-    assert codes(zero) == {"below_rounding"} and zero["susceptibility"].mean is None
+    assert codes(zero) == {"below_rounding"}
+    assert zero["susceptibility"].mean is None
     assert_agrees(zero["energy"], 1e-4)
 
 
@@ -116,13 +121,15 @@ def test_a_larger_spin_in_a_field_gives_the_reference_values(row, monkeypatch):
         lattice=row["magnet"], spin=row["spins"], beta=float(row["beta"]),
         field=float(row["field"]), method="lanczos", observables=names, vectors=64, seed=1,
     ).results  # fmt: skip
-    assert result.record.own["vectors"] == 64 and result.record.diagnostics[0]["steps"] > 3
+    assert result.record.own["vectors"] == 64
+    assert result.record.diagnostics[0]["steps"] > 3
     for name in names:
         assert_agrees(result[name], 0.03 * abs(float(row[name])), float(row[name]))
 
 
 def test_it_resumes_shares_out_merges_and_meets_a_target(tmp_path, monkeypatch):
-    settings, paths = KAGOME | {"beta": 1, "vectors": 24}, [tmp_path / f"{k}.json" for k in (1, 2)]
+    settings = KAGOME | {"beta": 1, "vectors": 24}
+    paths = [tmp_path / f"{k}.json" for k in (1, 2)]
     [through] = ncv_torch.measure(**settings).results
     at_call(monkeypatch, Solver, "sampled", 4, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
@@ -165,7 +172,8 @@ def test_auto_chooses_and_says_so(lattice, method):
     [result] = ncv_torch.measure(
         lattice=lattice, beta=0.2, method="auto", samples=500, seed=1
     ).results
-    assert result.method == method and result.record.notes[-1].startswith(f"auto chose {method}")
+    assert result.method == method
+    assert result.record.notes[-1].startswith(f"auto chose {method}")
 
 
 def test_auto_turns_to_another_method_where_the_chains_are_lost(monkeypatch):
