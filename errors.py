@@ -2,7 +2,7 @@
 
 
 class UserError(ValueError):
-    """Base of every error that the commands turn into one message and exit status 2."""
+    """The base of every error that the commands turn into one message and exit status 2."""
 
 
 class SettingError(UserError):

@@ -33,7 +33,7 @@ INTERRUPTED = Alert(
 
 
 def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
-    """What the bins show by themselves, so that a merge can judge it anew."""
+    """Return what the bins show by themselves, so that a merge can judge it anew."""
     found = []
     count = bins.count
     samples = float(bins.count.sum())
@@ -76,7 +76,10 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
 def unresolved(
     bins: Bins, hotter: Sequence[tuple[float, float]], beta: float, other: str
 ) -> list[Alert]:
-    """`hotter` has the resolved signs at smaller betas, in order. `other` is what else may help."""
+    """Return the alert for a sign that is not resolved.
+
+    `hotter` has the resolved signs at smaller betas, in order. `other` is what else may help.
+    """
     signs = [spread(sign_of, bins, kind) for kind in ("improved", "energy") if kind in bins.sums]
     if all(map(resolved, signs)):
         return []
@@ -114,7 +117,7 @@ def unresolved(
 
 
 def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Alert]:
-    """What the monitors saw while the samples were drawn."""
+    """Return what the monitors saw while the samples were drawn."""
     found = []
     drifts = {name: abs(z or 0) for name, z in seen.get("drift", {}).items()}
     drifting = [name for name, z in drifts.items() if z > SURPRISE]

@@ -16,7 +16,7 @@ class Autocorrelation:
 
 
 def autocovariance(series: Tensor) -> Tensor:
-    """Gamma(lag) [steps], around the mean of all chains."""
+    """Return Gamma(lag) [steps], around the mean of all chains."""
     steps = len(series)
     spectrum = torch.fft.rfft(series.double() - series.double().mean(), 2 * steps, dim=0)
     sums = torch.fft.irfft(spectrum.abs().square().mean(1), 2 * steps)[:steps]
@@ -24,7 +24,7 @@ def autocovariance(series: Tensor) -> Tensor:
 
 
 def autocorrelation(series: Tensor) -> Autocorrelation:
-    """The Gamma method: sum the correlations up to where their noise outgrows what is left."""
+    """Apply the Gamma method: sum the correlations until their noise outgrows what is left."""
     gamma = autocovariance(series)
     samples = series.numel()
     if not gamma[0] > 1e-24 * series.double().square().mean():

@@ -23,7 +23,9 @@ class Probes:
 
 @dataclass(frozen=True)
 class Bins:
-    """`sums` has the "improved" columns, the "raw" or "weighted" ones before the "controls" were
+    """The sums of samples by bin.
+
+    `sums` has the "improved" columns, the "raw" or "weighted" ones before the "controls" were
     taken off, and perhaps the "plain" columns and the moments of the "paper"'s gain.
     """
 
@@ -37,7 +39,7 @@ class Bins:
 
     @property
     def independent(self) -> float:
-        """Their number, or fewer where a few large bins hold most samples."""
+        """Return the number of bins, or fewer where a few large bins hold most samples."""
         return min(len(self.count), 1.25 * float(self.count.sum() ** 2 / self.count.square().sum()))
 
     def paper_gains(self) -> list[float]:
@@ -57,14 +59,14 @@ class Bins:
             self.sums[name].index_add_(0, index, value)
 
     def filled(self) -> "Bins":
-        """A copy on the CPU, without the empty bins."""
+        """Return a copy on the CPU, without the empty bins."""
         used = self.count > 0
         probes = self.probes and Probes(self.probes.chance.cpu(), moved(self.probes.values, "cpu"))
         sums = {name: values[used].cpu() for name, values in self.sums.items()}
         return Bins(self.count[used].cpu(), sums, probes, self.names)
 
     def scaled(self, factor: float) -> "Bins":
-        """With every sample so many times as large."""
+        """Return the bins that samples so many times as large would have filled."""
 
         def times(values: dict[str, Tensor]) -> dict[str, Tensor]:
             return {k: x * factor ** (2 if k == "squares" else 1) for k, x in values.items()}
@@ -73,12 +75,12 @@ class Bins:
         return Bins(self.count, times(self.sums), probes, self.names)
 
     def folded(self) -> "Bins":
-        """Each two neighbours as one."""
+        """Join each two neighbouring bins into one."""
         sums = {name: values[0::2] + values[1::2] for name, values in self.sums.items()}
         return Bins(self.count[0::2] + self.count[1::2], sums, self.probes, self.names)
 
     def without_controls(self) -> "Bins":
-        """As if no control had been taken off."""
+        """Return the bins as they would be if no control had been taken off."""
 
         def restored(values: dict[str, Tensor]) -> dict[str, Tensor]:
             kept = {name: x for name, x in values.items() if name not in ("energy", "controls")}
@@ -107,7 +109,7 @@ def _as_weighted(bins: Bins) -> Bins:
 
 
 def pool(parts: Sequence[Bins]) -> Bins:
-    """The bins of all parts, with the kinds of sums that they share."""
+    """Return the bins of all parts, with the kinds of sums that they share."""
     if any("weighted" in part.sums for part in parts):  # plain samples are those of weight 1
         parts = [_as_weighted(part) if "raw" in part.sums else part for part in parts]
     probes = None

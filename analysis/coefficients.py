@@ -19,7 +19,9 @@ class Coefficients:
     energy: Tensor | None  # [G, 2], for s and n s in the energy, where the method sets them apart
 
     def improve(self, columns: Tensor, controls: Controls) -> Tensor:
-        """The improved columns [S, Q], and the energy's own two after them if it has them."""
+        """Return the improved columns [S, Q], and the energy's own two after them if it
+        has them.
+        """
         values = controls.centred(self.centre)
         improved = columns - values @ self.shared
         if controls.pairs is not None:
@@ -30,7 +32,7 @@ class Coefficients:
 
 
 def regress(values: Tensor, targets: Tensor) -> Tensor:
-    """c* [G, Q] from sum_i c_i <g_i g_j> = <target g_j>, the paper's equation for c*.
+    """Solve for c* [G, Q] from sum_i c_i <g_i g_j> = <target g_j>, the paper's equation for c*.
 
     The targets are centred. The left side uses the known mean of zero. A control that has lost its
     zero mean, as when one parity never occurs, then gets almost no weight.
@@ -45,11 +47,11 @@ def regress(values: Tensor, targets: Tensor) -> Tensor:
 def calibrate(
     columns: Tensor, controls: Controls, method: str = "joint", probes: Tensor | None = None
 ) -> Coefficients:
-    """Find c* from columns [S, Q] and their controls. The last rows may be probes, of these weights.
+    """Find c* from columns [S, Q] and their controls. The last rows may be weighted `probes`.
 
     `joint` regresses every column on every control. Since c* is linear in its target, n s - R s
     then has its best coefficients for every R at once, and so has every other ratio: this is the
-    paper's 2 x 2 fit with its iteration solved. `paper` follows the paper step by step.
+    paper's 2 x 2 system with its iteration solved. `paper` follows the paper step by step.
     `ratio` is for weighted samples, and leaves the sign as it is.
 
     Hot samples have few distinct strings, which some mix of the controls can interpolate. The

@@ -26,14 +26,17 @@ ROUNDING = 1e-7  # of float32, in which the controls are computed
 
 
 class Sides(NamedTuple):
-    """Something [V] before the controls are taken off, and after."""
+    """The same quantity [V] before the controls are taken off, and after."""
 
     raw: Tensor
     improved: Tensor
 
 
 def estimates(quantity: Quantity, bins: Bins, kind: str = "improved") -> list[Estimate]:
-    """One for each of the quantity's values. A ratio over an unresolved sign is unknown."""
+    """Return an estimate of each of the quantity's values.
+
+    A ratio over an unresolved sign is unknown.
+    """
     formula = quantity.formula
     base = _before_controls(bins, kind)
     centre = bins.mean(kind)
@@ -66,7 +69,9 @@ def estimates(quantity: Quantity, bins: Bins, kind: str = "improved") -> list[Es
 
 
 def variance_around(quantity: Quantity, bins: Bins, centre: Tensor) -> Tensor:
-    """Of one sample [V], with the allowances, for bins whose own means may be mere noise."""
+    """Return the variance [V] of one sample, with the allowances,
+    for bins whose means may be noise.
+    """
     scatter = _linear_scatter(quantity, bins, "improved", centre)
     floor = _rare_event_floor(quantity, bins, "improved", centre, scatter).improved
     allowance = floor.maximum(unseen(quantity.formula, bins, "improved", centre))
@@ -88,7 +93,10 @@ def _linear_scatter(quantity: Quantity, bins: Bins, kind: str, centre: Tensor) -
 def _rare_event_floor(
     quantity: Quantity, bins: Bins, kind: str, centre: Tensor, scatter: Sides
 ) -> Sides:
-    """Where the raw samples scatter by only a few single events, the next may not have come yet."""
+    """Return the least error of raw samples that scatter by only a few single events.
+
+    The next such event may not have come yet.
+    """
     one_event = quantity.event / bins.count.sum()
     is_plain = _before_controls(bins, kind) == "raw"
     if is_plain and quantity.is_ratio:
@@ -104,7 +112,7 @@ def _rare_event_floor(
 def _value(
     quantity: Quantity, found: Spread, allowance: Tensor, sign: Spread
 ) -> tuple[Tensor, Tensor]:
-    """The mean and the error, corrected for a faint sign."""
+    """Return the mean and the error, corrected for a faint sign."""
     shift, factor = over_sign(found, sign) if quantity.is_ratio else (0.0, 1.0)
     return found.jackknife.mean + shift, found.scatter.hypot(allowance) * factor
 

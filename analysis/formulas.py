@@ -36,7 +36,7 @@ class Formulas:
         self.moment = "own_moment" if self.lattice.has_own_moment else "moment"  # of the field
 
     def quantity(self, name: str) -> Quantity | None:
-        """None for an observable that chains do not give."""
+        """Return the formula of an observable, or None for one that chains do not give."""
         per_site = 1 / self.sites
         beta = self.beta
         gap = self.beta * abs(self.zeeman)
@@ -83,7 +83,10 @@ class Formulas:
         return heat + self.beta * zeeman * (2 * together + zeeman * self.susceptibility(means, of))
 
     def correlation(self, means: Tensor) -> Tensor:
-        """By orbit of pairs. In a field or with anisotropy it is of one component."""
+        """Return the correlation by orbit of pairs.
+
+        In a field or with anisotropy it is of one component.
+        """
         orbits = int(pair_orbits(self.lattice)[1].max()) + 1
         return means[..., -orbits:] / means[..., [SIGN]]
 

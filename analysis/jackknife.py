@@ -35,7 +35,9 @@ def jackknife(formula: Formula, count: Tensor, sums: Tensor) -> Jackknife:
 
 
 def linear_error(formula: Formula, centre: Tensor, count: Tensor, sums: Tensor) -> Tensor:
-    """The error [V] from the formula's slope at `centre`, for means too noisy to expand around."""
+    """Return the error [V] from the formula's slope at `centre`,
+    for means too noisy to expand around.
+    """
     deviations = sums / count[:, None] - sums.sum(0) / count.sum()
     step = 1e-5 * centre[0].abs() / (deviations[:, 0].abs().max() + centre[0].abs())
     change = (formula(centre + step * deviations) - formula(centre - step * deviations)) / (

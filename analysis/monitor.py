@@ -15,7 +15,9 @@ TAIL = 1000
 
 
 class ChainMonitor:
-    """Follows a few named series [C] of every chain: their drift, R-hat and autocorrelation."""
+    """A monitor of the drift, R-hat and autocorrelation of a few named series [C] of
+    every chain.
+    """
 
     def __init__(self, names: list[str], chains: int, device: torch.device) -> None:
         self.names = names
@@ -26,7 +28,7 @@ class ChainMonitor:
         self.trace = torch.zeros(TRACE_STEPS, len(names), min(chains, TRACE_CHAINS), device=device)
 
     def add(self, values: Tensor) -> None:
-        """One step [names, C] of all chains."""
+        """Record one step [names, C] of all chains."""
         if self.steps == BLOCKS * self.block_length:
             joined = self.blocks[0::2] + self.blocks[1::2]
             self.blocks = torch.cat([joined, torch.zeros_like(joined)])
@@ -37,7 +39,9 @@ class ChainMonitor:
         self.steps += 1
 
     def summary(self) -> dict[str, Any]:
-        """By series: `drift` between the halves in errors, split `r_hat`, and the time `tau`."""
+        """Return for each series its `drift` between the halves in errors,
+        split `r_hat` and time `tau`.
+        """
         half = self.steps // self.block_length // 2
         length = half * self.block_length
         chains = self.blocks.shape[-1]
@@ -73,7 +77,9 @@ class TailMonitor:
         self.count += len(deviations)
 
     def summary(self) -> dict[str, Any]:
-        """The Pareto shape of the tail, the largest deviation, and its share of the variance."""
+        """Return the Pareto shape of the tail, the largest deviation,
+        and its share of the variance.
+        """
         tail = self.largest[: min(TAIL, self.count // 5, int(3 * self.count**0.5))].cpu()
         share = float(self.largest[0] ** 2 / self.squares)
         found = {
@@ -85,7 +91,8 @@ class TailMonitor:
 
 
 def pareto_shape(tail: Tensor) -> float:
-    """k-hat of a generalized Pareto law for the largest values, by Zhang and Stephens (2009).
+    """Estimate k-hat of a generalized Pareto law for the largest values, by Zhang and Stephens
+    (2009).
 
     The variance exists for k < 1/2, and the mean for k < 1.
     """
@@ -104,5 +111,5 @@ def pareto_shape(tail: Tensor) -> float:
 
 
 def finite(value: float) -> float | None:
-    """Strict JSON has null where floats have NaN or infinity."""
+    """Return None in place of NaN or infinity, which strict JSON does not have."""
     return value if math.isfinite(value) else None

@@ -36,7 +36,7 @@ class Observables:
 def analyse(
     problem: Problem, wanted: Collection[str], bins: Bins | Sequence[Bins], exact: Truth | None
 ) -> Observables:
-    """From the bins of chains, or from those of unlike parts. `exact` is only attached."""
+    """Return from the bins of chains, or from those of unlike parts. `exact` is only attached."""
     parts = [bins] if isinstance(bins, Bins) else bins
     formulas = Formulas(problem, parts[0].names)
 
@@ -51,7 +51,9 @@ def analyse(
 
 
 def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
-    """The observables whose molar twins a `Source` must give itself, and its names for them."""
+    """Return the observables whose molar twins a `Source` must give itself,
+    and its names for them.
+    """
     needed = lattice.has_own_moment and lattice.laboratory
     return {
         name: moment_name for name, moment_name in OF_MOMENT.items() if needed and name in wanted
@@ -61,7 +63,7 @@ def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
 def assemble(
     problem: Problem, wanted: Collection[str], source: Source, exact: Truth | None
 ) -> Observables:
-    """The sign, <n s>, the energy and the `wanted` observables, with their molar twins."""
+    """Return the sign, <n s>, the energy and the `wanted` observables, with their molar twins."""
     lattice = problem.lattice
     found = {}
     of_moment = moment_names(lattice, wanted)

@@ -20,26 +20,26 @@ USEFUL = 2000  # effective samples that the advice aims at
 
 
 def effective_samples(bins: Bins) -> float:
-    """(sum w)^2 / sum w^2 of the signed weights."""
+    """Return (sum w)^2 / sum w^2 of the signed weights."""
     return float(
         bins.sums["weighted"][:, SIGN].sum().clamp(min=0) ** 2 / bins.sums["squares"].sum()
     )
 
 
 def exponent(bins: Bins) -> float:
-    """ln of the samples that one effective sample takes."""
+    """Return ln of the samples that one effective sample takes."""
     if "squares" in bins.sums:
         return math.log(float(bins.count.sum()) / max(effective_samples(bins), 1))
     return -2 * math.log(max(float(bins.mean("improved")[SIGN]), 1e-3))
 
 
 def fewest_effective(tail: float) -> int:
-    """For weights whose tail has this Pareto k."""
+    """Return the fewest effective samples that suffice for weights whose tail has this Pareto k."""
     return FEWEST_IF_STEEP if tail > STEEP_TAIL else FEWEST_EFFECTIVE
 
 
 def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]) -> list[Alert]:
-    """The alert under which every number is withheld."""
+    """Return the alert under which every number is withheld."""
     if "squares" not in bins.sums:
         return []
     samples = float(bins.count.sum())

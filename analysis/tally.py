@@ -18,7 +18,7 @@ NOT_PROBED = ("plain", "squares", "paper")
 
 
 def bin_count(columns: int) -> int:
-    """Enough bins to know an error to 2%, and fewer where there are very many columns."""
+    """Return enough bins to know an error to 2%, and fewer where there are very many columns."""
     return max(64, min(1024, 32768 // columns))
 
 
@@ -92,7 +92,7 @@ class Tally:
         return values["improved"]
 
     def result(self) -> Bins:
-        """The bins so far, on the CPU."""
+        """Return the bins so far, on the CPU."""
         bins = self.bins.filled()
         if not all(sums.isfinite().all() for sums in bins.sums.values()):
             raise SettingError(
@@ -113,7 +113,7 @@ class Tally:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Its tensors must be on this tally's device already."""
+        """Take up a saved state, whose tensors must be on this tally's device already."""
         probes = state["bins"].get("probes")
         self.bins = replace(self.bins, **state["bins"] | {"probes": probes and Probes(**probes)})
         vars(self.tail).update(state["tail"])

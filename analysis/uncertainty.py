@@ -20,7 +20,7 @@ def sign_of(means: Tensor) -> Tensor:
 
 
 def few_bins_factor(bins: float) -> float:
-    """Student's t over the normal law, since the error is itself estimated."""
+    """Return the ratio of Student's t to the normal law, which allows for an estimated error."""
     if bins > 500:  # Fisher's expansion is then right to 1e-7, and spares a slow import
         first = (COVER**2 + 1) / 4
         second = (5 * COVER**4 + 16 * COVER**2 + 3) / 96
@@ -31,7 +31,7 @@ def few_bins_factor(bins: float) -> float:
 
 
 def unseen(formula: Formula, bins: Bins, kind: str, centre: Tensor | None = None) -> Tensor:
-    """How far [V] a few of the probes would move the result, had the run met them."""
+    """Return how far [V] a few of the probes would move the result, had the run met them."""
     samples = bins.count.sum()
     mean = bins.mean(kind)
     centre = mean if centre is None else centre
@@ -75,12 +75,15 @@ def spread(formula: Formula, bins: Bins, kind: str) -> Spread:
 
 
 def resolved(sign: Spread) -> bool:
-    """Whether the sign is clearly above zero. One bin cannot tell, unless no sign was negative."""
+    """Tell whether the sign is clearly above zero.
+
+    One bin cannot tell, unless no sign was negative.
+    """
     return bool(sign.jackknife.mean > RESOLVED * sign.error or sign.jackknife.mean == 1)
 
 
 def over_sign(ratio: Spread, sign: Spread) -> tuple[Tensor, Tensor]:
-    """A shift of a ratio's mean and a factor for its error, each [V], for a sign near zero.
+    """Return a shift of a ratio's mean and a factor for its error, each [V], for a sign near zero.
 
     A sign that came out too high moves the ratio and shrinks its error at once, and those are the
     very runs that pass for resolved. The shift takes back the excess that passing implies. The

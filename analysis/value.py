@@ -28,7 +28,7 @@ class Estimate:
     paper_gain: float | None = None  # with --fit paper: with no allowance for rare strings
 
     def scaled(self, factor: float) -> "Estimate":
-        """The same in another unit."""
+        """Return the same estimate in another unit."""
         names = (
             "mean", "error", "raw_mean", "raw_error", "exact", "uncorrected_mean", "size_error",
             "best", "series", "series_error",
@@ -41,7 +41,7 @@ class Estimate:
 
     @property
     def deviation(self) -> float | None:
-        """The distance from the exact value, in errors."""
+        """Return the distance from the exact value, in errors."""
         if self.mean is None or self.exact is None or not self.error:
             return None
         return (self.mean - self.exact) / self.error
@@ -59,12 +59,14 @@ class Estimate:
 
     @property
     def total_error(self) -> float | None:
-        """With the size error, if there is one."""
+        """Return the error together with the size error, if there is one."""
         return None if self.error is None else math.hypot(self.error, self.size_error or 0)
 
 
 def with_error(mean: float | None, error: float | None) -> str:
-    """As in -0.24998(12): two digits of the error, in units of the mean's last digit."""
+    """Write a value as in -0.24998(12): two digits of the error,
+    in units of the mean's last digit.
+    """
     if mean is None:
         return "-"
     if not error:

@@ -18,7 +18,8 @@ LEAST_WEIGHT = 1e-9  # below which the jackknife would only see rounding
 
 
 def weighed(parts: Sequence[Bins], quantity: Quantity) -> Bins:
-    """The pool in which each part's samples count by their inverse variance for this quantity.
+    """Return the pool in which each part's samples count by their inverse variance for this
+    quantity.
 
     The weights of the even bins come from the odd ones, and the reverse, and all variances are
     taken around one centre. So no sample has a say in its own weight.

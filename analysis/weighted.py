@@ -17,7 +17,9 @@ class Controls:
     pairs: Tensor | None = None  # [S, P], one control for each orbit of site pairs
 
     def centred(self, centre: Tensor) -> Tensor:
-        """The controls over exp(centre), which brings them near 1 (the paper's section II A)."""
+        """Return the controls over exp(centre), which brings them near 1
+        (the paper's section II A).
+        """
         return self.values * (self.log_scale - centre).clamp(max=200).exp()[:, None]
 
 
@@ -36,7 +38,7 @@ class Weighted:
     sign: Tensor | None = None  # [S], of the strings themselves, where the first column is not
 
     def scaled(self, reference: Tensor) -> tuple[Tensor, Controls]:
-        """The columns and the controls, times their weights over exp(reference)."""
+        """Return the columns and the controls, times their weights over exp(reference)."""
         if self.log_weight is None:
             return self.columns, self.controls
         log_weight = self.log_weight - reference
@@ -45,7 +47,7 @@ class Weighted:
 
 
 def join(parts: Sequence[Any]) -> Any:
-    """Consecutive `Weighted`, or `Controls`, as one."""
+    """Join consecutive `Weighted`, or `Controls`, as one."""
     if len(parts) == 1 or parts[0] is None:
         return parts[0]
     if isinstance(parts[0], Tensor):

@@ -41,7 +41,7 @@ def budget_of(settings: MeasureSettings, started: float) -> Budget:
 def context_of(
     settings: MeasureSettings, run: Run | None, ranks: Ranks, stop: Interruption, cores: int
 ) -> Context:
-    """Its checkpoint has yet to learn its `identity`."""
+    """Build the context of a command. Its checkpoint has yet to learn its `identity`."""
     if ranks.size > 1 or ranks.device.type != "cpu" or sys.platform != "linux":
         if (settings.processes or 1) > 1:
             raise SettingError(

@@ -206,7 +206,10 @@ def _with_levels(report: Report, count: int) -> Report:
 
 
 def _task(settings: MeasureSettings, method: Method) -> tuple[Task, Measured | None]:
-    """Measured curves set the temperatures and fields, and add their observables."""
+    """Build the task.
+
+    Measured curves set the temperatures and fields, and add their observables.
+    """
     run = method.context.options.run
     if settings.measured:
         # A coupling that starts at zero would have no bonds.

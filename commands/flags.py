@@ -23,7 +23,10 @@ def flag(
     most: float = math.inf,
     name: str = "",
 ) -> Any:
-    """A setting. Whole numbers lie from `least` to `most`, floats above 0 unless `least` < 0."""
+    """Declare a setting.
+
+    Whole numbers lie from `least` to `most`, and floats above 0 unless `least` < 0.
+    """
     described = {"group": group, "kind": kind, "text": text, "many": many, "choices": choices}
     return field(
         default=default,

@@ -55,7 +55,10 @@ def idle_in_sampling() -> Iterator[Idle]:
 
 
 def idle_in_training(settings: TrainSettings, has_parent: bool) -> Iterator[Idle]:
-    """`has_parent` says whether --init gave the network its shape."""
+    """List the flags that a training ignores.
+
+    `has_parent` says whether --init shaped the network.
+    """
     yield ["direction"], "the strings in no field do not depend on it"
     of_shape = {"look_ahead", *ABLATION_FLAGS} - {"no_augmentation", "no_variance_loss"}
     if has_parent:

@@ -153,7 +153,10 @@ def options_of(settings: MeasureSettings) -> FitOptions:
 
 
 def _chosen(curves: list[Curve], choices: tuple[str, ...]) -> list[Curve]:
-    """Each is numbered as the output lists it. A choice is such a number, or words of a title."""
+    """Return the chosen curves.
+
+    A choice is a curve's number in the output, or words of its title.
+    """
     curves = [replace(x, number=k) for k, x in enumerate(curves, 1)]
 
     def matches(choice: str, curve: Curve) -> bool:

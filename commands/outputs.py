@@ -55,7 +55,10 @@ class Outputs:
             files.check_writable(path)
 
     def write(self, report: Report) -> None:
-        """An interrupted report never replaces a file that may hold a finished one."""
+        """Write the outputs.
+
+        An interrupted report never replaces a file that may hold a finished one.
+        """
         for name, save in ((self.json, save_report), (self.csv, save_csv), (self.plot, _save_plot)):
             if not name:
                 continue

@@ -31,7 +31,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def number(text: str) -> float:
-    """Whole numbers stay exact, and may be written as 1e6."""
+    """Parse a number. Whole numbers stay exact, and may be written as 1e6."""
     return int(text) if text.isdecimal() else float(text)
 
 

@@ -31,7 +31,7 @@ VALUE = r"[+-]?(?:\d+\.?\d*|\.\d+)"
 
 @contextmanager
 def _read_before() -> Iterator[None]:
-    """The file's notices were given at its first reading."""
+    """Read a file again in silence, since its notices were given at its first reading."""
     log = logging.getLogger("ncv_torch")
     before = log.disabled
     log.disabled = True
@@ -132,7 +132,7 @@ def _bounds(given: Sequence[str], names: Sequence[str]) -> dict[str, tuple[float
 
 
 def save_magnet(source: Path, changes: Changes, report: Report, path: Path) -> None:
-    """`changes` are those of --set."""
+    """Write the magnet file with its refined values. `changes` are those of --set."""
     refinement = report.refinement
     assert refinement is not None
     best = refinement.minima[0]

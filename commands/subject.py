@@ -39,7 +39,7 @@ class Subject:
 def _request(
     settings: Settings, spec: PathLike | Lattice, changes: Mapping[str, float] | None
 ) -> Request:
-    """`changes` are to the named couplings, after those of --set."""
+    """Describe the magnet to read. `changes` apply to the named couplings, after those of --set."""
     along = settings.along
     if isinstance(spec, Lattice) and spec.anisotropy and along == "z" and not settings.direction:
         along = spec.anisotropy.direction or "powder"
@@ -64,7 +64,10 @@ def state_crystal(settings: Settings, changes: Mapping[str, float] | None = None
 def state_lattice(
     settings: Settings, run: Run | None, changes: Mapping[str, float] | None = None
 ) -> Lattice:
-    """An infinite crystal has a torus that stands for it, with every bond on a pair of its own."""
+    """Read the magnet.
+
+    A torus stands for an infinite crystal, with every bond on a pair of its own.
+    """
     if settings.is_bulk:
         if not isinstance(settings, MeasureSettings):
             raise SettingError("--size bulk is for an estimate. Give a size, or --sites N.")
@@ -79,7 +82,7 @@ def state_lattice(
 
 
 def state_subject(settings: Settings, run: Run | None) -> Subject:
-    """What the settings leave open is taken from the `run`."""
+    """State what is to be computed. What the settings leave open is taken from the `run`."""
     if settings.data:
         return read_files(settings.many("data"))
     lattice = state_lattice(settings, run)

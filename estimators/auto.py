@@ -31,12 +31,15 @@ class Trial(NamedTuple):
 
     @property
     def clearness(self) -> float:
-        """The root of the share of samples that are effective. For plain sampling it is <s>."""
+        """Return the root of the share of samples that are effective.
+
+        For plain sampling it is <s>.
+        """
         sign = self.columns[:, SIGN]
         return float(sign.mean() / sign.square().mean().sqrt())
 
     def would_print(self, allowance: Allowance | None) -> bool:
-        """Whether it tells the sign from zero, and the whole run would pass the final gate."""
+        """Tell whether it tells the sign from zero, and the whole run would pass the final gate."""
         samples = allowance.expected(self.seconds) if allowance else math.inf
         resolved = self.clearness * len(self.columns) ** 0.5 >= RESOLVED
         return resolved and samples * self.clearness**2 >= min(self.gate, samples / 4)
@@ -68,14 +71,16 @@ def _trial(estimator: Estimator, allowance: Allowance | None) -> Trial:
 
 
 def _judged(setup: Setup, allowance: Allowance | None) -> list[str]:
-    """The target of the run, or else what was asked for, or else the energy."""
+    """Return the observables that judge a trial: the target, or those asked for,
+    or else the energy.
+    """
     if allowance and allowance.target:
         return [allowance.target]
     return [x for x in setup.columns.wanted if Formulas(setup.problem).quantity(x)] or ["energy"]
 
 
 def _time_to_an_error(trial: Trial, names: Sequence[str], centre: Tensor) -> float:
-    """The geometric mean over the observables, up to a factor that all trials share."""
+    """Return the geometric mean over the observables, up to a factor that all trials share."""
     setup = trial.estimator.setup
     columns = trial.columns
     formulas = Formulas(setup.problem, setup.columns.names)
@@ -86,7 +91,10 @@ def _time_to_an_error(trial: Trial, names: Sequence[str], centre: Tensor) -> flo
 
 
 def compare(kinds: Sequence[type[Estimator]], setup: Setup, allowance: Allowance | None) -> Choices:
-    """The choices of the estimator that reaches a given error soonest. Plain sampling is first."""
+    """Return the choices of the estimator that reaches a given error soonest.
+
+    Plain sampling is first.
+    """
     trials: list[Trial] = []
     if not setup.problem.lattice.frustrated:
         return kinds[0].prepare(setup, allowance)

@@ -56,7 +56,7 @@ class Columns:
         self.count = len(self.names) + self.orbits
 
     def __call__(self, batch: Batch) -> Tensor:
-        """[S, Q] in float64."""
+        """Return the columns [S, Q] in float64."""
         order = batch.order
         columns = [torch.ones_like(order), order, order**2]
         if not self.needs_pairing:
@@ -68,7 +68,7 @@ class Columns:
         return torch.cat([torch.stack(columns), spins[2:]]).T * batch.sign[:, None]
 
     def _spins(self, pairing: Tensor) -> Tensor:
-        """[2 + P, S]: 4 M^2 / N, M / N and the correlations."""
+        """Return 4 M^2 / N, M / N and the correlations, as [2 + P, S]."""
         loops = trace_loops(pairing)
         winding = loop_sums(loops, loops.direction).double()
         square = winding.square().sum(0)
@@ -86,7 +86,8 @@ class Columns:
         return torch.cat([scalars, self.correlations(sums)])
 
     def pair_sums(self, label: Tensor, direction: Tensor, polarized: Tensor | None) -> Tensor:
-        """The sum of 4 S^z_i S^z_j over each orbit [P, S], from three tensors [spins 1/2, S].
+        """Return the sum of 4 S^z_i S^z_j over each orbit [P, S], from three tensors [spins 1/2,
+        S].
 
         Spins on one loop follow their directions. Others are independent, and `polarized`.
         """
@@ -106,10 +107,12 @@ class Columns:
         )
 
     def correlations(self, sums: Tensor) -> Tensor:
-        """From `pair_sums` to S_i.S_j, or to its one component."""
+        """Convert `pair_sums` to S_i.S_j, or to its one component."""
         return 0.25 * self.components * sums / self.size[:, None]
 
     def draw_pairs(self, orbits: Tensor, uniform: Tensor) -> Tensor:
-        """A pair of sites [count, 2, S] from each of `orbits`, picked by `uniform` [count, S]."""
+        """Draw a pair of sites [count, 2, S] from each of `orbits`,
+        picked by `uniform` [count, S].
+        """
         first = self.size.cumsum(0) - self.size
         return self.pairs[:, first[orbits] + (uniform * self.size[orbits]).long()].transpose(0, 1)

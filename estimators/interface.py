@@ -54,7 +54,9 @@ class Setup:
     most_pilots: int = 4096  # chains; fewer once the device has run out of memory
 
     def with_choices(self, choices: Choices) -> "Setup":
-        """With any shift and floor among them, which say how the chains take tensors."""
+        """Return the plan with these choices, whose shift and floor say how the chains
+        take tensors.
+        """
         lattice = self.problem.lattice
         for_tensors = {k: choices[k] for k in ("shift", "floor") if k in choices}
         if not (for_tensors and lattice.anisotropy):
@@ -66,17 +68,20 @@ class Setup:
         return stream(self.seed, purpose, self.rank, self.problem.beta, self.problem.field)
 
     def chains(self, wanted: Callable[[float], float], samples: float, footprint: float) -> int:
-        """As many as are `wanted` for these samples. On a CPU, more take hardly more memory."""
+        """Return how many of the `wanted` chains fit.
+
+        On a CPU, more of them take hardly more memory.
+        """
         size = max(1.25 * sweep_bytes(self.problem), footprint) + 50 * self.columns.count
         return int(affordable(wanted, samples, size if self.device.type == "cpu" else 0))
 
     def pilots(self, wanted: float, memory: float = 0) -> int:
-        """So many pilot chains, if the limits allow it. Weighing one takes `memory` bytes."""
+        """Return how many pilot chains the limits allow. Weighing one takes `memory` bytes."""
         room = min(most_chains(self.problem), SLICE_BYTES / max(memory, 1))
         return max(1, int(min(wanted, self.most_pilots, room)))
 
     def sampler(self, chains: int, purpose: Purpose, tilt: Tilt = LEVEL) -> Sampler:
-        """New chains, which have yet to warm up."""
+        """Make new chains, which have yet to warm up."""
         problem = self.problem
         return Sampler(
             problem.lattice,
@@ -99,11 +104,11 @@ class Allowance:
     begun: float = field(default_factory=time.monotonic)
 
     def spent(self, share: float) -> bool:
-        """Whether this share of the seconds has gone."""
+        """Tell whether this share of the seconds has gone."""
         return time.monotonic() > self.begun + share * self.seconds
 
     def expected(self, seconds_a_sample: float) -> float:
-        """The number of samples, at this cost."""
+        """Return the number of samples that the allowance buys at this cost."""
         return max(min(self.samples, self.seconds / seconds_a_sample), 1)
 
 
@@ -146,7 +151,7 @@ class Estimator(ABC):
 
     @classmethod
     def worth_a_trial(cls, problem: Problem, sign: float) -> bool:
-        """Whether it may beat plain sampling where that finds about this mean sign."""
+        """Tell whether it may beat plain sampling where that finds about this mean sign."""
         return True
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
@@ -156,18 +161,22 @@ class Estimator(ABC):
 
     @classmethod
     def least_seconds(cls, problem: Problem) -> float:
-        """What it adds to the shortest run of plain sampling on a CPU core, roughly."""
+        """Return roughly the seconds that it adds to the shortest run of plain sampling on
+        a CPU core.
+        """
         return 0.0
 
     def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:  # noqa: B027
-        """The chains are warm. `batch` is of those that will be dropped."""
+        """Begin on warm chains. `batch` comes from those that will be dropped."""
 
     @abstractmethod
     def weigh(self, batch: Batch, cutoff: int) -> Weighted:
-        """The columns and controls of samples whose strings have at most `cutoff` operators."""
+        """Return the columns and controls of samples whose strings have at most `cutoff`
+        operators.
+        """
 
     def bins(self, tally: Tally) -> Bins:
-        """The sums so far, scaled so that the first column's mean is <s>."""
+        """Return the sums so far, scaled so that the first column's mean is <s>."""
         return tally.result()
 
     def diagnostics(self, tally: Tally, cutoff: int) -> dict[str, Any]:
@@ -175,7 +184,9 @@ class Estimator(ABC):
 
     @property
     def seconds_a_sample(self) -> float:
-        """A rough figure that does not depend on the machine, so that a seed gives one result."""
+        """Return a rough cost that does not depend on the machine,
+        so that a seed gives one result.
+        """
         problem = self.setup.problem
         columns = self.setup.columns
         seconds = sweep_seconds(problem) * self.sampling.sweeps

@@ -115,13 +115,13 @@ class Network(Estimator):
         return Weighted(columns, controls, sweep_means=batch.sweep_means)
 
     def _variance(self, batch: Batch, cutoff: int) -> float:
-        """What is left of the sign's."""
+        """Return the variance of the sign that the controls leave."""
         samples = self.weigh(batch, cutoff)
         optimal = coefficients.calibrate(samples.columns, samples.controls)
         return float(optimal.improve(samples.columns, samples.controls)[:, SIGN].var())
 
     def _pairs(self, batch: Batch, columns: Tensor, count: int) -> Tensor:
-        """Each sample measures one random pair from each of `count` orbits."""
+        """Measure one random pair from each of `count` orbits in each sample."""
         assert batch.strings is not None
         orbits = self.setup.columns.orbits
         device = columns.device
@@ -161,7 +161,7 @@ class Network(Estimator):
 
 
 def _mismatch(tally: Tally) -> float:
-    """How far, from 0 to 1, q is off |W| on the longest probes.
+    """Return how far, from 0 to 1, q is off |W| on the longest probes.
 
     The mass past the longest sample is partly the run's luck, and shifts nothing where q is right.
     """

@@ -16,7 +16,9 @@ from .wilson.tuning import FLOOR, tune
 
 
 class Plain(Estimator):
-    """Its only control is the sample less the mean over its sweep. A stored sample has none, and
+    """Plain sampling.
+
+    Its only control is the sample less the mean over its sweep. A stored sample has none, and
     nor has one with tensors, whose sign is a ratio of weights.
     """
 
@@ -70,5 +72,5 @@ def weight_diagnostics(tally: Tally) -> dict[str, Any]:
 
 
 def plain_because(note: str) -> Choices:
-    """For an estimator that finds itself of no use."""
+    """Return plain sampling, in place of an estimator that finds itself of no use."""
     return {"estimator": Plain.name, "notes": [note]}

@@ -8,14 +8,14 @@ from ..samplers.wiring import Wiring
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
-    """values[index] for flat values, which on a CPU is four times as fast this way."""
+    """Return values[index] for flat values, which on a CPU is four times as fast this way."""
     if index.dim() == 1:
         return values.index_select(0, index)
     return values.index_select(0, index.reshape(-1)).view(index.shape)
 
 
 def draw_times(strings: Tensor, generator: torch.Generator) -> Tensor:
-    """Sorted uniform times [S, L] in (0, 1) for the operators of each string."""
+    """Draw sorted uniform times [S, L] in (0, 1) for the operators of each string."""
     count, length = strings.shape
     gaps = torch.empty(count, length + 1, dtype=torch.float64, device=strings.device)
     passed = gaps.uniform_(generator=generator).neg_().log1p_().cumsum(1)
@@ -57,7 +57,7 @@ class Tracks:
         )
 
     def _hops(self, swap: Tensor) -> Tensor:
-        """Node 2k runs up segment k, and node 2k + 1 down it. This is the node after each."""
+        """Return the node after each. Node 2k runs up segment k, and node 2k + 1 down it."""
         first = 2 * self.first
         above = 2 * self.above
         last = torch.cat([first[1:], first.new_full((1,), 2 * len(self.line))]) - 2
@@ -68,7 +68,10 @@ class Tracks:
         return torch.empty_like(target).scatter_(0, source.long(), target)
 
     def _follow(self, hop: Tensor, longest: int) -> None:
-        """Pointer doubling. A key packs the lowest node ahead with the hops to it."""
+        """Follow the loops by pointer doubling.
+
+        A key packs the lowest node ahead with the hops to it.
+        """
         bits = longest.bit_length()
         kind = torch.int32 if len(hop) << bits < 1 << 31 else torch.int64
         key = torch.arange(len(hop), dtype=kind, device=hop.device) << bits
@@ -98,12 +101,12 @@ class Tracks:
 
     @property
     def loops(self) -> Tensor:
-        """How many each string has, [S]."""
+        """Return the number of loops [S] of each string."""
         ones = torch.ones_like(self.owner, dtype=torch.float64)
         return ones.new_zeros(self.count).scatter_add_(0, self.owner, ones)
 
     def segments_at(self, sites: Tensor, at: Tensor) -> Tensor:
-        """The segments [2, S, P] of `sites` [2, P] at the times `at` [S, P] in [0, 1)."""
+        """Return the segments [2, S, P] of `sites` [2, P] at the times `at` [S, P] in [0, 1)."""
         first_line = (
             torch.arange(self.count, dtype=torch.int32, device=at.device)[:, None] * self.sites
         )
@@ -137,13 +140,13 @@ class Tracks:
 
 
 def trace_batch(wiring: Wiring, batch: Batch, generator: torch.Generator) -> Tracks:
-    """At random times."""
+    """Trace the loops of a batch, with its operators at random times."""
     assert batch.strings is not None
     return tracks_at(wiring, batch, draw_times(batch.strings, generator))
 
 
 def tracks_at(wiring: Wiring, batch: Batch, times: Tensor) -> Tracks:
-    """The swaps within ions come first, at time 0."""
+    """Cut the world lines at these times. The swaps within ions come first, at time 0."""
     assert batch.strings is not None
     strings = batch.strings
     times = times[:, : batch.strings.shape[1]].contiguous()

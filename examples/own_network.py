@@ -7,7 +7,7 @@ import ncv_torch
 
 
 class Gru(nn.Module):
-    """From tokens [S, L] to the logits [S, L, 2, V] of q+ and q-."""
+    """A network that maps tokens [S, L] to the logits [S, L, 2, V] of q+ and q-."""
 
     def __init__(self, vocabulary: int, width: int = 32) -> None:
         super().__init__()

@@ -98,7 +98,7 @@ def describe(samples: ncv_torch.Samples) -> Batch:
 
 
 class Models(nn.Module):
-    """They give strings of `shortest` to `longest` operators, the paper's n_min and n_max."""
+    """The four models, which give strings of `shortest` to `longest` operators: n_min and n_max."""
 
     def __init__(self, shortest: int, longest: int) -> None:
         super().__init__()

@@ -64,17 +64,17 @@ class Data:
         return cls(curve, number, mean(x), mean(y), errors, torch.tensor(counts))
 
     def at(self, x: Tensor) -> "Data":
-        """The same kind of curve at other places, where only the model is wanted."""
+        """Return the same kind of curve at other places, where only the model is wanted."""
         return replace(self, x=x, y=0 * x, errors=None, counts=torch.ones_like(x))
 
     @property
     def temperatures(self) -> Tensor:
-        """[n], or [1] for an isotherm."""
+        """Return the temperatures [n] of the points, or the one [1] of an isotherm."""
         return self.x.new_tensor([self.curve.held]) if self.curve.quantity == "M" else self.x
 
     @property
     def fields(self) -> Tensor:
-        """[n], in tesla."""
+        """Return the fields [n] of the points, in tesla."""
         is_isotherm = self.curve.quantity == "M"
         return self.x if is_isotherm else torch.full_like(self.x, self.curve.held or 0.0)
 
@@ -84,7 +84,7 @@ class Data:
 
     @cached_property
     def size(self) -> Tensor:
-        """The size [n] of a smooth misfit of 100%.
+        """Return the size [n] of a smooth misfit of 100%.
 
         It follows the curve, but stays above a share of its height, since an impurity or a wrong
         background does not vanish where the curve does. For chi that is the height of chi T.

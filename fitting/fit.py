@@ -75,7 +75,7 @@ class Fit:
 
     @property
     def estimates_errors(self) -> bool:
-        """Whether the user has stated the errors of no curve."""
+        """Tell whether the user has stated the errors of no curve."""
         return all(self.sample.options.of(x).errors == "auto" for x in self.curves)
 
     def check_points(self) -> None:
@@ -90,7 +90,7 @@ class Fit:
 
     @property
     def kelvins(self) -> tuple[float, float]:
-        """The range of the largest coupling that these data could show."""
+        """Return the range of the largest coupling that these data could show."""
         cold = min(float(x.temperatures.min()) for x in self.data)
         hot = max(float(x.temperatures.max().maximum(x.fields.abs().max())) for x in self.data)
         return WEAKEST * cold, STRONGEST * hot

@@ -18,7 +18,7 @@ STEP = 1.15  # between the lower ends that are tried
 
 
 def in_sound_range(fitted: Callable[[float], Fit]) -> Fit:
-    """`fitted` gives the fit above a temperature. If no range is sound, all points stay."""
+    """Choose the range whose fit is sound, or else keep all. `fitted` fits above a temperature."""
 
     def residuals(fit: Fit) -> Residuals:
         fit.estimate_noise()

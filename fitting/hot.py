@@ -28,7 +28,9 @@ class HotFit:
             self.summary = None  # Couplings so weak that cold points count as hot need a wild g.
 
     def _fit(self, budget: Budget) -> Fit | None:
-        """The reach depends on the couplings, so the two are found in turn, from the hot end."""
+        """Find the couplings and the reach in turn, from the hot end,
+        since each depends on the other.
+        """
         plan = self.plan
         model = self.model
         count = self.plan.sample.count

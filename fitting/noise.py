@@ -82,7 +82,7 @@ class Noise:
 
     @property
     def scatter(self) -> Tensor:
-        """The variance [n] of each point by itself."""
+        """Return the variance [n] of each point by itself."""
         return self.given + self.weights[:-1] @ self.shapes
 
     @property

@@ -41,7 +41,7 @@ class Misfit:
 
     @property
     def seconds(self) -> float:
-        """Of one point with its slopes, roughly."""
+        """Return the rough seconds of one point with its slopes."""
         return self.forward.seconds + 1e-4 + 2e-6 * len(self.y)
 
     def whitened(self, values: Tensor) -> Tensor:

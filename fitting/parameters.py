@@ -76,7 +76,7 @@ class Parameters:
 
     @property
     def units(self) -> dict[str, str]:
-        """The unit of each name that has one: the file's, or kelvin for theta."""
+        """Return the unit of each name that has one: the file's, or kelvin for theta."""
         assert self.lattice.laboratory is not None
         in_h = self.kelvin + abs(self.scalars[1:, 1]) > 0
         units = np.where(in_h, self.lattice.laboratory.unit, "K").tolist()
@@ -90,7 +90,7 @@ class Parameters:
 
     @property
     def curie_weiss(self) -> Array:
-        """The coefficients [1 + k] of the Curie-Weiss temperature, with zJ and theta."""
+        """Return the coefficients [1 + k] of the Curie-Weiss temperature, with zJ and theta."""
         squares = np.array([k * (k + 2) / 4 for k in self.lattice.halves])
         pairs = squares[np.array(self.lattice.bonds, dtype=int).reshape(-1, 2)].prod(1)
         of_bonds = -2 / 9 * np.einsum("kbaa,b->k", self.exchange, pairs) / squares.sum()

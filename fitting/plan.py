@@ -59,12 +59,12 @@ class Plan:
 
     @property
     def diagonalizes(self) -> bool:
-        """Whether the user's method allows diagonalization in its place."""
+        """Tell whether the user's method allows diagonalization in its place."""
         return self.method_name in ("auto", "exact") and not self.is_crystal
 
     @cached_property
     def is_chain(self) -> bool:
-        """Whether the matrix product state can solve all of it."""
+        """Tell whether the matrix product state can solve all of it."""
         if not (self.is_crystal and self.cell):
             return False
         pieces = [x.crystal for x in distinct_pieces(self.cell.example)]
@@ -76,7 +76,7 @@ class Plan:
 
     @property
     def networks(self) -> Networks | None:
-        """The networks of the series by the couplings, if the series may serve."""
+        """Return the networks of the series by the couplings, if the series may serve."""
         lattice = self.parameters.lattice
         is_wanted = self.only_series or (
             self.method_name == "auto" and self.is_crystal and not self.is_chain

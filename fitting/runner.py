@@ -104,7 +104,9 @@ class Runner:
         return FitOutcome(self._results_at_best(found, context), *found)
 
     def _results_at_best(self, found: Refined, context: Context) -> list[Result]:
-        """The report also has the method's own results, for a few of the fitted temperatures."""
+        """Return the method's own results at the best values,
+        for a few of the fitted temperatures.
+        """
         comparisons, refinement = found
         values = torch.tensor(list(refinement.minima[0].couplings.values()), dtype=torch.float64)
         seen = [

@@ -21,7 +21,7 @@ REACH = 2.5  # errors, at which the profile of chi^2 is read
 
 
 class Minima(NamedTuple):
-    """Ordered by chi^2."""
+    """The minima of a fit, ordered by chi^2."""
 
     points: Tensor  # [S, P]
     chi_square: Tensor  # [S]

@@ -52,7 +52,9 @@ class Summary:
 
     @cached_property
     def _others(self) -> dict[tuple[str, str], Estimate]:
-        """The unknowns that are no refined names, with errors that cover the other minima."""
+        """Return the unknowns that are no refined names,
+        with errors that cover the other minima.
+        """
         count = self.sample.count
         best = self.fit.best
         errors = self.covariance.diagonal().sqrt()

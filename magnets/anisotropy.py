@@ -36,12 +36,12 @@ def square(matrices: ArrayLike) -> Array:
 
 
 def cross_matrix(d: ArrayLike) -> Array:
-    """The tensor of d.(S_i x S_j)."""
+    """Return the tensor of d.(S_i x S_j)."""
     return np.asarray(np.cross(np.asarray(d, dtype=float), IDENTITY))
 
 
 def cross_vector(tensors: Array) -> Array:
-    """The d of their antisymmetric parts."""
+    """Return the d of their antisymmetric parts."""
     return np.asarray((tensors - tensors.mT)[..., [1, 2, 0], [2, 0, 1]] / 2)
 
 
@@ -50,7 +50,7 @@ def traceless(tensors: Array) -> Array:
 
 
 def cleaned(values: Array, size: float | None = None) -> Array:
-    """Without what is rounding beside `size`, or beside the largest of them."""
+    """Drop what is mere rounding beside `size`, or beside the largest of the tensors."""
     size = abs(values).max(initial=0) if size is None else size
     return np.where(abs(values) > ROUNDING * size, values, 0.0)
 
@@ -83,23 +83,23 @@ class Anisotropy:
 
     @cached_property
     def _orders(self) -> NDArray[np.int64]:
-        """The q of the multipoles that some site has."""
+        """Return the q of the multipoles that some site has."""
         return np.asarray(ORDERS[self._rows.any(0)])
 
     @property
     def has_static_field(self) -> bool:
-        """Whether time reversal is broken even in no field."""
+        """Tell whether time reversal is broken even in no field."""
         return bool(self._rows[:, RANKS[1]].any())
 
     def of_sites(self, sites: Iterable[int]) -> "Anisotropy":
-        """With the tensors of these sites alone, and of no bond."""
+        """Return the anisotropy of these sites alone, and of no bond."""
         sites = list(sites)
         ions, g = (tuple(x[k] for k in sites) if x else () for x in (self.single_ion, self.g))
         multipoles = as_rows(self._rows[sites]) if self.multipoles else ()
         return replace(self, exchange=(), single_ion=ions, g=g, multipoles=multipoles)
 
     def turned(self, frame: Array) -> "Anisotropy":
-        """In the axes that are the rows of `frame`."""
+        """Return the same anisotropy in the axes that are the rows of `frame`."""
         exchange, ions, g = (
             flat(cleaned(frame @ square(x) @ frame.T))
             for x in (self.exchange, self.single_ion, self.g)
@@ -112,13 +112,15 @@ class Anisotropy:
 
     @property
     def component(self) -> str:
-        """Of a correlation: that of both spins along the direction."""
+        """Return the component of a correlation that has both spins along the direction."""
         return 2 * next((x for x, axis in AXES.items() if axis == self.direction), "n")
 
     @cached_property
     def probes(self) -> tuple[Array, float]:
-        """The vectors [P, sites or 1, 3] of the spin along n, and of the moment if that is no
-        multiple of it. Then that multiple, or else 1. The field acts on the last.
+        """Return the vectors [P, sites or 1, 3] of the spin along n, and of the moment if that is
+        no multiple of it.
+
+        Then that multiple, or else 1. The field acts on the last.
         """
         spin = np.array(self.direction or AXES["z"])[None]
         if not self.g or not spin.any():
@@ -131,12 +133,14 @@ class Anisotropy:
 
     @cached_property
     def _distinct(self) -> Array:
-        """The tensors of H, each once."""
+        """Return the tensors of H, each once."""
         return square(sorted({*self.exchange, *self.single_ion}))
 
     @cached_property
     def modulus(self) -> int:
-        """Within which S^z is conserved: 0 if it is so outright, 2 for its parity, or else 1."""
+        """Return the modulus within which S^z is conserved: 0 if outright,
+        2 for its parity, or else 1.
+        """
         tensors = cleaned(self._distinct)
         vectors = self.probes[0]
         if tensors[:, 2, :2].any() or tensors[:, :2, 2].any() or vectors[..., :2].any():
@@ -147,7 +151,7 @@ class Anisotropy:
 
     @cached_property
     def is_real(self) -> bool:
-        """Whether no term has one S^y."""
+        """Tell whether no term has one S^y."""
         tensors = cleaned(self._distinct)
         vectors = self.probes[0]
         if (self._orders < 0).any():
@@ -156,16 +160,16 @@ class Anisotropy:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether each tensor of H is, and the moment lies along z."""
+        """Tell whether each tensor of H is diagonal, and the moment lies along z."""
         return self.modulus != 1 and self.is_real
 
     @cached_property
     def _all(self) -> Array:
-        """The same with those of g."""
+        """Return the distinct tensors of H and of g."""
         return square(sorted({*self.exchange, *self.single_ion, *self.g}))
 
     def _axes(self) -> list[Array]:
-        """The direction, and each axis that all tensors may share."""
+        """Return the direction, and each axis that all tensors may share."""
         axes = [np.array(self.direction or UNSEEN), *IDENTITY[::-1]]
         for tensors in (self._distinct, self._all):
             weights = np.random.default_rng(0).normal(size=len(tensors))
@@ -175,7 +179,7 @@ class Anisotropy:
         return _units([*axes, *fields / abs(fields).max(initial=1e-300)])
 
     def best_frame(self, along_z: bool) -> Array:
-        """That with the smallest sectors, and with real numbers if it can have them."""
+        """Return the frame with the smallest sectors, and with real numbers if it can have them."""
         distinct = Anisotropy(flat(self._distinct), (), tuple(set(self.g)), self.direction)
         distinct = replace(distinct, multipoles=tuple(sorted(set(self.multipoles))))
         axes = distinct._axes()
@@ -222,13 +226,13 @@ class Anisotropy:
 
 
 def _is_axial(tensors: Array) -> bool:
-    """Whether their xy blocks commute with turns about z."""
+    """Tell whether their xy blocks commute with turns about z."""
     apart = [tensors[:, 0, 0] - tensors[:, 1, 1], tensors[:, 0, 1] + tensors[:, 1, 0]]
     return not cleaned(np.array(apart), abs(tensors).max(initial=0)).any()
 
 
 def _units(vectors: Iterable[Array]) -> list[Array]:
-    """Those that are no mere rounding, with the length 1, and each axis once."""
+    """Return the vectors that are no mere rounding, with the length 1, and each axis once."""
     found: list[Array] = []
     for vector in vectors:
         if (length := math.hypot(*vector)) > 1e-4:
@@ -239,13 +243,13 @@ def _units(vectors: Iterable[Array]) -> list[Array]:
 
 
 def _frames(z: Array, axes: list[Array]) -> Iterator[Array]:
-    """Right-handed ones with this z, and with one of the `axes` in the yz or xz plane."""
+    """Return right-handed frames with this z, and with one of the `axes` in the yz or xz plane."""
     for y in _units(x for a in [IDENTITY[1], *axes] for x in (a - (a @ z) * z, np.cross(z, a))):
         yield np.array([np.cross(y, z), y, z])
 
 
 def strength(coupling: float, tensor: Matrix | None) -> float:
-    """The root mean square of a bond's singular values, with the sign of its trace."""
+    """Return the root mean square of a bond's singular values, with the sign of its trace."""
     if tensor is None or not any(tensor):
         return coupling
     trace = sum(tensor[::4])

@@ -32,7 +32,7 @@ class Family:
         )
 
     def links(self, shell: int) -> list[Step]:
-        """One cell's bonds to nearest (shell 0) or second neighbours (shell 1), each once."""
+        """List one cell's bonds to nearest (shell 0) or second neighbours (shell 1), each once."""
         origin = (0,) * len(self.cell)
         distance: dict[Step, float] = {}
         for first, second in itertools.combinations_with_replacement(range(len(self.basis)), 2):
@@ -65,7 +65,9 @@ FAMILIES = {
 def build(
     kind: str, size: tuple[int, ...], j2: float = 0.0, periodic: bool = True, notices: bool = True
 ) -> Lattice:
-    """`size` cells of a family. The site number is basis + len(basis) * (x + LX * (y + LY * z)).
+    """Build `size` cells of a family.
+
+    The site number is basis + len(basis) * (x + LX * (y + LY * z)).
 
     A bond from a site to itself is dropped. A pair that the wrap repeats keeps its first place
     and its first coupling, and all J1 bonds come before the J2 bonds.

@@ -32,7 +32,7 @@ def _spins(lattice: Lattice) -> list[range]:
 def pairs_between(
     lattice: Lattice, ends: Iterable[tuple[int, int]]
 ) -> Iterator[list[tuple[int, int]]]:
-    """The pairs of spins 1/2 on each two ions, or within one."""
+    """List the pairs of spins 1/2 on each two ions, or within one."""
     spins_of_site = _spins(lattice)
     for i, j in ends:
         yield list(

@@ -23,7 +23,7 @@ LADDERS = np.array([[0.5, 0, 0.5], [0.5j, 0, -0.5j], [0, 1, 0]])  # S^x, S^y, S^
 
 
 class Rows(NamedTuple):
-    """Of a sparse matrix."""
+    """Some rows of a sparse matrix."""
 
     offsets: Tensor  # [rows + 1], where each begins
     columns: Tensor
@@ -35,12 +35,12 @@ def bonds_of(lattice: Lattice) -> list[Bond]:
 
 
 def strides(halves: Sequence[int]) -> list[int]:
-    """Of each digit, and then the number of all states."""
+    """Return the stride of each digit, and then the number of all states."""
     return list(itertools.accumulate((k + 1 for k in halves), operator.mul, initial=1))
 
 
 def basis(halves: Sequence[int], raised: int, modulus: int = 0) -> Tensor:
-    """The states whose digits add up to `raised`, within any `modulus`, in rising order."""
+    """Return the states whose digits add up to `raised`, within any `modulus`, in rising order."""
     if modulus:
         sums = torch.zeros(1, dtype=torch.int16)
         for most in halves:
@@ -59,18 +59,18 @@ def basis(halves: Sequence[int], raised: int, modulus: int = 0) -> Tensor:
 
 
 def digits(halves: Sequence[int], states: Tensor) -> Tensor:
-    """[states, sites]."""
+    """Return the digits [states, sites] of these states."""
     place = torch.tensor(strides(halves))
     return states[:, None] % place[1:] // place[:-1]
 
 
 def projections(halves: Sequence[int], states: Tensor) -> Tensor:
-    """S^z of each site, [states, sites]."""
+    """Return S^z of each site, [states, sites]."""
     return digits(halves, states) - torch.tensor(halves, dtype=torch.float64) / 2
 
 
 def mean_projections(halves: Sequence[int], raised: int, modulus: int) -> Array:
-    """S^z of each site, averaged over the states of a `basis` without listing them."""
+    """Return S^z of each site, averaged over the states of a `basis` without listing them."""
 
     def total(site: int | None) -> float:
         by_sum = np.ones(1)
@@ -85,8 +85,9 @@ def mean_projections(halves: Sequence[int], raised: int, modulus: int) -> Array:
 def matrix_rows(
     halves: Sequence[int], bonds: Sequence[Bond], row_states: Tensor, among: Tensor
 ) -> Rows:
-    """Those of the states `row_states`, with a column for each state `among` the sector's. The diagonal
-    element is the first of each row.
+    """Return the rows of H for `row_states`, with a column for each state `among` the sector's.
+
+    The diagonal element is the first of each row.
     """
     first, second, couplings = zip(*bonds, strict=True)
     i, j = torch.tensor([first + second, second + first])
@@ -104,7 +105,7 @@ def matrix_rows(
 
 
 def _sparse(values: Tensor, moves: Tensor, row_states: Tensor, among: Tensor) -> Rows:
-    """From `values` [states, moves], of which the first stays on the diagonal."""
+    """Gather the rows from `values` [states, moves], of which the first stays on the diagonal."""
     present = values != 0
     present[:, 0] = True
     row, term = present.nonzero().T
@@ -125,7 +126,7 @@ class SpinTerms(NamedTuple):
     def on(
         self, sites: list[int], pairs: Sequence[tuple[int, int]], with_ions: Sequence[int]
     ) -> "SpinTerms":
-        """Return those of some `pairs` and of the single sites `with_ions`, numbered as in `sites`."""
+        """Return the terms of `pairs` and of the sites `with_ions`, numbered as in `sites`."""
         wanted = set(pairs)
         kept = [k for k, pair in enumerate(self.pairs) if pair in wanted]
         ends = [(sites.index(i), sites.index(j)) for i, j in (self.pairs[k] for k in kept)]
@@ -135,7 +136,9 @@ class SpinTerms(NamedTuple):
 
 
 def probes_of(lattice: Lattice) -> Array:
-    """[P, N, 3]: the vectors of the spin along the direction, and of any moment of its own."""
+    """Return the vectors [P, N, 3] of the spin along the direction,
+    and of any moment of its own.
+    """
     vectors = (lattice.anisotropy or Anisotropy()).probes[0]
     return np.broadcast_to(vectors, (len(vectors), lattice.sites, 3))
 
@@ -148,7 +151,7 @@ def terms_of(lattice: Lattice, zeeman: float = 0.0) -> SpinTerms:
 def tensor_rows(
     halves: Sequence[int], terms: SpinTerms, modulus: int, row_states: Tensor, among: Tensor
 ) -> Rows:
-    """As `matrix_rows`, in complex numbers. What would leave the sector must be rounding."""
+    """Return complex rows, as `matrix_rows` does. What would leave the sector must be rounding."""
     spins = projections(halves, row_states).T
     stride = strides(halves)
     square = torch.tensor([k * (k + 2) / 4 for k in halves])[:, None]
@@ -199,7 +202,7 @@ def states_of(lattice: Lattice, raised: int) -> Tensor:
 
 
 def dense_terms(lattice: Lattice, terms: SpinTerms, states: Tensor) -> Tensor:
-    """Real if the magnet is."""
+    """Return the dense matrix of the terms, which is real if the magnet is."""
     anisotropy = lattice.anisotropy or Anisotropy()
     matrix = dense(tensor_rows(lattice.halves, terms, anisotropy.modulus, states, states))
     return matrix.real.contiguous() if anisotropy.is_real else matrix
@@ -214,5 +217,8 @@ def dense_sector(lattice: Lattice, raised: int) -> Tensor:
 
 
 def raised_in(lattice: Lattice, sector: int) -> int:
-    """The digit sum of one of `lattice.sectors`. That at minus 2 S^z mirrors the one at plus."""
+    """Return the digit sum of one of `lattice.sectors`.
+
+    That at minus 2 S^z mirrors the one at plus.
+    """
     return (sum(lattice.halves) - sector) // 2 if lattice.conserves_moment else sector

@@ -115,27 +115,29 @@ class Lattice:
 
     @cached_property
     def half_bonds(self) -> int:
-        """The number of bonds between the spins 1/2 that the sites are made of."""
+        """Return the number of bonds between the spins 1/2 that the sites are made of."""
         return sum(self.halves[i] * self.halves[j] for i, j in self.bonds)
 
     @cached_property
     def bits(self) -> float:
-        """log2 of the dimension of its Hilbert space."""
+        """Return log2 of the dimension of its Hilbert space."""
         return sum(count * math.log2(k + 1) for k, count in Counter(self.halves).items())
 
     @property
     def modulus(self) -> int:
-        """Within which S^z is conserved, as for `Anisotropy`."""
+        """Return the modulus within which S^z is conserved, as `Anisotropy` defines it."""
         return self.anisotropy.modulus if self.anisotropy else 0
 
     @property
     def conserves_moment(self) -> bool:
-        """Whether the field acts on a conserved total S^z, so that it only shifts the levels."""
+        """Tell whether the field acts on a conserved total S^z,
+        so that it only shifts the levels.
+        """
         return not (self.modulus or self.has_own_moment or self.has_static_field)
 
     @property
     def has_multipoles(self) -> bool:
-        """Whether it has a static field or Stevens operators of rank 4 or 6."""
+        """Tell whether it has a static field or Stevens operators of rank 4 or 6."""
         return bool(self.anisotropy and self.anisotropy.multipoles)
 
     @property
@@ -144,17 +146,21 @@ class Lattice:
 
     @property
     def moment_ratio(self) -> float:
-        """g along the direction over the magnet's g, if the moment is a multiple of the spin."""
+        """Return g along the direction over the magnet's g,
+        if the moment is a multiple of the spin.
+        """
         return self.anisotropy.probes[1] if self.anisotropy else 1.0
 
     @property
     def has_own_moment(self) -> bool:
-        """Whether the moment is no multiple of the spin, so that molar values need their own."""
+        """Tell whether the moment is no multiple of the spin,
+        so that molar values need their own.
+        """
         return bool(self.anisotropy and len(self.anisotropy.probes[0]) > 1)
 
     @property
     def has_tensors(self) -> bool:
-        """Whether the chains need more than an isotropic magnet's loops."""
+        """Tell whether the chains need more than an isotropic magnet's loops."""
         anisotropy = self.anisotropy
         return bool(
             anisotropy
@@ -172,14 +178,16 @@ class Lattice:
 
     @property
     def undirected(self) -> "Lattice":
-        """With no direction, which its strings in no field do not depend on."""
+        """Return the magnet with no direction, which its strings in no field do not depend on."""
         anisotropy = self.anisotropy
         return (
             replace(self, anisotropy=replace(anisotropy, direction=UNSEEN)) if anisotropy else self
         )
 
     def aligned(self, probed: bool = True, along_z: bool = False) -> "Lattice":
-        """In the spin axes that show the most symmetry. That is more if no spin is `probed`."""
+        """Return the magnet in the spin axes of most symmetry,
+        which is more if no spin is `probed`.
+        """
         if not (anisotropy := self.anisotropy):
             return self
         anisotropy = anisotropy if probed else replace(anisotropy, direction=UNSEEN)
@@ -188,7 +196,7 @@ class Lattice:
 
     @cached_property
     def tensors(self) -> Array:
-        """[B, 3, 3], the whole of each bond."""
+        """Return the whole tensor [B, 3, 3] of each bond."""
         isotropic = np.multiply.outer(np.array(self.couplings, dtype=float), IDENTITY)
         anisotropy = self.anisotropy
         return (
@@ -199,7 +207,7 @@ class Lattice:
 
     @cached_property
     def single_ions(self) -> Array:
-        """[N, 3, 3]."""
+        """Return the single-ion tensor [N, 3, 3] of each site."""
         anisotropy = self.anisotropy
         return (
             square(anisotropy.single_ion)
@@ -209,7 +217,7 @@ class Lattice:
 
     @cached_property
     def multipoles(self) -> Array:
-        """The row [N, COUNT] of each site."""
+        """Return the row [N, COUNT] of each site."""
         anisotropy = self.anisotropy
         return (
             np.array(anisotropy.multipoles)
@@ -219,13 +227,15 @@ class Lattice:
 
     @cached_property
     def ion_matrices(self) -> dict[int, Complex]:
-        """All that H has on each single site in no field, for the sites that have anything."""
+        """Return all that H has on each single site in no field,
+        for the sites that have anything.
+        """
         terms = enumerate(zip(self.halves, self.single_ions, self.multipoles, strict=True))
         return {site: ion_matrix(*x) for site, x in terms if x[1].any() or x[2].any()}
 
     @cached_property
     def strengths(self) -> tuple[float, ...]:
-        """Of each bond: its J, or the size of its tensor with the sign of the trace."""
+        """Return each bond's J, or the size of its tensor with the sign of the trace."""
         anisotropy = self.anisotropy
         return (
             tuple(map(strength, self.couplings, anisotropy.exchange))
@@ -242,7 +252,7 @@ class Lattice:
 
     @cached_property
     def rotated(self) -> Rotated:
-        """Its tensors as the chains take them."""
+        """Return its tensors as the chains take them."""
         if self.has_multipoles:
             raise LatticeError(
                 f"{self.name} has a static field or Stevens operators of rank 4 or 6, which Monte "
@@ -253,7 +263,7 @@ class Lattice:
 
     @cached_property
     def sectors(self) -> dict[int, int]:
-        """The dimension of each sector by 2 S^z, from 0 up. Those below mirror them.
+        """Return the dimension of each sector by 2 S^z, from 0 up. Those below mirror them.
 
         If the moment is not conserved, it has every sector, by the sum of its states' digits.
         """
@@ -275,12 +285,12 @@ class Lattice:
 
     @cached_property
     def halves(self) -> tuple[int, ...]:
-        """2S for each site: the spins 1/2 that it is made of."""
+        """Return 2S for each site, which is the number of spins 1/2 that it is made of."""
         return tuple(round(2 * spin) for spin in self.spins or (0.5,) * self.sites)
 
     @cached_property
     def total_coupling(self) -> float:
-        """The sum of |J| over the bonds between those spins 1/2."""
+        """Return the sum of |J| over the bonds between those spins 1/2."""
         if self.has_tensors:
             return self.rotated.total_coupling
         bonds = zip(self.bonds, self.couplings, strict=True)
@@ -288,12 +298,12 @@ class Lattice:
 
     @property
     def energy_offset(self) -> float:
-        """What H is, beside the operators that the chains count."""
+        """Return the constant of H that the operators of the chains leave out."""
         return self.total_coupling / 4 + (self.rotated.constant if self.has_tensors else 0.0)
 
     @property
     def curie_weiss(self) -> float:
-        """The temperature theta of chi = C / (T - theta), to first order in the couplings.
+        """Return the temperature theta of chi = C / (T - theta), to first order in the couplings.
 
         With anisotropy it is that of the spins in a powder.
         """
@@ -304,7 +314,9 @@ class Lattice:
 
     @cached_property
     def frustrated(self) -> bool:
-        """Whether some cycle has an odd number of bonds with J > 0. If none has, the sign is 1.
+        """Tell whether some cycle has an odd number of bonds with J > 0.
+
+        If none has, the sign is 1.
 
         With anisotropy: whether H has a sign in the basis of the spins along the direction.
         """
@@ -332,7 +344,7 @@ class Lattice:
         return False
 
     def same_model(self, other: "Lattice") -> bool:
-        """Whether both have the same couplings on the same bonds, in the same order."""
+        """Tell whether both have the same couplings on the same bonds, in the same order."""
         return (
             self.sites == other.sites
             and self.spins == other.spins
@@ -343,7 +355,7 @@ class Lattice:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The form kept in run folders and result files."""
+        """Return the form kept in run folders and result files."""
         return {
             "name": self.name,
             "sites": self.sites,
@@ -361,7 +373,7 @@ class Lattice:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Lattice":
-        """The inverse of `to_dict`."""
+        """Return the inverse of `to_dict`."""
         geometry = None
         if shape := stored["geometry"]:
             positions, cell = (tuple(map(tuple, shape[key])) for key in ("positions", "cell"))
@@ -392,7 +404,7 @@ class Lattice:
 
 
 def checked_spin(value: object, where: str) -> float:
-    """A spin, from a number or from text such as 3/2."""
+    """Read a spin, from a number or from text such as 3/2."""
     try:
         spin = float(Fraction(str(value).strip().replace(",", ".")[:20].replace("e", "?")))
     except (ValueError, ZeroDivisionError):

@@ -12,13 +12,16 @@ POWDER_POINTS = 49
 
 
 def geometry_of(lattice: Lattice) -> Geometry:
-    """The lattice's geometry. A bond file has none, so its site k is put at x = k on a ring."""
+    """Return the lattice's geometry.
+
+    A bond file has none, so its site k is put at x = k on a ring.
+    """
     ring = tuple((float(site),) for site in range(lattice.sites))
     return lattice.geometry or Geometry(ring, ((1.0,),), (lattice.sites,))
 
 
 def zone_lattice(lattice: Lattice) -> Tensor:
-    """The nearest vectors by which S(q) repeats, [count, dimension], zero first."""
+    """Return the nearest vectors by which S(q) repeats, [count, dimension], zero first."""
     geometry = geometry_of(lattice)
     reciprocal = 2 * math.pi * torch.tensor(geometry.cell, dtype=torch.float64).inverse().T
     steps = list(itertools.product((0, 1, -1), repeat=len(geometry.cell)))
@@ -26,7 +29,8 @@ def zone_lattice(lattice: Lattice) -> Tensor:
 
 
 def momenta(lattice: Lattice) -> Tensor:
-    """The momenta of the torus over one period of S(q), nearest the origin: [count, dimension].
+    """Return the momenta of the torus over one period of S(q), nearest the origin: [count,
+    dimension].
 
     With several sites in a cell, that period is an extended Brillouin zone. A molecule has the
     lengths |q| of a powder average instead.
@@ -49,14 +53,14 @@ def momenta(lattice: Lattice) -> Tensor:
 
 
 def _powder_momenta(geometry: Geometry) -> Tensor:
-    """From 0 to two turns of the phase over the shortest distance."""
+    """Return momenta from 0 to two turns of the phase over the shortest distance."""
     distances = torch.pdist(torch.tensor(geometry.positions, dtype=torch.float64))
     shortest = float(distances[distances > 0].min()) if distances.any() else 1.0
     return torch.linspace(0, 4 * math.pi / shortest, POWDER_POINTS, dtype=torch.float64)[:, None]
 
 
 def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
-    """w [momenta, P] in S(q) = 3/4 + sum_p w_p <S_i.S_j>_p, for pairs grouped in orbits."""
+    """Return w [momenta, P] in S(q) = 3/4 + sum_p w_p <S_i.S_j>_p, for pairs grouped in orbits."""
     positions = torch.tensor(geometry_of(lattice).positions, dtype=torch.float64)
     apart = positions[pairs[0]] - positions[pairs[1]]
     if geometry_of(lattice).cell:
@@ -68,7 +72,7 @@ def structure_weights(lattice: Lattice, pairs: Tensor, orbit: Tensor) -> Tensor:
 
 
 def reported_momenta(lattice: Lattice) -> Tensor:
-    """The `momenta`, in reciprocal-lattice units for a user's own cell."""
+    """Return the `momenta`, in reciprocal-lattice units for a user's own cell."""
     geometry = geometry_of(lattice)
     found = momenta(lattice)
     if not geometry.reciprocal_units:

@@ -17,18 +17,20 @@ class Problem:
 
     @property
     def zeeman(self) -> float:
-        """h, in the unit of the couplings, with the g of its direction if all sites share one."""
+        """Return h, in the unit of the couplings, with the g of its direction if all sites
+        share one.
+        """
         units = self.lattice.laboratory
         return self.field * (units.kelvin_a_tesla if units else 1.0) * self.lattice.moment_ratio
 
     @property
     def may_have_moment(self) -> bool:
-        """Whether a field or a static one breaks time reversal, which else makes M vanish."""
+        """Tell whether a field or a static one breaks time reversal, which else makes M vanish."""
         return bool(self.field) or self.lattice.has_static_field
 
     @property
     def one_component(self) -> bool:
-        """Whether its correlations are those along the direction, and not of S_i.S_j."""
+        """Tell whether its correlations are those along the direction, and not of S_i.S_j."""
         return bool(self.field or self.lattice.anisotropy)
 
     def __str__(self) -> str:

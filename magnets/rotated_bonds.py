@@ -26,13 +26,13 @@ class Rotated(NamedTuple):
 
     @property
     def is_weak(self) -> bool:
-        """Whether nearly all its weight is hardly rotated, so that most traces are near 2."""
+        """Tell whether nearly all its weight is hardly rotated, so that most traces are near 2."""
         turned = (3 - np.einsum("kaa", self.rotations)) / 4  # sin^2 of half the angle
         return bool(turned @ np.abs(self.couplings) <= WEAK * np.abs(self.couplings).sum())
 
 
 def _axes(tensor: Array) -> tuple[Array, Array, Array]:
-    """Proper U and V' with tensor = U diag(a) V'. They are as alike as can be."""
+    """Return proper U and V' with tensor = U diag(a) V', which are as alike as can be."""
     if not cleaned(tensor - tensor.T, abs(tensor).max()).any():
         values, axes = np.linalg.eigh(tensor)
         axes = axes * np.linalg.det(axes)
@@ -45,7 +45,7 @@ def _axes(tensor: Array) -> tuple[Array, Array, Array]:
 def _terms(
     tensor: Array, shift: float, on_one_ion: bool
 ) -> tuple[list[tuple[float, Array]], float]:
-    """Each c with its R, and what is left as a multiple of s.s', which is 1/4 on one ion."""
+    """Return each c with its R, and what is left as a multiple of s.s', which is 1/4 on one ion."""
     left, values, right = _axes(tensor)
     shares = HALF_TURNS @ values / 4
     # Every shift between the two middle shares gives the least sum of |c|.
@@ -90,7 +90,9 @@ def rotated_bonds(
 
 
 def within_ion(single_ion: Array) -> Array:
-    """The diagonal of a bond between its spins 1/2, less enough of s.s' to be ferromagnetic."""
+    """Return the diagonal of a bond between its spins 1/2,
+    less enough of s.s' to be ferromagnetic.
+    """
     diagonal = 2 * single_ion.diagonal()
     return np.asarray(diagonal - max((diagonal[0] + diagonal[1]) / 2, diagonal[2]))
 
@@ -98,7 +100,8 @@ def within_ion(single_ion: Array) -> Array:
 def has_sign(
     bonds: Sequence[tuple[int, int]], tensors: Array, single_ions: Array, halves: Sequence[int]
 ) -> bool:
-    """For diagonal tensors: whether no quarter turns of the sites about z make -H non-negative.
+    """Tell, for diagonal tensors, whether no quarter turns of the sites about z make -H non-
+    negative.
 
     Turning the two sites by a and b multiplies an exchange by i^(a - b), and a flip of both by
     i^(a + b).

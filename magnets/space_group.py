@@ -14,13 +14,15 @@ SAME_PLACE = 0.1  # angstroms, which allows for coordinates such as 0.333
 
 
 def separation(first: Array, second: Array, cell: Array) -> Array:
-    """The distance between the nearest copies of fractional positions [..., 3]."""
+    """Return the distance between the nearest copies of fractional positions [..., 3]."""
     step = first - second
     return np.asarray(np.linalg.norm((step - step.round()) @ cell, axis=-1))
 
 
 def orbit(position: Array, operations: Array, cell: Array) -> Array:
-    """The distinct images [count, 3] under `operations` [G, 3, 4], of its special position."""
+    """Return the distinct images [count, 3] under `operations` [G, 3, 4],
+    of its special position.
+    """
     images = operations @ np.r_[position, 1]
     shifts = images[separation(images, position, cell) < SAME_PLACE] - position
     images = operations @ np.r_[position + (shifts - shifts.round()).mean(0), 1]
@@ -50,14 +52,16 @@ class SpaceGroup:
 
     @cached_property
     def _moves(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The site [G, n] that each one goes to, and the cell [G, n, 3] in which it lands."""
+        """Return the site [G, n] that each one goes to,
+        and the cell [G, n, 3] in which it lands.
+        """
         moved = np.c_[self.basis, np.ones(len(self.basis))] @ self.operations.transpose(0, 2, 1)
         site = np.stack([separation(x[:, None], self.basis, self.cell).argmin(1) for x in moved])
         return site, (moved - self.basis[site]).round().astype(int)
 
     @cached_property
     def rotations(self) -> Array:
-        """[G, 3, 3], Cartesian and proper, since a spin is an axial vector."""
+        """Return the rotations [G, 3, 3], Cartesian and proper, since a spin is an axial vector."""
         left, _, right = np.linalg.svd(cartesian(self.operations, self.cell))
         return np.asarray(left @ right * np.linalg.det(left @ right)[:, None, None])
 
@@ -65,7 +69,10 @@ class SpaceGroup:
         return zip(self._moves[0][:, site].tolist(), self.rotations, strict=True)
 
     def bond_images(self, bond: Step) -> Iterator[tuple[Step, Array]]:
-        """Under each operation, with its rotation. The first site goes to the first."""
+        """Return a bond's image under each operation, with its rotation.
+
+        The first site goes to the first.
+        """
         (site, shift) = self._moves
         (i, j, offset) = bond
         turned = (self.operations[:, :, :3] @ np.array(offset)).round(6)
@@ -82,7 +89,7 @@ class SpaceGroup:
                 yield (int(site[k, i]), other, step), rotation
 
     def classes(self, bonds: Iterable[Step]) -> list[list[Step]]:
-        """The bonds, each listed `one_way`, in groups that the symmetry relates."""
+        """Return the bonds, each listed `one_way`, in groups that the symmetry relates."""
         found = []
         left = dict.fromkeys(bonds)
         while left:
@@ -97,5 +104,5 @@ def reversed_bond(bond: Step) -> Step:
 
 
 def one_way(bond: Step) -> Step:
-    """The same for a bond from either end."""
+    """Return one form of a bond, which is the same from either end."""
     return min(bond, reversed_bond(bond))

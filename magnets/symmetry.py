@@ -19,13 +19,13 @@ REFINEMENT_BUDGET = 5000
 
 
 def _kinds(values: Array) -> Indices:
-    """A number for each row, which those share that differ by rounding alone."""
+    """Return a number for each row, which those share that differ by rounding alone."""
     rows = values.reshape(len(values), 9) / abs(values).max(initial=1e-300)
     return np.unique(rows.round(10) + 0.0, axis=0, return_inverse=True)[1]
 
 
 def _ions(lattice: Lattice) -> Indices:
-    """The kind of each site."""
+    """Return the kind of each site."""
     anisotropy = lattice.anisotropy or Anisotropy()
     kinds = [
         lattice.halves,
@@ -67,7 +67,7 @@ class _Search:
             colour = finer
 
     def match(self, path: list[tuple[Indices, int]], image: Indices) -> Indices | None:
-        """A symmetry that takes the colouring at the head of `path` to `image`."""
+        """Find a symmetry that takes the colouring at the head of `path` to `image`."""
         pending: list[tuple[int, Indices, int | None]] = [(0, image, None)]
         while pending and self.budget > 0:
             depth, image, single = pending.pop()
@@ -89,7 +89,7 @@ class _Search:
 
 
 def _orbits(maps: list[Indices], size: int) -> Indices:
-    """The orbit of each of `size` items under these maps."""
+    """Return the orbit of each of `size` items under these maps."""
     from scipy.sparse import coo_array  # a slow import, which most estimates do without
     from scipy.sparse.csgraph import connected_components
 
@@ -101,7 +101,7 @@ def _orbits(maps: list[Indices], size: int) -> Indices:
 
 @lru_cache(maxsize=8)
 def generators(lattice: Lattice) -> list[Indices]:
-    """Site permutations that generate the symmetry group."""
+    """Return site permutations that generate the symmetry group."""
     search = _Search(lattice)
     colour = search.refine(search.spin)
     path = []
@@ -125,7 +125,9 @@ def generators(lattice: Lattice) -> list[Indices]:
 
 
 def bond_permutations(lattice: Lattice, most: int = 1024) -> Tensor:
-    """Symmetries as maps of the bonds, [count, B]: the whole group, or `most` of its elements."""
+    """Return symmetries as maps of the bonds, [count, B]: the whole group,
+    or `most` of its elements.
+    """
     bonds = list(lattice.bonds)
     kinds = [0] * len(lattice.bonds)
     if lattice.has_tensors:  # whose rotated bonds must be the same from either end
@@ -149,7 +151,7 @@ def bond_permutations(lattice: Lattice, most: int = 1024) -> Tensor:
 
 @lru_cache(maxsize=8)
 def pair_orbits(lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """All pairs i < j as [2, pairs], and the orbit of each under the symmetries."""
+    """Return all pairs i < j as [2, pairs], and the orbit of each under the symmetries."""
     first, second = np.triu_indices(lattice.sites, 1)
     place = np.zeros((lattice.sites, lattice.sites), dtype=np.int64)
     place[first, second] = place[second, first] = np.arange(len(first))

@@ -48,7 +48,7 @@ def _periods(diagonal: tuple[int, ...], shears: Iterable[int]) -> Periods:
 
 
 def candidates(cells: int, axes: int) -> list[Periods]:
-    """Each torus of so many cells once, or else a draw, with the multiples of small ones."""
+    """List each torus of so many cells once, or else a draw, with the multiples of small ones."""
     ranges = {x: [x[j] for i in range(axes) for j in range(i)] for x in _diagonals(cells, axes)}
     most = max(EVALUATIONS // cells, 40)
     if sum(map(math.prod, ranges.values())) <= most:
@@ -72,7 +72,7 @@ def scaled(periods: Periods, factor: int) -> Periods:
 
 
 def _momenta(periods: Periods) -> Array:
-    """[cells, axes], in reciprocal-lattice units."""
+    """Return the momenta [cells, axes] of a torus, in reciprocal-lattice units."""
     box = np.indices([row[k] for k, row in enumerate(periods)]).reshape(len(periods), -1)
     return np.asarray(np.linalg.solve(np.array(periods), box).T)
 
@@ -102,14 +102,19 @@ class Tori:
         return np.asarray(np.linalg.eigvalsh(self._hopping(momenta, weights)))
 
     def _walks(self, momenta: Array, cells: int) -> Array:
-        """At each momentum. Walks reach about as far as a torus of so many `cells` is wide."""
+        """Sum the walks at each momentum.
+
+        They reach about as far as a torus of so many `cells` is wide.
+        """
         step = 1 / (self.largest * (1 + 12 / self.axes / cells ** (2 / self.axes)))
         matrix = np.eye(len(self.crystal.basis)) - step * self._hopping(momenta, abs(self.weights))
         return np.asarray(-np.linalg.slogdet(matrix)[1])
 
     @cached_property
     def _orders(self) -> Array:
-        """The wave vectors that satisfy every one of as many of the strongest bonds as can be."""
+        """Return the wave vectors that satisfy every one of as many of the strongest bonds
+        as can be.
+        """
         found = corners = np.array(list(itertools.product((0, 0.5), repeat=self.axes)))
         for least in sorted(set(abs(self.weights)), reverse=True):
             strong = self.weights * (abs(self.weights) >= least)
@@ -123,7 +128,7 @@ class Tori:
 
     @cached_property
     def _point_group(self) -> NDArray[np.int64]:
-        """The maps of the momenta that keep the bands."""
+        """Return the maps of the momenta that keep the bands."""
         maps = np.array(list(itertools.product((-1, 0, 1), repeat=self.axes**2))).reshape(
             -1, self.axes, self.axes
         )
@@ -151,7 +156,7 @@ class Tori:
         return not (np.array(periods) @ self._orders.T % 1 == 0).all(0).any()
 
     def rated(self, options: list[Periods], cells: int) -> list[Torus]:
-        """Best first, by the walks of about so many `cells`."""
+        """Return the tori with the best first, as the walks of about so many `cells` rate them."""
         side = min(round(3 * cells ** (1 / self.axes)) + 6, round(EVALUATIONS ** (1 / self.axes)))
         fine = _periods((side,) * self.axes, itertools.repeat(0))
         infinite = self._walks(_momenta(fine) + 0.25 / side, cells).mean()
@@ -162,7 +167,7 @@ class Tori:
         return sorted(found)
 
     def compact(self, cells: int) -> Periods:
-        """Of those that are nearly the most compact, the most symmetric."""
+        """Return the most symmetric of the tori that are nearly the most compact."""
         for factor in range(2, int(cells ** (1 / self.axes)) + 1) if cells > SEARCHED_CELLS else ():
             if (
                 cells % factor**self.axes == 0
@@ -174,7 +179,7 @@ class Tori:
         return max((x.periods for x in near), key=self.symmetries)
 
     def around(self, sites: float) -> Periods:
-        """The best torus of about so many sites."""
+        """Return the best torus of about so many sites."""
         cells = max(sites / len(self.crystal.basis), 1)
         if cells > 200:
             factor = math.ceil((cells / 50) ** (1 / self.axes))

@@ -24,7 +24,7 @@ Periods = tuple[tuple[int, ...], ...]  # of a torus, in cells, as a lower triang
 
 
 def wrap(cell: tuple[int, ...], periods: Periods) -> tuple[int, ...]:
-    """The same cell within the box of the periods' diagonal."""
+    """Return the same cell within the box of the periods' diagonal."""
     for axis, period in reversed(list(enumerate(periods))):
         turns = cell[axis] // period[axis]
         cell = tuple(x - turns * step for x, step in zip(cell, period, strict=True))
@@ -43,7 +43,7 @@ class Link(NamedTuple):
     tensor: Matrix | None = None  # beside the coupling, with the first site on its left
 
     def with_tensor(self, whole: Array) -> "Link":
-        """With this in place of both its coupling and its tensor."""
+        """Return the bond with this tensor in place of both its coupling and its tensor."""
         rest = cleaned(traceless(whole), abs(whole).max())
         if not rest.any():
             return self._replace(coupling=float(whole[0, 0]), tensor=None)
@@ -55,14 +55,14 @@ class Link(NamedTuple):
 
     @property
     def reversed(self) -> "Link":
-        """The same bond from its other end."""
+        """Return the same bond from its other end."""
         first, second, offset = reversed_bond((self.first, self.second, self.offset))
         tensor = self.tensor and flat(square(self.tensor).mT)[0]
         return self._replace(first=first, second=second, offset=offset, tensor=tensor)
 
     @property
     def term(self) -> tuple[object, ...]:
-        """What equal bonds share, from either end."""
+        """Return what equal bonds share, from either end."""
         forward = self if self[:3] == self.either_way else self.reversed
         return *forward[:4], forward.tensor and tuple(float(f"{x:.9g}") for x in forward.tensor)
 
@@ -93,7 +93,7 @@ def check_links(links: Iterable[Link], name: str, labels: Sequence[str]) -> None
 
 @dataclass(frozen=True)
 class UnitCell:
-    """With no `cell` it is a molecule."""
+    """The sites and the bonds of one cell of a crystal. With no `cell` it is a molecule."""
 
     name: str
     cell: Vectors
@@ -107,7 +107,10 @@ class UnitCell:
     anisotropy: Anisotropy = Anisotropy()  # of the sites, since the links have their own
 
     def repeated(self, size: tuple[int, ...], periodic: bool = True) -> Lattice:
-        """Sites are numbered as in the built-in lattices. Bonds that fall on one pair add."""
+        """Repeat the cell.
+
+        Sites are numbered as in the built-in lattices, and bonds on one pair add.
+        """
         axes = len(self.cell)
         name = f"{self.name} --size {'x'.join(map(str, size))}" if axes else self.name
         if not periodic:
@@ -196,7 +199,7 @@ class UnitCell:
             )
 
     def _shape(self) -> Geometry | None:
-        """Of a molecule whose sites all have positions."""
+        """Return the geometry of a molecule whose sites all have positions."""
         return Geometry(self.basis, (), ()) if all(self.basis) and self.basis[1:] else None
 
     def _geometry(self, cells: list[tuple[int, ...]], periods: Periods) -> Geometry:
@@ -234,7 +237,7 @@ def _summed(links: list[Link]) -> Link:
 def _folded(
     cells: NDArray[np.int64], periods: NDArray[np.int64], vectors: Array
 ) -> NDArray[np.int64]:
-    """Into the parallelepiped of the shortest periods, around the origin."""
+    """Fold the positions into the parallelepiped of the shortest periods, around the origin."""
     for _, (i, j) in itertools.product(range(20), itertools.permutations(range(len(periods)), 2)):
         one, other = periods[[i, j]] @ vectors
         periods[i] -= round(one @ other / (other @ other)) * periods[j]

@@ -22,7 +22,7 @@ def bohr_kelvin() -> float:
 
 
 def kelvin(unit: str) -> float:
-    """One `unit` of energy, in kelvin."""
+    """Return one `unit` of energy, in kelvin."""
     if unit == "meV":
         return 1e-3 * _constant("electron volt-kelvin relationship")
     return 100 * _constant("inverse meter-kelvin relationship") if unit == "cm-1" else 1.0
@@ -48,11 +48,13 @@ class Laboratory:
 
     @property
     def kelvin_a_tesla(self) -> float:
-        """h / B."""
+        """Return h / B, in kelvin for each tesla."""
         return self.g * bohr_kelvin()
 
     def molar(self, name: str, ratio: float = 1.0) -> float:
-        """The factor from an observable per site to its molar twin, at `ratio` times its g."""
+        """Return the factor from an observable per site to its molar twin,
+        at `ratio` times its g.
+        """
         if name in ("specific_heat", "entropy"):
             return self.ions * GAS_CONSTANT
         if name == "magnetization":

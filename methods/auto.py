@@ -46,7 +46,7 @@ class Auto(Method):
         self.continuation = Continuation(context.within(Continuation.name))
 
     def _whole(self, task: Task, seconds: float) -> Method | None:
-        """The first that serves all temperatures with one run, within this time."""
+        """Return the first method that serves all temperatures with one run, within this time."""
         able = (x for x in self.members if x.serves_all(task.lattice) and x.applies(task))
         return None if task.files else next((x for x in able if x.seconds(task) <= seconds), None)
 
@@ -75,7 +75,9 @@ class Auto(Method):
         return self._whole(usual, PROMPT_SECONDS) is not None
 
     def _plan(self, task: Task, budget: Budget) -> list[str]:
-        """The method that runs alone, or else the one that takes over where the other ends."""
+        """Return the method that runs alone, or else the one that takes over where the
+        other ends.
+        """
         bounded = budget.allowed < math.inf
         prompt = max(PROMPT_SECONDS, PROMPT_SHARE * budget.allowed if bounded else 0)
         if task.until_lost and self.serves_all(task.lattice):  # its grid is too dense for any other

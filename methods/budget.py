@@ -25,7 +25,7 @@ class Budget:
 
     @property
     def seconds(self) -> float:
-        """The time that is left."""
+        """Return the time that is left."""
         return max(self.deadline - time.monotonic(), 0.0)
 
     def within(self, seconds: float) -> "Budget":
@@ -36,7 +36,9 @@ class Budget:
         return replace(self.within(share * self.seconds), allowed=share * self.allowed)
 
     def share(self, problems: int, ranks: Ranks, had: int = 0) -> "Share":
-        """This rank's part of the next of so many problems, which `had` some samples before."""
+        """Return this rank's part of the next of so many problems,
+        which `had` some samples before.
+        """
         begun = time.monotonic()
         quota = math.inf
         if self.samples or not (self.deadline < math.inf or self.target_error):
@@ -53,7 +55,7 @@ class Share:
 
     @property
     def allowance(self) -> Allowance:
-        """Of what is left."""
+        """Return an allowance of what is left of the budget."""
         samples = min(self.quota, 1e6 if self.budget.target_error else math.inf)
         target = self.budget.target if self.budget.target_error else None
         return Allowance(samples, max(self.until - time.monotonic(), 0.1), target)

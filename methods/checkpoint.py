@@ -27,7 +27,7 @@ def changes(stored: Mapping[str, str], asked: Mapping[str, str]) -> list[str]:
 
 
 def checkpoint_path(result: str | PathLike[str] | None) -> Path | None:
-    """Beside the result file, unless there is none, or it is a pipe or a device."""
+    """Return a path beside the result file, unless there is none, or it is a pipe or a device."""
     if result is None or (Path(result).exists() and not Path(result).is_file()):
         return None
     return Path(f"{result}.checkpoint")
@@ -65,7 +65,9 @@ class Checkpoint:
 
     @property
     def failed_path(self) -> Path | None:
-        """Where it is kept after an error, for --resume, without blocking another command."""
+        """Return where a checkpoint is kept after an error, for --resume,
+        so that it blocks no command.
+        """
         return self.path and self.path.with_name(f"{self.path.name}.failed")
 
     @contextmanager

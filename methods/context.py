@@ -42,7 +42,7 @@ class Task:
 
     @property
     def fields(self) -> int:
-        """The number of different fields."""
+        """Return the number of different fields."""
         return len({field for _, field in self.nodes})
 
     @property
@@ -51,7 +51,7 @@ class Task:
 
     @property
     def probed(self) -> bool:
-        """Whether anything in it depends on the direction."""
+        """Tell whether anything in it depends on the direction."""
         return any(x in self.wanted for x in OF_SPINS) or any(field for _, field in self.nodes)
 
     def along(self, direction: Direction) -> "Task":
@@ -65,7 +65,7 @@ class Task:
 
     @cached_property
     def aligned(self) -> "Task":
-        """In the spin axes that give its Hamiltonian the smallest sectors."""
+        """Return the task in the spin axes that give its Hamiltonian the smallest sectors."""
         return replace(self, lattice=self.lattice.aligned(self.probed, self.has_pairs))
 
 
@@ -112,16 +112,16 @@ class Context:
         return replace(self, method_options=(options, *self.method_options))
 
     def within(self, stage: str) -> "Context":
-        """For a method that another one runs."""
+        """Return the context of a method that another one runs."""
         return replace(self, stage=f"{self.stage}/{stage}")
 
     @property
     def state(self) -> dict[str, Any]:
-        """What this stage has kept, perhaps in a command that was stopped."""
+        """Return what this stage has kept, perhaps in a command that was stopped."""
         return self.checkpoint.stages.get(self.stage, {})
 
     def keep(self, state: dict[str, Any], save: bool = True) -> None:
-        """All ranks call this, with one state of plain values and tensors on the CPU."""
+        """Keep one state of plain values and tensors on the CPU. All ranks call this."""
         self.checkpoint.stages[self.stage] = state
         if save:
             self.checkpoint.save()

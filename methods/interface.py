@@ -31,18 +31,20 @@ class Method(ABC):
         return True
 
     def seconds(self, task: Task) -> float:
-        """Of its shortest sound run on a CPU core, roughly."""
+        """Return the rough seconds of its shortest sound run on a CPU core."""
         return 0.0
 
     def serves_all(self, lattice: Lattice) -> bool:
-        """Whether one run serves every temperature and field, so that more of them cost nothing."""
+        """Tell whether one run serves every temperature and field,
+        so that more of them cost nothing.
+        """
         return True
 
     @abstractmethod
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        """A result for each problem. A signal sets `stop.cut_short`, and may leave fewer."""
+        """Return a result for each problem. A signal sets `stop.cut_short`, and may leave fewer."""
 
     @classmethod
     def merge(cls, lattice: Lattice, groups: Sequence[Sequence[Result]]) -> list[Result]:
-        """A result for each group of results of one problem. With no noise, any will do."""
+        """Merge each group of results of one problem. With no noise, any of them will do."""
         return [group[0] for group in groups]

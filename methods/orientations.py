@@ -14,7 +14,10 @@ DEGREES = (3, 5, 7, 11, 17, 23, 31, 41, 59, 83, 131)
 
 @lru_cache(maxsize=32)
 def orientations(anisotropy: Anisotropy, degree: int) -> dict[Direction, float]:
-    """Those that a symmetry relates, such as opposite ones, count as one."""
+    """Return the directions of a rule.
+
+    Those that a symmetry relates, as opposite ones, count as one.
+    """
     from scipy.integrate import lebedev_rule
 
     frame, symmetry = anisotropy.symmetry_of_powder()

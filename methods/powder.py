@@ -29,7 +29,7 @@ Weighted = Sequence[tuple[Estimate, float]]
 
 
 def _mean(parts: Weighted) -> Estimate:
-    """The directions have independent noise, but may share their size error."""
+    """Average over directions, which have independent noise but may share their size error."""
 
     def total(name: str, power: int = 1) -> float | None:
         values = [(getattr(x, name), weight) for x, weight in parts]
@@ -65,7 +65,7 @@ def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
 
 
 def _judged(now: Result, before: Result, share: float) -> tuple[Result, bool]:
-    """With errors that hold the change from the rule `before`, and whether that was small."""
+    """Add the change from the rule `before` to the errors, and tell whether it was small."""
     values = []
     converged = True
     for x, y in zip(now.values, before.values, strict=True):
@@ -102,7 +102,7 @@ class Powder(Method):
         return self.method(context), task.along(direction)
 
     def _first(self, task: Task) -> list[tuple[Method, Task]]:
-        """The directions that it needs at least."""
+        """Return the directions that it needs at least."""
         if not task.lattice.is_powder:
             return [(self.method(self.context), task)]
         assert task.lattice.anisotropy is not None
@@ -122,7 +122,7 @@ class Powder(Method):
         return method.serves_all(directed.lattice)
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        """Finer and finer rules, for the fields whose results still change."""
+        """Run finer and finer rules, for the fields whose results still change."""
         anisotropy = task.lattice.anisotropy
         stop = self.context.stop
         if anisotropy is None or anisotropy.direction:
@@ -167,7 +167,7 @@ class Powder(Method):
         nodes: Sequence[Node],
         rule: Sequence[tuple[dict[Node, Result], float]],
     ) -> tuple[Node, ...]:
-        """Returns the nodes that need a finer rule. With no field, the first one is exact."""
+        """Return the nodes that need a finer rule. With no field, the first one is exact."""
         left = []
         for node in nodes:
             if not all(node in results for results, _ in rule):  # past some direction's reach

@@ -50,7 +50,9 @@ def objective_for(model: WindowModel | Transformer, recipe: Recipe) -> Objective
 def adapt(
     config: Config, trained_on: Lattice, lattice: Lattice, window: int | None = None
 ) -> Config:
-    """The config under which the same weights serve `lattice`, or an error if they cannot."""
+    """Return the config under which the same weights serve `lattice`,
+    or an error if they cannot.
+    """
     if isinstance(config, LoopConfig):
         return replace(config, window=window or config.window)
     if window:
@@ -64,7 +66,10 @@ def adapt(
 
 
 def serves(config: Config, beta: float) -> bool:
-    """Far from its training, a transformer's probability lies on strings that are never sampled."""
+    """Tell whether the network suits.
+
+    Far from its training, its mass lies on strings never sampled.
+    """
     if isinstance(config, LoopConfig):
         return True
     return min(config.betas) / BETA_MARGIN <= beta <= max(config.betas) * BETA_MARGIN
@@ -73,7 +78,10 @@ def serves(config: Config, beta: float) -> bool:
 def plan(
     lattice: Lattice, wishes: Wishes, pilots: list[Pilot], parent: Config | None
 ) -> tuple[Config, Recipe]:
-    """The model and its training. With a `parent` to start from, the network keeps its shape."""
+    """Return the model and its training.
+
+    With a `parent` to start from, the network keeps its shape.
+    """
     config, recipe = (plan_loop if wishes.kind == "loop" else plan_transformer)(
         lattice, wishes, pilots
     )
@@ -132,7 +140,7 @@ def takes(problem: Problem, kind: str) -> bool:
 
 
 def check_takes(problems: Iterable[Problem], kind: str | None) -> None:
-    """With no `kind`, it is whether the strings suit every network."""
+    """Refuse strings that the network cannot take. With no `kind`, they must suit every network."""
     for objection in filter(None, (_objection(x, kind) for x in problems)):
         raise SettingError(
             f"{objection} Estimate with --estimator auto or loopwise, which need no training."

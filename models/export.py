@@ -44,7 +44,9 @@ def _scan(
 
 
 class _TracedGraph(Graph):
-    """Replays strings in a loop of the program's own, so that their length stays open."""
+    """A graph that replays strings in a loop of the program's own,
+    so that their length stays open.
+    """
 
     products: Tensor
 
@@ -91,7 +93,7 @@ class _TracedGraph(Graph):
 
 
 class _TracedTraces(PrefixTraces):
-    """Multiplies the matrices of XXZ strings with `_scan`, for strings of any length."""
+    """Traces that multiply the matrices of XXZ strings with `_scan`, for strings of any length."""
 
     def of_prefixes(self, matrix: Tensor, strings: Tensor) -> Tensor:
         steps = nn.functional.pad(strings, [0, 1], value=-1).t().contiguous()
@@ -138,7 +140,7 @@ def _tables(model: WindowModel | Transformer) -> dict[str, Tensor]:
 
 
 class _TransformerProgram(nn.Module):
-    """log q, at the `beta` and the `cutoff` that its two buffers hold.
+    """A program for log q, at the `beta` and the `cutoff` that its two buffers hold.
 
     Strings are padded, since a traced size must never be 0 or 1.
     """
@@ -165,7 +167,7 @@ class _TransformerProgram(nn.Module):
 
 
 class _LoopProgram(nn.Module):
-    """Some of the `OUTPUTS`, one after another: `count` of them, from the number `output` on."""
+    """A program for `count` of the `OUTPUTS`, one after another, from the number `output` on."""
 
     output: Tensor
     count: Tensor
@@ -194,7 +196,7 @@ class _LoopProgram(nn.Module):
 
 
 def trace(model: WindowModel | Transformer) -> torch.export.ExportedProgram:
-    """The model's `forward`, for strings [S, L] of any shape. This takes some ten seconds."""
+    """Trace the model's `forward`, for strings [S, L] of any shape. This takes some ten seconds."""
     model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
     tables = _tables(model)
     model.graph.__class__ = _TracedGraph
@@ -219,7 +221,7 @@ def trace(model: WindowModel | Transformer) -> torch.export.ExportedProgram:
 def to_bytes(
     program: torch.export.ExportedProgram, model: WindowModel | Transformer, run: str
 ) -> bytes:
-    """The saved program, with the weights of this model and the fingerprint of its `run`."""
+    """Return the saved program, with the weights of this model and the fingerprint of its `run`."""
     for name, value in (model.state_dict() | _tables(model)).items():
         program.state_dict[f"model.{name}"].data.copy_(value)
     buffer = io.BytesIO()

@@ -36,7 +36,10 @@ class Features(NamedTuple):
 
 
 class FeatureMaker(nn.Module):
-    """Inputs are scaled to keep their size on a larger lattice."""
+    """The maker of the features.
+
+    It scales them so that they keep their size on a larger lattice.
+    """
 
     def __init__(self, lattice: Lattice, second_look: bool) -> None:
         super().__init__()
@@ -44,7 +47,10 @@ class FeatureMaker(nn.Module):
         self.second_look = second_look
 
     def forward(self, pairing: Tensor, spins: bool = False) -> Features:
-        """For pairings [2N, Z]. `spins` adds work that only the susceptibility needs."""
+        """Compute the features of pairings [2N, Z].
+
+        `spins` adds work that only the susceptibility needs.
+        """
         graph = self.graph
         count = pairing.shape[1]
         sites = graph.sites
@@ -124,7 +130,7 @@ class FeatureMaker(nn.Module):
         )
 
     def _relations(self, other: Tensor, turn: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The couplings among a bond's sites and their neighbours along the loops.
+        """Return the couplings among a bond's sites and their neighbours along the loops.
 
         `other` [2, N, Z] is the next site on either side, and `turn` is +1 where the loop turns
         around in time on the way there. An operator joins the two neighbours, so their coupling

@@ -14,16 +14,18 @@ class Objective(Protocol):
 
     @property
     def parts(self) -> Sequence[nn.Module]:
-        """The networks that are clipped, validated and stopped each by itself."""
+        """Return the networks that are clipped, validated and stopped each by itself."""
 
     def batches(self, strings: Tensor, sign: Tensor, size: int) -> Sequence[Any]:
         """Cut a pool of strings into batches, with the work that does not need the weights."""
 
     def losses(self, batch: Any, beta: float, progress: float) -> tuple[Tensor, dict[str, Tensor]]:
-        """The loss to descend, and named figures to log."""
+        """Return the loss to descend, and named figures to log."""
 
     def assess(self, batch: Any, beta: float) -> tuple[Tensor | None, Tensor]:
-        """Validation losses by part (None to judge by the gain), and log(q / |W|) by string."""
+        """Return validation losses by part (None to judge by the gain),
+        and log(q / |W|) by string.
+        """
 
 
 class Model(Protocol):
@@ -36,13 +38,13 @@ class Model(Protocol):
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        """Values [S, G] and a log scale [S]. Values times exp(scale) have mean zero.
+        """Return values [S, G] and a log scale [S]. The values times exp(scale) have mean zero.
 
         `spins` asks for a control of the susceptibility too, if the model has one.
         """
 
     def pair_values(self, strings: Tensor, sign: Tensor, pairs: Tensor) -> Tensor:
-        """Values [count, S] with the mean <s S_i.S_j>, for pairs [count, 2, S] of sites."""
+        """Return values [count, S] with the mean <s S_i.S_j>, for pairs [count, 2, S] of sites."""
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
-        """The share [2] of the controls' even and odd parts on strings past `longest`."""
+        """Return the share [2] of the controls' even and odd parts on strings past `longest`."""

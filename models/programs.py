@@ -54,7 +54,10 @@ class TransformerProgram(_Program):
         return control_variates(self._call(strings, beta=beta, cutoff=cutoff) - log_weight[:, None])
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
-        """As the transformer's own. At the cutoff EOS is forced, so there q is that of a prefix."""
+        """Return the stray mass as the transformer does.
+
+        EOS is forced at the cutoff, so there q is a prefix's.
+        """
         count = draws.shape[1]
         bonds = self.graph.bonds
         if longest >= min(cutoff, self.order_max):

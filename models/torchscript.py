@@ -26,7 +26,10 @@ def _quietly() -> Iterator[None]:
 
 
 def script(model: nn.Module) -> Any:
-    """The compiled model, in evaluation mode and with no gradients. It takes over `model`."""
+    """Return the compiled model, in evaluation mode and with no gradients.
+
+    It takes over `model`.
+    """
     for name, module in list(model.named_modules()):
         if isinstance(module, nn.Dropout):  # which only a training needs
             model.set_submodule(name, nn.Identity())
@@ -38,7 +41,7 @@ def script(model: nn.Module) -> Any:
 
 
 def to_bytes(scripted: Any, run: str) -> bytes:
-    """The saved model, less its debugging records, which name the paths of this machine."""
+    """Return the saved model, less its debugging records, which name the paths of this machine."""
     whole = io.BytesIO()
     lean = io.BytesIO()
     with _quietly():
@@ -53,7 +56,7 @@ def to_bytes(scripted: Any, run: str) -> bytes:
 
 
 def from_bytes(content: io.BytesIO) -> Any:
-    """The saved model. Loading it runs its code."""
+    """Return the saved model. Loading it runs its code."""
     with _quietly():
         return torch.jit.load(content, map_location="cpu")
 

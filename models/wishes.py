@@ -41,5 +41,8 @@ class Wishes:
 
     @property
     def bars_short_strings(self) -> bool:
-        """Without priors, nothing else keeps q off lengths that are too rare to learn from."""
+        """Tell whether to bar lengths too rare to learn from.
+
+        Without priors, nothing else keeps q off them.
+        """
         return self.paper or "priors" in self.ablated

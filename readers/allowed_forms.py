@@ -69,7 +69,7 @@ class Allowed:
 
     @property
     def symmetric(self) -> Array:
-        """A basis [count, 3, 3], in which each member has one entry that no other has."""
+        """Return a basis [count, 3, 3], in which each member has one entry that no other has."""
         units = np.zeros((6, 3, 3))
         for unit, (a, b) in zip(units, PLACES, strict=True):
             unit[a, b] = unit[b, a] = 1
@@ -78,7 +78,9 @@ class Allowed:
 
     @property
     def antisymmetric(self) -> Array:
-        """Likewise [count, 3], of the vector d."""
+        """Return a basis [count, 3] of the vector d, in which each member has one entry
+        that no other has.
+        """
         return _echelon(np.array([cross_vector(self.part(cross_matrix(x))) for x in np.eye(3)]))
 
     @property
@@ -86,7 +88,8 @@ class Allowed:
         return len(self.symmetric) + len(self.antisymmetric)
 
     def spelt(self, key: str = "J") -> str:
-        """With the names A, B, C, ..., and D1, D2, D3 for the antisymmetric part.
+        """Spell the allowed tensor with the names A, B, C, ..., and D1, D2, D3 for the
+        antisymmetric part.
 
         That part is `dm` on a bond. A g tensor may have one too, and a single ion has none.
         """
@@ -103,7 +106,7 @@ class Allowed:
 
 
 def _echelon(rows: Array) -> Array:
-    """The reduced row echelon form, without its rows of zeros."""
+    """Return the reduced row echelon form, without its rows of zeros."""
     rows = rows.copy()
     done = 0
     for column in range(rows.shape[1]):

@@ -10,7 +10,7 @@ log = logging.getLogger("ncv_torch")
 
 
 def assemble(links: list[Link], name: str, labels: tuple[str, ...] | None) -> Lattice | UnitCell:
-    """A unit cell if the bonds have offsets."""
+    """Assemble the bonds into a lattice, or into a unit cell if they have offsets."""
     used = {site for link in links for site in link[:2]}
     base = 0 if 0 in used else 1
     check_links(links, name, labels or [str(site) for site in range(max(used) + 1)])

@@ -56,7 +56,9 @@ def _site_columns(titles: list[Title]) -> list[int]:
 
 
 def is_header(titles: list[Title], width: int) -> bool:
-    """Whether these are names for so many columns, and not a title or a bond between labels."""
+    """Tell whether these are names for so many columns,
+    and not a title or a bond between labels.
+    """
     keys = [title.key for title in titles]
     if any(is_number(title.text) for title in titles):
         return False

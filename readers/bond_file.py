@@ -71,7 +71,7 @@ def _without_attributes(line: str, where: str) -> str:
 
 
 def _split(rows: list[Row], name: str) -> tuple[Row | None, list[Row]]:
-    """The header, which may be a comment, and the rows of data."""
+    """Return the header, which may be a comment, and the rows of data."""
     plain = [row for row in rows if not row.commented]
     if not plain:
         raise LatticeError(f"{name} has no bonds. Write one bond a line, as 'i j' or 'i j J'.")
@@ -106,14 +106,14 @@ def _split(rows: list[Row], name: str) -> tuple[Row | None, list[Row]]:
 
 
 def _could_be_a_label(key: str, bond: Row) -> bool:
-    """Rather than a column's title, where the sites have labels such as those of this bond."""
+    """Tell whether a word is a label like those of this bond, rather than a column's title."""
     if key in ("s1", "site1"):
         return any(x.lower().startswith(key[:-1]) for x in bond.filled)
     return key in ("a", "m", "u")
 
 
 def _is_title(row: Row, numbered: bool, width: int) -> bool:
-    """Text above the data. A line that is mostly numbers is a damaged bond, not a title."""
+    """Tell whether this is text above the data. A line of mostly numbers is a damaged bond."""
     words = " ".join(row.filled).split()
     numeric = [is_number(word) for word in words]
     if not numbered:  # the sites have labels
@@ -126,7 +126,7 @@ def _is_title(row: Row, numbered: bool, width: int) -> bool:
 
 
 def _layout(header: Row | None, data: list[Row], name: str) -> tuple[BondLayout, str]:
-    """With the unit that the header gives J."""
+    """Return the layout of the columns, and the unit that the header gives J."""
     layout = BondLayout((0, 1), 2)
     width = 3
     unit = ""
@@ -165,7 +165,7 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[BondLayout,
 
 
 def _labels(data: list[Row], layout: BondLayout, name: str, named: bool) -> tuple[str, ...] | None:
-    """The sites' names in natural order, if all of them have names."""
+    """Return the sites' names in natural order, if all of them have names."""
     cells = [row.cell(k) for row in data for k in layout.sites]
     if not all(any(map(str.isalpha, cell)) and not is_number(cell) for cell in cells):
         return None

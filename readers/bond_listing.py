@@ -23,7 +23,7 @@ def _placed(site: Site, offset: Sequence[int] = (0, 0, 0)) -> str:
 
 
 def list_bonds(magnet: str | os.PathLike[str], distance: float) -> str:
-    """For a magnet file that names a CIF and its element, and needs no bond yet.
+    """List the bonds of a magnet file that names a CIF and its element. It needs no bond yet.
 
     print(list_bonds("magnet.toml", 6.5))    # up to 6.5 angstroms
     """

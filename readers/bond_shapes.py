@@ -15,7 +15,7 @@ log = logging.getLogger("ncv_torch")
 
 
 def without_count_line(data: list[Row], name: str) -> list[Row]:
-    """Many programs first write how many sites and bonds follow, on one line or on two."""
+    """Drop the count of sites and bonds that many programs write first, on one line or on two."""
     lead = list(itertools.takewhile(lambda row: len(row.filled) == 1, data[:2])) or data[:1]
     rest = data[len(lead) :]
     cells = [cell for row in lead for cell in row.filled]
@@ -54,7 +54,9 @@ def without_count_line(data: list[Row], name: str) -> list[Row]:
 
 
 def matrix_bonds(rows: list[Row], name: str) -> list[Link] | None:
-    """The bonds of a square table with zeros on its diagonal, which no list of bonds can be."""
+    """Return the bonds of a square table with zeros on its diagonal,
+    which no list of bonds can be.
+    """
     labels = [row.cells[0] for row in rows[1:]]
     if len(labels) > 1 and [cell for cell in rows[0].cells if cell] == labels:
         rows = [row._replace(cells=row.cells[1:]) for row in rows[1:]]  # labelled rows and columns

@@ -59,7 +59,10 @@ class Placement(NamedTuple):
 
 
 def read_cif(path: Path, element: str, where: str, phase: str = "", group: str = "") -> Crystal:
-    """`phase` chooses among the file's blocks, and `group` replaces its symmetry."""
+    """Read a crystal.
+
+    `phase` chooses among the file's blocks, and `group` replaces its symmetry.
+    """
     where = f"{where}: {path.name}"
     element = element.capitalize()
     block = _phase(read_blocks(lines_of(read_file(path), path.name), where), phase, where)
@@ -181,7 +184,10 @@ def _check_occupancy(cell: str, label: str, where: str) -> None:
 
 
 def _formula(block: Block) -> dict[str, float]:
-    """Empty if it is absent, or has brackets that would need multiplying out."""
+    """Read the formula.
+
+    It is empty if it is absent, or has brackets that would need multiplying out.
+    """
     given = text(block, "_chemical_formula_sum")
     counts = Counter[str]()
     if re.fullmatch(r"(\s*[A-Z][a-z]?([0-9]*\.?[0-9]+)?)+", given):

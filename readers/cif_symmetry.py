@@ -27,7 +27,7 @@ class Setting(NamedTuple):
 
 
 def _operation(triplet: str, where: str) -> Array:
-    """From text such as -y+1/2,x,z. A fourth part reverses time, which moves no site."""
+    """Read text such as -y+1/2,x,z. A fourth part reverses time, which moves no site."""
     parts = re.sub(r"\s", "", triplet.lower()).split(",")
     matrix = np.zeros((3, 4))
     readable = len(parts) == 3 or (len(parts) == 4 and parts[3] in ("1", "+1", "-1"))
@@ -54,7 +54,9 @@ def _key(operation: Array) -> tuple[int, ...]:
 
 
 def _closed(generators: list[Array], where: str) -> Array:
-    """With all their products, since some files list only generators or leave out the centring."""
+    """Add all products of the operations, since some files list only generators or
+    omit the centring.
+    """
     found = {_key(np.eye(4)[:3]): np.eye(4)}
     used = list[Array]()
     for generator in (np.vstack([x, [0, 0, 0, 1]]) for x in generators):
@@ -103,7 +105,7 @@ def _of(group: Any) -> Array:
 
 
 def named(name: str, cell: Array) -> list[Setting]:
-    """The settings that a Hermann-Mauguin symbol or a number leaves open in this cell."""
+    """Return the settings that a Hermann-Mauguin symbol or a number leaves open in this cell."""
     import gemmi
 
     name = re.sub(r"\s*\(?origin (?:choice )?([12]).*", r":\1", name.replace("_", ""), flags=re.I)

@@ -64,7 +64,7 @@ def read_blocks(lines: list[str], where: str) -> list[tuple[str, Block]]:
 
 
 def column(block: Block, *tags: str) -> list[str]:
-    """Of the first of these tags that has any value."""
+    """Return the column of the first of these tags that has any value."""
     return next((block[tag] for tag in tags if any(block.get(tag, ()))), [])
 
 

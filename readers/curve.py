@@ -31,7 +31,7 @@ class Curve:
 
     @property
     def title(self) -> str:
-        """What tells it from the other curves of its file."""
+        """Return what tells it from the other curves of its file."""
         if self.quantity == "M":
             text = "M(B)" + (f" at {self.held:.4g} K" if self.held else "")
         else:
@@ -44,7 +44,7 @@ class Curve:
         return f"{text}, {self.label}" if self.label else text
 
     def within(self, coldest: float, hottest: float) -> "Curve | None":
-        """Its points in this range of temperature, if there are any."""
+        """Return its points in this range of temperature, if there are any."""
         if self.quantity == "M":
             return self if coldest <= (self.held or coldest) <= hottest else None
         kept = [k for k, x in enumerate(self.x) if coldest <= x <= hottest]

@@ -23,7 +23,7 @@ MOST_PAIRS = 3e7  # that a search by distance looks through
 
 
 def pairs_of(bond: Table, structure: Structure) -> list[Step]:
-    """The first is the one that the table's tensors are written for."""
+    """Return the pairs of a bond's table. Its tensors are written for the first one."""
     cell = structure.cell
     sites = structure.sites
     crystal = structure.crystal
@@ -49,7 +49,7 @@ def pairs_of(bond: Table, structure: Structure) -> list[Step]:
 
 
 def tensors_of(bond: Table, structure: Structure, pairs: list[Step], given: Array) -> list[Array]:
-    """The tensor of each of the `pairs`, from the one that the table has."""
+    """Return the tensor of each of the `pairs`, from the one that the table has."""
     group = structure.crystal and structure.crystal.group
     first = pairs[0]
     if not cleaned(traceless(given), abs(given).max()).any():
@@ -78,7 +78,7 @@ def tensors_of(bond: Table, structure: Structure, pairs: list[Step], given: Arra
 
 
 def spelt(pair: Step, sites: list[Site]) -> str:
-    """As a magnet file has it."""
+    """Spell the bond as a magnet file has it."""
     return f'sites = ["{sites[pair[0]].label}", "{sites[pair[1]].label}"], offset = {list(pair[2])}'
 
 
@@ -89,7 +89,7 @@ def length(pair: Step, structure: Structure) -> float:
 
 
 def described(pairs: list[Step], structure: Structure) -> str:
-    """Their distances, and the neighbours of a site that has any."""
+    """Describe the distances of these pairs, and the neighbours of a site that has any."""
 
     def span(values: Iterable[float]) -> str:
         ordered = sorted(values)
@@ -131,7 +131,7 @@ def _by_offset(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
 
 
 def _by_distance(bond: Table, cell: Vectors, sites: list[Site]) -> list[Step]:
-    """Every pair at this distance, or those between the two kinds of `sites`."""
+    """Return every pair at this distance, or those between the two kinds of `sites`."""
     distance = bond.positive("distance", 0)
     tolerance = bond.positive("tolerance", TOLERANCE)
     if "offset" in bond.values or any(site.position is None for site in sites):
@@ -166,7 +166,9 @@ def _steps(chosen: NDArray[np.bool_], offsets: NDArray[np.int64]) -> list[Step]:
 def _distances(
     table: Table, cell: Vectors, sites: list[Site], distance: float
 ) -> tuple[NDArray[np.int64], Array]:
-    """Cell offsets [K, 3], and how far [N, N, K] each pair lies apart. They go past `distance`."""
+    """Return cell offsets [K, 3], and how far [N, N, K] each pair lies apart,
+    to past `distance`.
+    """
     vectors = np.array(cell) if cell else np.eye(3)
     places = np.array([site.position for site in sites])
     spans = distance * np.linalg.norm(np.linalg.inv(vectors), axis=0) + np.ptp(places, axis=0)

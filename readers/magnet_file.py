@@ -51,7 +51,10 @@ FACTORS = {"J": 1, "-J": -1, "-2J": -2, "2J": 2}
 
 
 def parse_magnet(content: bytes, path: Path, changes: Mapping[str, float]) -> UnitCell:
-    """`changes` replace named couplings, in the file's own unit and convention."""
+    """Read a magnet file.
+
+    `changes` replace named couplings, in the file's own unit and convention.
+    """
     top = parse_toml(content, path.name).only(*KEYS)
     unit = top.choice("unit", UNITS, None)
     convention = top.choice("convention", CONVENTIONS, "J") or "J"
@@ -162,7 +165,10 @@ def _say_idle_keys(top: Table, has_unit: bool, has_g_tensors: bool, has_bonds: b
 
 
 def _laboratory(top: Table, structure: Structure, unit: str, g: float) -> Laboratory:
-    """Results count cells unless the file says otherwise. Measured data count the CIF's Z."""
+    """Read the units.
+
+    Results count cells unless the file says otherwise, and data count the CIF's Z.
+    """
     units = top.positive("formula_units", 1)
     crystal = structure.crystal
     given = "formula_units" in top.values
@@ -176,7 +182,7 @@ def _shown(value: float) -> str:
 
 
 def _text(tensor: Array) -> str:
-    """One number, a diagonal or three rows."""
+    """Write a tensor as one number, a diagonal or three rows."""
     if not traceless(tensor).round(12).any():
         return _shown(tensor[0, 0])
     rows = [f"[{', '.join(map(_shown, row))}]" for row in (*tensor, tensor.diagonal())]
@@ -186,7 +192,7 @@ def _text(tensor: Array) -> str:
 def _bonds(
     top: Table, structure: Structure, names: Names, factor: float, unit: str | None
 ) -> tuple[list[Link], list[str]]:
-    """And a line for each kind of them."""
+    """Return the bonds, and a line that describes each kind of them."""
     links: list[Link] = []
     groups: dict[str, list[Step]] = {}
     for bond in (x.only(*BOND_KEYS) for x in top.tables("bond")):
@@ -216,7 +222,7 @@ def _bonds(
 def _g_tensors(
     top: Table, structure: Structure, names: Names, has_unit: bool
 ) -> tuple[float, tuple[Matrix, ...]]:
-    """The magnet's g, and each site's tensor over that if any differs."""
+    """Return the magnet's g, and each site's tensor over that if any differs."""
     tensors = site_tensors(top, structure, ["g", "ion"], names.g, 2 * IDENTITY)
     g = 2.0 if isinstance(top.values.get("g", []), list) else names.g(top)[0, 0]
     if not cleaned(tensors - tensors[0, 0, 0] * IDENTITY, g).any() and has_unit:
@@ -228,7 +234,7 @@ def _g_tensors(
 def _site_lines(
     sites: list[Site], ions: Array, tensors: Array, g: float, unit: str | None
 ) -> list[str]:
-    """One for each family of sites, or for all those that are alike."""
+    """Return a line for each family of sites, or one for all those that are alike."""
     lines: dict[str, list[str]] = {}
     for family in dict.fromkeys(x.family for x in sites):
         k = [x.family for x in sites].index(family)

@@ -33,14 +33,14 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """With no `cell` it is a molecule."""
+    """The magnetic sites of a file. With no `cell` they form a molecule."""
 
     cell: Vectors
     sites: list[Site]
     crystal: Crystal | None = None
 
     def formula(self, units: float) -> dict[str, float]:
-        """The ions of each element in one of so many formula units."""
+        """Return the ions of each element in one of so many formula units."""
         counts = Counter(site.element for site in self.sites) | Counter({ANY_ION: len(self.sites)})
         return {element: count / units for element, count in counts.items() if element}
 

@@ -20,7 +20,7 @@ TERM = re.compile(
 
 
 class Names:
-    """Those under [couplings], with the `changes` of --set. It notes which are used."""
+    """The names under [couplings], with the `changes` of --set. It notes which are used."""
 
     def __init__(self, top: Table, changes: Mapping[str, float]) -> None:
         table = top.table("couplings")
@@ -34,7 +34,7 @@ class Names:
         self.used = set[str]()
 
     def entry(self, table: Table, key: str, given: object) -> float:
-        """A number, a name, a number times a name, or a sum of those."""
+        """Read a number, a name, a number times a name, or a sum of those."""
         if (
             not isinstance(given, str)
             or is_number(given)

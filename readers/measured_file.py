@@ -69,7 +69,7 @@ def _curves(lines: list[str], name: str, amount: Amount, columns: Sequence[str])
 
 
 def _checked(points: Points, name: str) -> Points:
-    """With the typical relative error in place of one that is zero or absent."""
+    """Return the points with the typical relative error in place of one that is zero or absent."""
 
     def refuse(wrong: NDArray[np.bool], cause: str) -> None:
         if wrong.any():
@@ -89,7 +89,7 @@ def _checked(points: Points, name: str) -> Points:
 
 
 def _restated(points: Points, amount: float, name: str) -> Points:
-    """As chi, chi T, C or M, of so many times the unit's amount."""
+    """Restate the values as chi, chi T, C or M, of so many times the unit's amount."""
     quantity = points.quantity
     y = points.values * points.unit.factor
     slope = np.full_like(y, points.unit.factor)
@@ -120,7 +120,7 @@ def _sweeps(points: Points, name: str) -> list[Sweep]:
 
 
 def _curve(points: Points, sweep: Sweep, name: str) -> Curve | str:
-    """Or why these points are none."""
+    """Return the curve of these points, or the reason why they form none."""
     quantity = points.quantity
     scale = np.ones(len(sweep.rows))
     temperature, field = (

@@ -123,7 +123,7 @@ def _titles(row: Row) -> list[str]:
 
 
 def _header(rows: list[Row], name: str) -> tuple[Row, int, list[Column], list[Row]]:
-    """Its row, its width, the columns that we know and that hold anything, and the data."""
+    """Return the header's row, its width, the known columns that hold anything, and the data."""
     for place, row in enumerate(rows[:200]):
         titles = _titles(row)
         columns = [x for k, text in enumerate(titles) if (x := _column(k, text))]
@@ -188,7 +188,9 @@ def _error_of(column: Column, columns: list[Column]) -> Column | None:
 
 
 def _axis_of(column: Column, axis: str, columns: list[Column]) -> Column | None:
-    """The nearest on its left, as in a sheet of several curves side by side; or else the first."""
+    """Return the nearest axis on a column's left,
+    as in a sheet of curves side by side, or else the first.
+    """
     candidates = [x for x in columns if x.quantity == axis]
     before = [x for x in candidates if x.place < column.place]
     if len(before) > 1 and not any(

@@ -41,7 +41,7 @@ def make_lattice(
     direction: str | Sequence[float] = "z",
     isotropic: bool = False,
 ) -> Lattice:
-    """A lattice from `name:LXxLY`, or from a bond file, a magnet file or TB2J's exchange.out.
+    """Make a lattice from `name:LXxLY`, or from a bond file, a magnet file or TB2J's exchange.out.
 
     A unit cell is repeated to `size`, or to the most compact torus of so many `sites`.
     `couplings` replace a magnet file's named ones. The other arguments act as their flags do.
@@ -228,7 +228,7 @@ def _with_delta(magnet: Magnet, delta: float) -> Magnet:
 
 
 def direction_of(given: str | Sequence[float]) -> Direction:
-    """A unit vector, or `POWDER`."""
+    """Return a unit vector, or `POWDER`."""
     text = given.strip().lower() if isinstance(given, str) else ""
     if text == "powder" or text in AXES:
         return AXES.get(text, POWDER)
@@ -243,7 +243,7 @@ def direction_of(given: str | Sequence[float]) -> Direction:
 
 
 def with_spin(lattice: Magnet, spin: float | str) -> Magnet:
-    """The same bonds, with this spin on every site."""
+    """Return the same bonds, with this spin on every site."""
     value = checked_spin(spin, "--spin")
     if (present := set(lattice.halves)) not in ({1}, {2 * value}):
         raise LatticeError(

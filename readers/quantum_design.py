@@ -28,13 +28,16 @@ MOLAR_MASS = "SAMPLE_MOLECULAR_WEIGHT|MOLWGHT|MOLECULAR_WEIGHT"
 
 
 def data_line(lines: list[str]) -> int | None:
-    """The index of [Data], if this is such a file."""
+    """Return the index of [Data], if this is such a file."""
     marks = (k for k, x in enumerate(lines[:500]) if re.fullmatch(r"\W*\[data\]\W*", x.lower()))
     return next(marks, None)
 
 
 def masses(header: list[str]) -> tuple[float | None, float | None]:
-    """The sample's in mg, and the molar one. A value stands before its name, or after it."""
+    """Return the sample's mass in mg, and the molar one.
+
+    A value stands before its name, or after it.
+    """
 
     def find(names: str, units: dict[str, float]) -> float | None:
         name = rf"(?:{names})(?::[^,;\t]*)?"
@@ -52,7 +55,7 @@ def masses(header: list[str]) -> tuple[float | None, float | None]:
 
 
 def read_points(lines: list[str], start: int, name: str) -> list[Points]:
-    """One entry for each way in which the file's rows were measured."""
+    """Return one entry for each way in which the file's rows were measured."""
     numbered = [(k, x) for k, x in enumerate(lines[start + 1 :], start + 2) if x.strip(' ,;\t"')]
     if not numbered:
         raise TextFileError(f"{name} has no values.")

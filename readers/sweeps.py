@@ -20,7 +20,7 @@ class Sweep(NamedTuple):
 
 
 def _level(values: Array, axis: str) -> int:
-    """How many values from the first on lie within the jitter of it."""
+    """Count the values from the first on that lie within the jitter of it."""
     share, least = JITTER[axis]
     beyond = abs(values - values[0]) > share * abs(values[0]) + least
     return int(beyond.argmax()) if beyond.any() else len(values)
@@ -37,7 +37,7 @@ def _by_value(axes: dict[str, Array], held: str, rows: Rows) -> list[Sweep]:
 
 
 def _in_sequence(axes: dict[str, Array]) -> list[Sweep]:
-    """From each row on, the longer run: that at one temperature, or that in one field."""
+    """Take from each row on the longer run: that at one temperature, or that in one field."""
     start = 0
     sweeps = []
     rest = list[int]()
@@ -91,7 +91,7 @@ def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
 
 
 def find_sweeps(temperature: Array, field: Array) -> list[Sweep]:
-    """The fewest that hold all points. A hysteresis loop stays whole."""
+    """Return the fewest sweeps that hold all points. A hysteresis loop stays whole."""
     axes = {"T": temperature, "B": field}
     rows = np.arange(len(field))
     sweeps = min(_in_sequence(axes), *(_by_value(axes, x, rows) for x in "BT"), key=len)

@@ -50,7 +50,9 @@ def read_file(path: Path) -> bytes:
 
 
 def lines_of(content: bytes, name: str) -> list[str]:
-    """In whatever encoding, with typographic quotes, dashes and spaces made plain."""
+    """Return the lines in whatever encoding, with typographic quotes,
+    dashes and spaces made plain.
+    """
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise TextFileError(f"{name} is a workbook or an archive. Save its table as CSV.")
     encoding = next((kind for mark, kind in MARKS.items() if content.startswith(mark)), "utf-8")
@@ -76,12 +78,14 @@ class Row(NamedTuple):
 
     @property
     def filled(self) -> list[str]:
-        """Without the empty cells at its end."""
+        """Return a row without the empty cells at its end."""
         return self.cells[: max((k + 1 for k, cell in enumerate(self.cells) if cell), default=0)]
 
 
 def rows_of(lines: list[str]) -> list[Row]:
-    """Every line that holds anything, less the columns at the left that are empty throughout."""
+    """Return every line that holds anything, less the columns at the left that are
+    empty throughout.
+    """
     rows: list[Row] = []
     for number, line in enumerate(lines, 1):
         if line.lstrip().startswith("#,") or re.match(r"\s*#[;\t]", line) and not rows:
@@ -126,12 +130,12 @@ def _cells(line: str) -> tuple[list[str], bool]:
 
 
 def is_number(cell: str) -> bool:
-    """In any of the spellings that `numbers` tells apart."""
+    """Tell whether the text is a number, in any of the spellings that `numbers` tells apart."""
     return bool(NUMBER.fullmatch(re.sub(r"[,.' ](?=[0-9])", "", cell)))
 
 
 def numbers(cells: Sequence[tuple[int, str]], what: str, name: str) -> list[float]:
-    """A column's cells, each with its line. Between them they must tell what a comma means."""
+    """Read a column's cells, each with its line. Between them they must tell what a comma means."""
     texts = [re.sub(r"(?<=[0-9])[ '](?=[0-9]{3}(?![0-9]))", "", cell) for _, cell in cells]
     decimal = set()
     for text in texts:
@@ -163,7 +167,7 @@ def numbers(cells: Sequence[tuple[int, str]], what: str, name: str) -> list[floa
 
 
 class Title(NamedTuple):
-    """Of a column."""
+    """The title of a column."""
 
     text: str
     key: str  # lower case, with neither spaces nor punctuation
@@ -171,7 +175,7 @@ class Title(NamedTuple):
 
 
 def titles_of(row: Row) -> list[Title]:
-    """A unit may follow in brackets, or after a slash or an "in"."""
+    """Read the titles of a row. A unit may follow in brackets, or after a slash or an "in"."""
     cells = row.cells
     if row.spaced:
         text = re.sub(
@@ -197,7 +201,7 @@ def titles_of(row: Row) -> list[Title]:
 
 
 def nearest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the closest choice."""
+    """Return a sentence that offers the closest choice."""
     by_lower = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lower, n=1, cutoff=0)
     return f"Did you mean {by_lower[close[0]]}?" if close else ""

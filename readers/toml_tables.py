@@ -36,7 +36,7 @@ class Table:
     start: int = 0  # the index of its first line
 
     def line(self, key: str = "") -> int:
-        """Of a key, or else of the table."""
+        """Return the line of a key, or else that of the table."""
         wanted = re.compile(
             rf"""(^|[{{,\[])\s*["']?{re.escape(key)}["']?\s*[=\].]""", re.IGNORECASE
         )
@@ -94,7 +94,7 @@ class Table:
         return [replace(self, values=x, start=k) for x, k in zip(values, starts, strict=False)]
 
     def number(self, key: str, value: object) -> float:
-        """A finite number, which may be text such as 1/3."""
+        """Read a finite number, which may be text such as 1/3."""
         with suppress(ValueError, ZeroDivisionError, OverflowError):
             top, _, bottom = str(value).partition("/")
             if math.isfinite(found := float(top) / float(bottom or 1)) and abs(found) < 1e12:
@@ -114,7 +114,7 @@ class Table:
         return tuple(self.number(key, item) for item in value)
 
     def choice(self, key: str, spellings: dict[str, str], default: str | None) -> str | None:
-        """`spellings` maps text in lower case, with no spaces, to its usual form."""
+        """Read a choice. `spellings` maps text in lower case, with no spaces, to its usual form."""
         if key not in self.values:
             return default
         text = unicodedata.normalize("NFKC", str(self.values[key])).replace("\u2212", "-")

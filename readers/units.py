@@ -99,7 +99,10 @@ def _split(word: str) -> str:
 
 
 def parse_unit(text: str, quantity: str) -> Unit | None:
-    """None if any part is unknown, or the whole does not suit the quantity."""
+    """Read a unit.
+
+    Return None if any part is unknown, or if the whole does not suit the quantity.
+    """
     text = _plain(text)
     factor = 1.0
     ion = ""

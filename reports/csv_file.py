@@ -85,7 +85,7 @@ def save_csv(report: Report, path: str | PathLike[str]) -> None:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet would run a file name that starts like a formula."""
+    """Mark a file name that starts like a formula as text, since a spreadsheet would run it."""
     return "'" + cell if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 

@@ -160,7 +160,10 @@ def _exact_curve(
 
 
 def log_abscissa(axes: Axes) -> None:
-    """With plain numbers at 1 and 3 of each decade. Matplotlib's own overlap on a short range."""
+    """Make the axis logarithmic, with plain numbers at 1 and 3 of each decade.
+
+    Matplotlib's own labels overlap on a short range.
+    """
     axes.set_xscale("log")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=12))
     axes.xaxis.set_major_formatter("{x:g}")

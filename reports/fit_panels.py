@@ -36,7 +36,10 @@ def _style(number: int, count: int) -> dict[str, Any]:
 
 
 def measured_panel(axes: Axes, found: Sequence[Comparison], reduced: bool = False) -> None:
-    """If it is `reduced`, M is drawn against B / T, where the isotherms of a free spin coincide."""
+    """Draw the curves.
+
+    If `reduced`, M is drawn against B / T, where a free spin's isotherms coincide.
+    """
     for number, each in enumerate(found):
         curve = each.curve
         scale = (each.curve.held or 1.0) if reduced else 1.0

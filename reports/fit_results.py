@@ -43,7 +43,7 @@ class Minimum:
 
 @dataclass(frozen=True)
 class Refinement:
-    """Couplings are in the magnet file's unit and convention."""
+    """The outcome of a fit. Its couplings are in the magnet file's unit and convention."""
 
     values: dict[str, Estimate]  # by name, and "g". One that the data do not fix is unknown
     minima: list[Minimum]  # the best, and then others that fit about as well

@@ -10,7 +10,7 @@ from .fit_results import SUPPORT, Comparison, Refinement
 
 
 def curves_read(curves: Sequence[Curve]) -> list[str]:
-    """Which columns, masses and mole were taken, and which curves."""
+    """Say which columns, masses and mole were taken, and which curves."""
     lines = []
     before = None
     for curve in curves:

@@ -19,7 +19,10 @@ def numbers(values: Sequence[Estimate], field: str) -> Points:
 def error_bars(
     axes: Axes, x: ArrayLike, values: Sequence[Estimate], label: str, colour: str
 ) -> None:
-    """The improved estimates, or the raw ones under the label "raw". Unknown ones are left out."""
+    """Draw the improved estimates, or the raw ones under the label "raw".
+
+    Unknown ones are left out.
+    """
     kind, marker, size = ("raw_", "s", 6) if label == "raw" else ("", "o", 4)
     means = numbers(values, kind + "mean")
     errors = numbers(values, kind + "error")
@@ -38,7 +41,7 @@ def raw_and_improved(axes: Axes, x: Points, values: Sequence[Estimate]) -> None:
 def size_band(
     axes: Axes, x: Points, values: Sequence[Estimate], colour: str, label: str | None
 ) -> None:
-    """One size error to either side."""
+    """Shade one size error to either side."""
     order = np.argsort(x)
     means, widths = (numbers(values, name)[order] for name in ("mean", "size_error"))
     if np.isfinite(widths).any():

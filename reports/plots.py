@@ -18,7 +18,7 @@ from .report import Report
 
 
 def figure_of(report: Report, exact_at: ExactAt) -> Figure:
-    """One panel for each observable. The maps are of the coldest result that has them resolved."""
+    """Draw one panel for each observable. The maps are of the coldest result that resolves them."""
     lattice = report.lattice
     results = sorted(report.results, key=lambda x: (x.beta, x.field))
     painters: list[Callable[[Axes], None]] = []

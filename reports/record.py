@@ -83,7 +83,7 @@ def merge_records(judged: Sequence[tuple[Record, Sequence[Alert]]]) -> Record:
 
 
 def _kind(record: Record) -> tuple[Any, ...]:
-    """What sets the variance of a sample."""
+    """Return what sets the variance of a sample."""
     seen = record.diagnostics[0] if record.diagnostics else {}
     tilt = tuple(round(4 * x) for x in seen.get("tilt", ()))
     settings = (seen.get(name) for name in ("sampler", "cell", "effort", "window", "thin"))

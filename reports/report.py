@@ -54,12 +54,12 @@ class Result:
 
     @property
     def sources(self) -> list[str]:
-        """The names of all methods that went into it."""
+        """Return the names of all methods that went into it."""
         return list(self.record.own.get("sources") or self.method.split("+"))
 
     @property
     def has_samples(self) -> bool:
-        """Whether it is that of one set of chains."""
+        """Tell whether it is that of one set of chains."""
         return self.method == "qmc" and not {"directions", "rounds"} & self.record.own.keys()
 
     @property
@@ -72,7 +72,7 @@ class Result:
 
     @property
     def wanted(self) -> list[str]:
-        """The names of the observables that it holds."""
+        """Return the names of the observables that it holds."""
         return [
             *self.observables,
             *(k for k in ("correlation", "structure_factor") if getattr(self, k)),
@@ -80,7 +80,7 @@ class Result:
 
     @property
     def values(self) -> list[Estimate]:
-        """All its estimates, in the order that `with_values` takes."""
+        """Return all its estimates, in the order that `with_values` takes."""
         return [*self.observables.values(), *self.correlation, *self.structure_factor]
 
     def with_values(self, values: Sequence[Estimate]) -> "Result":
@@ -94,7 +94,7 @@ class Result:
         )
 
     def payback_seconds(self, name: str) -> float | None:
-        """After this long an estimate, training and estimate together beat plain sampling."""
+        """Return the length of an estimate at which it and the training beat plain sampling."""
         gain = self.net_gain.get(name)
         trained = self.record.training_seconds
         return trained / (gain - 1) if gain and gain > 1 and trained is not None else None
@@ -150,19 +150,22 @@ class Report:
 
     @property
     def refined(self) -> dict[str, Estimate]:
-        """With `refine`: each coupling by its name, in its file's unit and convention, and g."""
+        """Return each refined coupling by its name, in its file's unit and convention, and g."""
         return self.refinement.values if self.refinement else {}
 
     @property
     def rounds(self) -> int | None:
-        """The rounds that an infinite crystal has completed. With the seed they repeat the run."""
+        """Return the rounds that an infinite crystal has completed.
+
+        With the seed they repeat the run.
+        """
         return next(
             (x.record.own["rounds"] for x in self.results if "rounds" in x.record.own), None
         )
 
     @property
     def series(self) -> dict[str, list[float]] | None:
-        """The coefficients of beta^n in ln Z and in chi T, if the series gave any result."""
+        """Return the coefficients of beta^n in ln Z and in chi T, if the series gave any result."""
         return next(
             (x.record.own["series"] for x in self.results if "series" in x.record.own), None
         )

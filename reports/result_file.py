@@ -36,7 +36,7 @@ def record_to_dict(record: Record) -> dict[str, Any]:
 
 
 def _columns(stored: dict[str, Any], lead: str) -> tuple[Tensor, dict[str, Tensor]]:
-    """The entry `lead` [rows], and the others as [rows, columns]."""
+    """Return the entry `lead` [rows], and the others as [rows, columns]."""
     first = torch.tensor(stored[lead], dtype=torch.float64)
     values = {
         name: torch.tensor(stored[name], dtype=torch.float64).view(len(stored[name]), len(first)).T

@@ -22,7 +22,7 @@ GPU_SPEED = 100  # over a core's, for many chains. It is a guess that only sizes
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
-    """The variable NCV_DEVICE says what `auto` means, where a GPU is there but not to be used."""
+    """Choose the device. The variable NCV_DEVICE says what `auto` means, to keep it off a GPU."""
     if name == "auto" and (name := os.environ.get("NCV_DEVICE") or name) not in DEVICES:
         raise SettingError(f"NCV_DEVICE is {name}. Set it to one of {', '.join(DEVICES)}.")
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
@@ -39,7 +39,7 @@ def pick_device(name: str, local_rank: int = 0) -> torch.device:
 
 
 def halved(count: int, what: str, error: Exception) -> int:
-    """What to try after the device has run out of memory."""
+    """Return what to try after the device has run out of memory."""
     if count < 2:
         raise DeviceError(
             "The device has no memory left for the smallest batch. Free it, or use --device cpu."
@@ -62,7 +62,7 @@ def synchronize(device: torch.device) -> None:
 
 
 def moved(tree: Any, device: torch.device | str) -> Any:
-    """Nested dictionaries with their tensors on `device`."""
+    """Return nested dictionaries with their tensors on `device`."""
     if isinstance(tree, dict):
         return {key: moved(item, device) for key, item in tree.items()}
     return tree.to(device) if isinstance(tree, Tensor) else tree

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Looking for garbage among the objects of PyTorch's import would take about a second."""
+    """Pause the garbage collector, which would search the objects of PyTorch's import
+    for a second.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

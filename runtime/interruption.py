@@ -15,7 +15,7 @@ GRACE_SECONDS = 2.0  # for the round under way, whose end keeps a resumed run ex
 
 
 class Abandoned(BaseException):
-    """Ends a stage that has nothing to save."""
+    """A signal that ends a stage that has nothing to save."""
 
 
 class Interruption:
@@ -77,7 +77,7 @@ class Interruption:
                     signal.setitimer(signal.ITIMER_REAL, left, timer[1])
 
     def overdue(self) -> bool:
-        """Whether even half-done work should now be dropped."""
+        """Tell whether even half-done work should now be dropped."""
         return time.monotonic() > min(self._since + GRACE_SECONDS, self._deadline)
 
     def attempt(self, stage: Callable[[], T]) -> T | None:

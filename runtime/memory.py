@@ -16,7 +16,10 @@ PROCESS_LIMITS = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}
 
 
 def free_bytes(device: torch.device) -> float:
-    """On a CPU this also heeds `ulimit`, and the control group of a container or of Slurm."""
+    """Return the free memory.
+
+    On a CPU, heed `ulimit` and the control group of a container or of Slurm.
+    """
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
     bounds = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]

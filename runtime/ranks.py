@@ -63,7 +63,7 @@ class Ranks:
             distributed.destroy_process_group()
 
     def gather(self, item: T) -> list[T]:
-        """Each rank's item, on every rank."""
+        """Return each rank's item, on every rank."""
         if self.size == 1:
             return [item]
         if self._workers:
@@ -88,7 +88,7 @@ class Ranks:
         return outcome
 
     def largest(self, values: Sequence[float]) -> list[float]:
-        """The maximum of each value over the ranks, so that all decide alike."""
+        """Return the maximum of each value over the ranks, so that all decide alike."""
         if self.size == 1:
             return list(values)
         if self._workers:
@@ -107,5 +107,5 @@ class Ranks:
                 tensor.copy_(mean.view_as(tensor))
 
     def share(self, total: int) -> int:
-        """This rank's part of `total` things, which may be none."""
+        """Return this rank's part of `total` things, which may be none."""
         return total // self.size + (self.rank < total % self.size)

@@ -19,12 +19,12 @@ PR_SET_PDEATHSIG = 1  # of linux/prctl.h
 
 
 def machine_cores() -> int:
-    """How many this process may run on. Only Linux forks safely beneath PyTorch."""
+    """Count the cores that this process may run on. Only Linux forks safely beneath PyTorch."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
 
 
 def cores() -> int:
-    """How many it was given."""
+    """Count the cores that this process was given."""
     return min(torch.get_num_threads(), machine_cores())
 
 
@@ -63,7 +63,10 @@ class Workers:
             self.lines.append(ours)
 
     def gather(self, item: Any) -> list[Any]:
-        """Each one's item, in each. An error in another is raised in the first."""
+        """Return every worker's item, in each of them.
+
+        An error in another is raised in the first.
+        """
         if self.rank:
             self.lines[0].send_bytes(pickle.dumps(item))
             return list(pickle.loads(self.lines[0].recv_bytes()))
@@ -81,7 +84,7 @@ class Workers:
         return items
 
     def close(self, error: BaseException | None) -> None:
-        """Only the first returns from here."""
+        """End the workers. Only the first process returns from here."""
         if self.rank:
             try:
                 if isinstance(error, Exception):

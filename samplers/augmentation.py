@@ -7,7 +7,7 @@ from .topology.pairing import rotate
 
 
 def augment(strings: Tensor, permutations: Tensor, generator: torch.Generator) -> Tensor:
-    """For each string, a random cyclic shift and one of the bond `permutations` [count, B]."""
+    """Apply a random cyclic shift and one of the bond `permutations` [count, B] to each string."""
     shift, pick = torch.rand(
         2, len(strings), generator=generator, device=strings.device, dtype=torch.float64
     )

@@ -19,13 +19,13 @@ class Batch:
     times: Tensor | None = None  # [S, L or more], at which the chains took a field on tensors
 
     def repeated(self, count: int) -> "Batch":
-        """So many strings, going round these."""
+        """Return so many strings, by going round these."""
         index = torch.arange(count, device=self.order.device) % len(self.order)
         strings, turns = (x if x is None else x[index] for x in (self.strings, self.turns))
         return Batch(self.order[index], self.sign[index], strings, turns=turns)
 
     def part(self, start: int, stop: int) -> "Batch":
-        """The samples from `start` to `stop`."""
+        """Return the samples from `start` to `stop`."""
         return Batch(
             self.order[start:stop],
             self.sign[start:stop],
@@ -52,7 +52,7 @@ def concatenate(parts: list[Tensor]) -> Tensor:
 
 
 def join_batches(parts: list[Batch]) -> Batch:
-    """The samples of all `parts`, which hold the same fields."""
+    """Return the samples of all `parts`, which hold the same fields."""
 
     def joined(name: str, dim: int = 0) -> Tensor | None:
         tensors = [getattr(part, name) for part in parts]

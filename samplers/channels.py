@@ -25,6 +25,6 @@ class ChannelFinder(Protocol):
 
 
 def blocks_of(slots: Tensor) -> list[slice]:
-    """The rows of [M, C], a few at a time on a CPU."""
+    """Yield the rows of [M, C], a few at a time on a CPU."""
     size = max(1, BLOCK // slots.shape[1] if slots.is_cpu else len(slots))
     return [slice(start, start + size) for start in range(0, len(slots), size)]

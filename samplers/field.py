@@ -25,7 +25,7 @@ class FieldHalving(Halving):
     shortest = 1
 
     def __init__(self, wiring: Wiring, slots: int, chains: int, beta_h: Tensor) -> None:
-        """The chains are in equal groups, each with its own `beta_h` [K, 1]."""
+        """Set up chains in equal groups, each with its own `beta_h` [K, 1]."""
         sites = wiring.sites
         device = wiring.ends.device
         self.bits = ((8 * slots + sites + 3) * chains).bit_length()

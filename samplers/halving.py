@@ -64,7 +64,10 @@ class Halving:
         return self.legs.paired(bonds, full)[0]
 
     def _ratios(self, legs: Tensor, slots: int) -> Iterator[Tensor]:
-        """The `legs` [4 V, C] are of the `slots`, and of as many spare vertices after them."""
+        """Return the ratios of the `slots`.
+
+        The `legs` [4 V, C] include as many spare vertices after them.
+        """
         flat = legs.view(-1)
         vertices = legs.view(-1, 2, 2, self.chains)
         rows = legs.unbind(0)
@@ -97,7 +100,7 @@ class Halving:
             self._join(flat)
 
     def _take_out(self, flat: Tensor, rows: Sequence[Tensor], leg: int, toggled: Tensor) -> None:
-        """Both arcs of the vertex whose first leg is in this row."""
+        """Take out both arcs of the vertex whose first leg is in this row."""
         zero, one, two, three = rows[leg : leg + 4]
         self._join_either(flat, zero, one, two, toggled)
         self._join_either(flat, three, two, one, toggled)
@@ -116,7 +119,7 @@ class Halving:
         flat.scatter_(0, self.places.copy_(self.partners), self.crossed)
 
     def _finish(self, vertices: Tensor, start: int) -> Iterator[Tensor]:
-        """The ratios of a stretch that is not halved."""
+        """Return the ratios of a stretch that is not halved."""
         done = len(self.toggled)
         full = self.full[done : done + len(vertices)]
         for sink in self.stretch.sinks(vertices, start, full, self.toggled):

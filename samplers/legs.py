@@ -28,7 +28,8 @@ class Legs:
         self.empty, self.full = numbers.to(device)
 
     def paired(self, bonds: Tensor, full: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The place of each leg's partner, [8 M or more, C], and each line's first and last leg.
+        """Return the place of each leg's partner, [8 M or more, C], and each line's first and last
+        leg.
 
         The rows from 4 M on are spare. An idle line has one place there for both its ends.
         """
@@ -61,7 +62,9 @@ class Legs:
         return legs, first, last
 
     def _own(self, bond: Tensor, full: Tensor, start: int) -> Tensor:
-        """The places [2, V, 2 C] of the legs below and above, of the vertices from `start` on."""
+        """Return the places [2, V, 2 C] of the legs below and above,
+        of the vertices from `start` on.
+        """
         step = 4 * self.chains
         zero = torch.arange(start * step, (start + len(full)) * step, step, out=bond.new_empty(0))
         targets = (zero[:, None, None] + self.empty + self.chain).addcmul_(full[:, None], self.full)

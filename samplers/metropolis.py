@@ -25,14 +25,14 @@ class Rule(NamedTuple):
     change: Tensor  # of the slot's content, likewise
 
     def margin(self, weight: Tensor, free: Tensor) -> Tensor:
-        """Above zero if the move is accepted."""
+        """Return a number that is above zero if the move is accepted."""
         return torch.addcmul(self.removes, self.weight_factor, weight).addcmul_(
             self.free_factor, free
         )
 
 
 def rule_for(slots: Tensor, bonds: Tensor, uniform: Tensor, rate: Tensor, empty: int) -> Rule:
-    """For slots [V, C], each with the bond that it holds or else proposes."""
+    """Return the rule for slots [V, C], each with the bond that it holds or else proposes."""
     removes = slots.float()
     one = uniform.new_ones(())
     less = -uniform

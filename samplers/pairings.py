@@ -8,7 +8,7 @@ from .wiring import Wiring
 
 
 def pairing_of(wiring: Wiring, slots: Tensor) -> Tensor:
-    """[2N, C] of slots [M, C]. As `append` does it, but on one flat array, which is faster."""
+    """Return the pairing [2N, C] of slots [M, C]. It works on one flat array, for speed."""
     sites = wiring.sites
     chains = slots.shape[1]
     device = slots.device

@@ -8,7 +8,9 @@ from .wiring import Wiring
 
 
 class Proposals:
-    """For each turn and then each slot, [turns + M, C]: the bond that it holds or else proposes,
+    """The random numbers of one sweep.
+
+    Each turn and then each slot, [turns + M, C], has the bond that it holds or else proposes,
     and a uniform number to decide by.
     """
 
@@ -28,7 +30,7 @@ class Proposals:
             self.edges = (edges / edges[-1]).to(slots.device)
 
     def draw(self, generator: torch.Generator) -> None:
-        """In place, as a CUDA graph needs."""
+        """Draw new proposals in place, as a CUDA graph needs."""
         turns = len(self.turns)
         empty = self.wiring.bonds
         bonds = self.bonds[turns:]

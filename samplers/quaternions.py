@@ -18,7 +18,10 @@ INVERSE = (1.0, -1.0, -1.0, -1.0)
 
 @lru_cache(maxsize=16)
 def table(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """[4, 4, 4]: part c of a product is the sum of table[c, a, b] left[a] right[b]."""
+    """Return the table [4, 4, 4].
+
+    Part c of a product is the sum of table[c, a, b] left[a] right[b].
+    """
     signs = [[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1], [1, 1, -1, -1]]
     found = np.zeros((4, 4, 4))
     for a, b in np.ndindex(4, 4):
@@ -52,7 +55,7 @@ def turn(angle: Tensor) -> Tensor:
 
 
 def bond_turns(lattice: Lattice) -> Tensor:
-    """[4, B + 1]: the g of each of the chains' bonds, and 1 for swaps and for an empty slot.
+    """Return the g [4, B + 1] of each of the chains' bonds, and 1 for swaps and for an empty slot.
 
     A line of the bond's second site takes g on its way into an operator, and 1 / g on its way out.
     """
@@ -69,5 +72,5 @@ def bond_turns(lattice: Lattice) -> Tensor:
 
 
 def line_probes(lattice: Lattice) -> Tensor:
-    """[P, 3, spins 1/2]: the vectors of `probes_of`. The field acts on the last."""
+    """Return the vectors [P, 3, spins 1/2] of `probes_of`. The field acts on the last."""
     return torch.tensor(probes_of(lattice)[:, split_spins(lattice).ion]).mT.contiguous()

@@ -12,7 +12,7 @@ HURRIED_SWEEPS = 2  # a hurried start is of a large lattice, where no string sta
 
 
 def _surprise(factor: Tensor, mean: float) -> Tensor:
-    """-ln of the chance that a Poisson count lies at `factor` times its mean, or beyond."""
+    """Return -ln of the chance that a Poisson count lies at `factor` times its mean, or beyond."""
     return mean * (torch.xlogy(factor, factor) - factor + 1)
 
 

@@ -117,12 +117,12 @@ class Sampler:
 
     @property
     def order(self) -> Tensor:
-        """The number of operators in each chain, [C]."""
+        """Return the number of operators in each chain, [C]."""
         return self.cutoff - self._free[: self.chains].double()
 
     @property
     def sign(self) -> Tensor:
-        """The sign of each chain, [C]."""
+        """Return the sign of each chain, [C]."""
         return self._sign[: self.chains].double()
 
     def sweep(self, count: int = 1) -> None:
@@ -156,12 +156,17 @@ class Sampler:
         self._exchanged[1] += (self._source > in_place).view(self.rungs, -1)[:-1].sum(1)
 
     def exchange_rates(self) -> list[float]:
-        """Of parallel tempering since the warm-up, coldest first, where enough were tried."""
+        """Return the rates of parallel tempering since the warm-up, coldest first,
+        where enough were tried.
+        """
         tried, accepted = self._exchanged.tolist()
         return [a / t for t, a in zip(tried, accepted, strict=True) if t >= FEWEST_EXCHANGES]
 
     def _exchange(self) -> None:
-        """This waits for the next change of the chains, so that a sweep's records stay whole."""
+        """Exchange replicas.
+
+        This waits for the next change of the chains, so that records stay whole.
+        """
         if self._source is not None:
             for state in (self.slots, self.turns, self._sign, self._free):
                 state.copy_(state.index_select(-1, self._source))
@@ -179,7 +184,7 @@ class Sampler:
             log.warning("The sweep runs without a CUDA graph, since capture failed: %s", error)
 
     def _weight(self, ratio: Tensor) -> Tensor:
-        """From 2^change to the ratio of the weights, with the tilt and the field."""
+        """Turn 2^change into the ratio of the weights, with the tilt and the field."""
         if self.tilt.y != 2:
             ratio = ratio.log().mul_(math.log2(self.tilt.y)).exp_()
         return ratio if self._finder.bias is None else ratio * self._finder.bias
@@ -257,7 +262,9 @@ class Sampler:
         return records
 
     def strings(self) -> Tensor:
-        """The chains' strings [C, L], without their empty slots, padded on the right with -1."""
+        """Return the chains' strings [C, L], without their empty slots,
+        padded on the right with -1.
+        """
         return self._packed(self.slots[:, : self.chains])
 
     def _packed(self, slots: Tensor) -> Tensor:
@@ -267,7 +274,9 @@ class Sampler:
         return trim(dense[1:].T).contiguous().long()
 
     def pairing(self, most: int | None = None) -> Tensor:
-        """The pairing [2N, C] of each chain's string after a sweep, or of the first `most`."""
+        """Return the pairing [2N, C] of each chain's string after a sweep,
+        or of the first `most`.
+        """
         return self._pairing(min(self.chains, most or self.chains))
 
     def _pairing(self, columns: int | None = None) -> Tensor:
@@ -278,7 +287,7 @@ class Sampler:
         )
 
     def batch(self, strings: bool = True, pairing: bool = False, means: bool = False) -> Batch:
-        """The state after the last sweep, with the parts that are asked for."""
+        """Return the state after the last sweep, with the parts that are asked for."""
         turns = self.turns[:, : self.chains].T
         return Batch(
             self.order,
@@ -291,16 +300,20 @@ class Sampler:
         )
 
     def _times(self) -> Tensor:
-        """[C, M]: of the operators, as the chains took them, and then of the empty slots."""
+        """Return the times [C, M] of the operators as the chains took them,
+        and then of the empty slots.
+        """
         empty = (self.slots == self.empty).T.to(torch.int8)
         return slot_times(self.cutoff, self.device)[empty.argsort(dim=1, stable=True)]
 
     def reached_cutoff(self) -> Tensor:
-        """Whether any string filled all its slots during the last sweep."""
+        """Tell whether any string filled all its slots during the last sweep."""
         return self._record.fewest == 0
 
     def channel_counts(self) -> Tensor:
-        """Proposed and accepted moves [2, 3] of the last sweep, by the channel of the insertion."""
+        """Count the proposed and accepted moves [2, 3] of the last sweep,
+        by the channel of the insertion.
+        """
         return self._record.channel_counts()
 
     def grow(self, cutoff: int) -> None:
@@ -342,7 +355,7 @@ class Sampler:
         return other
 
     def state_dict(self) -> dict[str, Any]:
-        """All that a later sweep depends on."""
+        """Return all that a later sweep depends on."""
         self._exchange()
         return {
             "slots": self.slots.to("cpu", torch.int16 if self.empty < 1 << 15 else torch.int32),

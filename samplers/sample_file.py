@@ -48,7 +48,7 @@ class SampleFile:
         return len(self.order)
 
     def strings(self, start: int, stop: int) -> Tensor:
-        """Records `start` to `stop` as strings [S, L], padded on the right with -1."""
+        """Return records `start` to `stop` as strings [S, L], padded on the right with -1."""
         order = self.order[start:stop].numpy()
         place = np.arange(order.max(initial=0))
         real = place < order[:, None]
@@ -130,7 +130,7 @@ def parse_samples(content: Bytes, name: str) -> SampleFile:
 
 
 def _words(content: Bytes, places: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The int32 at each byte offset, which need not be aligned."""
+    """Return the int32 at each byte offset, which need not be aligned."""
     words: NDArray[np.int32] = np.ndarray((len(content) - 3,), "<i4", content, strides=(1,))
     return words[places].astype(np.int64)
 
@@ -153,7 +153,7 @@ def _lattice(lx: int, ly: int) -> tuple[Lattice, NDArray[np.int64]]:
 
 
 def _index(content: Bytes, name: str, version: int, cutoff: int) -> tuple[NDArray[np.int64], bool]:
-    """Where each whole record starts, and whether a partial one follows."""
+    """Return where each whole record starts, and whether a partial one follows."""
     fixed = 12 if version == 3 else 8
     per_operator = 5 if version == 2 else 4
     heads = array("q")

@@ -32,12 +32,12 @@ class Samples:
     seed: int
 
     def tensors(self) -> dict[str, Tensor]:
-        """For `torch.save`: these open again where only torch is installed."""
+        """Return plain tensors for `torch.save`, which open again where only torch is installed."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
 
 def draw_samples(sampler: Sampler, count: int, thin: int, seed: int) -> Samples:
-    """From warm chains, one sample of each after every `thin` sweeps."""
+    """Draw one sample of each warm chain after every `thin` sweeps."""
     parts = []
     signs = []
     for _ in range(-(-count // sampler.chains)):

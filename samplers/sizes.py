@@ -15,7 +15,8 @@ GROWTH = 0.09  # of its memory, with ten times the samples
 
 
 def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
-    """A cutoff that an order of this mean and deviation reaches in about one run of a thousand.
+    """Return a cutoff that an order of this mean and deviation reaches in about one run of a
+    thousand.
 
     With fewer than half the slots free, removals would be rare and the chains slow.
     """
@@ -25,13 +26,13 @@ def cutoff_for(mean: float, spread: float, samples: float = 1e6) -> int:
 
 
 def is_traced(lattice: Lattice, zeeman: float = 0.0) -> bool:
-    """Whether the sweep carries the matrices along the loops."""
+    """Tell whether the sweep carries the matrices along the loops."""
     anisotropy = lattice.anisotropy
     return bool(anisotropy and lattice.has_tensors and (zeeman or anisotropy.floor < 1))
 
 
 def _slowness(problem: Problem) -> float:
-    """Of a sweep, over that of an isotropic magnet in no field."""
+    """Return the time of a sweep, over that of an isotropic magnet in no field."""
     if is_traced(problem.lattice, problem.field):
         return 20 if problem.field else 9
     return 2.5 if problem.field else 1
@@ -64,19 +65,19 @@ def check_size(lattice: Lattice, beta: float, chains: int = 1) -> None:
 
 
 def slots_per_chain(lattice: Lattice, beta: float) -> int:
-    """About how many numbers of state a chain has."""
+    """Return about how many numbers of state a chain has."""
     reach = beta * lattice.total_coupling
     return cutoff_for(0.6 * reach, reach**0.5) + 4 * sum(lattice.halves)
 
 
 def slots_of(problem: Problem) -> int:
-    """As `slots_per_chain`, with the replicas that a field may need."""
+    """Return `slots_per_chain`, with the replicas that a field may need."""
     rungs = len(ladder_for(problem.lattice, problem.beta, problem.zeeman).factors)
     return rungs * slots_per_chain(problem.lattice, problem.beta)
 
 
 def sweep_bytes(problem: Problem) -> int:
-    """The most that one chain holds during a sweep, roughly."""
+    """Return the most that one chain holds during a sweep, roughly."""
     lattice = problem.lattice
     each = 20 if not problem.zeeman and lookup_for(lattice) else 90 if problem.zeeman else 56
     if is_traced(lattice, problem.field):
@@ -87,7 +88,7 @@ def sweep_bytes(problem: Problem) -> int:
 
 
 def affordable(wanted: Callable[[float], float], samples: float, size: float) -> float:
-    """The chains that are `wanted` for so many samples, if the memory stays nearly level.
+    """Return the chains that are `wanted` for so many samples, if the memory stays nearly level.
 
     Each takes `size` bytes. A run may have only a little more than one of a tenth its length.
     """
@@ -98,12 +99,12 @@ def affordable(wanted: Callable[[float], float], samples: float, size: float) ->
 
 
 def sweep_seconds(problem: Problem) -> float:
-    """Of one chain on a CPU core, by a rough figure that does not depend on the machine."""
+    """Return the rough seconds of one chain's sweep on a CPU core, whatever the machine."""
     return 1e-7 * slots_of(problem) * _slowness(problem)
 
 
 def launch_seconds(problem: Problem) -> float:
-    """What a sweep takes however few its chains are, likewise."""
+    """Return the rough seconds that a sweep takes however few its chains are."""
     lattice = problem.lattice
     slots = slots_per_chain(lattice, problem.beta) - 4 * sum(lattice.halves)
     if _slowness(problem) == 1 and lookup_for(lattice):
@@ -117,5 +118,5 @@ def launch_seconds(problem: Problem) -> float:
 
 
 def most_chains(problem: Problem) -> int:
-    """Of one sampler, with room for its cutoff to grow."""
+    """Return the most chains of one sampler, with room for its cutoff to grow."""
     return max(1, limits.SLOTS // 8 // slots_of(problem))

@@ -38,14 +38,14 @@ class Purpose(IntEnum):
 def stream(
     seed: int, purpose: Purpose, rank: int = 0, beta: float = 0.0, field: float = 0.0
 ) -> int:
-    """The 64-bit seed of one stream."""
+    """Return the 64-bit seed of one stream."""
     physics = struct.pack("<dd", beta, field) if field else struct.pack("<d", beta)
     key = (int(purpose), rank, *(word for (word,) in struct.iter_unpack("<I", physics)))
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0])
 
 
 def make_generator(seed: int, device: torch.device) -> torch.Generator:
-    """A generator on `device`, or on the CPU for a device that only traces shapes."""
+    """Return a generator on `device`, or on the CPU for a device that only traces shapes."""
     if device.type == "cuda":
         return torch.Generator(device).manual_seed(seed)
     # A CPU's Mersenne twister keeps 32 bits of its seed, so among 10^4 streams two would coincide

@@ -25,7 +25,8 @@ class Stretch:
     def sinks(
         self, vertices: Tensor, start: int, full: Sequence[Tensor], toggled: Sequence[Tensor]
     ) -> Iterator[Tensor]:
-        """The sink of each of `vertices` [V, 2, 2, C], whose places count from vertex `start`.
+        """Return the sink of each of `vertices` [V, 2, 2, C], whose places count from vertex
+        `start`.
 
         The last of `toggled` must say what became of one, before the next is asked for.
         """

@@ -9,7 +9,10 @@ WATCHED_CHAINS = 256  # acceptance is counted on these
 
 
 class SweepRecord:
-    """Of the first `chains` columns of `slots` [M, C]. It works in place, as a CUDA graph needs."""
+    """A record of the first `chains` columns of `slots` [M, C].
+
+    It works in place, as a CUDA graph needs.
+    """
 
     def __init__(self, slots: Tensor, chains: int) -> None:
         self.cutoff = len(slots)
@@ -29,7 +32,7 @@ class SweepRecord:
         self.watched[:, block] = moves[..., : self.watched.shape[2]]
 
     def add(self, signs: Tensor, free: Tensor) -> None:
-        """Each is [V, C], after each step of a block. This uses up `signs`."""
+        """Add the state after each step of a block, as tensors [V, C]. This uses up `signs`."""
         self.fewest.clamp_(max=free.amin())
         first, second, third = self.sums[:, : len(free)].unbind(0)
         signs, free = (x[:, : self.chains].to(first.dtype) for x in (signs, free))
@@ -38,14 +41,17 @@ class SweepRecord:
         third.addcmul_(signs, free)
 
     def means(self) -> Tensor:
-        """[C, 3]: s, n s and n^2 s. Each step keeps the distribution, so each is a sample."""
+        """Return the means [C, 3] of s, n s and n^2 s.
+
+        Each step keeps the distribution, so each is a sample.
+        """
         cutoff = self.cutoff
         sign, free, square = self.sums.sum(1).double()  # whole numbers, so nothing is rounded
         order = cutoff * sign - free
         return torch.stack([sign, order, cutoff * (order - free) + square], 1) / cutoff
 
     def channel_counts(self) -> Tensor:
-        """Proposed and accepted moves [2, 3], by the channel of the insertion."""
+        """Count the proposed and accepted moves [2, 3], by the channel of the insertion."""
         ratios, accepted = self.watched
         kinds = torch.stack(
             [torch.eq(ratios, x, out=torch.empty_like(ratios)) for x in (0.5, 1, 2)]

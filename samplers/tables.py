@@ -21,7 +21,7 @@ class Lookup(NamedTuple):
 
 
 class Tables:
-    """Numbers the reachable pairings, so that a step and a channel are one lookup each.
+    """Tables that number the reachable pairings, so that a step and a channel are one lookup each.
 
     At each slot, a chain holds the pairing of the operators before it and that of those after it.
     """
@@ -56,7 +56,9 @@ class Tables:
 
 
 def _ratio_table(wiring: Wiring, pairings: Tensor) -> Tensor:
-    """2^change by (suffix, prefix, bond), flat, with a spare entry for each pair of pairings."""
+    """Tabulate 2^change by (suffix, prefix, bond), flat,
+    with a spare entry for each pair of pairings.
+    """
     sites = wiring.sites
     count = pairings.shape[1]
     prefix = pairings.repeat(1, count)
@@ -79,7 +81,7 @@ def _ratio_table(wiring: Wiring, pairings: Tensor) -> Tensor:
 
 @lru_cache(maxsize=4)
 def lookup_for(lattice: Lattice) -> Lookup | None:
-    """On the CPU. None if too many pairings can be reached."""
+    """Build the lookup tables on the CPU, or return None if too many pairings can be reached."""
     if sum(lattice.halves) > 6:
         return None
     wiring = Wiring(lattice, torch.device("cpu"))

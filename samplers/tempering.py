@@ -78,7 +78,8 @@ def ladder_for(lattice: Lattice, beta: float, zeeman: float) -> Ladder:
 def exchange(
     pairing: Tensor, order: Tensor, factors: Tensor, beta_h: float, first: int, uniform: Tensor
 ) -> Tensor:
-    """Which column each one takes its string from, after Metropolis swaps between neighbours.
+    """Return which column each one takes its string from, after Metropolis swaps between
+    neighbours.
 
     The columns are [K, C], by `factors` [K, 1]. Every other pair tries, from the rung `first`.
     """

@@ -30,11 +30,11 @@ class Tilt:
 
     @property
     def logs(self) -> list[float]:
-        """The log of the bias is the sum of these times the `counts`."""
+        """Return the factors of the `counts` in the log of the bias."""
         return [math.log(x) for x in (self.y / 2, self.z, self.two, self.three)]
 
     def log_weight(self, counts: Tensor) -> Tensor:
-        """What a sample counts for in the untilted sum."""
+        """Return what a sample counts for in the untilted sum."""
         return -torch.stack([x * log for x, log in zip(counts, self.logs, strict=True)]).sum(0)
 
     def halfway(self) -> "Tilt":
@@ -45,7 +45,9 @@ LEVEL = Tilt()
 
 
 def counts_of(batch: Batch, loops: Tensor, triangles: Triangles) -> Tensor:
-    """[4, S]: the loops, the order, and the triangles with two and with three bonds taken."""
+    """Count the loops, the order, and the triangles with two and with three bonds
+    taken, as [4, S].
+    """
     assert batch.strings is not None
     counts = triangles.count(batch.strings) if len(triangles) else loops.new_zeros(2, len(loops))
     return torch.cat([torch.stack([loops, batch.order]), counts])

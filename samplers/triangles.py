@@ -43,7 +43,9 @@ class Triangles:
         return len(self.weights)
 
     def count(self, strings: Tensor) -> Tensor:
-        """[2, S]: the triangles of strings [S, L] with two bonds taken, and with all three."""
+        """Count the triangles of strings [S, L] with two bonds taken, and with all three,
+        as [2, S].
+        """
         taken = strings.new_zeros(self.bonds + 1, len(strings), dtype=torch.int8)
         taken = taken.scatter_(0, strings.T + 1, 1)[1:]
         first, second, third = (taken.index_select(0, side) for side in self.sides)
@@ -70,7 +72,10 @@ class TriangleBias:
         self.before = self.held[:columns]
 
     def factor(self, bond: Tensor, removes: Tensor) -> Tensor:
-        """With an operator on `bond` over without it. `removes` is 1 where it is there now."""
+        """Return the bias with an operator on `bond` over that without.
+
+        `removes` is 1 where it is there now.
+        """
         places = self.near.new_empty(len(self.near), len(bond))
         weights = self.weights.new_empty(len(self.weights), len(bond))
         for table, rows in ((self.near, places), (self.weights, weights)):
@@ -85,13 +90,13 @@ class TriangleBias:
         return change.addcmul_(change, (self.before - removes).sign_(), value=-1).exp_()
 
     def advance(self, added: Tensor) -> None:
-        """`added` [C] is 1 for an insertion, -1 for a removal and else 0."""
+        """Update the counts. `added` [C] is 1 for an insertion, -1 for a removal and else 0."""
         self.held.scatter_(0, self.place.long(), self.before + added)
 
 
 @lru_cache(maxsize=4)
 def _frustrated(lattice: Lattice) -> list[tuple[int, int, int]]:
-    """The bonds of each triangle with an odd number of J > 0. None for larger spins."""
+    """Return the bonds of each triangle with an odd number of J > 0. None for larger spins."""
     linked: dict[int, dict[int, int]] = defaultdict(dict)
     _, bonds, couplings, *_ = split_spins(lattice)
     for bond in sorted(range(len(bonds)), key=lambda x: abs(couplings[x])):

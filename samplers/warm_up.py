@@ -32,7 +32,9 @@ class WarmUp:
 
 
 def relaxation_time(series: Tensor) -> float:
-    """The exponential time of series [sweeps, C], from the lags where correlation beats noise."""
+    """Return the exponential time of series [sweeps, C],
+    from the lags where correlation beats noise.
+    """
     centred = (
         series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
     )
@@ -51,7 +53,10 @@ def relaxation_time(series: Tensor) -> float:
 
 
 def least_sweeps(chains: int, hurried: bool) -> int:
-    """The relaxation is measured on the later half of these."""
+    """Return the fewest sweeps of a warm-up.
+
+    The relaxation is measured on the later half of them.
+    """
     observations = HURRIED_OBSERVATIONS if hurried else OBSERVATIONS
     return max(FEWEST_SWEEPS, min(2 * observations // chains, 400))
 

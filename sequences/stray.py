@@ -31,7 +31,7 @@ NOISE = 4.0  # errors, by which the draws and the samples of a region may differ
 
 
 class Draws(NamedTuple):
-    """Sequences from a mixture of all q."""
+    """Sequences that were drawn from a mixture of all q."""
 
     log_q: Tensor  # [draws, D]
     log_chance: Tensor  # [draws], under that mixture

@@ -163,7 +163,9 @@ def _choose_free_ending(control: Control, data: Strings, generator: torch.Genera
 
 
 class Training:
-    """It leaves the control with the weights that did best on the chains that were held out."""
+    """A training, which leaves the control with the weights that did best on the
+    held-out chains.
+    """
 
     def __init__(
         self,

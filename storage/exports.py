@@ -23,7 +23,9 @@ log = logging.getLogger("ncv_torch")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExportedRun(Run):
-    """It reads `file` and run.json, and nothing else of the folder."""
+    """A run that is read from its exported `file` and run.json,
+    and from nothing else of the folder.
+    """
 
     file: Path
     __hash__ = object.__hash__
@@ -54,7 +56,7 @@ class ExportedRun(Run):
 
 
 def open_model(path: str | PathLike[str]) -> Run:
-    """A run folder, or an export in one."""
+    """Open a run folder, or an export in one."""
     file = Path(path)
     if file.is_dir() or file.suffix not in (".pt", ".pt2"):
         return load_run(file)
@@ -100,7 +102,7 @@ def _program(run: ExportedRun, content: io.BytesIO) -> Any:
 
 
 def _checked_format(run: ExportedRun, content: io.BytesIO, newest: int) -> int:
-    """From the archive's notes, before any of its code runs."""
+    """Check the format by the archive's notes, before any of its code runs."""
     with zipfile.ZipFile(content) as archive:
         paths = [name.rpartition("/extra/") for name in archive.namelist()]
         notes = {

@@ -104,7 +104,9 @@ def write_tensors(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_archive(path: Path) -> io.BytesIO:
-    """The bytes of a file that torch saved, with the checksums verified, which torch skips."""
+    """Return the bytes of a file that torch saved, with the checksums verified,
+    which torch skips.
+    """
     content = path.read_bytes()
     if zipfile.ZipFile(io.BytesIO(content)).testzip() is not None:
         raise zipfile.BadZipFile

@@ -66,7 +66,7 @@ class Run:
 
     @property
     def fingerprint(self) -> str:
-        """What ties an export to this run. It is stored, so its recipe must never change."""
+        """Return what ties an export to this run. It is stored, so its recipe must never change."""
         lattice = self.lattice
         numbers = [float(x) for x in (*lattice.couplings, *self.betas)]
         identity = [lattice.bonds, numbers, self.model, self.seed]
@@ -84,14 +84,16 @@ class Run:
         files.write_json(self.path / DESCRIPTION, {"format": FORMAT} | stored)
 
     def weights(self) -> dict[str, Tensor]:
-        """The state dict, which is the lasting form of the model."""
+        """Return the state dict, which is the lasting form of the model."""
         with files.reading(self.path / WEIGHTS):
             return dict(files.read_tensors(self.path / WEIGHTS, FORMAT)["weights"])
 
     def exported(
         self, device: torch.device, lattice: Lattice | None = None, window: int | None = None
     ) -> Any:
-        """The model with its stored weights, ready to evaluate on its own lattice or another."""
+        """Return the model with its stored weights, ready to evaluate on its own lattice
+        or another.
+        """
         lattice = lattice or self.lattice
         config = catalog.adapt(self.config, self.lattice, lattice, window)
         weights = self.weights()

@@ -20,7 +20,9 @@ SECONDS_TO_SAVE = 2.0
 
 
 class Exporter:
-    """Tracing takes ten seconds or more, which a short training could not spare."""
+    """A helper process that traces the model, which takes ten seconds that a short
+    training lacks.
+    """
 
     def __init__(self, run: Run) -> None:
         self.path = run.path
@@ -68,7 +70,7 @@ class Exporter:
 
 
 def serve() -> None:
-    """In the helper: trace, wait for a line, then answer with the run's program.
+    """Trace the model in the helper, wait for a line, and then answer with the run's program.
 
     If that fails, the last line of its error output names the cause.
     """

@@ -38,7 +38,10 @@ class Descent:
     def descend(
         self, loss: Tensor, progress: float, average: Average = lambda gradients: None
     ) -> None:
-        """`progress` runs from 0 to 1 over the budget, and `average` joins the ranks' gradients."""
+        """Take one step.
+
+        `progress` runs from 0 to 1 over the budget, and `average` joins the ranks' gradients.
+        """
         self.model.zero_grad()
         loss.backward()
         average(p.grad for p in self.model.parameters() if p.grad is not None)
@@ -80,6 +83,9 @@ class Learner(Descent):
 
 
 def _is_hidden(weight: Tensor) -> bool:
-    """Between hidden layers, sizes are multiples of one width. Output layers start at zero."""
+    """Tell whether a matrix lies between hidden layers, whose sizes are multiples of one width.
+
+    Output layers start at zero.
+    """
     narrow, wide = sorted(weight.shape)
     return narrow >= 16 and wide % narrow == 0

@@ -34,7 +34,9 @@ def training_records(file: SampleFile) -> int:
 
 
 def _traces(sampler: Sampler) -> Tensor | float:
-    """The product of each string's half traces, which for a network's tensors is 1, -1 or 0."""
+    """Return the product of each string's half traces,
+    which for a network's tensors is 1, -1 or 0.
+    """
     if not sampler.lattice.has_tensors:
         return 1.0
     problem = Problem(sampler.lattice, sampler.beta)
@@ -56,7 +58,7 @@ def draw(sampler: Sampler, count: int, stop: Callable[[], bool] = lambda: False)
 
 
 def alternate(strings: Tensor, sign: Tensor, order: Tensor) -> Strings:
-    """The strings in this `order`, even and odd in turn. The rarer parity is repeated."""
+    """Return the strings in this `order`, even and odd in turn. The rarer parity is repeated."""
     even = order[sign[order] >= 0]
     odd = order[sign[order] <= 0]
     if not len(even) or not len(odd):
@@ -120,7 +122,7 @@ def from_chains(
 
 
 def from_files(files: Sequence[SampleFile], device: torch.device) -> SampleSource:
-    """Files of one lattice and beta. The last tenth of each one's training part validates."""
+    """Read files of one lattice and beta. The last tenth of each one's training part validates."""
     parts: list[list[Strings]] = [[], []]
     for file in files:
         used = training_records(file)

@@ -172,7 +172,7 @@ class Trainer:
             return self.save(finished)
 
     def _schedule(self, begun: float, reserve: float) -> Callable[[float], float]:
-        """The share of the budget that is used at a time."""
+        """Return the share of the budget that is used at a time."""
         run = self.run
         standing = self.standing
         if steps := run.budget_steps:
@@ -217,7 +217,10 @@ class Trainer:
         return due
 
     def _guard(self, good: dict[str, Any]) -> dict[str, Any]:
-        """The present state if it is finite. If not, back to `good`, at half the learning rate."""
+        """Return the present state if it is finite.
+
+        If not, go back to `good`, at half the learning rate.
+        """
         if all(parameter.isfinite().all() for parameter in self.model.parameters()):
             return copy.deepcopy(self.learner.state_dict())
         rate = self.learner.rate / 2

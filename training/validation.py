@@ -15,7 +15,7 @@ from .sources import SampleSource
 
 @torch.no_grad()
 def variance_ratio(model: Any, batch: Batch, beta: float, cutoff: int) -> Tensor:
-    """The sign's variance with the model's controls, over its variance without: 1 / gain."""
+    """Return the sign's variance with the model's controls, over its variance without: 1 / gain."""
     assert batch.strings is not None
     by_length = batch.order.argsort()
     sign = batch.sign[by_length, None]
@@ -30,7 +30,9 @@ def variance_ratio(model: Any, batch: Batch, beta: float, cutoff: int) -> Tensor
 def assess(
     objective: Objective, sources: list[SampleSource], recipe: Recipe
 ) -> tuple[Tensor, Tensor]:
-    """The log of the variance ratio followed by each part's loss; and log(q / |W|) by string."""
+    """Return the log of the variance ratio followed by each part's loss;
+    and log(q / |W|) by string.
+    """
     scores: list[Tensor] = []
     ratios: list[Tensor] = []
     for source in sources:

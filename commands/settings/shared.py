@@ -135,12 +135,12 @@ class Settings:
             raise SettingError(f"{given[0]} and {given[1]} exclude each other. Give one of them.")
 
     def many(self, name: str) -> tuple[Any, ...]:
-        """A setting that takes one value or several, as the tuple that it is stored as."""
+        """Return a setting that takes one value or several as the tuple that it is stored as."""
         return tuple(getattr(self, name))
 
     @property
     def couplings(self) -> dict[str, float]:
-        """What --set says."""
+        """Return the couplings that --set names, with their values."""
         found = {}
         for item in self.many("set"):
             name, _, value = (part.strip() for part in item.partition("="))
@@ -154,7 +154,7 @@ class Settings:
 
     @property
     def along(self) -> str | Sequence[float]:
-        """The direction, or its default."""
+        """Return the direction, or its default."""
         default = "powder" if getattr(self, "measured", None) else "z"
         return default if self.direction is None else self.direction
 

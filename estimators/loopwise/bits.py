@@ -13,7 +13,9 @@ WORD = 60
 
 @lru_cache(maxsize=4)
 def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
-    """For each lane's value: how many bits are set, and which is the k-th, or else the last."""
+    """Tabulate for each value of a lane how many bits are set,
+    and which is the k-th or the last.
+    """
     bits = torch.arange(1 << LANE)[:, None] >> torch.arange(LANE) & 1
     running = bits.cumsum(1)
     wanted = torch.arange(1, LANE + 2).minimum(running[:, -1:])
@@ -23,7 +25,10 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 class Bits:
-    """For Z loops of up to `capacity` chords, which fills whole lanes, or else whole words."""
+    """Sets of chords as bits, for Z loops.
+
+    Their `capacity` fills whole lanes, or else whole words.
+    """
 
     def __init__(self, capacity: int, device: torch.device) -> None:
         self.words = -(-capacity // WORD)
@@ -34,15 +39,15 @@ class Bits:
         self._counts, self._kth = _tables(device)
 
     def pack(self, members: Tensor) -> Tensor:
-        """From truth values [Z, capacity]."""
+        """Pack truth values [Z, capacity] into sets."""
         return (members * self.bit).view(len(members), self.words, -1).sum(2).T.contiguous()
 
     def unpack(self, words: Tensor, count: int) -> Tensor:
-        """The first `count` bits, as 0 and 1 [..., count, Z]."""
+        """Return the first `count` bits, as 0 and 1 [..., count, Z]."""
         return (words.index_select(-2, self.word[:count]) & self.bit[:count, None]).sign_()
 
     def split(self, words: Tensor) -> Tensor:
-        """The lanes [..., lanes of all words, Z], as int32."""
+        """Return the lanes [..., lanes of all words, Z], as int32."""
         lanes = (
             words.reshape(-1)
             .view(torch.int16)
@@ -55,7 +60,7 @@ class Bits:
         return pick(self._counts, lanes)
 
     def size(self, words: Tensor) -> Tensor:
-        """How many members each set has, [..., Z]."""
+        """Return how many members each set has, [..., Z]."""
         return self.count(self.split(words)).sum(-2)
 
     def kth(self, lane: Tensor, k: Tensor) -> Tensor:
@@ -63,7 +68,7 @@ class Bits:
 
 
 def xor_rows(rows: Tensor) -> Tensor:
-    """Of [T, ...], in place."""
+    """Combine the rows of [T, ...] by exclusive or, in place."""
     while (count := len(rows)) > 1:
         half = count // 2
         rows[:half].bitwise_xor_(rows[count - half :])

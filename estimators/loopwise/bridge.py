@@ -28,7 +28,7 @@ class Bridge:
         self.owed = EVERY * FIRST_ROUNDS * chains
 
     def start(self, batch: Batch, cutoff: int, relaxation: float) -> None:
-        """From strings at the full tilt, whose chains relax in so many sweeps."""
+        """Start from strings at the full tilt, whose chains relax in so many sweeps."""
         sampler = self.sampler
         while True:
             try:
@@ -41,7 +41,7 @@ class Bridge:
                 self.log_sums = self.log_sums[:, : self.chains]
 
     def keep_up(self, count: int) -> None:
-        """The estimate has drawn so many samples more."""
+        """Draw more of the bridge's own samples, since the estimate has drawn so many more."""
         sampler = self.sampler
         self.owed += count
         while self.owed >= EVERY * sampler.chains:
@@ -53,7 +53,10 @@ class Bridge:
             self.log_sums = self.log_sums.logaddexp(torch.stack([-root, root]))
 
     def ratio(self) -> tuple[float, Tensor]:
-        """Its log, and each chain's pull on that, whose squares add up to the squared error."""
+        """Return the log of the ratio, and each chain's pull on it.
+
+        Their squares add to the squared error.
+        """
         tilted, untilted = self.log_sums.cpu()
         return float(tilted.logsumexp(0) - untilted.logsumexp(0)), tilted.softmax(
             0

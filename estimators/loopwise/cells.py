@@ -47,11 +47,11 @@ class Cells:
         return len(self.low)
 
     def of(self, bond: Tensor, time: Tensor) -> Tensor:
-        """The column of each operator."""
+        """Return the column of each operator."""
         within = (time * pick(self._density, bond)).long().minimum(pick(self._last, bond))
         return pick(self._first, bond) + within
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """A uniform time [count, P] in each cell."""
+        """Return a uniform time [count, P] in each cell."""
         uniform = self.low.new_empty(count, len(self)).uniform_(generator=generator)
         return torch.addcmul(self.low, uniform, self.width, out=uniform)

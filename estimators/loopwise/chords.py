@@ -28,14 +28,17 @@ class Diagrams(NamedTuple):
 
 
 def unpack(chords: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The ranks of both ends along the loop, 2 kind + twist, and a mark's site."""
+    """Return the ranks of both ends along the loop, 2 kind + twist, and a mark's site."""
     rank = (1 << RANK_BITS) - 1
     rest = chords >> 2 * RANK_BITS
     return chords & rank, chords >> RANK_BITS & rank, rest & 7, rest >> 3
 
 
 class CellPoints(NamedTuple):
-    """At most one in each cell. No twist changes which cells have one, or where."""
+    """The points, of which each cell has at most one.
+
+    No twist changes which cells have one, or where.
+    """
 
     on: Tensor  # for each that holds an operator, the segment above it on its first site
     column: Tensor  # for each other one whose sites lie on one loop: its cell,
@@ -74,7 +77,7 @@ class Ruler:
 
 
 class Chords(NamedTuple):
-    """Of one kind, in no order."""
+    """The chords of one kind, in no order."""
 
     one_end: Tensor
     other_end: Tensor
@@ -83,7 +86,7 @@ class Chords(NamedTuple):
 
 
 def draw_chords(wiring: Wiring, tracks: Tracks, cells: Cells, at: Tensor) -> Diagrams:
-    """For a time `at` [S, P] in each cell, which an empty cell takes for its point."""
+    """Draw the chords. A cell that is empty takes its time from `at` [S, P] for its point."""
     points = _points(wiring, tracks, cells, at)
     ruler = Ruler(tracks)
     marks = _marks(tracks, ruler)
@@ -136,7 +139,7 @@ def _marks(tracks: Tracks, ruler: Ruler) -> Chords:
 
 
 def _switched_on(points: CellPoints, tracks: Tracks, ruler: Ruler) -> Chords:
-    """Each runs from just above its operator to just below."""
+    """Return the chords that hold an operator. Each runs from just above it to just below."""
     above = points.on
     below = points.on - 1
     twist = pick(tracks.direction, above) != pick(tracks.direction, below)
@@ -145,7 +148,10 @@ def _switched_on(points: CellPoints, tracks: Tracks, ruler: Ruler) -> Chords:
 
 
 def _switched_off(points: CellPoints, tracks: Tracks, ruler: Ruler, cells: Cells) -> Chords:
-    """And the markers. With J > 0 parallel lines make a twist, and with J < 0 opposite ones."""
+    """Return the empty chords and the markers.
+
+    With J > 0 parallel lines make a twist, and with J < 0 opposite ones.
+    """
     first = points.first
     second = points.second
     parallel = (pick(tracks.direction, first) * pick(tracks.direction, second)).relu_()
@@ -155,7 +161,7 @@ def _switched_off(points: CellPoints, tracks: Tracks, ruler: Ruler, cells: Cells
 
 
 def _in_order(ends: list[Tensor], tag: Tensor, loop: Tensor, loops: int) -> tuple[Tensor, Tensor]:
-    """The packed chords, by the positions of their earlier ends, and their census."""
+    """Return the packed chords, by the positions of their earlier ends, and their census."""
     count = len(loop)
     order = torch.cat([torch.minimum(*ends), torch.maximum(*ends)]).sort(stable=True).indices
     rank = torch.empty_like(order).scatter_(0, order, torch.arange(2 * count, device=loop.device))

@@ -13,7 +13,7 @@ WALKS = 4  # of each loop, in the mean over their times
 
 
 def shape_of(capacity: int, effort: float) -> tuple[int, int]:
-    """The words and the steps of one walk."""
+    """Return the words and the steps of one walk."""
     return -(-capacity // WORD), math.ceil(min(1 + effort * capacity / 2, MOST_STEPS))
 
 
@@ -28,13 +28,13 @@ def loop_seconds(capacity: int, effort: float) -> float:
 
 
 def walk_seconds(counts: list[int], effort: float) -> float:
-    """For so many loops of each capacity, by a rough figure that does not depend on the machine."""
+    """Return the rough seconds of so many loops of each capacity, whatever the machine."""
     once = sum(n * loop_seconds(x, effort) for n, x in zip(counts, CAPACITIES, strict=True))
     return WALKS / 2 * once  # copies share their loop's tables
 
 
 def plan_walks(counts: list[int], effort: float) -> Iterator[range]:
-    """The capacities that walk together, by their numbers, for so many loops of each.
+    """Return the capacities that walk together, by their numbers, for so many loops of each.
 
     Smaller loops join a sparse group for as long as a step costs less than its launch. That
     lengthens their walks, so the copies, which do depend on the loops' states, have no say here.

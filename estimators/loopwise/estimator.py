@@ -62,14 +62,16 @@ class Loopwise(Estimator):
 
     @classmethod
     def worth_a_trial(cls, problem: Problem, sign: float) -> bool:
-        """In a field the energy has no controls, so only the sign's own variance can be won."""
+        """Judge it by the sign's own variance in a field, where the energy has no controls."""
         if problem.lattice.has_tensors:
             return not problem.field and problem.lattice.rotated.is_weak
         return not problem.field or sign < CLEAR_SIGN
 
     @classmethod
     def least_seconds(cls, problem: Problem) -> float:
-        """For the pilot, the bridge, and the weights of the calibration and of one round."""
+        """Return the seconds of the pilot, the bridge,
+        and the weights of the calibration and one round.
+        """
         launches = 24 + 2 * ladder_for(problem.lattice, problem.beta, problem.zeeman).least_sweeps
         seconds = launches * (launch_seconds(problem) + 48 * sweep_seconds(problem))
         return (seconds + 500 * 6 * sweep_seconds(problem)) * problem.lattice.frustrated
@@ -97,7 +99,7 @@ class Loopwise(Estimator):
         return replace(samples, log_weight=samples.log_weight + self.tilt.log_weight(counts))
 
     def bins(self, tally: Tally) -> Bins:
-        """The bridge's error joins the bins as a factor of all columns, which ratios lose."""
+        """Return the bins with the bridge's error, as a factor of all columns that ratios lose."""
         bins = tally.result()
         log_ratio, pulls = self.bridge.ratio() if self.bridge else (0.0, bins.count.new_zeros(1))
         scale = math.exp(float(tally.reference) + log_ratio)

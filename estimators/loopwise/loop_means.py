@@ -29,7 +29,7 @@ class Sums(NamedTuple):
 
 
 def _magnetic(winding: Tensor, beta_h: float) -> tuple[Tensor, Tensor, Tensor]:
-    """A loop's spread and moment, and how far it leans toward the field."""
+    """Return a loop's spread and moment, and how far it leans toward the field."""
     lean = (beta_h / 2 * winding).tanh()
     return winding.square() * (1 - lean.square()), winding * lean / 2, lean
 
@@ -51,7 +51,7 @@ class LoopMeans:
     def __init__(
         self, diagrams: Diagrams, weight: float, columns: Columns, excess: Tensor | None = None
     ) -> None:
-        """`excess` [Z] is half the trace less 1, with tensors. The pair sums hold it at once."""
+        """Begin the sums. With tensors, `excess` [Z] is half the trace less 1."""
         self.diagrams = diagrams
         self.weight = weight
         self.columns = columns
@@ -71,7 +71,7 @@ class LoopMeans:
         self.seconds = 0.0  # a rough figure that does not depend on the machine
 
     def total(self, values: Tensor) -> Tensor:
-        """From [..., Z] to the sums [..., S] over each string's loops."""
+        """Sum [..., Z] over each string's loops, to [..., S]."""
         sums = values.new_zeros(*values.shape[:-1], len(self.diagrams.site_loop))
         return sums.scatter_add_(-1, self.diagrams.owner.expand_as(values), values)
 
@@ -81,12 +81,14 @@ class LoopMeans:
 
     @property
     def covariances(self) -> Tensor:
-        """[PRODUCTS, S]: what to add to the product of two `sums`, for the terms within a loop."""
+        """Return what to add to the product of two `sums` for the terms within a loop,
+        [PRODUCTS, S].
+        """
         return self.total(self._covariances)
 
     @property
     def pair_sums(self) -> Tensor:
-        """As `Columns.pair_sums` gives them."""
+        """Return the sums over pairs, as `Columns.pair_sums` gives them."""
         loop = self.diagrams.site_loop
         direction = self.diagrams.site_direction
         resting = direction * (1 - pick(self.walked, loop)).float()
@@ -101,7 +103,7 @@ class LoopMeans:
         return torch.cat(parts, 1) + self._pairs.view(len(loop), -1)[:, :-1].T
 
     def with_traces(self) -> "LoopMeans":
-        """Each loop's first state counts `excess` times more, which gives the mean of its trace."""
+        """Count each loop's first state `excess` times more, which gives the mean of its trace."""
         assert self.excess is not None
         found = copy.copy(self)
         found.mean = nonzero(self.mean + self.excess)
@@ -116,11 +118,13 @@ class LoopMeans:
 
     @property
     def first_spread(self) -> Tensor:
-        """[Z]: the squared winding of each loop as it was sampled."""
+        """Return the squared winding [Z] of each loop as it was sampled."""
         return Sums(*self._start).spread
 
     def walk(self, effort: float, log_tilt: Tensor, generator: torch.Generator) -> "LoopMeans":
-        """A walk's length follows from its number of chords, which no twist changes.
+        """Walk the loops.
+
+        A walk's length follows from its number of chords, which no twist changes.
 
         The small loops go first. With `log_tilt` [S], they tell which samples weigh much.
         """
@@ -162,7 +166,7 @@ class LoopMeans:
         return self
 
     def _record(self, loops: Tensor, walkers: Walkers, trail: Trail, marks: int) -> Tensor:
-        """Returns how many copies each loop had."""
+        """Record the walks, and return how many copies each loop had."""
 
         def by_loop(values: Tensor) -> Tensor:
             sums = values.new_zeros(*values.shape[:-1], len(loops))
@@ -212,7 +216,8 @@ class LoopMeans:
         lean: Tensor,
         marks: int,
     ) -> None:
-        """The products of the directions of all sites on one loop, and each site's polarization.
+        """Record the products of the directions of all sites on one loop, and each site's
+        polarization.
 
         Each walk is this `part` of its loop's.
         """

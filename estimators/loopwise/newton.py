@@ -20,7 +20,7 @@ WITH_TRIANGLES = 4
 
 
 def _step(counts: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The change of a tilt's logs that moves the `counts` as `weight` does, and its size."""
+    """Return the change of a tilt's logs that moves the `counts` as `weight` does, and its size."""
     centred = counts - counts.mean(1, keepdim=True)
     ridge = RIDGE * torch.eye(len(counts), device=counts.device)
     step = torch.linalg.solve(centred @ centred.T / len(weight) + ridge, centred @ weight)
@@ -34,7 +34,7 @@ def counts_that_pay(product: Product) -> int:
 
 
 def tilt_toward(tilt: Tilt, product: Product, used: int) -> tuple[Tilt, float]:
-    """A Newton step to the tilt under which the `used` counts have the squared weights' means.
+    """Take a Newton step to the tilt under which the `used` counts have the squared weights' means.
 
     Weights that rest on few samples are raised to a lower power, which in the limit is a
     regression of their logs. Also returns ln of their relative variance under `tilt`.

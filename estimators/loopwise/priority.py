@@ -24,7 +24,10 @@ class Priority:
     def __init__(
         self, diagrams: Diagrams, weight: float, effort: float, group: Tensor, log_tilt: Tensor
     ) -> None:
-        """`group` [Z] numbers each loop's capacity, and is one past the last if it cannot move."""
+        """Rank the loops.
+
+        `group` [Z] numbers each one's capacity, or is past the last if it cannot move.
+        """
         costs = [(shape_of(x, effort)[1], loop_seconds(x, effort)) for x in CAPACITIES]
         table = torch.tensor([*costs, (1, 1)], dtype=torch.float32, device=group.device)
         steps, seconds = (pick(column, group) for column in table.T.contiguous())
@@ -41,7 +44,7 @@ class Priority:
         self.copies = wishes.clamp_(1, MOST_COPIES)  # [Z], as they are first planned
 
     def walkers(self, loops: Tensor, count: int) -> Tensor:
-        """For each of `count` walks, its place among `loops`. Each loop has one at least."""
+        """Return the place among `loops` of each of `count` walks. Each loop has one at least."""
         wishes = pick(self.log_size, pick(self.owner, loops)).softmax(0) * pick(self.need, loops)
         extra = (wishes * (count / wishes.sum()) - 1).nan_to_num().clamp(1e-3, MOST_COPIES)
         running = extra.double().cumsum(0)
@@ -51,6 +54,6 @@ class Priority:
         return torch.cat([torch.arange(len(loops), device=loops.device), chosen]).sort().values
 
     def learn(self, loops: Tensor, mean: Tensor, copies: Tensor) -> None:
-        """These loops have been walked so many times."""
+        """Take note that these loops have been walked so many times."""
         found = (mean.square() + pick(self.noise, loops) / copies).log().float() / 2
         self.log_size.index_add_(0, pick(self.owner, loops), found - pick(self.guess, loops))

@@ -29,7 +29,7 @@ SECONDS_A_CHORD = 8e-8
 
 
 class Product(NamedTuple):
-    """Of S strings, with no tilt."""
+    """The product over the loops of each of S strings, with no tilt."""
 
     samples: Weighted
     counts: Tensor  # [4, S], which a tilt weighs
@@ -38,12 +38,12 @@ class Product(NamedTuple):
 
 
 def footprint(cells: Cells) -> int:
-    """The bytes that a sample holds on a CPU, roughly: for its points, and for its loops."""
+    """Return the bytes that a sample holds on a CPU, roughly: for its points, and for its loops."""
     return int(16 * len(cells) + 260 * cells.rate)
 
 
 def memory(cells: Cells, problem: Problem) -> int:
-    """The same on a GPU, which takes a batch whole."""
+    """Return the bytes that a sample holds on a GPU, which takes a batch whole."""
     return 300 * (len(cells) + 10 * sum(problem.lattice.halves))
 
 
@@ -68,7 +68,7 @@ def _diagrams(
 
 
 def _sizes(means: LoopMeans, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """Of each string's product: its sign, its log, and that as `Product.soft_size` has it."""
+    """Return the sign of each string's product, its log, and its `Product.soft_size`."""
     mean = means.mean
     by_loop = [mean.abs().log(), (mean < 0).double(), (mean**2 + 1e-4).log() / 2]
     log_size, negative, soft_size = means.total(torch.stack(by_loop))
@@ -76,7 +76,7 @@ def _sizes(means: LoopMeans, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _values(means: LoopMeans, unchanged: Tensor, columns: Columns) -> Tensor:
-    """The named columns [Q, S], over the product. `unchanged` operators are no chords."""
+    """Return the named columns [Q, S], over the product. `unchanged` operators are no chords."""
     sums = means.sums
     within = means.covariances
     order = unchanged + sums.operators
@@ -99,7 +99,10 @@ def multiply(
     generator: torch.Generator,
     matrices: Matrices | None = None,
 ) -> Product:
-    """The `tilt` of the chains only steers the walks' time. Tensors need their `matrices`."""
+    """Multiply the loops' means.
+
+    The `tilt` only steers the walks' time, and tensors need `matrices`.
+    """
     diagrams, traced = _diagrams(wiring, batch, cells, generator, matrices)
     means = LoopMeans(diagrams, cells.weight, columns, traced and traced.traces.value - 1)
     counts = counts_of(batch, means.total(torch.ones_like(means.mean)), wiring.triangles)
@@ -125,7 +128,7 @@ def multiply(
 
 
 def _controls(means: LoopMeans, cells: Cells, kinds: Tensor, values: Tensor) -> Tensor:
-    """[S, G], over the product."""
+    """Return the controls [S, G], over the product."""
     diagrams = means.diagrams
     sums = means.sums
     within = means.covariances

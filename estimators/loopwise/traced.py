@@ -29,7 +29,9 @@ class Traced(NamedTuple):
         return cls(LoopTraces(*traces), [x for part in parts for x in part.tracks])
 
     def spins(self, means: LoopMeans, matrices: Matrices) -> Tensor:
-        """The columns [Q - 3, S] after those of the order, over the product of the `means`."""
+        """Return the columns [Q - 3, S] after those of the order,
+        over the product of the `means`.
+        """
         columns = matrices.columns
         count = len(means.diagrams.site_loop)
         squares = moments(self.traces, means.mean, means.diagrams.owner, count)[1].real
@@ -52,7 +54,7 @@ class Traced(NamedTuple):
 def _pair_change(
     matrices: Matrices, tracks: Tracks, value: Tensor, mean: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """What the true correlations add to those of the directions along a loop."""
+    """Return what the true correlations add to those of the directions along a loop."""
     marks = matrices.insertions(tracks)
     way = tracks.direction[tracks.first.long()].view_as(marks.loop)
     same = (marks.loop[:, :, None] == marks.loop[:, None]) & ~torch.eye(

@@ -43,7 +43,7 @@ SEARCH_SHARE = 0.2  # of a run's time, after which no further resolution is trie
 
 
 def tune(setup: Setup, allowance: Allowance | None) -> Choices:
-    """The tilt, the cell and the effort. Stored samples cannot be tilted."""
+    """Choose the tilt, the cell and the effort. Stored samples cannot be tilted."""
     pilot = TiltPilot(setup, allowance)
     used = pilot.find_tilt() if allowance and not setup.options.tilt else 0
     level, product = pilot.find_resolution()
@@ -146,12 +146,17 @@ class TiltPilot:
         return not (self.allowance and self.allowance.spent(SEARCH_SHARE))
 
     def _hopeless(self, product: Product) -> bool:
-        """The finest resolution about halves the exponent, which may be too little."""
+        """Tell whether even the finest resolution, which about halves the exponent,
+        is too little.
+        """
         exponent = tilt_toward(self.tilt, product, LOOPS_AND_ORDER)[1]
         return exponent / 2 > math.log(max(self.samples / FEWEST_EFFECTIVE, 8))
 
     def _log_time(self, level: int, first: Product) -> float:
-        """To an error, up to a constant. A second weighing differs by the walks' noise alone."""
+        """Return the log of the time to an error, up to a constant.
+
+        A second weighing differs by the walks' noise alone.
+        """
         weight = first.soft_size + self.tilt.log_weight(first.counts)
         again = self.weigh(level).soft_size - first.soft_size
         weight = (min(1.0, 1 / (float(weight.std()) or 1.0)) * (weight + again / 2)).softmax(0)

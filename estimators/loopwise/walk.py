@@ -69,19 +69,21 @@ class Walkers:
         return self.marks - 2 * self.bits.size(twists & self.kinds[MARK])
 
     def _rates(self, twist: Tensor, switches: Tensor) -> tuple[Tensor, Tensor]:
-        """The lanes of the twists that are off and on, and the running sum of their rates."""
+        """Return the lanes of the twists that are off and on,
+        and the running sum of their rates.
+        """
         lanes = self.bits.split(switches & twist).flatten(0, 1)
         running = self.lane_rate.new_zeros(len(lanes) + 1, len(self.walker))
         torch.cumsum(self.bits.count(lanes).mul_(self.lane_rate), 0, out=running[1:])
         return lanes, running
 
     def _height(self, twist: Tensor, running: Tensor) -> Tensor:
-        """ln T, less the log of the loop's weight in the field."""
+        """Return ln T, less the log of the loop's weight in the field."""
         height = running[-1].log()
         return height - log_cosh(self.beta_h / 2 * self.winding(twist)) if self.beta_h else height
 
     def _choose(self, lanes: Tensor, running: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        """A twist [Z], drawn by its rate, and its lane."""
+        """Draw a twist [Z], drawn by its rate, and its lane."""
         level = uniform * running[-1]
         lane = torch.le(running[1:-1], level, out=torch.empty_like(running[2:])).sum(0).long()
         place = self.walker.add(lane, alpha=len(lane))
@@ -93,7 +95,7 @@ class Walkers:
         return pick(self.lane_start, lane) + self.bits.kth(pick(lanes.view(-1), place), k), lane
 
     def _crossing(self, chord: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
-        """The chord as a set [W, Z], and the set of those that cross it now.
+        """Return the chord as a set [W, Z], and the set of those that cross it now.
 
         Each earlier toggle that crossed it has exchanged, for it, all the others that it crossed.
         """
@@ -111,7 +113,7 @@ class Walkers:
         return chosen_bit, crossing.bitwise_and_(~chosen_bit)
 
     def walk(self, steps: int, generator: torch.Generator) -> Trail:
-        """Each loop must have a twist to toggle."""
+        """Walk the loops, of which each must have a twist to toggle."""
         twist = self.twist.clone()
         switches = self.kinds[:2].clone()
         lanes, running = self._rates(twist, switches)
@@ -141,7 +143,9 @@ class Walkers:
 
 
 def _shares(rise: Tensor, accepted: Tensor) -> Tensor:
-    """The mean over the steps of s (T' f(x) - T f(x')) / (T + T'), as a weight for each state."""
+    """Return the mean over the steps of s (T' f(x) - T f(x')) / (T + T'),
+    as a weight for each state.
+    """
     steps = len(rise)
     before = nn.functional.pad(accepted[:-1], [0, 0, 1, 0])
     sign = (1 - 2 * before).cumprod(0).double() / steps

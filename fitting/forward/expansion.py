@@ -114,7 +114,7 @@ class Expansion(Forward):
         return along
 
     def errors(self, values: Tensor, data: Data) -> Tensor:
-        """They include the lowest order of the field, which the series leaves out."""
+        """Return the errors, with the lowest order of the field that the series leaves out."""
         network = self._network(values)
         square = self.spin * (self.spin + 1)
         mean, error = self._resummed(values, data, mean_field_temperature(network, self.spin))

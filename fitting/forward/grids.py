@@ -42,7 +42,7 @@ def direction_of(curve: Curve, lattice: Lattice) -> Direction | None:
 def grid_for(
     curve: Curve, lattice: Lattice, dense: bool, factors: Sequence[float] = ()
 ) -> TableGrid:
-    """A `dense` grid is for a method whose one run serves every temperature.
+    """Choose the nodes for some curves. A `dense` grid is for a method whose one run serves all T.
 
     The `factors` multiply the curve's field. By default they span the g of a comparison.
     """

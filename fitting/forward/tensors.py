@@ -79,7 +79,9 @@ class SpinOperator:
 
 
 class Tensors(Forward):
-    """It serves those of the `curves` that have this `direction`."""
+    """The model of a molecule with tensors, for those of the `curves` that have this
+    `direction`.
+    """
 
     def __init__(
         self,

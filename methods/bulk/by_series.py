@@ -37,7 +37,7 @@ class BySeries(Source):
 
     @cached_property
     def works(self) -> dict[int, float]:
-        """The work of each order that the memory allows."""
+        """Return the work of each order that the memory allows."""
         series = Series(self.context)
         orders = range(LOWEST_ORDER, (series.order or ORDER) + 1)
         costs = {order: cost(network_of(self.task, order), order) for order in orders}

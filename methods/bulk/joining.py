@@ -29,7 +29,7 @@ BARE = {twin: name for name, twin in MOLAR_TWINS.items()}
 
 @dataclass(frozen=True)
 class Joining:
-    """No small torus counts below the temperature of `ordering`."""
+    """The sources' findings, joined. No small torus counts below the temperature of `ordering`."""
 
     task: Task
     grid: Grid
@@ -57,12 +57,12 @@ class Joining:
 
     @cached_property
     def whole(self) -> list[Finding]:
-        """The last finding of each method that knows the infinite crystal itself."""
+        """Return the last finding of each method that knows the infinite crystal itself."""
         return list({x.method: x for x in self.findings if x.kind == "crystal"}.values())
 
     @cached_property
     def groups(self) -> list[list[Finding]]:
-        """The small tori that enter, by size with the best first. Too few give no group."""
+        """Return the small tori that enter, by size with the best first. Too few give no group."""
         found = pooled_by_torus([x for x in self.findings if x.kind == "small torus"])
         if self.tori is None or len(found) < 2:
             return []
@@ -107,7 +107,7 @@ class Joining:
 
     @cached_property
     def sampled(self) -> dict[int, list[Finding]]:
-        """The large tori at each node that has any, the largest first."""
+        """Return the large tori at each node that has any, the largest first."""
         found: dict[int, list[Finding]] = {}
         pooled = pooled_by_torus([x for x in self.findings if x.kind == "large torus"])
         for torus in sorted(pooled, key=lambda x: -(x.sites or 0)):
@@ -117,7 +117,10 @@ class Joining:
 
     @cached_property
     def large(self) -> dict[str, Values]:
-        """A size error falls as 1 / side^2 or faster, but as 1 / side where it may order."""
+        """Extrapolate the large tori.
+
+        A size error falls as 1 / side^2, or as 1 / side where it may order.
+        """
         count = len(self.grid.nodes)
         tables = np.full((len(self.names), 3, 3, count), math.nan)  # [names, sizes, Values, nodes]
         growth = np.ones(count)
@@ -189,7 +192,7 @@ class Joining:
 
     @cached_property
     def is_useful(self) -> dict[str, Mask]:
-        """Whether each value is known well enough to be printed."""
+        """Tell whether each value is known well enough to be printed."""
         if self.is_replayed:
             return {name: np.isfinite(x.mean) for name, x in self.joint.items()}
         return {name: finite_size.is_useful(x, self.grid.lines) for name, x in self.joint.items()}
@@ -214,7 +217,9 @@ class Joining:
 
     @cached_property
     def looseness(self) -> Array:
-        """The decades [nodes] by which the worst error is too large, or zero at a helping node."""
+        """Return the decades [nodes] by which the worst error is too large,
+        or zero at a helping node.
+        """
         worst = np.max([self._excess(x, self.precision) for x in self.names], 0)
         return np.asarray(self._decades(worst) * self.grid.is_needed)
 
@@ -224,7 +229,9 @@ class Joining:
 
     @cached_property
     def unsettled(self) -> Array:
-        """The looseness, apart from the nodes that a source without size errors has taken over."""
+        """Return the looseness, apart from the nodes that a source without size errors has
+        taken over.
+        """
         is_settled = np.zeros(len(self.grid.nodes), dtype=bool)
         for finding in (x for x in self.whole if not x.common):
             errors = [
@@ -235,7 +242,7 @@ class Joining:
 
     @cached_property
     def left_to_small_tori(self) -> Array:
-        """The looseness of the values that still rest on the small tori."""
+        """Return the looseness of the values that still rest on the small tori."""
         if not self.groups:
             return self.unsettled
         rests = [

@@ -72,7 +72,7 @@ class LargeTori(Source):
 
     @cached_property
     def probe(self) -> Task:
-        """A torus that shows which sampler applies, and what a site costs."""
+        """Return a torus that shows which sampler applies, and what a site costs."""
         task = self.on_torus(self.tori.around(HARD_SITES))
         return task.along((0.6, 0.0, 0.8)) if task.lattice.is_powder else task
 
@@ -129,7 +129,7 @@ class LargeTori(Source):
 
     @cached_property
     def bases(self) -> dict[int, Periods]:
-        """The tori that have been looked up, by their rough number of sites."""
+        """Return the tori that have been looked up, by their rough number of sites."""
         return {}
 
     def _first_runs(self, node: int, has_small: bool) -> list[TorusRun]:

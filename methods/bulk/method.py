@@ -33,7 +33,10 @@ def ordering_of(crystal: UnitCell) -> float:
 
 
 class Bulk(Method):
-    """Its task has a `crystal`. It takes powders and mean fields itself, inside each round."""
+    """The method of an infinite crystal.
+
+    It takes powders and mean fields itself, inside each round.
+    """
 
     name = "bulk"
 

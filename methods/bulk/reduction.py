@@ -73,7 +73,7 @@ def reduced(crystal: UnitCell) -> UnitCell:
 
 
 def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
-    """A basis [rank, axes] of the lattice that these vectors span, by Euclid's algorithm."""
+    """Return a basis [rank, axes] of the lattice that these vectors span, by Euclid's algorithm."""
     rows = [np.array(x) for x in vectors]
     basis = []
     for axis in range(axes):
@@ -86,7 +86,7 @@ def _spanning(vectors: Iterable[ArrayLike], axes: int) -> Integers:
 
 
 def _without_a_centring(crystal: UnitCell) -> UnitCell | None:
-    """The cell of fewer sites that one more translation gives, if there is one."""
+    """Return the cell of fewer sites that one more translation gives, if there is one."""
     places = np.array(crystal.basis)
     count = len(crystal.basis)
     axes = len(crystal.cell)
@@ -105,7 +105,10 @@ def _without_a_centring(crystal: UnitCell) -> UnitCell | None:
 
 
 def _located(points: Array, places: Array) -> tuple[list[int] | None, Integers]:
-    """The site at each point, and the cell that it lies in. None if some point has no site."""
+    """Return the site at each point, and the cell that it lies in.
+
+    None if some point has no site.
+    """
     apart = points[:, None] - places
     misses = abs(apart - apart.round()).max(2)
     site = misses.argmin(1)
@@ -122,7 +125,7 @@ def _moved(link: Link, image: list[int], cell: Integers, vectors: Array | None =
 
 
 def _in_cell(crystal: UnitCell, vectors: Array) -> UnitCell:
-    """With these finer `vectors`, given in the old ones."""
+    """Describe the crystal with these finer `vectors`, which are given in the old ones."""
     places = np.array(crystal.basis) @ np.linalg.inv(vectors)
     kept: list[int] = []
     for site, place in enumerate(places):
@@ -142,7 +145,9 @@ def _in_cell(crystal: UnitCell, vectors: Array) -> UnitCell:
 
 
 def _pieces(crystal: UnitCell) -> list[UnitCell]:
-    """The connected ones, each with a cell vector for each direction that it extends in."""
+    """Return the connected pieces, each with a cell vector for each direction that it
+    extends in.
+    """
     axes = len(crystal.cell)
     left = list(range(len(crystal.basis)))
     pieces = []

@@ -78,7 +78,9 @@ class Source(ABC):
 
     @property
     def is_owed(self) -> bool:
-        """Whether the user has asked for a round that is still to come, however precise all is."""
+        """Tell whether the user has asked for a round that is still to come,
+        however precise all is.
+        """
         return False
 
     def essential(self) -> list[Step]:

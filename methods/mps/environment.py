@@ -82,7 +82,7 @@ class Ends:
 
     @property
     def log_z(self) -> Tensor:
-        """ln Z [n] of one period."""
+        """Return ln Z [n] of one period."""
         return 2 * self.state.log_norm + self.growth.log()
 
     def density(self, first: int) -> Tensor:

@@ -107,7 +107,10 @@ class CoolingPlan:
 
     @property
     def work(self) -> float:
-        """Its rough seconds on a CPU core. The figures were fitted to chains and ladders."""
+        """Return the rough seconds of a round on a CPU core.
+
+        The figures were fitted to chains and ladders.
+        """
         side = self.most * math.prod(self.blocks.dimensions)
         flops = side**2 * (8 * self.most + 2 * side / self.most + 60) + 60 * self.most**3
         each = 4e-11 * flops * (1 if self.blocks.anisotropy.is_real else 3) + 1e-7 * self.most**2

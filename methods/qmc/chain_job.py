@@ -44,7 +44,10 @@ class ChainJob:
         }
 
     def round(self, most: float = math.inf, overdue: Callable[[], bool] = lambda: False) -> None:
-        """One more sample from every chain, or from the first `most`. None, once `overdue`."""
+        """Draw one more sample from every chain, or from the first `most`.
+
+        Draw none once `overdue`.
+        """
         source = self.source
         count = int(min(most, self.chains))
         with source.timed():
@@ -62,7 +65,7 @@ class ChainJob:
         self.samples += count
 
     def _stretch(self, rounds: int) -> int:
-        """Few chains have several bins each, of this many rounds, which is a power of 2."""
+        """Return the rounds in a bin, a power of 2, since few chains have several bins each."""
         each = len(self.tally.bins.count) // self.chains
         return 1 << (max(rounds - 1, 0) // each).bit_length()
 
@@ -81,7 +84,7 @@ class ChainJob:
         return chain * each + done // stretch
 
     def independent(self) -> Tally:
-        """The tally, with bins along a chain joined until they outlast its memory."""
+        """Return the tally, with bins along a chain joined until they outlast its memory."""
         tally = copy.copy(self.tally)
         if len(tally.bins.count) > self.chains:
             sweeps = self._stretch(-(-self.samples // self.chains)) * self.thin
@@ -144,7 +147,7 @@ class ChainJob:
 
 
 def warm_job(source: Chains, plan: ChainPlan, share: Share) -> ChainJob:
-    """A prepared job, with as many of its chains as the device has memory for."""
+    """Return a prepared job, with as many of its chains as the device has memory for."""
     allowance = share.allowance
     chains = plan.chains or source.count_for(allowance)
     while True:

@@ -37,22 +37,25 @@ class Chains(ABC):
 
     @classmethod
     def preferred(cls, problem: Problem, options: Options, plan: ChainPlan) -> bool:
-        """Whether it should run when the user names no sampler."""
+        """Tell whether it should run when the user names no sampler."""
         return False
 
     @classmethod
     def least_seconds(cls, problem: Problem, options: Options) -> float:
-        """Of the shortest sound run on a CPU core, roughly."""
+        """Return the rough seconds of the shortest sound run on a CPU core."""
         return 0.0
 
     @classmethod
     def sweep_seconds(cls, problem: Problem) -> float:
-        """Of one chain, likewise. No clock enters it, so that a seed gives one result."""
+        """Return the rough seconds of one chain's sweep.
+
+        No clock enters, so that a seed gives one result.
+        """
         return 1e-5
 
     @classmethod
     def choose(cls, setup: Setup, allowance: Allowance | None) -> Choices:
-        """What all ranks must share. The first one finds it, perhaps on pilot chains."""
+        """Choose what all ranks must share. The first one finds it, perhaps on pilot chains."""
         return {"estimator": "plain"}
 
     def __init__(self, setup: Setup, choices: Choices) -> None:
@@ -63,7 +66,7 @@ class Chains(ABC):
 
     @abstractmethod
     def create(self, count: int) -> None:
-        """So many new chains, which have yet to warm up."""
+        """Make so many new chains, which have yet to warm up."""
 
     @abstractmethod
     def sweep(self) -> None:
@@ -71,11 +74,14 @@ class Chains(ABC):
 
     @abstractmethod
     def measure(self, count: int, overdue: Callable[[], bool]) -> tuple[Weighted, Tensor] | None:
-        """The columns of the first `count` chains, and their orders. None may follow `overdue`."""
+        """Return the columns of the first `count` chains, and their orders.
+
+        None may follow `overdue`.
+        """
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """All that later sweeps depend on, with its tensors on the CPU."""
+        """Return all that later sweeps depend on, with its tensors on the CPU."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -109,7 +115,7 @@ class Chains(ABC):
         return replace(warmed, sweeps=warmed.sweeps + gap)
 
     def _warm_up(self, count: int, wanted: int, fixed: int | None) -> tuple[list[Weighted], WarmUp]:
-        """Until the later half is in equilibrium, by the slowest of the columns."""
+        """Sweep until the later half is in equilibrium, by the slowest of the columns."""
         history: list[Weighted] = []
         needed = math.inf
         relaxation = 0.0
@@ -132,13 +138,19 @@ class Chains(ABC):
         return history, WarmUp(len(history), relaxation, len(history) >= needed)
 
     def rare_sample(self, usual: Tensor) -> Tensor | None:
-        """The columns [Q] of one that a run may never meet. The errors then allow for a few."""
+        """Return the columns [Q] of a sample that a run may never meet.
+
+        The errors allow for a few.
+        """
         return None
 
     def bins(self, tally: Tally) -> Bins:
-        """The sums so far, scaled so that the first column's mean is <s>."""
+        """Return the sums so far, scaled so that the first column's mean is <s>."""
         return tally.result()
 
     def diagnostics(self, tally: Tally) -> dict[str, Any]:
-        """Plain JSON. With "sweeps" it counts those of single chains itself."""
+        """Return the diagnostics as plain JSON.
+
+        With "sweeps" it counts those of single chains itself.
+        """
         return {}

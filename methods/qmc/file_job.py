@@ -75,7 +75,7 @@ class FileJob(Weigher):
         self.calibrate(tally, batches, spare, self.file.cutoff, samples)
 
     def record(self, stop: Interruption) -> Record | None:
-        """Of the records that were read before `stop` said so, if any were."""
+        """Return the record of the samples that were read before `stop` said so, if any were."""
         file = self.file
         device = self.setup.device
         count = len(file) - self.test_start

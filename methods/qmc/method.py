@@ -64,7 +64,7 @@ class MonteCarlo(Method):
         return results
 
     def _work(self, task: Task, budget: Budget) -> float:
-        """The seconds of it that more processes could share."""
+        """Return the seconds of a task that more processes could share."""
         if self.context.plan.chains or task.files:
             return 0.0
         if not budget.samples and (budget.deadline < math.inf or budget.target_error):

@@ -38,7 +38,9 @@ class Pacer:
         self.closeness = 0.0
 
     def _wanted(self) -> float:
-        """The samples that the quota has left, or the clock has time for in one more round."""
+        """Return the samples that the quota has left,
+        or the clock has time for in one more round.
+        """
         job = self.job
         share = self.share
         rounds = (share.until - time.monotonic()) / self.pace if self.pace else math.inf
@@ -51,7 +53,7 @@ class Pacer:
         return share.quota - job.samples
 
     def rounds(self) -> Iterator[float]:
-        """For each round before the next meeting, the most samples that are wanted."""
+        """Yield the most samples that are wanted in each round before the next meeting."""
         for _ in range(self.stretch):
             if (wanted := self._wanted()) < 1 or self.stop():
                 return
@@ -77,7 +79,9 @@ class Pacer:
         return max(self.job.samples / share.quota, by_clock, self.closeness)
 
     def _closeness(self) -> float:
-        """(target / error)^2, which grows like the samples and is 1 when the target is met."""
+        """Return (target / error)^2, which grows like the samples and is 1 when the target
+        is met.
+        """
         job = self.job
         budget = self.share.budget
         rank_bins = job.source.bins(job.independent()) if job.samples else None

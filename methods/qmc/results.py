@@ -26,7 +26,10 @@ OF_FEW_SAMPLES = ("too_few_bins", "rare_sign")  # which a merge judges on the wh
 def make_results(
     lattice: Lattice, records: Sequence[Record], wanted: Sequence[Collection[str]], with_exact: bool
 ) -> list[Result]:
-    """A result for each record, with its `wanted` observables. Hotter ones inform its advice."""
+    """Return a result for each record, with its `wanted` observables.
+
+    Hotter ones inform its advice.
+    """
     results: dict[int, Result] = {}
     for index, record in sorted(enumerate(records), key=lambda item: item[1].beta):
         hotter = [
@@ -42,7 +45,7 @@ def make_results(
 
 
 def own_warnings(problem: Problem, record: Record) -> list[Alert]:
-    """What its bins and its monitors show."""
+    """Return what its bins and its monitors show."""
     warnings = alerts.from_bins(record.bins, problem.lattice.frustrated)
     sign_error = analyse(problem, (), record.bins, None).scalars["sign"].error
     return warnings + [
@@ -51,7 +54,7 @@ def own_warnings(problem: Problem, record: Record) -> list[Alert]:
 
 
 def _sound_parts(problem: Problem, record: Record) -> tuple[list[Record], list[Alert]]:
-    """The parts that can be trusted, without any controls that failed, and all warnings."""
+    """Return the parts that can be trusted, without any controls that failed, and all warnings."""
     parts = []
     warnings = []
     for part in record.parts or [record]:
@@ -115,7 +118,9 @@ def _result(
 def _net_gains(
     problem: Problem, record: Record, found: dict[str, Estimate]
 ) -> dict[str, float | None]:
-    """Plain sampling would have had the sweep averages of these chains, and no model to pay."""
+    """Return the net gains over plain sampling, which has the sweep averages and no
+    model to pay for.
+    """
     bins = record.bins
     seconds = record.seconds
     if not seconds["model"] or "plain" not in bins.sums:

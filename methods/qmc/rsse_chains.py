@@ -101,7 +101,9 @@ class RsseChains(Chains):
         return warmed
 
     def _draws(self, apart: Sampler, rounds: int, allowance: Allowance) -> Iterator[Batch]:
-        """About as many samples at a time as a round has, to share its launches and its memory."""
+        """Yield about as many samples at a time as a round has,
+        to share its launches and its memory.
+        """
         parts = -(-rounds // max(self.sampler.chains // apart.chains, 1))
         for part in range(parts):
             if part and allowance.spent(CALIBRATION_SHARE):

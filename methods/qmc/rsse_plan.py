@@ -20,7 +20,10 @@ FEWEST = 48  # chains, which give the error bar its bins
 
 
 def chains_for(estimator: Estimator, samples: float) -> int:
-    """Many chains share the cost of launching operators, but each pays for its own warm-up."""
+    """Choose the number of chains.
+
+    Many share the cost of launches, but each pays for its warm-up.
+    """
     setup = estimator.setup
     lattice = estimator.setup.problem.lattice
     balance = 20_000
@@ -46,7 +49,7 @@ def chains_for(estimator: Estimator, samples: float) -> int:
 
 
 def calibration_size(columns: int, chains: int, samples: float, hurried: bool) -> tuple[int, int]:
-    """The extra chains and their rounds, on which the coefficients are fitted."""
+    """Return the extra chains and their rounds, on which the coefficients are fitted."""
     wanted = max(min(samples / 50, 20_000, 5e5 / columns), 2000)
     wanted = int(min(wanted, max(samples / 4, 500), 2e7 / columns))
     if hurried:
@@ -57,7 +60,7 @@ def calibration_size(columns: int, chains: int, samples: float, hurried: bool) -
 
 
 def _start_seconds(problem: Problem, chains: int, hurried: bool, speed: float = 1) -> float:
-    """Of the sweeps before the second round, if the chains relax at once."""
+    """Return the seconds of the sweeps before the second round, if the chains relax at once."""
     extra, rounds = calibration_size(1, chains, 1e4, hurried)
     ladder = ladder_for(problem.lattice, problem.beta, problem.zeeman)
     warm_up = max(least_sweeps(chains + extra, hurried), ladder.least_sweeps) + 1
@@ -78,14 +81,14 @@ def _speed(estimator: Estimator) -> float:
 
 
 def is_hurried(estimator: Estimator, allowance: Allowance) -> bool:
-    """Whether the usual start would take too much of the time."""
+    """Tell whether the usual start would take too much of the time."""
     chains = chains_for(estimator, allowance.expected(estimator.seconds_a_sample))
     seconds = _start_seconds(estimator.setup.problem, chains, False, _speed(estimator))
     return seconds > START_SHARE * allowance.seconds
 
 
 def chains_within(estimator: Estimator, allowance: Allowance) -> int:
-    """The most chains whose start leaves enough time, or else is about the soonest."""
+    """Return the most chains whose start leaves enough time, or else is about the soonest."""
     usual = chains_for(estimator, allowance.expected(estimator.seconds_a_sample))
     if not is_hurried(estimator, allowance):
         return usual

@@ -18,6 +18,6 @@ def named(name: str, problem: Problem) -> type[Chains]:
 
 
 def sampler_for(problem: Problem, options: Options, plan: ChainPlan) -> type[Chains]:
-    """The one that the user named, or one that wins on this problem, or else RSSE."""
+    """Return the sampler that the user named, or one that wins on this problem, or else RSSE."""
     winners = (name for name, x in SAMPLERS.items() if x.preferred(problem, options, plan))
     return named(plan.sampler or next(winners, RsseChains.name), problem)

@@ -52,7 +52,9 @@ class Scan:
         self.lost = [x for x in self.done if task.until_lost and self._is_lost(x)]
 
     def records(self) -> list[Record]:
-        """One for each problem, from chains or from stored samples, until a signal comes."""
+        """Return a record of each problem, from chains or from stored samples,
+        until a signal comes.
+        """
         while left := self._left():
             problem = left[0]
             parts = self._from_files(problem) if self.task.files else self._from_chains(left)
@@ -75,7 +77,9 @@ class Scan:
         return make_results(self.task.lattice, [record], [()], False)[0]["energy"].mean is None
 
     def _left(self) -> list[Problem]:
-        """Those not done, less any that is colder or in a stronger field than a lost one."""
+        """Return the problems not done, less any that is colder or in a stronger field
+        than a lost one.
+        """
         finished = {(x.beta, x.field) for x in self.done}
 
         def is_past(x: Problem, lost: Record) -> bool:
@@ -153,7 +157,7 @@ class Scan:
         return job
 
     def _start(self, problem: Problem, share: Share, choices: Choices | None) -> ChainJob | None:
-        """Chains that are ready to sample, or None if a signal came first."""
+        """Return chains that are ready to sample, or None if a signal came first."""
         if any(self.jobs):
             job = self._restored(problem, self.ranks.rank)
             self.jobs = []
@@ -184,5 +188,5 @@ class Scan:
 
 
 def _device_of(job: dict[str, Any]) -> str:
-    """Formats 1 and 2 do not name it."""
+    """Return the device of a saved state. Formats 1 and 2 do not name it."""
     return job.get("device") or ("cpu" if len(job["random"]) > CPU_STATE_BYTES else "cuda")

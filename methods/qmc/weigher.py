@@ -32,7 +32,10 @@ class Weigher:
     def weigh(
         self, batch: Batch, cutoff: int, overdue: Callable[[], bool] = lambda: False
     ) -> Weighted | None:
-        """Slice by slice, with smaller ones if memory runs out. None if it became `overdue`."""
+        """Weigh slice by slice, with smaller ones if memory runs out.
+
+        Return None once it is `overdue`.
+        """
         parts: list[Weighted] = []
         done = 0
         with self.timed(self.estimator.clock):

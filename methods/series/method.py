@@ -65,7 +65,7 @@ class Series(Method):
 
     @cached_property
     def room(self) -> float:
-        """The bytes that it may use."""
+        """Return the bytes that it may use."""
         free = 0.8 * free_bytes(self.context.ranks.device)
         return free if self.order else min(free, USUAL_BYTES)
 

@@ -87,7 +87,7 @@ class TensorNetwork:
 
     @property
     def scale(self) -> float:
-        """The root of the mean of sum_j J_ij^2, which sets the size of the coefficients."""
+        """Return the root of the mean of sum_j J_ij^2, which sets the size of the coefficients."""
         return math.sqrt(2 * sum(x[3] ** 2 for x in self.bonds) / self.sites)
 
     def chained(self, first: Tensor, factor: Tensor, second: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class TensorNetwork:
 
     @cached_property
     def distances(self) -> Tensor:
-        """The number of bonds [a, b, *offset] between two sites, or 9 if that is over 5."""
+        """Return the number of bonds [a, b, *offset] between two sites, or 9 if that is over 5."""
         joined = (self.couplings != 0).double()[None]
         reached = torch.zeros_like(joined)
         found = torch.full_like(joined, 9)

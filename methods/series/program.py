@@ -25,7 +25,10 @@ BOND, CHAIN, PARALLEL, ONE, HANGING, PRODUCT = range(6)
 
 
 class GraphTerms(NamedTuple):
-    """Those of one shape. Each vertex lies within its radius, in bonds, of the first."""
+    """The terms of the graphs of one shape.
+
+    Each vertex lies within its radius, in bonds, of the first.
+    """
 
     radii: list[int]
     links: dict[tuple[int, int], Tensor]  # the nodes [terms]: a factor if both ends are the same

@@ -15,7 +15,7 @@ LETTERS = "abcdefg"  # for the vertices of a term
 
 
 class SeriesCoefficients(NamedTuple):
-    """Those of beta^n from n = 0, per site."""
+    """The coefficients of beta^n from n = 0, per site."""
 
     log_z: list[float]
     susceptibility: list[float]  # of chi T

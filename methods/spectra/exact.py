@@ -46,7 +46,7 @@ def solvable(lattice: Lattice) -> bool:
 
 
 def worth_showing(lattice: Lattice) -> bool:
-    """Whether the exact values are quick enough to stand beside another method's."""
+    """Tell whether the exact values are quick enough to stand beside another method's."""
     return solvable(lattice) and not (lattice.anisotropy and 2**lattice.bits > SHOWN_STATES + 0.5)
 
 
@@ -106,7 +106,7 @@ def exact_values(
     sign: bool = True,
     spins: bool = True,
 ) -> Exact:
-    """The exact thermal averages of a magnet of up to 16,384 states.
+    """Return the exact thermal averages of a magnet of up to 16,384 states.
 
     H = sum J S_i.S_j - h sum S^z_i, with beta and h in the unit of J, or in 1/K and tesla for a
     magnet with a unit. Without `sign`, the chains' <s> and <n s> are NaN, which halves the time.

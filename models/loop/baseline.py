@@ -9,7 +9,7 @@ from ..features import Features
 
 
 class Completions(NamedTuple):
-    """Of the completions after each bond, [B, Z]."""
+    """The weights of the completions after each bond, [B, Z]."""
 
     log_weight: Tensor  # a
     signed: Tensor  # m exp(a), the weight with its signs
@@ -29,7 +29,10 @@ class StateOutputs(NamedTuple):
 
 
 class BondOutputs(NamedTuple):
-    """Its corrections for each bond, [B, Z]. A slope multiplies the feature that it names."""
+    """The network's corrections for each bond, [B, Z].
+
+    A slope multiplies the feature that it names.
+    """
 
     gained_slope: Tensor
     log_weight: Tensor
@@ -77,7 +80,10 @@ def extrapolate(
 
 
 def _horizon(left: Tensor, softness: Tensor, log_rate: Tensor) -> Horizon:
-    """Each operator erases a share of what the pairing remembers of the bond."""
+    """Return how far a bond is felt.
+
+    Each operator erases a share of what the pairing remembers of it.
+    """
     first_rate = 3.5
     any_left = left.clamp(max=1)  # a rough fit, which only sets where training starts
     # Where the rate has no effect, nothing holds its output, and unbounded it would reach 0 / 0.
@@ -92,7 +98,10 @@ def _horizon(left: Tensor, softness: Tensor, log_rate: Tensor) -> Horizon:
 
 
 def _log_weight(seen: Features, ahead: Horizon, state: StateOutputs, bond: BondOutputs) -> Tensor:
-    """a: two operators weigh what the look-ahead says, and later ones tend to a far growth."""
+    """Return a.
+
+    Two operators weigh what the look-ahead says, and later ones tend to a far growth.
+    """
     first_growth = 0.15
     drift = seen.drift[0]
     log_now = seen.outlook.total_now.log()
@@ -106,7 +115,9 @@ def _log_weight(seen: Features, ahead: Horizon, state: StateOutputs, bond: BondO
 
 
 def _envelope(seen: Features, ahead: Horizon, state: StateOutputs) -> Envelope:
-    """Each operator past the second keeps a share of the signed weight."""
+    """Return the envelope, in which each operator past the second keeps a share of the
+    signed weight.
+    """
     first_survival = 0.82
     drift_share = 0.6
     near = seen.outlook.signed_now + (ahead.left + 1) * drift_share * seen.drift[1]
@@ -123,7 +134,7 @@ def _signed_weight(
     bond: BondOutputs,
     exact: bool,
 ) -> Tensor:
-    """m exp(a), learned as such: its errors are what the variance consists of."""
+    """Return m exp(a). It is learned as such, since the variance consists of its errors."""
     now = seen.outlook.signed_now
     kept = 1 - ahead.forgotten
     later = envelope.later
@@ -153,7 +164,9 @@ def _winding(
     bond: BondOutputs,
     exact: bool,
 ) -> Tensor:
-    """The signed weight times the windings after the bond, plus what later operators change."""
+    """Return the signed weight times the windings after the bond,
+    plus what later operators change.
+    """
     after = seen.outlook.winding
     now = seen.outlook.winding_now
     sites = seen.site.shape[1]

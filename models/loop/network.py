@@ -30,7 +30,7 @@ class MessageLayer(nn.Module):
         self.own = nn.Linear(width, width, bias=False)
 
     def forward(self, hidden: Tensor, seen: Features, ends: Tensor, degree: float) -> Tensor:
-        """hidden [B, Z, H]."""
+        """Pass one round of messages, and return the bonds' new hidden state [B, Z, H]."""
         width = hidden.shape[2]
         sites = seen.site.shape[1]
         site = hidden.new_zeros(sites, hidden.shape[1], width)
@@ -60,7 +60,7 @@ class LoopNetwork(nn.Module):
         self.state_head = nn.Parameter(torch.zeros(STATE_OUTPUTS, width))
 
     def forward(self, seen: Features, left: Tensor, ends: Tensor) -> Completions:
-        """`left` [Z] operators follow the bond."""
+        """Return the corrections for each bond, when `left` [Z] operators follow it."""
         bonds = seen.bond.shape[1]
         sites = seen.site.shape[1]
         count = left.shape[0]

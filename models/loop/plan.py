@@ -29,7 +29,9 @@ def plan_loop(lattice: Lattice, wishes: Wishes, pilots: list[Pilot]) -> tuple[Co
 
 
 def shortest_window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
-    """The shortest window under which a perfect network would leave a variance below `floor`."""
+    """Return the shortest window under which a perfect network would leave a variance
+    below `floor`.
+    """
     ahead = FeatureMaker(lattice, False)(
         pilot.pairing[:, : max(8, (1 << 22) // lattice.sites**2)]
     ).outlook
@@ -47,7 +49,7 @@ def shortest_window(lattice: Lattice, pilot: Pilot, floor: float) -> int:
 
 
 def window_for(order: Tensor, trained: int) -> int:
-    """The window for strings of these lengths, away from the samples of the training.
+    """Return the window for strings of these lengths, away from the samples of the training.
 
     Where strings are about as long as the window, those just past it hold all the variance.
     A window that holds nearly every string then pays, and a short string costs only its length.

@@ -30,7 +30,10 @@ class Windows(NamedTuple):
 
 
 def split_windows(windows: Windows, size: int) -> list[Windows]:
-    """Consecutive pieces of `size` strings. On a CPU, each drops its steps of pure padding."""
+    """Yield consecutive pieces of `size` strings.
+
+    On a CPU, each drops its steps of pure padding.
+    """
     pieces: list[Windows] = []
     for start in range(0, max(1, len(windows.sign)), size):
         stop = start + size
@@ -57,7 +60,10 @@ class Terms(NamedTuple):
 
 
 def all_controls(window: Tensor, rho: Tensor, empty: Tensor, order: Tensor, rate: float) -> Tensor:
-    """[S, 4], from `Terms.window`, the first rho and `Terms.empty`, at rate = beta sum |J| / 2."""
+    """Return the controls [S, 4] from `Terms.window`, the first rho and `Terms.empty`.
+
+    The rate is beta sum |J| / 2.
+    """
     longest = empty.shape[1] - 1
     log_value, mean_sign, mean_winding = empty.unbind(0)
     n = torch.arange(longest + 1, device=order.device).double()
@@ -88,14 +94,16 @@ class WindowModel(nn.Module):
         self.memory = 4 * config.window * floats
 
     def forward(self, strings: Tensor) -> Tensor:
-        """s-tilde [S] of strings [S, L], without the length term."""
+        """Return s-tilde [S] of strings [S, L], without the length term."""
         strings = with_spare(strings)
         return self._improved(strings, self.graph.signs(strings), None)[:-1]
 
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        """Controls for s, n s, n^2 s and, with `spins`, the windings times s; their log scale."""
+        """Return the controls for s, n s, n^2 s and, with `spins`, the windings times s,
+        and their log scale.
+        """
         controls = [
             self.with_length_term(self.terms(part, spins), part.order, beta, cutoff)
             for part in self._chunks(strings, sign, None)
@@ -103,7 +111,7 @@ class WindowModel(nn.Module):
         return torch.cat(controls)[:, : 4 if spins else 3], torch.zeros_like(sign)
 
     def pair_values(self, strings: Tensor, sign: Tensor, pairs: Tensor) -> Tensor:
-        """Values [count, S] with the mean <s S_i.S_j>, for pairs [count, 2, S] of sites.
+        """Return values [count, S] with the mean <s S_i.S_j>, for pairs [count, 2, S] of sites.
 
         A singlet projector on (i, j) in front of the string measures 1/4 - S_i.S_j.
         """
@@ -122,7 +130,7 @@ class WindowModel(nn.Module):
         return torch.stack(values)
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
-        """There is none: the window term has zero mean at each order by itself."""
+        """Return zero, since the window term has zero mean at each order by itself."""
         return draws.new_zeros(2)
 
     def _empty(self, count: int, like: Tensor) -> Tensor:
@@ -133,7 +141,7 @@ class WindowModel(nn.Module):
         return sign - torch.cat([self.terms(part).window[0] for part in parts])
 
     def _chunks(self, strings: Tensor, sign: Tensor, start: Tensor | None) -> list[Windows]:
-        """Pieces whose work stays in a CPU's cache, or within 2 GB of a GPU."""
+        """Yield pieces whose work stays in a CPU's cache, or within 2 GB of a GPU."""
         windows = self.windows(strings, sign, start)
         if self.graph.traced:
             return [windows]
@@ -141,7 +149,9 @@ class WindowModel(nn.Module):
         return split_windows(windows, max(1, size))
 
     def windows(self, strings: Tensor, sign: Tensor, start: Tensor | None) -> Windows:
-        """Of strings [S, L] with `sign` [S], which follow the pairings `start` [2N, S] if given."""
+        """Return the windows of strings [S, L] with `sign` [S],
+        after the pairings `start` [2N, S] if given.
+        """
         padded = left_pad(strings, self.window)
         if start is None:
             start = self._empty(strings.shape[0], strings)
@@ -228,7 +238,7 @@ class WindowModel(nn.Module):
         )
 
     def with_length_term(self, terms: Terms, order: Tensor, beta: float, cutoff: int) -> Tensor:
-        """f(n) times the window term, plus the length term g_f: [S, 4]."""
+        """Return f(n) times the window term, plus the length term g_f, as [S, 4]."""
         rate = beta * self.graph.total_coupling / 2
         return all_controls(
             terms.window, terms.rho[:, 0], terms.empty[:, : cutoff + 1], order, rate

@@ -18,7 +18,10 @@ def padded(rows: Tensor, real: Tensor | None, size: int) -> Tensor:
 
 
 class Dropout(nn.Dropout):
-    """It draws 16 bits for each value, which on a CPU is five times as fast as PyTorch's own."""
+    """A dropout that draws 16 bits for each value.
+
+    On a CPU it is five times as fast as PyTorch's own.
+    """
 
     def forward(self, values: Tensor) -> Tensor:
         if not (self.training and self.p):
@@ -65,7 +68,9 @@ class Block(nn.Module):
         return hidden + self.drop(self.narrow(wide))
 
     def by_columns(self, hidden: Tensor, steps: int) -> Tensor:
-        """The same in place, for hidden [H, Z] and one head, whose matrices are multiplied out."""
+        """Do as `forward` in place, for hidden [H, Z] and one head whose matrices are
+        multiplied out.
+        """
         norm = self.norm_attention
         layer = self.query_key_value
         unit = standardized(hidden)

@@ -63,13 +63,15 @@ class Transformer(nn.Module):
         self.memory = 4 * (config.order_max + 1) * (floats + 3 * config.heads * config.order_max)
 
     def forward(self, strings: Tensor) -> Tensor:
-        """log q [S, 4] of strings [S, L], at the first beta of the training."""
+        """Return log q [S, 4] of strings [S, L], at the first beta of the training."""
         return self.log_q(with_spare(strings), self.beta, self.order_max)[0][:-1]
 
     def controls(
         self, strings: Tensor, sign: Tensor, beta: float, cutoff: int, spins: bool
     ) -> tuple[Tensor, Tensor]:
-        """h for the denominator and the numerator [S, 2], over a scale whose log [S] follows."""
+        """Return h for the denominator and the numerator [S, 2],
+        over a scale whose log [S] follows.
+        """
         ratios = []
         chunk = max(1, (1 << 22) // self.cost if strings.is_cpu else (1 << 31) // self.memory)
         for part in strings.split(chunk):
@@ -79,7 +81,8 @@ class Transformer(nn.Module):
         return control_variates(torch.cat(ratios))
 
     def stray_mass(self, beta: float, longest: int, cutoff: int, draws: Tensor) -> Tensor:
-        """The mass [2] that q puts on even and on odd strings of more than `longest` operators.
+        """Return the mass [2] that q puts on even and on odd strings of more than `longest`
+        operators.
 
         Strings are drawn from q with EOS held back, by uniform `draws` [longest + 1, 4 count],
         and weighted by their chance of not having ended.
@@ -102,14 +105,14 @@ class Transformer(nn.Module):
     def log_q(
         self, strings: Tensor, beta: float, order_max: int, only: int = -1
     ) -> tuple[Tensor, Topology]:
-        """log q [S, 4] in float64, or [S, 1] from the one tower `only` of four."""
+        """Return log q [S, 4] in float64, or [S, 1] from the one tower `only` of four."""
         at = torch.full((), beta, dtype=torch.float64, device=strings.device)
         return self.log_q_at(strings, at, strings.new_full((), order_max), only)
 
     def log_q_at(
         self, strings: Tensor, beta: Tensor, order_max: Tensor, only: int
     ) -> tuple[Tensor, Topology]:
-        """The same, with the two settings as tensors, which a traced program leaves open."""
+        """Return log q with the two settings as tensors, which a traced program leaves open."""
         order = (strings >= 0).sum(1, keepdim=True)
         if not self.graph.traced:  # or else the program has cut them
             strings = strings[:, : self.order_max]
@@ -122,7 +125,7 @@ class Transformer(nn.Module):
     def conditionals(
         self, strings: Tensor, beta: Tensor, order_max: Tensor, only: int
     ) -> tuple[Tensor, Topology]:
-        """log q of each next token [4, B + 1, S, T], EOS last, under all three masks."""
+        """Return log q of each next token [4, B + 1, S, T], EOS last, under all three masks."""
         bonds, ending, topology = self._logits(strings, beta, only)
         count, steps = topology.parity.shape
         step = torch.arange(steps, device=strings.device)
@@ -190,7 +193,9 @@ class Transformer(nn.Module):
     def _with_traces(
         self, strings: Tensor, topology: Topology, changes: Tensor
     ) -> tuple[Topology, Tensor | None]:
-        """With tensors: the true parities, and the signed weights [AHEAD, B, Z] after each bond."""
+        """Return the true parities of strings with tensors,
+        and the signed weights [AHEAD, B, Z] after each bond.
+        """
         signed: Tensor | None = None
         if self.traces is not None:
             loops = nn.functional.pad(topology.change.cumsum(1), [1, 0]) + self.graph.sites

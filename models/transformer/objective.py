@@ -28,7 +28,8 @@ class TransformerObjective:
         return list(zip(map(trim, strings.split(size)), sign.split(size), strict=True))
 
     def _scores(self, batch: Strings, beta: float) -> tuple[Tensor, Tensor, Tensor]:
-        """By string and distribution, [S, 4]: log q, its weight in the loss, and log(q / target).
+        """Return log q, its weight in the loss, and log(q / target), by string and distribution [S,
+        4].
 
         Separate networks take the even and the odd strings of a batch in turn.
         """

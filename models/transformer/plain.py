@@ -9,7 +9,10 @@ HEAD_WIDTH = 16
 
 
 class PlainTransformer(nn.Module):
-    """From tokens [S, L] to logits [S, L, D, V]. One trunk serves all D distributions."""
+    """A transformer from tokens [S, L] to logits [S, L, D, V].
+
+    One trunk serves all D distributions.
+    """
 
     def __init__(
         self, vocabulary: int, length: int, distributions: int, width: int, layers: int

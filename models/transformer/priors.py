@@ -21,7 +21,7 @@ class Priors(nn.Module):
             nn.init.zeros_(values)
 
     def series(self, rate: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """For the bond after t operators, at rate = beta sum |J| / 2.
+        """Return the series for the bond after t operators, at rate = beta sum |J| / 2.
 
         The log weight of going on and its mean sign, [2, T] for the denominator and the
         numerator, and the inputs [T, 4] that tell the network where in the series it is.
@@ -53,7 +53,8 @@ class Priors(nn.Module):
         ending: Tensor,
         signed: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """Logits of the bonds [4, B, Z] and of EOS [4, Z], from the tower's outputs for them.
+        """Return the logits of the bonds [4, B, Z] and of EOS [4, Z], from the tower's outputs for
+        them.
 
         `ahead` [4, B, Z] is each bond's log step and sign flip, and the next operator's log weight
         and mean sign. With tensors, the `signed` weights [3, B, Z] replace both signs.

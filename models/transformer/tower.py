@@ -16,7 +16,7 @@ SPECIAL_TOKENS = 3  # PAD, BOS and EOS come before the bonds
 
 
 class Inputs(NamedTuple):
-    """For S strings of T = L + 1 steps, with Z = S T."""
+    """The inputs for S strings of T = L + 1 steps, with Z = S T."""
 
     token: Tensor  # [S, T]: BOS, then the operators
     parity: Tensor  # [S, T], of the prefix
@@ -63,7 +63,7 @@ class ResidualHead(nn.Module):
         return (self.output @ gelu(mixed).flatten(1)).view(self.output.shape[0], -1, which.shape[0])
 
     def forward(self, hidden: Tensor, inputs: Inputs) -> Tensor:
-        """From hidden [Z, H], the correction [outputs, B, Z]."""
+        """Return the correction [outputs, B, Z] from hidden [Z, H]."""
         candidates = packed(inputs.candidates.t(), inputs.real).t()
         bonds, count = candidates.shape
         look_ahead = inputs.bond
@@ -108,7 +108,7 @@ class Tower(nn.Module):
             nn.init.zeros_(self.base.bias)
 
     def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Outputs for the bonds [outputs, B, Z] and for EOS [outputs, Z]."""
+        """Return the outputs for the bonds [outputs, B, Z] and for EOS [outputs, Z]."""
         count, steps = inputs.token.shape
         which = inputs.which
         bond = inputs.bond
@@ -138,7 +138,7 @@ class Tower(nn.Module):
     def by_columns(
         self, inputs: Inputs, which: Tensor, bond: Tensor, state: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The same for a narrow network on few pairings, in the layout of `columns`."""
+        """Do as `forward` for a narrow network on few pairings, in the layout of `columns`."""
         count, steps = inputs.token.shape
         table = (self.token.weight[:, None] + self.change.weight).flatten(0, 1)
         index = inputs.change.add(inputs.token, alpha=3)

@@ -15,7 +15,9 @@ AHEAD = 3  # each candidate alone, and with one and with two more operators
 
 
 def _operators(lattice: Lattice) -> Tensor:
-    """[B, D, D]: 1/2 - 2 S.(R S) of each rotated bond with c > 0, and else 1/2 + 2 S.(R S)."""
+    """Return [B, D, D]: 1/2 - 2 S.(R S) of each rotated bond with c > 0,
+    and else 1/2 + 2 S.(R S).
+    """
     states = basis(lattice.halves, 0, 1)
     none = np.zeros((lattice.sites, 3))
     found = []
@@ -51,7 +53,9 @@ class PrefixTraces(nn.Module):
             self.register_buffer(name, value, persistent=False)
 
     def forward(self, strings: Tensor, loops: Tensor) -> Tensor:
-        """[1 + AHEAD B, S, T]: the traces of each prefix and its continuations, over 2^`loops`."""
+        """Return the traces [1 + AHEAD B, S, T] of each prefix and its continuations,
+        over 2^`loops`.
+        """
         size = self.stay.shape[1]
         matrix = torch.eye(size, dtype=torch.float64, device=strings.device)
         found = self.of_prefixes(matrix.expand(strings.shape[0], size, size), strings)

@@ -9,7 +9,9 @@ FRACTION_BITS = 43  # of a 63-bit draw, which pick the bond. The other 20 may be
 
 
 def alias_table(weights: list[float]) -> tuple[list[float], list[int]]:
-    """Walker's method: bin k gives k below its threshold, and else its alias."""
+    """Build Walker's alias table, in which bin k gives k below its threshold,
+    and else its alias.
+    """
     total = sum(weights)
     threshold = [x * len(weights) / total for x in weights]
     alias = list(range(len(weights)))

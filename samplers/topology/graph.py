@@ -16,7 +16,10 @@ CHANNELS = ("merge", "twist", "split")  # by the change in loop count: -1, 0, +1
 
 
 class Topology(NamedTuple):
-    """Of strings [S, L]. Step t is the state before operator t, and step L the whole string."""
+    """The topology of strings [S, L].
+
+    Step t is the state before operator t, and step L the whole string.
+    """
 
     pairing: Tensor  # [2N, S, L + 1], or within a network [1, S, L + 1], their numbers
     change: Tensor  # [S, L], the change in loop count by each operator; 0 on padding
@@ -98,14 +101,14 @@ class Graph(nn.Module):
         return torch.stack(found[len(found) - keep :], 1)
 
     def forward(self, strings: Tensor) -> Topology:
-        """The pairing, the parity and the change in loop count at every step."""
+        """Return the pairing, the parity and the change in loop count at every step."""
         count, length = strings.shape
         pairing = self.replay(identity(self.sites, count, strings.device), strings, length + 1)
         change = self.changes(pairing.flatten(1)).view(self.bonds, count, length + 1)
         return self.follow(strings, pairing, change)
 
     def replay(self, start: Tensor, strings: Tensor, keep: int) -> Tensor:
-        """The last `keep` of the L + 1 pairings on the way from `start`: [2N, S, keep]."""
+        """Return the last `keep` of the L + 1 pairings on the way from `start`: [2N, S, keep]."""
         if self.few_pairings:
             return self.pairings[:, self.numbers(start, strings, keep)]
         steps = strings.t()
@@ -121,7 +124,7 @@ class Graph(nn.Module):
         return torch.stack(kept).permute(1, 2, 0).contiguous()
 
     def changes(self, pairing: Tensor) -> Tensor:
-        """The change in loop count [B, Z], were each bond appended next."""
+        """Return the change in loop count [B, Z], were each bond appended next."""
         return loop_changes(pairing, self.ends[:, :-1], self.polarity)
 
     def follow(self, strings: Tensor, pairing: Tensor, changes: Tensor) -> Topology:
@@ -152,7 +155,7 @@ class Graph(nn.Module):
         return torch.cat([self.forward(part).loops for part in strings.split(size)])
 
     def log_weight(self, strings: Tensor, loops: Tensor, beta: float) -> Tensor:
-        """log |W| [S] in float64, for |W| = (beta / 2)^n / n! * 2^loops * prod |J|."""
+        """Return log |W| [S] in float64, for |W| = (beta / 2)^n / n! * 2^loops * prod |J|."""
         order = (strings >= 0).sum(1).double()
         series = order * math.log(beta / 2) - torch.lgamma(order + 1)
         return series + loops.double() * math.log(2.0) + self.log_coupling[strings].sum(1)

@@ -43,7 +43,9 @@ def _accumulate(table: Tensor) -> None:
 
 
 def look_ahead(loops: Loops, ends: Tensor, share: Tensor, polarity: Tensor) -> Outlook:
-    """For Z pairings, and bonds with `ends` [2, B], |J| / sum |J| and -sign J [B, 1]."""
+    """Look ahead from Z pairings, for bonds with `ends` [2, B],
+    |J| / sum |J| and -sign J [B, 1].
+    """
     sites, count = loops.label.shape
     direction = loops.direction
     sizes = loop_sums(loops, torch.ones_like(direction))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Loops(NamedTuple):
-    """For each site, [N, Z]."""
+    """The loops of Z pairings, as tensors [N, Z] by site."""
 
     label: Tensor  # the lowest site on its loop
     steps: Tensor  # how far along the loop it lies from that site
@@ -37,17 +37,19 @@ def trace_loops(pairing: Tensor) -> Loops:
 
 
 def loop_sums(loops: Loops, values: Tensor) -> Tensor:
-    """The sum of `values` [N, Z] over each loop, stored at the loop's label."""
+    """Return the sum of `values` [N, Z] over each loop, stored at the loop's label."""
     return torch.zeros_like(values).scatter_add_(0, loops.label, values)
 
 
 def winding(loops: Loops) -> Tensor:
-    """The sum of the loops' squared winding numbers [Z]: the estimator of 4 (S^z_total)^2."""
+    """Return the sum of the loops' squared winding numbers [Z]:
+    the estimator of 4 (S^z_total)^2.
+    """
     return loop_sums(loops, loops.direction).square().sum(0)
 
 
 def alignment(loops: Loops, pairs: Tensor) -> Tensor:
-    """For pairs [2, count] of sites: 0 on different loops, else +1 if parallel and -1 if not.
+    """Return for pairs [2, count] of sites 0 on different loops, else +1 if parallel and -1 if not.
 
     Three quarters of it is the estimator of S_i.S_j.
     """
@@ -58,6 +60,6 @@ def alignment(loops: Loops, pairs: Tensor) -> Tensor:
 
 
 def loop_changes(pairing: Tensor, ends: Tensor, polarity: Tensor) -> Tensor:
-    """The change in loop count [B, Z] by each bond, for `polarity` = -sign J as [B, 1]."""
+    """Return the change in loop count [B, Z] by each bond, for `polarity` = -sign J as [B, 1]."""
     aligned = alignment(trace_loops(pairing), ends) * polarity
     return 1.5 * aligned.abs() + 0.5 * aligned - 1

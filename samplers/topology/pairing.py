@@ -8,12 +8,13 @@ from torch import Tensor
 
 
 def identity(sites: int, count: int, device: torch.device) -> Tensor:
-    """The empty string pairs each top with its bottom."""
+    """Return the pairing of the empty string, which joins each top with its bottom."""
     return torch.arange(2 * sites, device=device).roll(sites)[:, None].repeat(1, count)
 
 
 def rewire(points: Tensor, swap: Tensor | None) -> Tensor:
-    """New partners of points (i, j, a, b) [4, Z], where a and b were the partners of i and j.
+    """Return the new partners of points (i, j, a, b) [4, Z], where a and b were the partners of i
+    and j.
 
     A singlet projector joins i to j and a to b. A swap joins i to b and j to a, unless i and j
     are each other's partners already. A swap of a point with itself changes nothing.
@@ -46,7 +47,9 @@ def all_pairings(points: list[int]) -> list[dict[int, int]]:
 
 
 def left_pad(strings: Tensor, length: int) -> Tensor:
-    """Strings [S, L] padded on the right, as [S, max(L, length)] padded on the left."""
+    """Turn strings [S, L] that are padded on the right into [S, max(L, length)] padded
+    on the left.
+    """
     length = max(length, strings.shape[1])
     padded = torch.nn.functional.pad(strings, [0, length - strings.shape[1]], value=-1.0)
     order = (strings >= 0).sum(1, keepdim=True)
@@ -64,5 +67,5 @@ def rotate(strings: Tensor, fraction: Tensor) -> Tensor:
 
 
 def with_spare(strings: Tensor) -> Tensor:
-    """Strings [S, L] and an empty one after them, so that even a batch of none has a shape."""
+    """Append an empty string to strings [S, L], so that even a batch of none has a shape."""
     return torch.cat([strings, strings.new_full((1, strings.shape[1]), -1)])

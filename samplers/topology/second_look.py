@@ -16,7 +16,7 @@ from .loops import Loops
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    """Matrix products of [N, N, Z] by [N, N, Z]. On a CPU, `bmm` is slow for tiny matrices."""
+    """Multiply matrices [N, N, Z] by [N, N, Z]. On a CPU, `bmm` is slow for tiny matrices."""
     if len(left) > 18 or not left.is_cpu:
         batched = left.permute(2, 0, 1).contiguous() @ right.permute(2, 0, 1).contiguous()
         return batched.permute(1, 2, 0).contiguous()
@@ -29,7 +29,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _by_chords(coupling: Tensor, way: Tensor, right: Tensor) -> Tensor:
-    """T times `right` [N, N, Z]. T is the coupling between directions: one product serves all."""
+    """Multiply `right` [N, N, Z] by T, the coupling between directions. One product serves all."""
     return (
         (coupling @ (right * way[:, None]).reshape(len(right), -1))
         .view(right.shape)
@@ -44,7 +44,7 @@ def _at(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def interaction_change(
     loops: Loops, ends: Tensor, coupling: Tensor, moved: Tensor, ahead: Outlook
 ) -> Tensor:
-    """The change [B, Z] of I, for `coupling` = -J / sum |J| as [N, N].
+    """Return the change [B, Z] of I, for `coupling` = -J / sum |J| as [N, N].
 
     `moved` is that of the `Outlook`, for the same coupling. Matrices are [N, N, Z].
     """
@@ -101,7 +101,8 @@ def interaction_change(
 def winding_change(
     loops: Loops, ends: Tensor, coupling: Tensor, ahead: Outlook, interaction: Tensor
 ) -> Tensor:
-    """The change [B, Z] of what one operator adds to the squared windings, weighted with its sign.
+    """Return the change [B, Z] of what one operator adds to the squared windings, weighted with its
+    sign.
 
     The squared windings measure S_total^2, which couples all pairs alike. So this is the slope of
     `interaction`, the change of I, toward such a coupling.

@@ -93,7 +93,7 @@ def test_augmentation_keeps_weight_and_sign(lattice):
 
 
 def after_each_bond(graph, pairing):
-    """[2N, B * Z]"""
+    """Return the pairings [2N, B * Z] after each bond."""
     count = pairing.shape[1]
     ends = graph.ends[:, :-1].repeat_interleave(count, 1)
     return append(pairing.repeat(1, graph.bonds), ends, graph.swap[:-1].repeat_interleave(count))

@@ -23,7 +23,7 @@ def time_alps(programs: Path, lattice: str, beta: float, sweeps: int, seed: int)
 def run_alps(
     programs: Path, program: str, lattice: str, spin: float, beta: float, sweeps: int, seed: int
 ) -> dict[str, Timed]:
-    """The seconds are those of the `program` alone."""
+    """Run ALPS. The seconds are those of the `program` alone."""
     family, size = lattice.split(":")
     settings: dict[str, object] = {
         "LATTICE": f'"{LATTICES[family]}"', "MODEL": '"spin"', "local_S": spin, "J": 1,

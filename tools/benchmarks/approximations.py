@@ -33,7 +33,7 @@ def _show(label: str, repeats: int, *words: object) -> None:
 
 
 def series(setup: BenchSettings) -> None:
-    """A curve of the series down to T = 0.7 J, and the loop-wise chains at 1.5 J."""
+    """Time a curve of the series down to T = 0.7 J, and the loop-wise chains at 1.5 J."""
     curve = ("--size", "bulk", "--method", "series", "--temperature", 10, 5, 3, 2, 1.5, 1, 0.7)
     for name in ("triangular", "kagome", "pyrochlore"):
         _show(name, setup.repeats, "--lattice", name, *curve)
@@ -47,7 +47,7 @@ def series(setup: BenchSettings) -> None:
 
 
 def continuation(setup: BenchSettings) -> None:
-    """Three weakly frustrated magnets far below the chains' reach, in one minute each."""
+    """Run three weakly frustrated magnets far below the chains' reach, in one minute each."""
     for lattice, j2, beta in (
         ("square:16x16", 0.1, 4),
         ("square:32x32", 0.1, 4),

@@ -49,7 +49,7 @@ def _on_one_core(is_busy: bool) -> Iterator[None]:
 
 
 def budgets(setup: BenchSettings) -> None:
-    """Fifty varied commands, of which every second one shares its core."""
+    """Time fifty varied commands, of which every second one shares its core."""
     late = 0
     early = 0
     for number in range(round(COMMANDS * setup.scale)):

@@ -97,7 +97,10 @@ def _curve(spin: float, legs: int, beta: float, fields: Sequence[float], *settin
 
 
 def chains(setup: BenchSettings) -> None:
-    """Seconds to one accuracy. Ours include all earlier rounds, which give the error bars."""
+    """Time the way to one accuracy.
+
+    Our seconds include all earlier rounds, which give the error bars.
+    """
     if importlib.util.find_spec("tenpy") is None:
         print("This needs TeNPy: pip install physics-tenpy")
         return
@@ -124,7 +127,7 @@ def chains(setup: BenchSettings) -> None:
 
 
 def chain_growth(setup: BenchSettings) -> None:
-    """Whole commands on the Heisenberg chain, at a fixed bond dimension and by default."""
+    """Time whole commands on the Heisenberg chain, at a fixed bond dimension and by default."""
     flags = ("--lattice", "chain", "--size", "bulk", "--observables", "susceptibility")
     for beta in (10, 20, 40, 80):
         found = estimate(setup, *flags, "--beta", beta, "--method", "mps", "--bond-dimension", 64)

@@ -19,7 +19,7 @@ class Timed(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """What does not change as the run goes on."""
+        """Return a cost that does not change as the run goes on."""
         return self.error**2 * self.seconds
 
 
@@ -38,7 +38,7 @@ class Finished(NamedTuple):
 
 
 def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes."""
+    """Run a command, and return its seconds and its peak megabytes."""
     words = [sys.executable, ROOT / "tools/benchmarks/stopwatch.py", sys.executable, script]
     printed = subprocess.check_output(
         list(map(str, [*words, *arguments])),
@@ -52,7 +52,7 @@ def timed(script: Path, cores: int, *arguments: object) -> tuple[float, float]:
 def estimate(
     setup: BenchSettings, *arguments: object, cores: int = 0, checkout: Path = ROOT
 ) -> Finished:
-    """`estimate.py`, on the setup's cores unless told."""
+    """Run `estimate.py`, on the benchmark's cores unless it is told otherwise."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "result.json")
         flags = ("--device", setup.device.type, "--json", path)

@@ -26,7 +26,9 @@ def _evaluate(model: Model, batch: Batch, sampler: Sampler) -> None:
 
 
 def launches(setup: BenchSettings) -> None:
-    """Operator launches of one sweep with fixed shapes, as on a GPU, for 64 and 65536 chains."""
+    """Count the operator launches of one sweep with fixed shapes, as on a GPU,
+    for 64 and 65536 chains.
+    """
     for size, beta in SWEEP_CASES:
         samplers = [
             Sampler(make_lattice(f"triangular:{size}"), beta, chains, 1, "meta")
@@ -37,7 +39,9 @@ def launches(setup: BenchSettings) -> None:
 
 
 def profile(setup: BenchSettings) -> None:
-    """Where the time goes, by operator: a sweep of the 6x6, its loops, and the loop network."""
+    """Show where the time goes, by operator: a sweep of the 6x6, its loops,
+    and the loop network.
+    """
     sampler = Sampler(make_lattice("triangular:6x6"), 1, 6000, 1, setup.device)
     run = setup.loop_network("3x3")
     small = Sampler(run.lattice, 3, 2048, 1, setup.device)

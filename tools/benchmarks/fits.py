@@ -89,7 +89,7 @@ def time_fits(
 
 
 def molecule_fits(setup: BenchSettings) -> None:
-    """Seconds and peak memory of six refinements, on one core."""
+    """Measure the seconds and peak memory of six refinements, on one core."""
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _molecules(Path(folder)), Path(folder))
 
@@ -133,6 +133,9 @@ def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[
 
 
 def crystal_fits(setup: BenchSettings) -> None:
-    """The same for crystals. Published ones need their curves in the folder --published."""
+    """Time the refinements of crystals.
+
+    Published ones need their curves in the folder --published.
+    """
     with tempfile.TemporaryDirectory() as folder:
         time_fits(setup, _crystals(Path(folder), setup.published), Path(folder))

@@ -23,7 +23,7 @@ WORDS = (
 
 
 def _bandwidth(setup: BenchSettings) -> float:
-    """Bytes a second that a long copy reads and writes."""
+    """Measure the bytes a second that a long copy reads and writes."""
     source, target = (torch.ones(1 << 26, device=setup.device) for _ in range(2))
 
     def copy() -> None:
@@ -33,7 +33,7 @@ def _bandwidth(setup: BenchSettings) -> float:
 
 
 def lanczos(setup: BenchSettings) -> None:
-    """Whole commands on 24 triangular sites, with 8 vectors of 40 steps in every sector."""
+    """Time whole commands on 24 triangular sites, with 8 vectors of 40 steps in every sector."""
     lattice = make_lattice(LATTICE)
     ours = []
     theirs = []
@@ -68,7 +68,7 @@ def lanczos(setup: BenchSettings) -> None:
 
 
 def lanczos_cores(setup: BenchSettings) -> None:
-    """The same with one process, and with two."""
+    """Time the same Lanczos run with one process, and with two."""
     one, two = (
         [estimate(setup, *WORDS, cores=k).seconds for _ in range(setup.repeats)] for k in (1, 2)
     )

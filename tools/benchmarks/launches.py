@@ -11,7 +11,7 @@ VIEWS = (
 
 
 def count_launches(work: Callable[[], object]) -> int:
-    """Operators that Python calls, less the views, which launch nothing."""
+    """Count the operators that Python calls, less the views, which launch nothing."""
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as recorded:
         work()
     called = [event.name for event in recorded.events() or () if event.cpu_parent is None]

@@ -18,7 +18,9 @@ CASES = (
 
 
 def no_sign(setup: BenchSettings) -> None:
-    """Our time to a given error over that of ALPS's loop algorithm, in whole commands of 20 s."""
+    """Measure our time to a given error over that of ALPS's loop algorithm,
+    in whole commands of 20 s.
+    """
     for lattice, spin, beta, sweeps in CASES:
         words = (
             "--lattice",
@@ -37,7 +39,8 @@ def no_sign(setup: BenchSettings) -> None:
                 setup.alps, "loop", lattice, spin, beta, int(sweeps * setup.scale), seed
             )
             for name, our_value in ((x, ours.value(x)) for x in OBSERVABLES):
-                line = f"  {name}: {our_value.mean:.6f} +- {our_value.error:.2g} in {our_value.seconds:.1f} s"
+                line = f"  {name}: {our_value.mean:.6f} +- {our_value.error:.2g}"
+                line += f" in {our_value.seconds:.1f} s"
                 if theirs and (other := theirs[name]):
                     ratios[name].append(our_value.cost / other.cost)
                     apart = (our_value.mean - other.mean) / math.hypot(our_value.error, other.error)
@@ -49,7 +52,9 @@ def no_sign(setup: BenchSettings) -> None:
 
 
 def loop_growth(setup: BenchSettings) -> None:
-    """Milliseconds a sweep of one chain, and peak megabytes, with ten times the sites or beta."""
+    """Measure the milliseconds a sweep of one chain, and peak megabytes,
+    with ten times the sites or beta.
+    """
     for lattice, beta in (("square:64x64", 8), ("square:202x202", 8), ("square:64x64", 80)):
         sampler = LoopSampler(make_lattice(lattice), beta, 0, 1, 1, setup.device)
         seconds = [setup.seconds(sampler.sweep) for _ in range(10 + 3 * setup.repeats)][10:]

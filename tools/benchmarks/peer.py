@@ -11,7 +11,9 @@ from ...magnets.lattice import Lattice
 
 
 def time_peer(program: Path, lattice: Lattice, beta: float, sweeps: int, copies: int) -> float:
-    """Seconds of a bare sweep, as in its warm-up, with no measuring or writing: one copy a core."""
+    """Return the seconds of a bare sweep, as in its warm-up,
+    with no measuring or writing: one copy a core.
+    """
     assert lattice.geometry is not None
     lx, ly = lattice.geometry.size
     with tempfile.TemporaryDirectory() as top:

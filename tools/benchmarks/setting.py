@@ -57,7 +57,7 @@ class BenchSettings:
 
 
 def spread(values: Sequence[float]) -> str:
-    """The median, and the range."""
+    """Return the median, and the range."""
     low, middle, high = (
         f"{x:.0f}" if x >= 100 else f"{x:.3g}"
         for x in (min(values), statistics.median(values), max(values))

@@ -29,7 +29,7 @@ def _ratios(above: Sequence[float], below: Sequence[float]) -> str:
 
 
 def _race(setup: BenchSettings, sides: dict[str, Callable[[int], Timed]]) -> None:
-    """The sides take turns. Each is then set against the first."""
+    """Let the sides take turns, and then set each against the first."""
     found: dict[str, list[Timed]] = {name: [] for name in sides}
     for repeat in range(setup.repeats):
         for name, side in sides.items():
@@ -62,7 +62,7 @@ def _energy(
 
 
 def loopwise(setup: BenchSettings) -> None:
-    """The time to an error of the energy, against ALPS."""
+    """Measure the time to an error of the energy, against ALPS."""
     for lattice, beta in (("triangular:6x6", 1.0), ("kagome:4x4", 1.5)):
         print(f"{lattice} beta {beta:g}", flush=True)
         sides = {"loopwise": _energy(setup, ["--lattice", lattice, "--beta", beta, *LOOPWISE], 1.5)}
@@ -72,7 +72,7 @@ def loopwise(setup: BenchSettings) -> None:
 
 
 def minutes(setup: BenchSettings) -> None:
-    """The seconds of commands with --minutes 0.5."""
+    """Measure the seconds of commands with --minutes 0.5."""
     for case in SHORT_BUDGETS:
         runs = [
             estimate(setup, "--lattice", *case.split(), "--minutes", 0.5)
@@ -82,13 +82,18 @@ def minutes(setup: BenchSettings) -> None:
 
 
 def cores(setup: BenchSettings) -> None:
-    """The time to an error of the energy on the 6x6 at beta 1, with two cores and with one."""
+    """Measure the time to an error of the energy on the 6x6 at beta 1,
+    with two cores and with one.
+    """
     counts = {"two cores": 2, "one core": 1}
     _race(setup, {name: _energy(setup, SIX + LOOPWISE, 1, x) for name, x in counts.items()})
 
 
 def sweeps(setup: BenchSettings) -> None:
-    """Microseconds a sweep of one chain, in plain estimates. The two sides take turns."""
+    """Measure the microseconds a sweep of one chain, in plain estimates.
+
+    The two sides take turns.
+    """
     for size, beta in [*SWEEP_CASES, ("12x12", 1.0)]:
         lattice = make_lattice(f"triangular:{size}")
         samples = int((2e6 if lattice.sites < 100 else 2e5) * setup.scale)
@@ -119,7 +124,9 @@ def sweeps(setup: BenchSettings) -> None:
 
 
 def kagome(setup: BenchSettings) -> None:
-    """Microseconds a loop-wise sample at beta 0.8, from 108 to 1083 sites, warm-up included."""
+    """Measure the microseconds a loop-wise sample at beta 0.8, from 108 to 1083 sites,
+    warm-up included.
+    """
     found: dict[int, list[Finished]] = {6: [], 19: []}
     samples = int(1e4 * setup.scale)
     for _ in range(setup.repeats):
@@ -134,7 +141,7 @@ def kagome(setup: BenchSettings) -> None:
 
 
 def exports(setup: BenchSettings) -> None:
-    """A million samples of the triangle at beta 10, through each export."""
+    """Time a million samples of the triangle at beta 10, through each export."""
     for model in ("transformer", "loop"):
         ways = {SCRIPT: (ROOT, SCRIPT), PROGRAM: (ROOT, PROGRAM)}
         if setup.before and model == "transformer":
@@ -179,5 +186,5 @@ def growth(setup: BenchSettings) -> None:
 
 
 def start_up(setup: BenchSettings) -> None:
-    """Seconds until --help has answered."""
+    """Measure the seconds until --help has answered."""
     print(spread([timed(ROOT / "estimate.py", 1, "--help")[0] for _ in range(setup.repeats)]), "s")

@@ -16,7 +16,7 @@ FAMILIES = ("ring", "ferromagnetic ring", "zigzag", "ladder", "random network")
 
 
 def series_errors(bench: Bench) -> None:
-    """The series of crystals with no sign, against the loop sampler."""
+    """Check the series of crystals with no sign, against the loop sampler."""
 
     def row(name: str, crystal: UnfrustratedCrystal) -> Row:
         found = crystal.measure(
@@ -76,7 +76,7 @@ def continued_case(name: str, family: str, strength: float, seconds: float) -> R
 
 
 def continuation_errors(bench: Bench) -> None:
-    """The continuation of small random magnets, against diagonalization."""
+    """Check the continuation of small random magnets, against diagonalization."""
     cases = list(itertools.product(range(6), FAMILIES, STRENGTHS))
     for number, family, strength in cases[: bench.size(None, 1)]:
         name = f"{family} {strength} {number}"

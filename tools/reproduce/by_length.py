@@ -41,7 +41,9 @@ def _drawn(graph: Graph, beta: float, longest: int, each: int, seed: int) -> tup
 
 @torch.no_grad()
 def true_gain(run: Run, each: int, seed: int) -> Row:
-    """The coefficient is that of the common lengths, as the paper's fit would find it."""
+    """Return the true gain, with the coefficient of the common lengths as the paper
+    would find it.
+    """
     model = run.exported(torch.device("cpu"))
     beta = run.betas[0]
     strings, chance = _drawn(model.graph, beta, model.order_max, each, seed)

@@ -43,7 +43,7 @@ def _values(report: Report, names: Sequence[str] = NAMES) -> list[Row]:
 
 
 def bulk(bench: Bench) -> None:
-    """--size bulk against the series, and against the Bethe ansatz."""
+    """Check --size bulk against the series, and against the Bethe ansatz."""
 
     def row(name: str, lattice: str, j2: float) -> Row:
         temperatures = [1 / x[2] for x in SERIES if x[:2] == (lattice, j2)]
@@ -71,7 +71,9 @@ def _against_loops(
 
 
 def size_errors(bench: Bench) -> None:
-    """Crystals with no sign, by the series and the small tori alone, against the loop sampler."""
+    """Check crystals with no sign, by the series and the small tori alone,
+    against the loop sampler.
+    """
     for name, crystal in list(OTHERS.items())[: bench.size(None, 1)]:
         temperatures = [x * crystal.temperature for x in COLDER[crystal.axes]]
         flags: Row = {"temperature": temperatures, "chains_above": 1e9, "minutes": 0.2}
@@ -81,7 +83,9 @@ def size_errors(bench: Bench) -> None:
 
 
 def ordering(bench: Bench) -> None:
-    """Crystals through their ordering temperature, with no frustration and with hardly any."""
+    """Follow crystals through their ordering temperature,
+    with no frustration and with hardly any.
+    """
     for name, (shells, temperatures) in list(ORDERING.items())[: bench.size(None, 1)]:
         for j2 in (0, 0.001):
             diagonals = [(j2, [(1, 1, 0), (1, -1, 0)])] if j2 else []
@@ -95,7 +99,7 @@ def ordering(bench: Bench) -> None:
 
 
 def largest_tori(bench: Bench) -> None:
-    """Lanczos on the largest kagome and triangular tori."""
+    """Run Lanczos on the largest kagome and triangular tori."""
 
     def row(name: str, sites: int, vectors: int) -> Row:
         report = api.measure(

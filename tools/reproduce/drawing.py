@@ -55,7 +55,7 @@ def draw_twist(path: Path) -> None:
 
 
 def _two_operators(axes: Axes, lower: str, upper: str, title: str) -> None:
-    """Two sites and two operators with c > 0, which leave an inner loop and an outer one."""
+    """Draw two sites and two operators with c > 0, which leave an inner loop and an outer one."""
     for low, high, colour in ((-0.1, 0.9, "0.35"), (1.1, 1.9, "C0"), (2.1, 3.1, "0.35")):
         axes.vlines([0, 1], low, high, color=colour, lw=2)
         axes.hlines([y for y in (low, high) if 0 < y < 3], 0, 1, color=colour, lw=2)

@@ -85,7 +85,7 @@ def _rows(item: Any, rows: slice) -> Any:
 
 
 def _run(prepared: ChainJob, group: RunGroup, budget: Budget, ranks: Ranks) -> Record:
-    """A new estimate on warm chains, with the fit that they came with."""
+    """Make a new estimate on warm chains, with the calibration that they came with."""
     job = ChainJob(group, CHAINS)
     job.tally = copy.deepcopy(prepared.tally)
     job.warm = prepared.warm
@@ -97,7 +97,7 @@ def _run(prepared: ChainJob, group: RunGroup, budget: Budget, ranks: Ranks) -> R
 
 
 def edge(bench: Bench) -> None:
-    """Short loop-wise runs of 36 to 192 sites, from past the reach to well inside it."""
+    """Check short loop-wise runs of 36 to 192 sites, from past the reach to well inside it."""
 
     @torch.inference_mode()
     def row(name: str, case: str, by_target: bool) -> Row:

@@ -20,7 +20,7 @@ class EdgeRun(NamedTuple):
 
 
 def _truths(case: str, rows: Sequence[Row]) -> list[tuple[float, float]]:
-    """E and chi from the series, and C from all samples of the case, printed or not."""
+    """Return E and chi from the series, and C from all samples of the case, printed or not."""
     lattice, j2, beta, *_ = CASES[case]
     means, errors = np.array([row["long"][2] for row in rows], dtype=float).T
     heat = float(np.average(means, weights=errors**-2)), float((errors**-2).sum() ** -0.5)

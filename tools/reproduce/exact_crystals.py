@@ -180,7 +180,7 @@ def _row(family: str, name: str, has_mps: bool, settings: Row) -> Row:
 
 
 def exact_crystals(bench: Bench) -> None:
-    """Every family with all sources, and the chains also without the matrix product state."""
+    """Check every family with all sources, and the chains also without the matrix product state."""
     cases = [(x, True) for x in PLANES | CHAINS] + [(x, False) for x in CHAINS]
     for number in range(TUNED, TUNED + bench.size(6, 1)):
         for family, has_mps in cases[: bench.size(None, 1)]:
@@ -189,7 +189,7 @@ def exact_crystals(bench: Bench) -> None:
 
 
 def exact_chains(bench: Bench) -> None:
-    """--method mps alone, after a few rounds or many."""
+    """Check --method mps alone, after a few rounds or many."""
     families = list(CHAINS)[:3]
     for number in range(TUNED_CHAINS, TUNED_CHAINS + bench.size(300, 1)):
         family = families[number % len(families)]

@@ -49,7 +49,7 @@ def magnet(name: str, larger_spins: bool) -> Lattice:
 
 
 def _without_a_sign(lattice: Lattice, draw: random.Random) -> Lattice:
-    """With J > 0 between two random sublattices, and J < 0 within each."""
+    """Draw a magnet with J > 0 between two random sublattices, and J < 0 within each."""
     side = [0, 1, *(draw.getrandbits(1) for _ in range(lattice.sites - 2))]
     bonds = zip(lattice.bonds, lattice.couplings, strict=True)
     return replace(
@@ -58,7 +58,7 @@ def _without_a_sign(lattice: Lattice, draw: random.Random) -> Lattice:
 
 
 def _coldest(lattice: Lattice, scale: float) -> float:
-    """The beta J at which the sign is lost. This only lays out the grid."""
+    """Return the beta J at which the sign is lost. This only lays out the grid."""
     return next(
         (
             x
@@ -70,7 +70,9 @@ def _coldest(lattice: Lattice, scale: float) -> float:
 
 
 def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5) -> list[Row]:
-    """Each has the z of every distinct value, with None for one that was withheld."""
+    """Return the cases, each with the z of every distinct value,
+    or None for one that was withheld.
+    """
     estimator, model, _ = FAMILIES[family]
     draw = random.Random(seed_of(f"grid-{family}-{name}"))
     scale = SCALES[name]
@@ -121,7 +123,9 @@ def cases(family: str, name: str, count: int, run: Run | None, most: float = 1e5
 
 
 def grid(bench: Bench) -> None:
-    """Every observable and estimator against diagonalization, from very hot to a lost sign."""
+    """Check every observable and estimator against diagonalization,
+    from very hot to a lost sign.
+    """
 
     def row(family: str, name: str) -> Row:
         _, model, count = FAMILIES[family]
@@ -140,7 +144,7 @@ def grid(bench: Bench) -> None:
 
 
 def barely_resolved(bench: Bench) -> None:
-    """The printed energies of the tetrahedron, where its sign is 3 to 6 errors from zero."""
+    """Check the printed energies of the tetrahedron, where its sign is 3 to 6 errors from zero."""
 
     def row(part: int) -> Row:
         draw = random.Random(seed_of(f"barely-{part}"))

@@ -15,7 +15,7 @@ MAGNETS = 8  # of each
 
 
 def magnet(family: str, draw: random.Random) -> Lattice:
-    """Of 4,000 to 9,000 states, so that its large sectors are not diagonalized."""
+    """Draw a magnet of 4,000 to 9,000 states, so that its large sectors are not diagonalized."""
     spins = [0.5] * draw.choice((12, 13))
     if family == "mixed spins" or (family != "random" and draw.random() < 0.3):
         spins = []
@@ -41,7 +41,7 @@ def magnet(family: str, draw: random.Random) -> Lattice:
 
 
 def cases(family: str, count: int) -> list[Row]:
-    """Each has the z of every value, with None for one that was withheld."""
+    """Return the cases, each with the z of every value, or None for one that was withheld."""
     draw = random.Random(seed_of(f"lanczos-{family}"))
     found = []
     for number in range(count):
@@ -63,7 +63,7 @@ def cases(family: str, count: int) -> list[Row]:
 
 
 def lanczos_grid(bench: Bench) -> None:
-    """Lanczos against diagonalization, from T = 100 J to 0.01 J."""
+    """Check Lanczos against diagonalization, from T = 100 J to 0.01 J."""
 
     def row(family: str) -> Row:
         return {"cases": cases(family, bench.size(MAGNETS, 1))}

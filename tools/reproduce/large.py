@@ -20,7 +20,7 @@ SIDES = {"plain": (3, 4, 5, 6), "model": (3, 4, 5, 6), "loopwise": (3, 4, 5, 6, 
 
 
 def large_lattices(bench: Bench) -> None:
-    """Four large lattices against their high-temperature series."""
+    """Check four large lattices against their high-temperature series."""
     for name, physics in list(LARGE.items())[bench.size(0, -1) :]:
         settings: Row = {"estimator": "loopwise", "observables": ["susceptibility"]}
         settings |= bench.size({"minutes": SERIES_MINUTES[name]}, {"samples": 100})
@@ -30,7 +30,9 @@ def large_lattices(bench: Bench) -> None:
 
 
 def exponents(bench: Bench) -> None:
-    """The relative variance of the sign against the size, on the kagome lattice at beta 1."""
+    """Measure the relative variance of the sign against the size,
+    on the kagome lattice at beta 1.
+    """
 
     def row(estimator: str, side: int) -> Row:
         run = None
@@ -59,7 +61,7 @@ def exponents(bench: Bench) -> None:
 
 
 def kagome_map(bench: Bench) -> None:
-    """S(q) of 192 kagome sites at beta 1."""
+    """Map S(q) of 192 kagome sites at beta 1."""
 
     def row() -> Row:
         [result] = api.measure(

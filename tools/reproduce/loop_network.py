@@ -9,7 +9,7 @@ SIZES = {"3x3": 2.0, "4x4": 1.5, "6x6": 1.0, "8x8": 0.75, "12x12": 0.5}
 
 
 def scaling(bench: Bench) -> None:
-    """The loop network's gain and net gain against the number of sites."""
+    """Measure the loop network's gain and net gain against the number of sites."""
 
     def row(size: str) -> Row:
         name = f"scaling-size-{size}"

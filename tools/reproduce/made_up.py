@@ -28,7 +28,7 @@ class MadeUpMolecule(NamedTuple):
     g: float
 
     def moment(self, temperature: Array, field: Array) -> Array:
-        """In Bohr magnetons."""
+        """Return the moment in Bohr magnetons."""
         sizes = [round(2 * s + 1) for s in self.spins]
 
         def on(site: int, matrix: Array) -> Array:
@@ -72,7 +72,9 @@ class MadeUpMolecule(NamedTuple):
     def write(
         self, folder: Path, start: Mapping[str, float], seed: int, coldest: float = 2
     ) -> Path:
-        """The magnet file with these couplings, beside chi.csv and m.csv with 0.5% of noise."""
+        """Write the magnet file with these couplings,
+        beside chi.csv and m.csv with 0.5% of noise.
+        """
         lines = ['unit = "K"', "[couplings]", *(f"{name} = {x}" for name, x in start.items())]
         lines += [f"[[site]]\nspin = {x}" for x in self.spins]
         lines += [f'[[bond]]\nsites = {list(x)}\nJ = "{name}"' for x, name in self.bonds.items()]
@@ -97,7 +99,7 @@ class MadeUpMolecule(NamedTuple):
 
 
 def random_molecule(draw: random.Random) -> MadeUpMolecule:
-    """Of three to five spins, with two or three couplings of 3 to 60 K, mostly positive."""
+    """Draw three to five spins, with two or three couplings of 3 to 60 K, mostly positive."""
     spins = [2.5] * 9
     while math.prod(2 * x + 1 for x in spins) > 100:
         spins = [draw.choice((0.5, 0.5, 1, 1.5)) for _ in range(draw.randint(3, 5))]

@@ -31,7 +31,9 @@ class UnfrustratedCrystal(NamedTuple):
 
     @property
     def temperature(self) -> float:
-        """That at which neighbours become correlated: J for the square lattice of spins 1/2."""
+        """Return the temperature at which neighbours become correlated:
+        J for a square lattice of spins 1/2.
+        """
         squares = 2 * sum(x[3] ** 2 for x in self.bonds) / self.sites
         return float(2 / 3 * self.spin * (self.spin + 1) * squares**0.5)
 
@@ -65,7 +67,9 @@ def bravais(spin: float, *shells: tuple[float, Sequence[Sequence[int]]]) -> Unfr
 
 
 def two_sites(spin: float, couplings: Sequence[float]) -> UnfrustratedCrystal:
-    """An alternating chain, the honeycomb or the diamond lattice, by the number of couplings."""
+    """Build an alternating chain, the honeycomb or the diamond lattice,
+    by the number of couplings.
+    """
     offsets = np.eye(len(couplings), dtype=int)[:, 1:].tolist()
     return UnfrustratedCrystal(
         spin, [(0, 1, x, j) for x, j in zip(offsets, couplings, strict=True)]

@@ -28,7 +28,7 @@ class Toy:
 
     @classmethod
     def drawn(cls, kind: str, seed: int, vocabulary: int = 3, length: int = 6) -> "Toy":
-        """W is a smooth positive weight, times a factor that changes its sign."""
+        """Draw a toy whose W is a smooth positive weight, times a factor that changes its sign."""
         generator = torch.Generator().manual_seed(seed)
         tokens = torch.tensor(list(itertools.product(range(vocabulary), repeat=length)))
 

@@ -41,14 +41,14 @@ def transformer_at(bench: Bench, lattice: str, beta: float) -> Run:
 
 
 def loop_on(bench: Bench, lattice: str) -> Run:
-    """One network for all the paper's temperatures of a cluster."""
+    """Train one network for all the paper's temperatures of a cluster."""
     betas = sorted(PAPER[lattice])
     spread = [betas[0], betas[len(betas) // 2], betas[-1]]
     return bench.train(f"loop-{SHORT[lattice]}", 1, lattice=lattice, beta=spread, model="loop")
 
 
 def tables(bench: Bench) -> None:
-    """The 21 rows, with the transformer and with the loop network."""
+    """Measure the 21 rows, with the transformer and with the loop network."""
 
     def row(name: str, model: str, lattice: str, beta: float) -> Row:
         run = (
@@ -66,7 +66,7 @@ def tables(bench: Bench) -> None:
 
 
 def log_weights(bench: Bench) -> None:
-    """log q against log |W|, on the tetrahedron at beta 8."""
+    """Plot log q against log |W|, on the tetrahedron at beta 8."""
 
     def row() -> Row:
         run = transformer_at(bench, TETRAHEDRON, 8)
@@ -93,7 +93,9 @@ def log_weights(bench: Bench) -> None:
 
 
 def mixing(bench: Bench) -> None:
-    """Autocorrelations and the channels' statistics on the 3x3 at beta 3, at several cutoffs."""
+    """Measure autocorrelations and the channels' statistics on the 3x3 at beta 3,
+    at several cutoffs.
+    """
 
     def row(cutoff: int) -> Row:
         seed = seed_of(f"mixing-{cutoff}")
@@ -128,7 +130,7 @@ def mixing(bench: Bench) -> None:
 
 
 def bias(bench: Bench) -> None:
-    """Many independent data sets on the triangle at beta 10, each of its own 20 chains."""
+    """Draw many independent data sets on the triangle at beta 10, each of its own 20 chains."""
     sets = bench.size(1000, 100)
     samples = int(bench.bias_samples or bench.size(10**4, 2000))
     chains = 20
@@ -158,7 +160,7 @@ def bias(bench: Bench) -> None:
 
 
 def ablations(bench: Bench) -> None:
-    """One part of the transformer removed at a time."""
+    """Remove one part of the transformer at a time."""
 
     def row(name: str, minutes: float, removed: tuple[str, ...], **settings: Any) -> Row:
         settings |= {f"no_{part}": True for part in removed}

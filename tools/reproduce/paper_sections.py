@@ -31,7 +31,9 @@ FIGURES = ("sign", "order_sign", "energy")
 
 
 def _reductions(row: Row) -> list[float]:
-    """The paper's figures: of the variance for the sign and <n s>, of the error for the energy."""
+    """Return the paper's figures: of the variance for the sign and <n s>,
+    of the error for the energy.
+    """
     sign, order_sign, energy = (value(row, name).variance_reduction or 0.0 for name in FIGURES)
     return [sign, order_sign, energy**0.5]
 

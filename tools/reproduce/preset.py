@@ -16,7 +16,7 @@ SEEDS = range(3)
 
 
 def trained_for(bench: Bench, minutes: float) -> Run:
-    """A copy of the one training with --preset paper, as it stood after these minutes."""
+    """Return a copy of the one training with --preset paper, as it stood after these minutes."""
     out = bench.folder / "runs" / "paper-preset"
     copy = out.with_name(f"paper-preset-{minutes}")
     if not copy.exists():
@@ -36,7 +36,7 @@ def trained_for(bench: Bench, minutes: float) -> Run:
 
 
 def paper_preset(bench: Bench) -> None:
-    """One training with --preset paper, measured on fresh samples as it goes on."""
+    """Run one training with --preset paper, measured on fresh samples as it goes on."""
 
     def stage(minutes: float) -> Row:
         run = trained_for(bench, minutes)
@@ -48,7 +48,7 @@ def paper_preset(bench: Bench) -> None:
 
 
 def headline(bench: Bench) -> None:
-    """Both default networks, each trained with three seeds, on three rows of the paper."""
+    """Measure both default networks, each trained with three seeds, on three rows of the paper."""
 
     def row(name: str, minutes: float, model: str, lattice: str, beta: float) -> Row:
         run = bench.train(f"headline-{name}", minutes, lattice=lattice, beta=beta, model=model)

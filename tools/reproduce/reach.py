@@ -65,7 +65,7 @@ def _crystal(bench: Bench, name: str, method: str) -> Row:
 
 
 def reach(bench: Bench) -> None:
-    """The lowest temperature of each method, on five frustrated magnets."""
+    """Find the lowest temperature of each method, on five frustrated magnets."""
     for name in list(MAGNETS)[: bench.size(None, 1)]:
         for estimator in ESTIMATORS:
             bench.row("reach", f"{name}-{estimator}", partial(_chains, bench, name, estimator))

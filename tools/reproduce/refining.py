@@ -73,7 +73,7 @@ def _molecule(draw: random.Random, is_distorted: bool) -> Row:
 
 
 def refined_molecules(bench: Bench) -> None:
-    """Random molecules with two or three couplings, from starts of any sign and size."""
+    """Fit random molecules with two or three couplings, from starts of any sign and size."""
 
     def row(name: str) -> Row:
         draw = random.Random(seed_of(name))
@@ -200,7 +200,7 @@ def _crystal(kind: str, name: str) -> Row:
 
 
 def refined_crystals(bench: Bench) -> None:
-    """Two couplings and g of crystals, from data that another method has made."""
+    """Fit two couplings and g of crystals, from data that another method has made."""
     for number, kind in list(itertools.product(range(25), CRYSTALS))[: bench.size(None, 1)]:
         name = f"{kind} {number}"
         bench.row("refined_crystals", name, partial(_crystal, kind, name))

@@ -29,14 +29,17 @@ class Sheet:
         self.blocks.append("\n".join(line.strip() for line in text.strip().splitlines()))
 
     def table(self, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """A row that is short of cells is one that did not run."""
+        """Write a table. A row that is short of cells is one that did not run."""
         lines: list[Sequence[object]] = [head, ["---"] * len(head)]
         lines += [[*row, NOT_RUN, *[""] * len(head)][: len(head)] for row in rows]
         self.text("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines))
 
     @contextmanager
     def figure(self, name: str, caption: str, columns: int, rows: int = 1) -> Iterator[Any]:
-        """Its panels, as a flat array. A panel that stays empty says that it did not run."""
+        """Yield a figure's panels as a flat array.
+
+        A panel that stays empty says that it did not run.
+        """
         figure = Figure(figsize=(4.1 * columns, 3.3 * rows), layout="constrained")
         panels = figure.subplots(rows, columns, squeeze=False).flatten()
         yield panels
@@ -56,7 +59,7 @@ def value(row: Row, name: str, index: int = 0) -> Estimate:
 
 
 def short(number: float | None) -> str:
-    """Three digits."""
+    """Write a number with three digits."""
     if number is None:
         return "-"
     return (
@@ -92,7 +95,7 @@ def coverage(z: Sequence[float], withheld: int) -> list[object]:
 
 
 def deviations(rows: Iterable[Row]) -> list[float]:
-    """The distance from exact, in errors, of every estimate that has both."""
+    """Return the distance from exact, in errors, of every estimate that has both."""
     found = (
         Estimate(**entry).deviation
         for row in rows

@@ -73,7 +73,8 @@ def _by_derivatives(
 
 
 def ising_plane(couplings: Sequence[float]) -> Solved:
-    """The triangular Ising lattice in no field, which is rectangular if its third coupling is zero.
+    """Solve the triangular Ising lattice in no field, which is rectangular if its third coupling is
+    zero.
 
     Onsager's and Houtappel's double integral for ln Z has been done over one of its angles.
     """
@@ -96,7 +97,7 @@ def ising_plane(couplings: Sequence[float]) -> Solved:
 
 
 def xy_chain(along_x: float, along_y: float) -> Solved:
-    """Free fermions, by the Jordan-Wigner transformation. The field lies along z."""
+    """Solve free fermions, by the Jordan-Wigner transformation. The field lies along z."""
 
     def log_z(beta: Tensor, field: Tensor) -> Tensor:
         hopping = field - (along_x + along_y) / 2 * ANGLES.cos()
@@ -127,7 +128,9 @@ def ising_chain(spin: float, coupling: float) -> Solved:
 
 
 def heisenberg_chain() -> Solved:
-    """It is known only at the fields and temperatures of `BETHE`."""
+    """Return the Heisenberg chain, which is known only at the fields and temperatures
+    of `BETHE`.
+    """
 
     def values(temperature: float, field: float) -> Values:
         known = (x for key, x in BETHE.items() if np.allclose(key, (field, temperature)))
@@ -146,7 +149,9 @@ def majumdar_ghosh() -> Solved:
 
 
 def molecules(rows: Sequence[tuple[float, Sequence[float]]]) -> Solved:
-    """A plane whose cell has unconnected open chains, each with its spin and its couplings."""
+    """Solve a plane whose cell has unconnected open chains,
+    each with its spin and its couplings.
+    """
     sites: list[str] = []
     bonds: list[tuple[int, int, list[int], object]] = []
     spectra = []

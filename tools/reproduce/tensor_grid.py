@@ -28,7 +28,7 @@ LANCZOS_EACH = 3
 
 
 def magnet(draw: random.Random, spins: list[float], size: float, form: str) -> Lattice:
-    """With exchange, single ions and g tensors, in kelvin.
+    """Draw a magnet with exchange, single ions and g tensors, in kelvin.
 
     The `form` is any, diagonal, axial, or XXZ on a bipartite graph with no sign.
     """
@@ -81,7 +81,7 @@ def _z(result: Result, lattice: Lattice) -> Row:
 
 
 def chain_cases(family: str, part: int, count: int, most: float) -> list[Row]:
-    """As those of the isotropic grid. Their sign is the estimated one."""
+    """Return cases like those of the isotropic grid. Their sign is the estimated one."""
     (estimator, size) = FAMILIES[family]
     draw = random.Random(seed_of(f"grid-{family}-{part}"))
     found = []
@@ -106,7 +106,7 @@ def chain_cases(family: str, part: int, count: int, most: float) -> list[Row]:
 
 
 def tensor_grid(bench: Bench) -> None:
-    """The chains on random tensors against diagonalization. It joins the table of `grid`."""
+    """Check the chains on random tensors against diagonalization. It joins the table of `grid`."""
 
     def row(family: str, part: int) -> Row:
         return {"cases": chain_cases(family, part, bench.size(EACH, 2), bench.size(3e4, 2e3))}
@@ -116,7 +116,10 @@ def tensor_grid(bench: Bench) -> None:
 
 
 def lanczos_tensors(bench: Bench) -> None:
-    """Lanczos on random tensors against diagonalization. It joins the table of `lanczos_grid`."""
+    """Check Lanczos on random tensors against diagonalization.
+
+    It joins the table of `lanczos_grid`.
+    """
 
     def row(part: int) -> Row:
         draw = random.Random(seed_of(f"lanczos-tensors-{part}"))

@@ -55,7 +55,7 @@ TRAINING_MINUTES = 1
 
 
 def wilson(bench: Bench) -> None:
-    """Kitaev, alpha-RuCl3 and kagome with Dzyaloshinskii-Moriya terms, on 72 to 192 sites."""
+    """Run Kitaev, alpha-RuCl3 and kagome with Dzyaloshinskii-Moriya terms, on 72 to 192 sites."""
 
     def row(name: str) -> Row:
         magnet, _, flags = CASES[name]
@@ -70,7 +70,7 @@ def wilson(bench: Bench) -> None:
 
 
 def xxz_transformer(bench: Bench) -> None:
-    """The paper's transformer on the XXZ triangle and tetrahedron."""
+    """Train the paper's transformer on the XXZ triangle and tetrahedron."""
 
     def row(name: str) -> Row:
         (lattice, beta) = CLUSTERS[name]

@@ -29,7 +29,7 @@ def seed_of(name: str) -> int:
 
 
 def rounded(value: Any) -> Any:
-    """Eight digits keep the data files small."""
+    """Round to eight digits, which keep the data files small."""
     if isinstance(value, dict):
         return {key: rounded(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -72,7 +72,7 @@ class Bench:
             return
 
     def train(self, name: str, minutes: float, quick_steps: int = 25, **settings: Any) -> Run:
-        """The run of this name, trained or resumed if need be."""
+        """Return the run of this name, trained or resumed if need be."""
         out = self.folder / "runs" / name
         begun = (out / DESCRIPTION).exists()
         if begun and (run := load_run(out)).finished:
@@ -89,7 +89,9 @@ class Bench:
         )
 
     def measure(self, name: str, run: Run | None = None, **settings: Any) -> Row:
-        """An estimate as in a result file, less its bins, with its settings and its training."""
+        """Return an estimate as in a result file, less its bins,
+        with its settings and its training.
+        """
         report = api.measure(run, seed=seed_of(name), quiet=True, **settings)
         stored = report_to_dict(report)
         for result in stored["results"]:

@@ -29,7 +29,7 @@ def fewest_vectors(lattice: Lattice, with_pairs: bool) -> int:
 
 
 def is_double(lattice: Lattice) -> bool:
-    """Whether its M and chi are differences between runs at nearby fields, which need float64."""
+    """Tell whether M and chi are differences between runs at nearby fields, which need float64."""
     return not lattice.conserves_moment and bool(probes_of(lattice).any())
 
 
@@ -45,7 +45,7 @@ def effort(lattice: Lattice, fields: int, with_pairs: bool) -> float:
 
 
 def largest_level(lattice: Lattice) -> float:
-    """A bound on |H| with no field."""
+    """Return a bound on |H| with no field."""
     if lattice.anisotropy:
         spins = np.array(lattice.halves) / 2
         bonds = (
@@ -64,7 +64,9 @@ def largest_level(lattice: Lattice) -> float:
 
 
 def expected_steps(lattice: Lattice, beta: float) -> int:
-    """Gauss's rule needs about the root of beta times the width, until the low levels are found."""
+    """Return the steps of Gauss's rule: about the root of beta times the width,
+    until the low levels are found.
+    """
     return int(min(9 + 1.3 * math.sqrt(beta * largest_level(lattice)), 100))
 
 

@@ -27,7 +27,7 @@ class Group(NamedTuple):
 def _greedy(
     bonds: list[Bond], bits: list[float], most: float, draw: random.Random
 ) -> list[list[Bond]]:
-    """Each group grows by the site that brings the most bonds."""
+    """Form groups of sites, each of which grows by the site that brings the most bonds."""
     groups = []
     left = bonds
     while left:
@@ -48,7 +48,7 @@ def _greedy(
 
 @lru_cache(maxsize=32)
 def cover(lattice: Lattice) -> list[Group]:
-    """The fewest groups that a short search finds, and of those the smallest."""
+    """Return the fewest groups that a short search finds, and of those the smallest."""
     bonds = bonds_of(lattice)
     bits = [math.log2(k + 1) for k in lattice.halves]
     if lattice.anisotropy:  # a site with no bond may still have terms

@@ -120,7 +120,7 @@ def _systematic(sums: Tensor, at: Stencil) -> Tensor:
 
 
 def derivatives(runs: Sequence[Sampled], mean_moment: float | None, at: Stencil) -> Derivatives:
-    """From the runs at x = -d, 0 and d.
+    """Take the derivatives from the runs at x = -d, 0 and d.
 
     `mean_moment` is Tr M / D. It is None in no field, where time reversal makes <M> vanish.
     """

@@ -142,7 +142,7 @@ class LanczosEstimates:
         return []
 
     def estimates(self, name: str) -> list[Estimate]:
-        """A `Source` of `analysis.observables`."""
+        """Return the estimates, in the form of a `Source` of `analysis.observables`."""
         found = (
             self._in_space(name)
             if name in ("correlation", "structure_factor")

@@ -86,7 +86,7 @@ class LanczosJob:
 
     @property
     def traces(self) -> Traces | None:
-        """None before the first pass has ended."""
+        """Return the traces so far, or None before the first pass has ended."""
         return (
             combined(self.dense + self.whole)
             if self.whole or (self.dense and not self.sectors)
@@ -188,7 +188,10 @@ class LanczosJob:
         return sum(x.vectors * self.sectors[k] for x in self.open.values() for k in x.left)
 
     def _wave(self, bar: Progress) -> tuple[bool, bool]:
-        """Returns whether a signal came, and whether a checkpoint is due."""
+        """Run one wave of vectors.
+
+        Return whether a signal came, and whether a checkpoint is due.
+        """
         context = self.context
         begun = time.monotonic()
         blocks, load = self._shared_out()

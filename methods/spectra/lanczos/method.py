@@ -153,7 +153,7 @@ class Lanczos(Method):
 
     @classmethod
     def merge(cls, lattice: Lattice, groups: Sequence[Sequence[Result]]) -> list[Result]:
-        """A part that has not converged is left out, if another has."""
+        """Merge the parts. One that has not converged is left out, if another has."""
         merged = []
         for group in groups:
             records = [x.record for x in group if x["energy"].mean is not None] or [group[0].record]

@@ -107,7 +107,7 @@ class GroupOperator:
 
     @cached_property
     def rank(self) -> Tensor:
-        """The place of each state of the group among those with the same digit sum."""
+        """Return the place of each state of the group among those with the same digit sum."""
         places = torch.cat([torch.arange(len(x), dtype=torch.int32) for x in self.states])
         return torch.empty_like(places).scatter_(0, torch.cat(self.states), places).to(self.device)
 
@@ -213,7 +213,7 @@ class Sector:
             torch.index_select(source, 0, order, out=target[: len(order)])
 
     def multiply(self, buffers: Buffers) -> Buffers:
-        """y += H x, where the buffers may change their roles and their common order."""
+        """Add H x to y. The buffers may change their roles and their common order."""
         x, y, spare = buffers
         route = list(range(len(self.parts)))[:: 1 if self.at_home else -1]
         for before, number in zip([None, *route], route, strict=False):

@@ -45,7 +45,7 @@ class Operator(Protocol):
     at_home: bool  # whether the states are now in the order that they began in
 
     def multiply(self, buffers: Buffers) -> Buffers:
-        """y += H x."""
+        """Add H x to y."""
 
 
 class Step(NamedTuple):
@@ -86,7 +86,9 @@ class BlockAlgebra:
         return self.total(list(first)), self.total(list(second))
 
     def remove(self, x: Tensor, y: Tensor, share: Tensor) -> Tensor:
-        """y -= x share. Returns the Gram matrix of what is left, in full precision."""
+        """Subtract x share from y, and return the Gram matrix of what is left,
+        in full precision.
+        """
         matrix = self.spread(-share)
         return self.total(
             [(left := b.addmm_(a, matrix).double()).T @ left for a, b in self.chunks(x, y)]
@@ -95,7 +97,10 @@ class BlockAlgebra:
     def advance(
         self, buffers: Buffers, share: Tensor, carry: Tensor, rescale: Tensor | None
     ) -> Buffers:
-        """The next x is y - x share, perhaps times `rescale`, and the next y is x carry."""
+        """Step on.
+
+        The next x is y - x share, perhaps times `rescale`, and the next y is x carry.
+        """
         (x, y, spare) = buffers
         removed = self.spread(-share)
         carried = self.spread(carry)

@@ -71,7 +71,7 @@ class Spectrum:
 
     @property
     def noisy_states(self) -> Tensor:
-        """The weights in the variance of a trace.
+        """Return the weights of the states in the variance of a trace.
 
         A low level whose weight came out small by chance must not shrink its own error bar, so it
         counts as one state, or as ten times its weight if that is less.

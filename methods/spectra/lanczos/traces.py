@@ -80,7 +80,7 @@ def _compressed(pulls: Tensor) -> Tensor:
 
 
 def combined(parts: Sequence[Traces], weights: Sequence[float] | None = None) -> Traces:
-    """The weighted sum of independent parts."""
+    """Return the weighted sum of independent parts."""
     log_scale, sums, pulls, drift, pairs, scatter = (
         torch.stack(x, 1) for x in zip(*(part.tensors for part in parts), strict=True)
     )
