@@ -19,6 +19,8 @@ SHARE_LIMIT = 0.2
 LOWEST_EXCHANGE_RATE = 0.02
 DROPS_CONTROLS = ("control_mean", "heavy_tail")
 DROPPED = "So the controls are dropped, and the results are those without them."
+FEW_BINS = 40  # over their number, this is added to SURPRISE for the tails of Student's t
+MIXED = 1.2  # the usual limit of R-hat, 1.1, squared
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
     if len(count) > 1 and "controls" in bins.sums:
         means = spread(lambda x: x, bins, "controls")
         distances = (means.jackknife.mean / means.error).nan_to_num(0.0, 1e9, 1e9).abs()
-        if (distances > SURPRISE + 40 / len(count)).any():
+        if (distances > SURPRISE + FEW_BINS / len(count)).any():
             found.append(
                 Alert(
                     "control_mean",
@@ -131,7 +133,7 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
     # Short chains that mix still have R-hat above 1, by about their relaxation over their length.
     excess = 6 * seen.get("relaxation", 0.0) / seen.get("half_length", 1)
     worst = max((value or 1.0 for value in seen.get("r_hat", {}).values()), default=1.0)
-    if seen.get("half_length", 0) >= 8 and worst**2 > 1.2 + excess:
+    if seen.get("half_length", 0) >= 8 and worst**2 > MIXED + excess:
         found.append(
             Alert(
                 "chains_disagree",

@@ -9,6 +9,11 @@ from .layout import COLUMNS, SIGN
 from .weighted import Controls
 
 ORDER = COLUMNS.index("order")  # the paper's numerator, among a network's columns and controls
+# So many of the largest samples are cut down, or at most this share of them. These are chosen by
+# hand. They can cost gain, but cannot bias a mean.
+CUT_SAMPLES = 60
+UNCUT_SHARE = 0.8
+PAPER_ITERATIONS = 50
 
 
 @dataclass(frozen=True)
@@ -99,14 +104,16 @@ def _for_ratios(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
     """
     size = (values / values.abs().mean(0).clamp(min=1e-150)).square().sum(1, keepdim=True).sqrt()
     size = size + columns[:, [SIGN]].abs() / columns[:, SIGN].abs().mean()
-    weight = weight * (size.quantile(max(0.8, 1 - 60 / len(size))) / size).clamp(max=1)
+    weight = weight * (size.quantile(max(UNCUT_SHARE, 1 - CUT_SAMPLES / len(size))) / size).clamp(
+        max=1
+    )
     return regress(torch.cat([columns[:, [SIGN]], values], 1) * weight, columns * weight)[1:]
 
 
 def _iterate(values: Tensor, columns: Tensor, start: Tensor) -> Tensor:
     """Estimate R, fit both controls to n s - R s, and repeat. h improves s, and h_O n s."""
     coefficients = start
-    for _ in range(50):
+    for _ in range(PAPER_ITERATIONS):
         sign, order_sign = (columns - values @ coefficients).mean(0)
         ratio = order_sign / sign
         target = columns[:, [ORDER]] - ratio * columns[:, [SIGN]]

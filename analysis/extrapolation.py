@@ -12,6 +12,7 @@ the rate r are unknown too. The result is the posterior mean and width, averaged
 import numpy as np
 
 from ..magnets.anisotropy import Array
+from .gaussian_process import log_likelihood, posterior_gains
 
 # Of A, over the size of the values; and of r, over its least value. Both priors are flat in the
 # logarithm. A may not be small: values that look flat may lie on the top of a peak.
@@ -38,12 +39,12 @@ def extrapolated(
         shapes = 1 / (1 + np.multiply.outer(row[-1] * RATES, apart) ** 2)
         priors = np.concatenate([1 + x**2 * shapes for x in AMPLITUDES])
         covariance = priors[:, :-1, :-1] + np.diag(noise**2)
-        between = priors[:, -1, :-1]
-        solved = np.linalg.solve(covariance, np.stack([0 * between + y, between], 2))
-        log_chance = -(solved[..., 0] @ y + np.linalg.slogdet(covariance)[1]) / 2
+        between = priors[:, -1:, :-1]
+        gains = posterior_gains(covariance, between)
+        log_chance = log_likelihood(covariance, y)
         chance = np.exp(log_chance - log_chance.max())
-        each = solved[..., 1] @ y
-        variance = (priors[:, -1, -1] - (solved[..., 1] * between).sum(1)).clip(0)
+        each = gains[:, 0] @ y
+        variance = (priors[:, -1, -1] - (gains * between).sum((1, 2))).clip(0)
         mean = np.average(each, weights=chance)
         error = np.average(variance + (each - mean) ** 2, weights=chance) ** 0.5
         found.append((values[0] + size * mean, size * error))

@@ -12,6 +12,8 @@ BLOCKS = 8
 TRACE_STEPS = 512
 TRACE_CHAINS = 512
 TAIL = 1000
+SHORTEST_TAIL = 20  # below which the shape of a tail is mere noise
+FEWEST_GRID_POINTS = 30  # of the quadrature over the Pareto law's parameter
 
 
 class ChainMonitor:
@@ -96,13 +98,13 @@ def pareto_shape(tail: Tensor) -> float:
 
     The variance exists for k < 1/2, and the mean for k < 1.
     """
-    if len(tail) < 20:
+    if len(tail) < SHORTEST_TAIL:
         return math.nan
     excess = (tail - tail.min()).sort().values[1:]
     quartile = excess[len(excess) // 4]
     if not quartile > 1e-9 * tail.max():  # a few distinct values, as with the plain sign
         return math.nan
-    points = 30 + int(len(excess) ** 0.5)
+    points = FEWEST_GRID_POINTS + int(len(excess) ** 0.5)
     grid = torch.arange(0.5, points, dtype=torch.float64)
     theta = 1 / excess[-1] + (1 - (points / grid).sqrt()) / (3 * quartile)
     shape = torch.log1p(-theta[:, None] * excess).mean(1)

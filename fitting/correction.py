@@ -46,6 +46,13 @@ DEFAULT_WORK = 40.0  # the counted work within which the effort rises, with no o
 GROWTH = 4  # of the effort
 ENOUGH = 0.6  # the share of the points below which more effort goes before any step
 FOR_RUNS = 0.8  # the share of the time after which no run goes on, so that the summary has the rest
+FOR_SEARCH = 0.15  # the share of the time for the search on the rough model
+ROUGH_MARGIN = 5  # the factor in chi^2 within which a minimum of the rough model gets a run
+OURS_MATTER = 0.1  # the model's share of the points' variance, above which more effort helps
+# The advice for data that are too cold looks at these multiples of their highest temperature, and
+# names the lowest at which the model has this relative error.
+LADDER = 1.25 ** np.arange(24, 0, -1)
+USABLE = 0.03
 
 
 @dataclass
@@ -143,12 +150,11 @@ class Correction:
         if hot and hot.is_decisive:
             return hot.fit.points.tolist()
         fit = self.plan.fit(Doubted(self.rough, self._corrected(self.candidates, True)))
-        fit.explore(self.budget.part(0.15), margin=5, with_own_errors=True)
+        fit.explore(self.budget.part(FOR_SEARCH), margin=ROUGH_MARGIN, with_own_errors=True)
         # The series, unlike a small torus, has no symmetry that the crystal lacks.
         judge = hot.fit if hot else fit
-        return judge.without_relabellings(judge.objective(), fit.points, fit.points[:, 0])[
-            0
-        ].tolist()
+        points, _ = judge.without_relabellings(judge.objective(), fit.points, fit.points[:, 0])
+        return points.tolist()
 
     def _descend(self, candidate: Candidate) -> list[float]:
         """Return the best point within a long step, with the usual noise."""
@@ -245,7 +251,7 @@ class Correction:
         self.fit = fit
         shares = torch.cat([x.ours**2 / x.covariance.diagonal() for x in fit.noises])
         wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)
-        do_matter = fit.measured < wanted or float(shares.mean()) > 0.1
+        do_matter = fit.measured < wanted or float(shares.mean()) > OURS_MATTER
         return fit.points.tolist(), float(fit.objective().chi_square(fit.best[None])[0]), do_matter
 
     def _follow(self, minima: list[list[float]]) -> None:
@@ -306,13 +312,13 @@ class Correction:
         """Say how hot the data would have to be, from a run on a ladder of temperatures."""
         curves = self.plan.curves
         hottest = max(float(temperatures_of(x).max()) for x in curves)
-        ladder = tuple((hottest * 1.25 ** np.arange(24, 0, -1)).tolist())
+        ladder = tuple((hottest * LADDER).tolist())
         name = "specific_heat" if curves[0].quantity == "C" else "susceptibility"
         values = self.leader.point[: self.count]
         grids = [TableGrid(name, ladder, (0.0,))] * len(curves)
         results = self.true.solve("ladder", values, grids, Budget(), 1).results
         known = [
-            1 / x.beta for x in results if (x[name].total_error or 0) < 0.03 * (x[name].mean or 0)
+            1 / x.beta for x in results if (x[name].total_error or 0) < USABLE * (x[name].mean or 0)
         ]
         advice = f" Data above about {min(known):.2g} K would be needed." if known else ""
         named = ", ".join(

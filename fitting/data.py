@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.kernels import matern
+from ..analysis.gaussian_process import matern
 from ..magnets.anisotropy import Array, Mask
 from ..readers.curve import Curve
 
@@ -16,6 +16,7 @@ from ..readers.curve import Curve
 MOST_POINTS = 200
 BINS = 150
 KELVIN_A_TESLA = 1.34  # the Zeeman splitting at g = 2, which sets the scale of an isotherm
+LEAST_MISFIT = 0.3  # the share of a curve's height below which its misfit does not shrink with it
 
 
 def abscissa(curve: Curve, x: Array) -> Array:
@@ -90,4 +91,4 @@ class Data:
         background does not vanish where the curve does. For chi that is the height of chi T.
         """
         factor = self.x if self.curve.quantity == "chi" else 1.0
-        return self.y.hypot(0.3 * ((self.y * factor).abs().max() + 1e-30) / factor)
+        return self.y.hypot(LEAST_MISFIT * ((self.y * factor).abs().max() + 1e-30) / factor)

@@ -19,6 +19,7 @@ HOPELESS = 0.05
 USUAL_G = 1.25  # the factor within which a fitted g lies of the magnet file's
 LARGE_BACKGROUND = 0.25  # the share of a curve past which a background can imitate a coupling
 CLEAR_GAIN = 25.0  # of chi^2, and half of what there is: a term that gains both is named
+FAR_BEYOND = 5  # stated errors, by which the points miss if those errors cannot explain them
 
 
 class Residuals:
@@ -48,7 +49,7 @@ class Residuals:
                 float((rows**2 - 4 * noise.ours**2).mean().clamp(min=0).sqrt()) / noise.data.height
             )
             errors = noise.data.errors
-            beyond = errors is not None and bool((rows / errors).square().mean() > 25)
+            beyond = errors is not None and bool((rows / errors).square().mean() > FAR_BEYOND**2)
             self.is_bad |= share > HOPELESS or (beyond and share > TOLERATED)
             self.largest = max(self.largest, share)
 

@@ -35,6 +35,17 @@ PLAUSIBLE_G = 1.15
 IMPLAUSIBLE_STEP = 0.03
 RESOLVED = 0.3  # the change of chi^2 below which a finer forward model is not needed
 POLISH_SECONDS = 20.0  # by the rough figures, which limit the minima that a slow model follows
+POLISH_STEPS = 5  # that a descent from near a minimum takes, roughly
+# A finer model must leave time for so many points, within the budget or within these seconds.
+POINTS_TO_FINISH = 40
+LONGEST_FINISH = 600.0
+# Two minima are relabellings if their curves differ by less than this many errors in all, and
+# the sizes of their couplings by less than this share of the largest. Both are chosen by hand.
+SAME_CURVES = 0.3
+SAME_SIZES = 0.02
+EXACTLY_SAME = 1e-3  # errors, by which a symmetry of the model may still change the curves
+SLOWEST_TO_EXCHANGE = 0.3  # the rough seconds of a point, past which no exchange is tried
+ALONG_THE_VALLEY = 0.1  # the share of the largest coupling from which a point is far from a minimum
 
 
 class Fit:
@@ -128,7 +139,7 @@ class Fit:
         """Descend from each point, and order the minima. Return their chi^2."""
         objective = self.objective()
         bounds = self.search_bounds() if bounds is None else bounds
-        points = self.points[: max(int(POLISH_SECONDS / 5 / objective.seconds), 2)]
+        points = self.points[: max(int(POLISH_SECONDS / POLISH_STEPS / objective.seconds), 2)]
         points, chi_square = descend(objective, points, bounds, budget)
         points = torch.stack(list(map(self._with_usual_axes, points)))
         self.points, chi_square = distinct(objective, points, chi_square, len(points))
@@ -168,7 +179,9 @@ class Fit:
             fine = Misfit(finer, self.sample, self.noises)
             change = (fine.curves(self.best[None]) - coarse.curves(self.best[None]))[0]
             is_resolved = coarse.whitened(change).square().sum() < RESOLVED
-            if is_resolved or 40 * finer.seconds > min(budget.allowed, 600):
+            if is_resolved or POINTS_TO_FINISH * finer.seconds > min(
+                budget.allowed, LONGEST_FINISH
+            ):
                 self.truncation = change
                 return
             self.forward = finer
@@ -217,7 +230,8 @@ class Fit:
             x[:, : self.sample.count].abs().sort(1).values for x in (passed, self.points)
         )
         # Those near a minimum, or near its image with names exchanged, add nothing to its errors.
-        is_far = torch.cdist(tried, known).amin(1) > 0.1 * objective.scales(self.points[:1]).max()
+        largest = objective.scales(self.points[:1]).max()
+        is_far = torch.cdist(tried, known).amin(1) > ALONG_THE_VALLEY * largest
         doubts = self.implausibility(passed) - self.implausibility(self.points[:1])
         is_low = objective.rises(passed, self.best) + doubts < VALLEY
         self.valley = passed[is_low & is_far & ~self._is_wild(passed)]
@@ -247,7 +261,8 @@ class Fit:
         start = torch.tensor(self.sample.parameters.start)
         curves = objective.projected(objective.curves(points))
         sizes = points[:, :count].abs().sort(1).values / objective.scales(points[:1]).max()
-        same = (torch.cdist(curves, curves) < 0.3) & (torch.cdist(sizes, sizes, math.inf) < 0.02)
+        same = torch.cdist(curves, curves) < SAME_CURVES
+        same &= torch.cdist(sizes, sizes, math.inf) < SAME_SIZES
         distance = (points[:, :count] - start).norm(dim=1)
         kept = []
         for k in (k for k in range(len(points)) if not same[k, :k].any()):
@@ -264,12 +279,12 @@ class Fit:
         """Return the points that exchange two couplings and keep the curves, by that pair."""
         couplings = self.sample.parameters.kelvin.nonzero()[0].tolist()
         pairs = list(itertools.combinations(couplings, 2))
-        if not pairs or objective.seconds > 0.3:
+        if not pairs or objective.seconds > SLOWEST_TO_EXCHANGE:
             return {}
         images = [point.index_copy(0, torch.tensor([i, j]), point[[j, i]]) for i, j in pairs]
         points = torch.stack([point, *images])
         curves = objective.whitened(objective.curves(points))
-        is_same = (curves - curves[0]).norm(dim=1) < 1e-3
+        is_same = (curves - curves[0]).norm(dim=1) < EXACTLY_SAME
         is_same &= (points.clamp(*self.bounds) == points).all(1)
         is_same &= objective.penalty(points) < objective.penalty(points[:1]) + EQUALLY_WELL
         return {pair: x for pair, x, same in zip(pairs, images, is_same[1:], strict=True) if same}

@@ -12,6 +12,9 @@ from .summary import Summary
 
 SERIES_SECONDS = 12.0  # for its polynomials, by the rough figures
 MOST_ROUNDS = 6
+# The shares of the time for the first search on the series, and for a later one.
+FOR_FIRST_SEARCH = 0.2
+FOR_LATER_SEARCH = 0.1
 
 
 class HotFit:
@@ -41,7 +44,7 @@ class HotFit:
         for number in range(MOST_ROUNDS):
             fit = plan.fit(model)
             if fit.measured > fit.unknowns:
-                fit.explore(budget.part(0.2))
+                fit.explore(budget.part(FOR_FIRST_SEARCH))
             if fit.measured <= fit.unknowns or not len(fit.points):
                 return None
             reach = model.within_reach(fit.best[:count], plan.curves)
@@ -56,7 +59,7 @@ class HotFit:
         def descend(hot_fit: Fit) -> None:
             hot_fit.points = fit.points
             if hot_fit.coldest:
-                hot_fit.explore(budget.part(0.1))
+                hot_fit.explore(budget.part(FOR_LATER_SEARCH))
             hot_fit.settle(budget.part(0.5))
 
         return plan.in_range(model, descend)

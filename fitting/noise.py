@@ -33,6 +33,9 @@ PRIOR_FREEDOM = 0.3
 # that is a factor of e wide. The published curves that we fitted miss their models by 0.3 to 3%.
 NO_MISFIT = 0.3
 ITERATIONS = 60
+CONVERGED = 0.01  # the relative change of each weight that ends the iteration
+LOG_MISFITS = (-3.0, 2.5, 12)  # the grid of ln c, on which its normal prior is summed
+CLEARLY_MORE = 9  # the ratio of two curves' c^2 from which they do not share one misfit
 
 
 @dataclass(frozen=True)
@@ -136,16 +139,20 @@ def estimated(noises: Sequence[Noise], *fit: Tensor) -> list[Noise]:
         likelihood = Restricted(found, *fit)
         before = torch.cat([x.weights for x in found])
         found = list(map(likelihood.improved, range(len(found))))
-        if ((torch.cat([x.weights for x in found]) - before).abs() <= 0.01 * before + 1e-7).all():
+        if (
+            (torch.cat([x.weights for x in found]) - before).abs() <= CONVERGED * before + 1e-7
+        ).all():
             break
 
     # A curve that clearly misses by more than the others keeps its own c.
-    log_c = torch.linspace(-3, 2.5, 12, dtype=torch.float64)
+    log_c = torch.linspace(*LOG_MISFITS, dtype=torch.float64)
     weights = torch.nn.functional.pad((2 * log_c).exp(), [1, 0])
     slab = (1 - NO_MISFIT) * (-(log_c**2) / 2).softmax(0)
     prior = torch.nn.functional.pad(slab, [1, 0], value=NO_MISFIT)
     least = min(float(x.weights[-1]) for x in found)
-    excesses = [float(x.weights[-1]) * bool(x.weights[-1] > 9 * max(least, 1)) for x in found]
+    excesses = [
+        float(x.weights[-1]) * bool(x.weights[-1] > CLEARLY_MORE * max(least, 1)) for x in found
+    ]
     likelihoods = [
         Restricted(
             [x.with_misfit(max(c, y)) for x, y in zip(found, excesses, strict=True)], *fit

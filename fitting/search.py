@@ -18,6 +18,21 @@ SURVIVORS = 8
 USUAL_SECONDS = 30.0  # of a search by the rough figures, which limits the starts of a slow model
 SETTLED = 1e-3  # the gain in chi^2, for each degree of freedom's worth, that ends a descent
 REACH = 2.5  # errors, at which the profile of chi^2 is read
+# The rest only steer the search, and are chosen by hand. The damping of Levenberg and Marquardt
+# starts here, and is multiplied by these after a good step and after a bad one.
+FIRST_DAMPING = 1e-2
+LESS_DAMPING = 0.1
+MORE_DAMPING = 8.0
+WIDE_CLUSTER = 0.1  # the share of the largest coupling within which early points count as one
+FREE_SECONDS = 0.02  # of a step of all points, within which following more of them costs nothing
+# A minimum is shaken by these shares of each coupling, and of the largest one.
+SHAKE_OF_EACH = 0.2
+SHAKE_OF_LARGEST = 0.05
+# The profile is read within so many turns, once ln(rise / REACH^2) is within this of zero. A turn
+# changes the distance by a factor between these two.
+PROFILE_TURNS = 7
+NEAR_REACH = 0.35
+PROFILE_FACTORS = (0.3, 3.0)
 
 
 class Minima(NamedTuple):
@@ -52,8 +67,8 @@ def descend(
 
     points = points.clamp(*bounds)
     held = torch.zeros_like(points, dtype=torch.bool) if held is None else held
-    (chi_square, pull, curvature) = linearized(points)
-    damping = points.new_full([len(points)], 1e-2)
+    chi_square, pull, curvature = linearized(points)
+    damping = points.new_full([len(points)], FIRST_DAMPING)
     for number in range(steps):
         pressing = ((points <= bounds[0]) & (pull < 0)) | ((points >= bounds[1]) & (pull > 0))
         scales = objective.scales(points) * ~(held | pressing)
@@ -75,7 +90,9 @@ def descend(
         better = new[0] < chi_square[active]
         for old, value in zip((points, chi_square, pull, curvature), (trial, *new), strict=True):
             old[active[better]] = value[better]
-        damping[active] = (damping[active] * torch.where(better, 0.1, 8.0)).clamp(min=1e-8)
+        damping[active] = (damping[active] * torch.where(better, LESS_DAMPING, MORE_DAMPING)).clamp(
+            min=1e-8
+        )
     return points, chi_square
 
 
@@ -140,15 +157,17 @@ def explore(
     starts = _starts(objective, count, sizes, bounds, 1024 * attempt)
     points, chi_square = descend(objective, torch.cat([known, starts]), bounds, budget, FIRST_STEPS)
     # A cheap model can afford to follow more. Clusters are wide, or one valley would take all.
-    most = max(count // SURVIVORS, 3, min(int(0.02 / objective.seconds), count // 2))
-    points = torch.cat([points[:1], distinct(objective, points, chi_square, most, 0.1).points])
+    most = max(count // SURVIVORS, 3, min(int(FREE_SECONDS / objective.seconds), count // 2))
+    points = torch.cat(
+        [points[:1], distinct(objective, points, chi_square, most, WIDE_CLUSTER).points]
+    )
     found = distinct(objective, *descend(objective, points, bounds, budget), most)
 
     # Where low levels cross, minima lie close together. So the best ones are also shaken.
     near = found.points[:3].repeat(max(count // 12, 1), 1)
     noise = torch.randn(near.shape, generator=torch.Generator().manual_seed(attempt)).double()
     in_h = torch.tensor(objective.sample.parameters.kelvin > 0).double()
-    moves = noise * (0.2 * near.abs() + 0.05 * objective.scales(near))
+    moves = noise * (SHAKE_OF_EACH * near.abs() + SHAKE_OF_LARGEST * objective.scales(near))
     near[:, : len(in_h)] += moves[:, : len(in_h)] * in_h
     both = zip(found, descend(objective, near, bounds, budget, 2 * FIRST_STEPS), strict=True)
     points, chi_square = map(torch.cat, both)
@@ -187,7 +206,7 @@ def profile_errors(
     left = distance > 0
     inside = torch.zeros_like(distance)
     outside = math.inf + distance
-    for turn in range(7):
+    for turn in range(PROFILE_TURNS):
         moved = points.where(held, best)
         limits = torch.stack([sight[0].minimum(moved.amin(0)), sight[1].maximum(moved.amax(0))])
         points[left] = descend(objective, points[left], limits, budget, 8, held[left])[0]
@@ -195,10 +214,10 @@ def profile_errors(
         is_low = rise < REACH**2
         inside = distance.where(is_low, inside)
         outside = outside.where(is_low, distance)
-        left &= ((rise / REACH**2).log().abs() > 0.35) & ~(is_low & (distance >= longest))
-        if not left.any() or turn == 6 or not budget.seconds:
+        left &= ((rise / REACH**2).log().abs() > NEAR_REACH) & ~(is_low & (distance >= longest))
+        if not left.any() or turn == PROFILE_TURNS - 1 or not budget.seconds:
             break
-        wanted = (distance * (REACH / rise.sqrt()).clamp(0.3, 3)).minimum(longest)
+        wanted = (distance * (REACH / rise.sqrt()).clamp(*PROFILE_FACTORS)).minimum(longest)
         wanted = wanted.where((inside < wanted) & (wanted < outside), (inside + outside) / 2)
         factor = (wanted / distance).where(left, 1.0)
         points = best + (points - best) * factor[:, None]

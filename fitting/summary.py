@@ -26,6 +26,11 @@ COVERED = 1.8  # errors, within which another minimum must lie, so that two erro
 MOST_LISTED = 6  # minima
 LINE_POINTS = 300
 MAP_SECONDS = 5.0  # by the rough figures
+# A curve is named as fixing a coupling if it has this share of the information, and then with the
+# range between these quantiles of it.
+INFORMATIVE = 0.1
+INFORMATIVE_RANGE = [0.1, 0.9]
+MAP_SIDES = (5, 11)  # the fewest and the most points along a side of the map of chi^2
 
 
 class Summary:
@@ -183,9 +188,9 @@ class Summary:
             for data, shares in zip(
                 self.fit.data, np.split(of_parameter / of_parameter.sum(), ends), strict=True
             ):
-                if shares.sum() > 0.1:
+                if shares.sum() > INFORMATIVE:
                     low, high = np.quantile(
-                        data.x, [0.1, 0.9], weights=shares, method="inverted_cdf"
+                        data.x, INFORMATIVE_RANGE, weights=shares, method="inverted_cdf"
                     )
                     unit = "T" if data.curve.quantity == "M" else "K"
                     part = f"curve {data.curve.number} from {low:.3g} to {high:.3g} {unit}"
@@ -229,9 +234,12 @@ class Summary:
         fit = self.fit
         objective = self.objective
         side = int(
-            min(math.sqrt(3 * min(MAP_SECONDS, self.budget.allowed) / objective.seconds), 11)
+            min(
+                math.sqrt(3 * min(MAP_SECONDS, self.budget.allowed) / objective.seconds),
+                MAP_SIDES[1],
+            )
         )
-        if len(self.names) < 2 or side < 5:
+        if len(self.names) < 2 or side < MAP_SIDES[0]:
             return []
         squares, axes = torch.linalg.eigh(self.covariance[:2, :2])
         halves = axes * (4 * squares.abs().sqrt()).clamp(

@@ -17,6 +17,7 @@ from .anisotropy import IDENTITY, UNSEEN, Anisotropy, Array, square, strength
 from .rotated_bonds import Rotated, has_sign, rotated_bonds
 from .spin_operators import Complex
 from .stevens import COUNT, ion_matrix
+from .turns import can_be_satisfied
 from .units import Laboratory
 
 Vectors = tuple[tuple[float, ...], ...]
@@ -327,21 +328,9 @@ class Lattice:
             assert turned.anisotropy is not None
             terms = turned.bonds, turned.tensors, turned.single_ions, turned.halves
             return not turned.anisotropy.is_diagonal or has_sign(*terms)
-        neighbours: list[list[tuple[int, bool]]] = [[] for _ in range(self.sites)]
-        for (i, j), coupling in zip(self.bonds, self.couplings, strict=True):
-            neighbours[i].append((j, coupling > 0))
-            neighbours[j].append((i, coupling > 0))
-        side: dict[int, bool] = {}
-        for root in range(self.sites):
-            pending = [(root, side.get(root, False))]
-            while pending:
-                site, wanted = pending.pop()
-                if site not in side:
-                    side[site] = wanted
-                    pending += [(other, wanted != flips) for other, flips in neighbours[site]]
-                elif side[site] != wanted:
-                    return True
-        return False
+        bonds = zip(self.bonds, self.couplings, strict=True)
+        opposite = [(i, j, 1, int(coupling > 0)) for (i, j), coupling in bonds]
+        return not can_be_satisfied(self.sites, opposite, modulus=2)
 
     def same_model(self, other: "Lattice") -> bool:
         """Tell whether both have the same couplings on the same bonds, in the same order."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .anisotropy import IDENTITY, ROUNDING, Array, cleaned
+from .turns import can_be_satisfied
 
 # The diagonals of the identity and of the three half-turns, which sum to zero.
 HALF_TURNS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -106,30 +107,11 @@ def has_sign(
     Turning the two sites by a and b multiplies an exchange by i^(a - b), and a flip of both by
     i^(a + b).
     """
-    rules: list[list[tuple[int, int, int]]] = [[] for _ in halves]  # b = sign a + step
+    rules = []
     ions = [(k, k) for k, count in enumerate(halves) if count > 1]
     diagonals = [*tensors.diagonal(0, 1, 2), *(within_ion(single_ions[k]) for k, _ in ions)]
     for (i, j), (x, y, z) in zip([*bonds, *ions], np.array(diagonals).tolist(), strict=True):
         for sign in (1, -1):
             if abs(element := x + sign * y) > ROUNDING * max(abs(x), abs(y), abs(z)):
-                rules[i].append((j, sign, 2 * (element > 0)))
-                rules[j].append((i, sign, 2 * (element > 0)))
-
-    def spread(root: int, start: int) -> dict[int, int] | None:
-        turns = {root: start}
-        pending = [root]
-        while pending:
-            for other, sign, step in rules[site := pending.pop()]:
-                if other not in turns:
-                    pending.append(other)
-                if turns.setdefault(other, wanted := (sign * turns[site] + step) % 4) != wanted:
-                    return None
-        return turns
-
-    done: set[int] = set()
-    for root in range(len(halves)):
-        if root not in done:
-            if (turns := spread(root, 0) or spread(root, 1)) is None:
-                return True
-            done |= turns.keys()
-    return False
+                rules.append((i, j, sign, 2 * (element > 0)))
+    return not can_be_satisfied(len(halves), rules, modulus=4)

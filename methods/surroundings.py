@@ -34,6 +34,9 @@ ORDERED = Alert(
     "withheld.",
 )
 NO_HEAT = "With mean_field, C is given only in no field."
+LEAST_STIFFNESS = (
+    0.05  # below which Newton's step is not trusted, as the mean field is about to order
+)
 
 
 def effective_field(moment: Callable[[Tensor], Tensor], fields: Tensor, feedback: Tensor) -> Tensor:
@@ -129,7 +132,7 @@ class Surroundings(Method):
         noise = abs(feedback) * (moment.total_error or 0)
         step = 0.0
         if abs(excess) > max(1e-9 * abs(field), 2 * noise, 1e-12):
-            step = -excess / stiffness if stiffness > 0.05 else -excess + bare.field / 2
+            step = -excess / stiffness if stiffness > LEAST_STIFFNESS else -excess + bare.field / 2
             step = step if (bare.field + step) * field > 0 else -bare.field / 2
         weiss = 1 - units.weiss * bare.beta
         is_lost = bool(step) or stiffness <= 0 or None in (moment.mean, chi.mean)

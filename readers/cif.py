@@ -28,6 +28,7 @@ ROUNDED_OCCUPANCY = 1e-3
 LOOSEST_OCCUPANCY = 0.03
 
 log = logging.getLogger("ncv_torch")
+SAME_COUNT = 0.02  # the relative difference of two counts of atoms that rounded occupancies explain
 
 
 @dataclass(frozen=True)
@@ -252,12 +253,14 @@ def _trial(
     stated = number(text(block, "_cell_formula_units_z"))
     units = content[element] / formula[element] if element in formula else None
     # Some programs write the whole cell's content as the formula, beside the Z of the reduced one.
-    if units and stated and min(abs(units / stated - 1), abs(units - 1)) > 0.02:
+    if units and stated and min(abs(units / stated - 1), abs(units - 1)) > SAME_COUNT:
         objections.append(
             f"the cell has {content[element]:g} {element}, but its formula and Z make "
             f"{stated * formula[element]:g}"
         )
-    agreeing = [abs(content.get(x, 0) - (units or 0) * n) < 0.02 * n for x, n in formula.items()]
+    agreeing = [
+        abs(content.get(x, 0) - (units or 0) * n) < SAME_COUNT * n for x, n in formula.items()
+    ]
     objections += _collisions(placed, element, cell)
     sites = [
         (x.label, tuple(y))
@@ -270,7 +273,7 @@ def _trial(
         sorted(sites, key=lambda site: (site[0], site[1][::-1])),
         next(iter(objections), ""),
         sum(agreeing) - len(wrong) - (len(atoms) - len(placed)),
-        stated or (round(units) if units and abs(units - round(units)) < 0.02 else None),
+        stated or (round(units) if units and abs(units - round(units)) < SAME_COUNT else None),
         notices,
     )
 

@@ -11,6 +11,9 @@ Rows = NDArray[np.int64]
 JITTER = {"T": (0.02, 0.0), "B": (0.02, 1.5e-4)}  # of a held value: a share, plus kelvin or tesla
 FEWEST_IN_A_RUN = 4
 MOST_BRANCHES = 8  # a table with more turns is simply out of order
+# A step of less than this share of a turn is jitter. At most this share of steps may go backward.
+SMALL_STEP = 0.02
+BACKWARD = 0.1
 
 
 class Sweep(NamedTuple):
@@ -78,11 +81,11 @@ def _branches(sweep: Sweep, temperature: Array) -> list[Sweep]:
         return [sweep]
     # A sweep goes one way, apart from its jitter. The pieces of a shuffled table do not.
     steps = [np.diff(temperature[x]) for x in parts]
-    if any(min((x > 0.02 * least).mean(), (x < -0.02 * least).mean()) > 0.1 for x in steps):
+    small = SMALL_STEP * least
+    if any(min((x > small).mean(), (x < -small).mean()) > BACKWARD for x in steps):
         return [sweep]
-    if (
-        sum(np.ptp(temperature[x]) > 5 * least for x in parts) < 2
-    ):  # nor do its sorted blocks overlap
+    # Nor do its sorted blocks overlap.
+    if sum(np.ptp(temperature[x]) > 5 * least for x in parts) < 2:
         return [sweep]
     rising = (temperature[x[-1]] > temperature[x[0]] for x in parts)
     return [

@@ -22,6 +22,9 @@ MOST_SWEEPS = 4000
 OBSERVATIONS = 4000
 HURRIED_OBSERVATIONS = 750
 WATCHED_CHAINS = 1024
+ERROR_OVER_BIAS = 30  # The bias of the start may be a thirtieth of the error.
+FAINTEST = 0.05  # the least correlation that a relaxation time is read from
+MOST_TO_OBSERVE = 400  # sweeps that few chains must make before their relaxation is judged
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def relaxation_time(series: Tensor) -> float:
     variance = float(centred.square().mean())
     if variance <= (1e-12 * float(series.abs().max())) ** 2:  # a constant, whose rounding may last
         return 0.5
-    noise = max(0.05, 4 / series.numel() ** 0.5)
+    noise = max(FAINTEST, 4 / series.numel() ** 0.5)
     slowest = 0.0
     for lag in range(1, len(series) // 2 + 1):
         correlation = abs(float((centred[lag:] * centred[:-lag]).mean())) / variance
@@ -58,7 +61,7 @@ def least_sweeps(chains: int, hurried: bool) -> int:
     The relaxation is measured on the later half of them.
     """
     observations = HURRIED_OBSERVATIONS if hurried else OBSERVATIONS
-    return max(FEWEST_SWEEPS, min(2 * observations // chains, 400))
+    return max(FEWEST_SWEEPS, min(2 * observations // chains, MOST_TO_OBSERVE))
 
 
 def warm_up(
@@ -99,10 +102,10 @@ def warm_up(
         if done >= min(next_look, last):
             late = torch.stack(history[done // 2 :])
             relaxation = max(map(relaxation_time, late.unbind(1)))
-            # The start is mean / spread deviations away. Leave 1/30 of the final error.
+            # The start is mean / spread deviations away.
             distance = max(mean / (spread or 1.0), 1.0)
             # The first round is the worst case: later ones dilute its bias faster than the error
             # falls.
-            needed = grown + relaxation * math.log(30 * distance * sampler.chains**0.5)
+            needed = grown + relaxation * math.log(ERROR_OVER_BIAS * distance * sampler.chains**0.5)
             next_look = max(done + 1, min(math.ceil(needed), 2 * done))
     return WarmUp(done, relaxation, done >= needed)

@@ -24,6 +24,7 @@ from .table import Tabulated
 UNKNOWN = 0.2  # the error of the rough model where no run corrects it, over the curve's height
 STRAIGHT = 12.0  # the steps of a difference for which the defect follows its slope
 BEYOND = 1.5  # the factor past the runs' strongest field, up to which the rough model is solved
+NOISE_LENGTH = 0.2  # in ln T, about one node, since each node has chains of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Corrected(Forward):
         self.strongest = BEYOND * max(float(x.fields[-1]) for x in tables)
         self.seconds = 1e-3 + (rough.seconds if rough else 0.0)
         if any(x.is_noisy for x in tables):
-            self.error_length = 0.2
+            self.error_length = NOISE_LENGTH
         self._responses: dict[TrueRun, Response] = {}
         self._defects: dict[tuple[TrueRun, Data], InField] = {}
 

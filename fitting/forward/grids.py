@@ -19,6 +19,13 @@ FIELD_MARGIN = 1.2  # Another g rescales the field, so a comparison goes this fa
 FEEDBACK_MARGIN = 3.0  # the same with a mean field, which changes the field that the magnet feels
 LINEAR = 0.05  # the Zeeman energy of the largest moment over T, below which M / B is chi to 0.1%
 STEP = 0.04  # the relative step of a difference, large enough to stand above noise and truncation
+# The ratio of neighbouring temperatures, and the most of them, for a dense grid and for another.
+DENSE_TEMPERATURES = (1.12, 64)
+SPARSE_TEMPERATURES = (1.25, 24)
+FEWEST_TEMPERATURES = 5
+DENSE_FIELDS = (16, 48)  # the fewest and the most on an isotherm
+SPARSE_FIELDS = 11
+MOST_LOCKED = 40  # spins 1/2 that are taken to move as one
 
 
 @dataclass(frozen=True)
@@ -57,12 +64,13 @@ def grid_for(
         top = (FIELD_MARGIN if feedback > 0 else max(factors)) * max(map(abs, curve.x))
         # M(B) has no feature that is narrower than the temperature.
         widths = top * lattice.laboratory.kelvin_a_tesla / curve.held
-        count = int(np.clip(2 * widths, 16, 48)) if dense else 11
+        count = int(np.clip(2 * widths, *DENSE_FIELDS)) if dense else SPARSE_FIELDS
         return TableGrid(
             "magnetization", (curve.held,), tuple(np.linspace(0, top, count + 1)[1:].tolist())
         )
-    step, most = (1.12, 64) if dense else (1.25, 24)
-    count = min(max(1 + math.ceil(math.log(max(curve.x) / min(curve.x)) / math.log(step)), 5), most)
+    step, most = DENSE_TEMPERATURES if dense else SPARSE_TEMPERATURES
+    count = 1 + math.ceil(math.log(max(curve.x) / min(curve.x)) / math.log(step))
+    count = min(max(count, FEWEST_TEMPERATURES), most)
     places = sorted(set(curve.x), reverse=True)
     if len(places) > count:
         places = np.geomspace(max(curve.x), min(curve.x), count).tolist()
@@ -74,10 +82,10 @@ def grid_for(
 
 
 def _largest_moment(lattice: Lattice) -> float:
-    """Return it in kelvin a tesla. Ions may lock together if some J < 0, or the spins differ."""
+    """Return the largest moment in K/T. Ions may lock if some J < 0, or if their spins differ."""
     assert lattice.laboratory is not None
     locking = min(lattice.strengths, default=0) < 0 or len(set(lattice.halves)) > 1
-    halves = min(sum(lattice.halves), 40) if locking else max(lattice.halves)
+    halves = min(sum(lattice.halves), MOST_LOCKED) if locking else max(lattice.halves)
     return halves / 2 * lattice.laboratory.kelvin_a_tesla
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...analysis.gaussian_process import posterior_gains
 from ...analysis.value import Estimate
 from ...magnets.anisotropy import Mask
 from ...magnets.observables import MOLAR_TWINS
@@ -67,8 +68,8 @@ class Tabulated:
         """Take the chains' noise out along ln T, as the mean of a Gaussian process."""
         prior = self.values.square().max() * correlations(self.log_temperatures / SMOOTH_OVER)
         noise = (self.errors.T**2 + 1e-12 * prior[0, 0]).diag_embed()
-        gains = torch.linalg.solve(prior + noise, prior.expand_as(noise))
-        self.values = torch.einsum("sb,bst->tb", self.values, gains)
+        gains = posterior_gains((prior + noise).numpy(), prior[None].numpy())
+        self.values = torch.einsum("sb,bts->tb", self.values, torch.tensor(gains))
 
     def reaches(self, x: Sequence[float]) -> Mask:
         """Tell for each point whether the nodes on both of its sides are known."""

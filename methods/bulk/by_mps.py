@@ -15,7 +15,7 @@ from .findings import Finding
 from .finite_size import Values
 from .joining import BARE, Joining
 from .options import Step
-from .source import Offer, Source
+from .source import OBLIQUE, Offer, Source
 
 FIRST = 8  # the first bond dimension
 GROWTH = 1.5  # the factor from each bond dimension to the next
@@ -73,7 +73,7 @@ class ByMps(Source):
             return None
         chi = [x.extra["chi"] for done in self.done[-1:] for x in done.findings]
         options = MpsOptions(ladder[len(self.done)], max(chi, default=0.0))
-        task = self.task.along((0.6, 0.0, 0.8)) if self.task.lattice.is_powder else self.task
+        task = self.task.along(OBLIQUE) if self.task.lattice.is_powder else self.task
         work = self.repeats(self.task) * Mps(self.context.with_options(options)).seconds(task)
         is_fixed = self.context.options_of(MpsOptions).bond_dimension
         serves = known.looseness + self.grid.is_needed * bool(is_fixed)

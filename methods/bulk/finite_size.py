@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.kernels import matern
+from ...analysis.gaussian_process import log_likelihood, matern, posterior_gains
 from ...magnets.anisotropy import Array
 
 # In ln T. The distance changes its shape over about a factor of two in T, or faster near a phase
@@ -36,6 +36,9 @@ AMPLITUDE = 0.3  # of a size effect that decays exponentially, over the value, a
 USEFUL = 0.2
 SMALL_BESIDE_PEAK = 0.02
 Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
+LEAST_DISTANCE = (
+    0.1  # the share of a squared distance that is kept where noise could explain it all
+)
 
 
 class Values(NamedTuple):
@@ -67,7 +70,9 @@ def distance(one: Values, other: Values) -> Array:
     """Return the distance that their noise does not explain, but never quite nothing."""
     square = (one.mean - other.mean) ** 2
     noise = one.error**2 + other.error**2
-    return np.asarray(np.sqrt(np.maximum(square - noise, 0.1 * np.minimum(square, noise))))
+    return np.asarray(
+        np.sqrt(np.maximum(square - noise, LEAST_DISTANCE * np.minimum(square, noise)))
+    )
 
 
 def _averaged(tori: Sequence[Values]) -> Values:
@@ -233,7 +238,7 @@ def _anchored(small: Values, anchors: Sequence[Anchors], places: Array) -> tuple
     scale = np.outer(width[node], width[node])
     matrix = shape[node] + (noise + of_size) / scale
     matrix += np.diag(1e-7 * matrix.diagonal())
-    gains = np.linalg.solve(matrix, shape.T).T
+    gains = posterior_gains(matrix, shape)
     passed_on = [(gains @ (x / scale) * gains).sum(1).clip(0) for x in (noise, of_size)]
     left = (1 - (gains * shape).sum(1) - sum(passed_on)).clip(0)
     found = Values(
@@ -245,8 +250,7 @@ def _anchored(small: Values, anchors: Sequence[Anchors], places: Array) -> tuple
     free = np.flatnonzero(common < 1)
     part = matrix[np.ix_(free, free)]
     pulls = (seen / width[node])[free]
-    volume = np.linalg.slogdet(part)[1] + 2 * np.log(width[node][free]).sum()
-    return found, float(-(pulls @ np.linalg.solve(part, pulls) + volume) / 2)
+    return found, float(log_likelihood(part, pulls) - np.log(width[node][free]).sum())
 
 
 def integrated_entropy(

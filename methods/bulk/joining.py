@@ -25,6 +25,9 @@ MOST_DECADES = 3.0  # the looseness of a value that is unknown
 OUTDONE = 0.3  # the share of the small tori's error below which another source has taken over
 TRUSTED = 10.0  # the factor in the error by which tori must beat a source without size errors
 BARE = {twin: name for name, twin in MOLAR_TWINS.items()}
+LEAST_DECADES = (
+    0.1  # that a value counts for once it is too loose at all, so that it still gets work
+)
 
 
 @dataclass(frozen=True)
@@ -213,7 +216,7 @@ class Joining:
         return np.where(is_known, (values.total_error - 1e-13) / allowed.clip(1e-300), math.inf)
 
     def _decades(self, excess: Array) -> Array:
-        return np.where(excess > 1, np.log10(excess.clip(1, 10**MOST_DECADES)) + 0.1, 0.0)
+        return np.where(excess > 1, np.log10(excess.clip(1, 10**MOST_DECADES)) + LEAST_DECADES, 0.0)
 
     @cached_property
     def looseness(self) -> Array:
@@ -288,5 +291,6 @@ def _rings_by_length(rings: list[Finding]) -> list[list[Finding]]:
     best, *others = sorted(rings, key=lambda x: -(x.sites or 0))
     lengths = np.array([(x.sites or 0) / (best.sites or 1) for x in others])
     middle = int(abs(lengths - 0.5**0.5).argmin()) + 1
+    # Of two rings that are as near to the half, the shorter one counts.
     half = max(int(abs(lengths - 0.49).argmin()), middle) + 1
     return [x for x in ([best], others[:middle], others[middle:half]) if x]

@@ -25,7 +25,7 @@ from .findings import Finding
 from .grid import own_temperature
 from .joining import Joining
 from .options import Step
-from .source import Offer, Source
+from .source import OBLIQUE, Offer, Source
 
 WEAK = 0.15  # the frustration up to which the continuation is more precise than small tori
 HARD_SITES = 64  # of a torus that the loop algorithm cannot take
@@ -74,7 +74,7 @@ class LargeTori(Source):
     def probe(self) -> Task:
         """Return a torus that shows which sampler applies, and what a site costs."""
         task = self.on_torus(self.tori.around(HARD_SITES))
-        return task.along((0.6, 0.0, 0.8)) if task.lattice.is_powder else task
+        return task.along(OBLIQUE) if task.lattice.is_powder else task
 
     def _at(self, task: Task, node: int) -> Task:
         wanted = tuple(x for x in task.wanted if x != "entropy")

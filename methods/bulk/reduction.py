@@ -3,7 +3,7 @@
 A CIF's cell may be centred, or hold several layers or chains that no bond joins.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -144,25 +144,31 @@ def _in_cell(crystal: UnitCell, vectors: Array) -> UnitCell:
     )
 
 
+def _connected(crystal: UnitCell) -> Iterator[dict[int, Array]]:
+    """Yield the sites of each connected piece, with the cells in which a tree reaches them."""
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+    is_linked = np.zeros((len(crystal.basis),) * 2)
+    offsets: dict[tuple[int, int], Array] = {}
+    for x in crystal.links:
+        is_linked[x.first, x.second] = 1
+        offsets.setdefault((x.first, x.second), np.array(x.offset))
+        offsets.setdefault((x.second, x.first), -np.array(x.offset))
+    component = connected_components(is_linked, directed=False)[1]
+    for root in np.unique(component, return_index=True)[1].tolist():
+        order, parent = breadth_first_order(is_linked, root, directed=False)
+        cell_of = {root: np.zeros(len(crystal.cell), dtype=int)}
+        for site in order[1:].tolist():
+            cell_of[site] = cell_of[parent[site]] + offsets[parent[site], site]
+        yield cell_of
+
+
 def _pieces(crystal: UnitCell) -> list[UnitCell]:
-    """Return the connected pieces, each with a cell vector for each direction that it
-    extends in.
-    """
+    """Return the connected pieces. Each has a cell vector for each direction that it extends in."""
     axes = len(crystal.cell)
-    left = list(range(len(crystal.basis)))
     pieces = []
-    while left:
-        cell_of = {left[0]: np.zeros(axes, dtype=int)}
-        known = 0
-        while len(cell_of) > known:
-            known = len(cell_of)
-            for x in crystal.links:
-                if x.first in cell_of:
-                    cell_of.setdefault(x.second, cell_of[x.first] + x.offset)
-                elif x.second in cell_of:
-                    cell_of[x.first] = cell_of[x.second] - x.offset
+    for cell_of in _connected(crystal):
         members = sorted(cell_of)
-        left = [k for k in left if k not in cell_of]
         cycles = {
             x: cell_of[x.first] + x.offset - cell_of[x.second]
             for x in crystal.links

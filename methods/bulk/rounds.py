@@ -16,6 +16,9 @@ from .source import Done, Offer, Source
 
 PROMPT_WORK = 2.0  # the work up to which a first round counts as short
 LEAST_USED = 0.5  # the share of the time before which a round is tried even if it looks too long
+MAY_FIT = (
+    1.2  # A late round starts if, at its source's pace, it needs this multiple of the time left.
+)
 
 
 @dataclass
@@ -104,7 +107,7 @@ class Rounds:
         left = self.budget.seconds
         is_late = left < (1 - LEAST_USED) * (self.budget.deadline - begun)
         expected = self.paces.get(offer.step["source"], 0.0) * offer.work
-        return "time" if not left or (is_late and expected > 1.2 * left) else ""
+        return "time" if not left or (is_late and expected > MAY_FIT * left) else ""
 
     def _attempt(self, offer: Offer) -> bool:
         """Do one round, and keep its findings unless a signal or the clock ends it."""

@@ -20,7 +20,7 @@ from ..spectra.method import Diagonalization
 from .findings import Finding
 from .joining import Joining
 from .options import Step
-from .source import Offer, Source
+from .source import OBLIQUE, Offer, Source
 
 MOST_BITS = 32  # log2 of the states of the largest torus
 FIRST_WORK = 0.7  # of the first round, which takes all the smallest tori
@@ -66,7 +66,7 @@ class SmallTori(Source):
     def _work(self, kind: type[Method], task: Task) -> float:
         """Return that of one run, or infinity if the method cannot take the torus."""
         if task.lattice.is_powder:
-            task = task.along((0.6, 0.0, 0.8) if task.probed else (0.0, 0.0, 1.0))
+            task = task.along(OBLIQUE if task.probed else (0.0, 0.0, 1.0))
         method = kind(self.context.with_options(LanczosOptions(BLOCK)))
         if not method.applies(task):
             return math.inf

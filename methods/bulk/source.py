@@ -22,6 +22,7 @@ from .options import BulkOptions, Step
 # One torus of a powder need not be known better than the crystal will be.
 POWDER = PowderOptions(converged=1e-3, finest=17)
 SELF_CONSISTENT_RUNS = 4  # that a mean field takes in an applied one, roughly
+OBLIQUE = (0.6, 0.0, 0.8)  # a direction with no symmetry, by which the work of a powder is counted
 
 
 class Offer(NamedTuple):

@@ -36,6 +36,7 @@ COLDEST = 4000.0  # beta times the width. The steps to a colder point would take
 BATCH_BYTES = 1e8  # of the pairs of one batch of fields. A gate holds about five such arrays
 CACHE_BYTES = 2e6  # the same on a CPU, where a larger batch is slower
 ROUNDING = 1e-9  # of a value, which is all that a single cooling can claim
+FIRST_BETAS = (0.02, 0.5)  # over the width, between which the first point of the grid lies
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ class CoolingPlan:
         self.coldest = min(max(beta for beta, _ in task.nodes), COLDEST / self.width)
         spacing = SPACING / fineness(self.most)
         # The spline needs points beyond both ends. Far above the width it is a straight line.
-        first = max(min(hottest, 0.5 / self.width), 0.02 / self.width) * math.exp(-spacing)
+        lowest, highest = (x / self.width for x in FIRST_BETAS)
+        first = max(min(hottest, highest), lowest) * math.exp(-spacing)
         first = min(first, self.coldest * math.exp(-SPLINE_DEGREE * spacing))
         count = math.ceil(math.log(self.coldest / first) / spacing) + 2
         self.betas = self.coldest * np.exp(spacing * (np.arange(count) + 2 - count))

@@ -16,10 +16,11 @@ from ...analysis.weighted import Controls, Weighted, join
 from ...estimators.interface import Allowance, Choices, Options, Setup
 from ...magnets.problem import Problem
 from ...runtime.stopwatch import Stopwatch
-from ...samplers.warm_up import MOST_SWEEPS, WarmUp, relaxation_time
+from ...samplers.warm_up import ERROR_OVER_BIAS, MOST_SWEEPS, WarmUp, relaxation_time
 from ..context import ChainPlan
 
 CALIBRATION_SAMPLES = 512  # for the coefficients of a few controls
+GAP = 5  # relaxation times between the calibration's samples and the run's
 
 
 class Chains(ABC):
@@ -108,7 +109,7 @@ class Chains(ABC):
             no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
             tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
         # This keeps the calibration's samples apart from the run's.
-        gap = min(math.ceil(5 * warmed.relaxation), MOST_SWEEPS)
+        gap = min(math.ceil(GAP * warmed.relaxation), MOST_SWEEPS)
         with self.timed():
             for _ in range(gap):
                 self.sweep()
@@ -131,9 +132,9 @@ class Chains(ABC):
                     [x.columns[:, : len(self.names)] for x in history[len(history) // 2 :]]
                 )
                 relaxation = max(map(relaxation_time, late.cpu().unbind(2)))
-                # The start is some root of the size away, and may leave 1/30 of a round's error.
+                # The start is some root of the size away.
                 distance = math.sqrt(count * (1 + float(found[1].mean())))
-                needed = 2 * relaxation * math.log(30 * distance)
+                needed = 2 * relaxation * math.log(ERROR_OVER_BIAS * distance)
                 look = max(look + 1, min(math.ceil(needed), 2 * look))
         return history, WarmUp(len(history), relaxation, len(history) >= needed)
 

@@ -25,6 +25,11 @@ LOOSEST = 0.05
 LEAST_ERROR = 0.006
 POWER = 8
 NAMES = ("energy", "specific_heat", "entropy", "susceptibility")
+FADING = (
+    0.2  # the further relative distance of its pole over which an approximant gains full weight
+)
+OUTLIER = 3  # typical deviations, at which an approximant has half its weight
+HOTTER = (0.92, 0.85)  # the shares of beta at which the spread is taken too
 
 
 def _approximants(series: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,20 +70,20 @@ def resummed(series: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
     def spread(x: Tensor) -> tuple[Tensor, Tensor]:
         # An approximant fades out as its pole comes near, so that a curve has no step.
-        trust = ((first_pole / x[..., None, :] - POLE_MARGIN) / 0.2).clamp(0, 1)
+        trust = ((first_pole / x[..., None, :] - POLE_MARGIN) / FADING).clamp(0, 1)
         values = (at(above, x) / at(below, x)).where(trust > 0, 0.0)
         mean = values.where(trust > 0, math.nan).nanmedian(-2, keepdim=True).values
         for _ in range(3):  # Cauchy's weights, by which a few outliers count little
             squares = (values - mean) ** 2 + 1e-40
             scale = ((trust * squares.log()).sum(-2, True) / trust.sum(-2, True)).exp()
-            weights = trust / (1 + squares / (9 * scale))
+            weights = trust / (1 + squares / (OUTLIER**2 * scale))
             mean = (weights * values).sum(-2, True) / weights.sum(-2, True)
         variance = (weights * (values - mean) ** 2).sum(-2) / weights.sum(-2)
         return mean[..., 0, :], variance.sqrt().where(trust.mean(-2) >= FEWEST_SHARE, math.inf)
 
     # Approximants may cross by chance, so the spread is also taken at higher temperatures.
     mean, error = spread(x)
-    for share in (0.92, 0.85):
+    for share in HOTTER:
         error = error.maximum(spread(share * x)[1] / share**4)
     return mean, SPREADS * error + 1e-13 * mean.abs()
 

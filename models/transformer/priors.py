@@ -5,6 +5,8 @@ in the right parity. That is a series over the r operators still to come, whose 
 the look-ahead gives. The later ones are taken as geometric, and the network corrects them.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -82,7 +84,7 @@ class Priors(nn.Module):
             wanted = sectors * even
             toward = sectors[:, None]
             ends = (0.5 + 0.5 * toward * signed[0]).clamp(min=1e-30).log()
-            halves = (wanted.abs() - 1) * 0.6931471805599453
+            halves = (wanted.abs() - 1) * math.log(2)
         else:
             lean = mean_sign.add(bonds[1], alpha=0.3)
             lean = survival * torch.stack([lean, lean.add(bonds[3], alpha=0.03)])

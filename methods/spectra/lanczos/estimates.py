@@ -37,6 +37,10 @@ LARGEST_DRIFT = 0.03  # of ln Z. Beyond it the drift no longer bounds what more 
 UNCONVERGED_SHARE = 0.25  # the same of one observable, over its value
 LEFT_OUT = 1e-7  # a share of Z that sectors of no relevance may be wrong by
 VECTOR_ROUNDING = 2e-5  # of a deflated level's correlations
+SUM_ROUNDING = 2e-15  # of a sum in float64, which is about ten roundings of a number
+STATE_DOUBT = (
+    0.03  # A state converges as the root of a trace. This was calibrated on small magnets.
+)
 
 
 def _rounding(lattice: Lattice) -> float:
@@ -110,7 +114,7 @@ class LanczosEstimates:
         square = sums[
             self.traces.columns.index("spin_squared" if self.holds_field else "moment_squared")
         ]
-        cancelled = 2e-15 * float(sums[2] + h**2 * square) / float(sums[0])
+        cancelled = SUM_ROUNDING * float(sums[2] + h**2 * square) / float(sums[0])
         moment_squared = float(square / sums[0])
         floors = sums.new_tensor(
             [
@@ -118,7 +122,7 @@ class LanczosEstimates:
                 + cancelled**0.5 * 1e-7
                 + self.too_cold * float(self.values[NAMES.index("entropy")]) / beta,
                 shift * (heat**0.5 + heat + shift) + beta**2 * cancelled + 100 * left_out,
-                shift * chi + beta * (left_out + 2e-15 * moment_squared),
+                shift * chi + beta * (left_out + SUM_ROUNDING * moment_squared),
                 (shift * (chi / beta) ** 0.5 + left_out + 1e-15 * moment_squared) * bool(h),
                 shift * (heat**0.5 + shift) + 10 * left_out + 1e-7 * beta * cancelled**0.5 + 1e-14,
             ]
@@ -176,8 +180,7 @@ class LanczosEstimates:
         doubt = self.problem.beta * self.rounding + 1e-13
         if self.vectors:
             noise = noise * few_bins_factor(self.vectors)
-            # A state converges as the root of a trace. The factor was calibrated on small magnets.
-            doubt += VECTOR_ROUNDING + 0.03 * self.drift_of_z**0.5
+            doubt += VECTOR_ROUNDING + STATE_DOUBT * self.drift_of_z**0.5
         size = sum(k * (k + 2) for k in lattice.halves) / (12 * lattice.sites)
         errors = noise.hypot(doubt * means.abs().clamp(min=size))
         factor = 1 if self.problem.one_component else 3

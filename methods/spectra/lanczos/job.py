@@ -34,6 +34,7 @@ RANKS_A_PASS = (
     2.5  # the ranks that one pass keeps busy: its largest sector is two fifths of the work
 )
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
+NOISY = 0.2  # the share of an error from which its noise makes more vectors worth their time
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class LanczosJob:
             found = LanczosEstimates(problem, traces.row(number), self.vectors)
             error = found.estimates(self.budget.target)[0].error
             noise = found.noise[column]
-            if error and noise / self.lattice.sites > 0.2 * error:
+            if error and noise / self.lattice.sites > NOISY * error:
                 ratios.append(error / (self.budget.target_error or 1.0))
         self.closeness = 1 / max(*ratios, 1.0) ** 2
         return max(ratios) <= 1

@@ -59,7 +59,6 @@ def test_dimers_whose_couplings_differ_in_sign():
         lattice=CASES / "bulk/pm_dimers.toml",
         size="bulk",
         beta=2,
-        minutes=0.1,
         observables="susceptibility",
     ).results
     truth = sum(2 / (3 + math.exp(2 * coupling)) for coupling in (1, -1)) / 2
