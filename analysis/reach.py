@@ -54,8 +54,9 @@ def out_of_reach(problem: Problem, bins: Bins, diagnostics: list[dict[str, Any]]
     advice = f"Take at least {USEFUL * math.exp(min(largest, 600)):.0e} samples"
     if share < 1:
         hotter = replace(problem, beta=float(f"{problem.beta * share ** (1 / GROWTH):.2g}"))
-        sites = max(1, int(share * problem.lattice.sites))
-        advice += f". These would do at about {hotter}, or on {sites} sites"
+        advice += f". These would do at about {hotter}"
+        if (sites := int(share * problem.lattice.sites)) > 2:
+            advice += f", or on {sites} sites"
     message = (
         f"The weights amount to {effective:.0f} effective samples, where {fewest} are needed, and "
         f"their tail has Pareto k {tail:.2f}. So every number is withheld. {advice}. "

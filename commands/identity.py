@@ -62,7 +62,10 @@ def identity_of(
     else:
         names = plan.parameters
         curves = [(x.quantity, x.held, x.x, x.y, x.errors, x.direction) for x in plan.curves]
-        treatments = [replace(plan.options.of(x), of_curve={}) for x in plan.curves]
+        # What the flags set for all curves counts under the flags' own names.
+        of_all = replace(plan.options, of_curve={})
+        of_each = (replace(plan.options.of(x), of_curve={}) for x in plan.curves)
+        treatments = [None if x == of_all else x for x in of_each]
         found["the errors, backgrounds or phonons of the curves"] = _digest(treatments)
         found["the measured curves"] = _digest(curves)
         found["the place of the refined names in the magnet"] = _digest(names.linear.stacks)

@@ -251,14 +251,18 @@ class Lattice:
             of_ions = [np.linalg.norm(x, 2) / len(x) for x in self.ion_matrices.values()]
         return float(max([*map(abs, self.strengths), *of_ions]))
 
-    @cached_property
-    def rotated(self) -> Rotated:
-        """Return its tensors as the chains take them."""
+    def check_for_chains(self) -> None:
+        """Refuse a magnet with terms that no Monte Carlo of ours takes."""
         if self.has_multipoles:
             raise LatticeError(
                 f"{self.name} has a static field or Stevens operators of rank 4 or 6, which Monte "
                 "Carlo cannot take. Use --method exact, lanczos or auto."
             )
+
+    @cached_property
+    def rotated(self) -> Rotated:
+        """Return its tensors as the chains take them."""
+        self.check_for_chains()
         shift = self.anisotropy.shift if self.anisotropy else 1.0
         return rotated_bonds(self.bonds, self.tensors, self.single_ions, self.halves, shift)
 

@@ -141,7 +141,9 @@ def takes(problem: Problem, kind: str) -> bool:
 
 def check_takes(problems: Iterable[Problem], kind: str | None) -> None:
     """Refuse strings that the network cannot take. With no `kind`, they must suit every network."""
-    for objection in filter(None, (_objection(x, kind) for x in problems)):
-        raise SettingError(
-            f"{objection} Estimate with --estimator auto or loopwise, which need no training."
-        )
+    for problem in problems:
+        problem.lattice.check_for_chains()
+        if objection := _objection(problem, kind):
+            raise SettingError(
+                f"{objection} Estimate with --estimator auto or loopwise, which need no training."
+            )

@@ -70,7 +70,7 @@ def figure_of(report: Report, exact_at: ExactAt) -> Figure:
     name = "".join(c if c.isprintable() else "?" for c in " ".join(words))
     title = name
     if (methods := sorted({x.method for x in results})) != ["qmc"]:
-        title += f", by {' and '.join(methods)}"
+        title += f", method: {' and '.join(methods)}"
     elif report.model:
         title += f", with the {report.model} network"
     elif any(x.estimator == "loopwise" for x in results):

@@ -41,7 +41,9 @@ def _lanczos(results: Sequence[Result]) -> list[str]:
 
 
 def _cell(value: Estimate) -> str:
-    """Write a value. A method with no size error needs no bracket for one."""
+    """Write a value. It needs no bracket for an error that it does not have."""
+    if value.mean is not None and value.total_error == 0:
+        return f"{value.mean:z.8g}"
     return with_error(value.mean, value.error) if value.size_error == 0 else str(value)
 
 

@@ -148,7 +148,7 @@ def test_a_broken_ladder_withholds_the_numbers(monkeypatch):
     assert min(sound.record.diagnostics[0]["exchange_rates"]) > 0.2
     assert not codes(sound)
     assert "exchange rates from" in ncv_torch.format_report(
-        ncv_torch.Report(ncv_torch.make_lattice("chain:16"), None, 1, [sound])
+        ncv_torch.Report(ncv_torch.make_lattice("chain:16"), None, 1, [sound]), verbose=True
     )
     monkeypatch.setattr("ncv_torch.samplers.rsse.ladder_for", lambda *_: Ladder((1.0, 0.01), 20))
     broken = measured(**settings)

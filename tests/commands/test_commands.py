@@ -43,7 +43,7 @@ def test_the_table_and_the_result_file(transformer_run, tmp_path, capsys):
         assert value["variance_reduction"] > 20
         assert abs(value["mean"] - value["exact"]) < 4 * value["error"]
     assert printed.out == ncv_torch.format_report(ncv_torch.load_report(out)) + "\n"
-    assert "net gain of the sign" in printed.out
+    assert "net gain of the energy" in printed.out
     assert printed.err == ""  # no bars in a log file
     assert [path.name for path in out.parent.iterdir()] == ["result.json"]
 

@@ -274,7 +274,7 @@ def test_past_its_reach_every_number_is_withheld():
     assert {x.mean for x in (*result.observables.values(), *result.correlation)} == {None}
     assert codes(result) == {"out_of_reach"}
     assert "These would do at about beta" in result.warnings[0].message
-    assert "effective samples, Pareto k" in ncv_torch.format_report(report)
+    assert "effective samples, Pareto k" in ncv_torch.format_report(report, verbose=True)
     assert ncv_torch.draw(report)
 
 

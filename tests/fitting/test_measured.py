@@ -199,7 +199,7 @@ def test_a_wrong_coupling_is_not_hidden_by_a_background():
     assert found.chi_square > 20 * found.freedom
     assert abs(found.background.mean) < 0.002
     assert "bad_fit" in {x.code for x in found.warnings}
-    assert ncv_torch.format_report(report).split("\n\n")[1].startswith("BAD FIT")
+    assert ncv_torch.format_report(report).split("\n\n")[-2].startswith("BAD FIT")
 
 
 def test_a_wrong_mass_is_no_good_fit():

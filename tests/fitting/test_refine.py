@@ -87,10 +87,12 @@ def test_exchanged_couplings_are_one_minimum_whose_order_the_file_or_a_bound_dec
     assert_finds(refined(tmp_path, {"J1": 20, "J2": -5}, row, bounds="J1=:0"), {"J2": 40}, 0.05)
 
 
-def test_a_model_that_does_not_fit_says_so_first_and_widens_its_errors(tmp_path):
+def test_a_model_that_does_not_fit_says_so_in_its_answer_and_widens_its_errors(tmp_path):
     weak = BUTTERFLY._replace(couplings={"J1": 24.0, "J2": 8.0})
     good, bad = (refined(tmp_path, {"J1": 20, "J2": x}, weak, refine="J1") for x in (8, 2))
-    assert ncv_torch.format_report(bad).split("\n\n")[1].startswith("WARNING bad_fit")
+    *_, answer, warnings = ncv_torch.format_report(bad).split("\n\n")
+    assert answer.startswith("Refined values, of a BAD FIT:")
+    assert warnings.startswith("WARNING bad_fit")
     assert ncv_torch.format_report(bad).count("bad_fit") == 1
     assert bad.refined["J1"].error > 2 * good.refined["J1"].error
 
