@@ -1,6 +1,7 @@
 """The coefficients of the controls, fitted on samples that are independent of the test set."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,19 @@ class Coefficients:
     shared: Tensor  # [G, Q], of every control in every column
     by_orbit: Tensor  # [P], of each orbit's control in its own column
     energy: Tensor | None  # [G, 2], for s and n s in the energy, where the method sets them apart
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the form that a checkpoint keeps, whose keys must never change."""
+        return {
+            "centre": self.centre,
+            "shared": self.shared,
+            "own": self.by_orbit,
+            "energy": self.energy,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Coefficients":
+        return cls(stored["centre"], stored["shared"], stored["own"], stored["energy"])
 
     def improve(self, columns: Tensor, controls: Controls) -> Tensor:
         """Return the improved columns [S, Q], and the energy's own two after them if it

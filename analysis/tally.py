@@ -105,7 +105,7 @@ class Tally:
         return {
             "bins": asdict(self.bins),
             "tail": vars(self.tail),
-            "coefficients": vars(self.coefficients) if self.coefficients else None,
+            "coefficients": self.coefficients.to_dict() if self.coefficients else None,
             "as_printed": self.as_printed,
             "typical": self.typical,
             "longest": self.longest,
@@ -118,7 +118,7 @@ class Tally:
         self.bins = replace(self.bins, **state["bins"] | {"probes": probes and Probes(**probes)})
         vars(self.tail).update(state["tail"])
         if state["coefficients"]:
-            self.coefficients = coefficients.Coefficients(**state["coefficients"])
+            self.coefficients = coefficients.Coefficients.from_dict(state["coefficients"])
         self.typical = state["typical"]
         self.longest = state["longest"]
         self.as_printed = state.get("as_printed")

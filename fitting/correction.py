@@ -316,7 +316,7 @@ class Correction:
         name = "specific_heat" if curves[0].quantity == "C" else "susceptibility"
         values = self.leader.point[: self.count]
         grids = [TableGrid(name, ladder, (0.0,))] * len(curves)
-        results = self.true.solve("ladder", values, grids, Budget(), 1).results
+        results = self.true.solve("ladder", values, grids, Budget(), self.effort).results
         known = [
             1 / x.beta for x in results if (x[name].total_error or 0) < USABLE * (x[name].mean or 0)
         ]

@@ -324,7 +324,9 @@ class Summary:
         if not converged:
             last = " ".join(f"{k}={x:.4g}" for k, x in minima[0].couplings.items())
             message = "The couplings still moved in the last round, and are withheld. Start from"
-            warnings.append(Alert("not_converged", f"{message} --set {last}, with more --minutes."))
+            warnings.append(
+                Alert("not_converged", f"{message} --set {last}, with more --minutes or --rounds.")
+            )
         if any(x.code == "not_converged" for x in warnings):
             values = {name: Estimate(best=x.best) for name, x in values.items()}
         spreads = covariance.diagonal().sqrt()

@@ -34,9 +34,9 @@ ORDERED = Alert(
     "withheld.",
 )
 NO_HEAT = "With mean_field, C is given only in no field."
-LEAST_STIFFNESS = (
-    0.05  # below which Newton's step is not trusted, as the mean field is about to order
-)
+# This is the stiffness below which Newton's step is not trusted, as the mean field is about to
+# order.
+LEAST_STIFFNESS = 0.05
 
 
 def effective_field(moment: Callable[[Tensor], Tensor], fields: Tensor, feedback: Tensor) -> Tensor:

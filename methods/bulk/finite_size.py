@@ -36,9 +36,8 @@ AMPLITUDE = 0.3  # of a size effect that decays exponentially, over the value, a
 USEFUL = 0.2
 SMALL_BESIDE_PEAK = 0.02
 Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
-LEAST_DISTANCE = (
-    0.1  # the share of a squared distance that is kept where noise could explain it all
-)
+# This is the share of a squared distance that is kept where noise could explain it all.
+LEAST_DISTANCE = 0.1
 
 
 class Values(NamedTuple):

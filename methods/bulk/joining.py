@@ -25,9 +25,7 @@ MOST_DECADES = 3.0  # the looseness of a value that is unknown
 OUTDONE = 0.3  # the share of the small tori's error below which another source has taken over
 TRUSTED = 10.0  # the factor in the error by which tori must beat a source without size errors
 BARE = {twin: name for name, twin in MOLAR_TWINS.items()}
-LEAST_DECADES = (
-    0.1  # that a value counts for once it is too loose at all, so that it still gets work
-)
+LEAST_DECADES = 0.1  # that a barely loose value counts for, so that it still gets work
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,7 @@ from .source import Done, Offer, Source
 
 PROMPT_WORK = 2.0  # the work up to which a first round counts as short
 LEAST_USED = 0.5  # the share of the time before which a round is tried even if it looks too long
-MAY_FIT = (
-    1.2  # A late round starts if, at its source's pace, it needs this multiple of the time left.
-)
+MAY_FIT = 1.2  # the most time that a late round may be expected to take, over the time that is left
 
 
 @dataclass

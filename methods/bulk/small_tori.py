@@ -13,6 +13,7 @@ from ...magnets.unit_cell import Periods, wrap
 from ..context import Context, Task
 from ..interface import Method
 from ..registry import METHODS
+from ..series.method import Series
 from ..spectra.lanczos.costs import BLOCK
 from ..spectra.lanczos.job import LanczosOptions
 from ..spectra.lanczos.method import Lanczos
@@ -54,7 +55,9 @@ class SmallTori(Source):
         if self.options.using == "auto":
             return True
         kind = METHODS.get(self.options.using)
-        if kind is None or not kind(self.context).serves_all(self.task.lattice):
+        if kind is None or kind is Series:  # The series has a source of its own.
+            return False
+        if not kind(self.context).serves_all(self.task.lattice):
             return False
         if self._size(1) is None:
             raise LimitError(

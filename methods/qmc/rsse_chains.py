@@ -27,9 +27,9 @@ from . import rsse_plan
 from .chains import Chains
 from .weigher import Weigher
 
-CALIBRATION_SHARE = (
-    0.4  # of the time that is left at the start, after which the calibration takes no more samples
-)
+# This is the share of the time that is left at the start, after which the calibration takes no more
+# samples.
+CALIBRATION_SHARE = 0.4
 
 
 class RsseChains(Chains):

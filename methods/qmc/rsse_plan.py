@@ -12,9 +12,9 @@ from ...samplers.tempering import ladder_for
 from ...samplers.warm_up import least_sweeps
 
 ROUND_SECONDS = 4.0  # a signal, a checkpoint and the clock all wait for a round
-START_SHARE = (
-    0.35  # of the time, for the warm-up and the calibration. More chains then sweep no faster
-)
+# This is the share of the time, for the warm-up and the calibration. More chains then sweep no
+# faster.
+START_SHARE = 0.35
 HARDLY_LATER = 1.1  # than the soonest start. Where launches take the time, chains cost little
 FEWEST = 48  # chains, which give the error bar its bins
 

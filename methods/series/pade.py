@@ -25,9 +25,8 @@ LOOSEST = 0.05
 LEAST_ERROR = 0.006
 POWER = 8
 NAMES = ("energy", "specific_heat", "entropy", "susceptibility")
-FADING = (
-    0.2  # the further relative distance of its pole over which an approximant gains full weight
-)
+# This is the further relative distance of its pole over which an approximant gains full weight.
+FADING = 0.2
 OUTLIER = 3  # typical deviations, at which an approximant has half its weight
 HOTTER = (0.92, 0.85)  # the shares of beta at which the spread is taken too
 

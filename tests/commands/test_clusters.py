@@ -15,6 +15,7 @@ from ncv_torch.storage.locks import locked
 from helpers import ROOT, snapshot, start, wait_for
 
 
+@pytest.mark.slow
 def test_the_slurm_recipe_goes_on_until_its_samples_are_drawn(tmp_path):
     page = (ROOT / "docs/long-runs.md").read_text("utf-8")
     [recipe] = re.findall(r"```sh\n(#!/bin/bash.*?)```", page, re.S)

@@ -80,6 +80,7 @@ def test_too_few_minutes_do_not_skip_the_warm_up():
     assert_agrees(report.results[0]["energy"], 0.03)
 
 
+@pytest.mark.slow
 def test_the_paper_preset_trains_logs_and_estimates(tmp_path):
     words = f"{TRIANGLE} --beta 4 --preset paper --steps 3 --train-samples 32 --batch 16 --seed 1"
     with pytest.MonkeyPatch.context() as patch:  # validation would take most of the time

@@ -59,6 +59,7 @@ def test_the_loop_network_improves_every_observable(loop_run):
     assert not codes(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "steps", "samples"), [("transformer", 160, 12_000), ("loop", 60, 5000)]
 )

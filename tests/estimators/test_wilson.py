@@ -249,9 +249,9 @@ def test_what_cannot_take_tensors_names_what_can(tmp_path, work, flags, message)
         getattr(ncv_torch, work)(**flags, **{"out": tmp_path} if work == "fit" else {})
 
 
-def test_the_powder_of_an_infinite_xxz_chain_is_that_of_its_free_fermions():
+def test_the_powder_of_a_long_xxz_ring_is_that_of_its_free_fermions():
     """At Delta = 0, chi along z is a sum over the band. A powder also has two parts across."""
-    flags = {"lattice": "chain", "size": "bulk", "delta": 0, "beta": 2, "samples": 4000, "seed": 1}
+    flags = {"lattice": "chain", "size": "16", "delta": 0, "beta": 2, "samples": 4000, "seed": 1}
     z, x, powder = (
         ncv_torch.measure(**flags, direction=n, observables="susceptibility", quiet=True).results[0]
         for n in ("z", "x", "powder")

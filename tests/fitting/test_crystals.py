@@ -45,6 +45,7 @@ def test_hot_points_are_fitted_by_the_series_with_no_guess(names, tmp_path):
         assert abs(found.mean - truth) < 3 * found.error < 0.1 * truth
 
 
+@pytest.mark.slow
 def test_points_past_the_series_are_left_out_and_spoil_nothing(tmp_path):
     report = ncv_torch.measure(**made_up(tmp_path, 2), refine=["J1", "J2"], method="series")
     chi = report.comparisons[0]
@@ -70,6 +71,7 @@ def test_a_chain_is_fitted_at_every_point_from_a_wrong_sign(tmp_path):
     assert abs(np.diff(line, 2)).max() < 3e-4 * line.max()
 
 
+@pytest.mark.slow
 def test_points_below_a_transition_that_the_model_lacks_are_left_out(tmp_path):
     flags = made_up(tmp_path, 35)
     path = flags["measured"][0]
@@ -86,6 +88,7 @@ def test_points_below_a_transition_that_the_model_lacks_are_left_out(tmp_path):
     assert abs(found.mean - 40) < 3 * found.error < 3
 
 
+@pytest.mark.slow
 def test_an_alternating_chain_s_couplings_may_exchange_their_names_and_are_still_fixed(tmp_path):
     """The points are too cold for the series to decide, so the search runs on a small ring."""
     flags = {"lattice": ROOT / "examples/copper_nitrate.toml", "set": {"J": 5, "K": 1.5}}

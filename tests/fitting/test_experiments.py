@@ -88,8 +88,11 @@ def test_couplings_that_can_be_exchanged_are_named():
 
 
 def test_an_anisotropic_plane_in_fields_is_stopped_and_resumed(tmp_path, monkeypatch):
-    truths = {"Jxy": 2, "Jz": 3, "gc": 4.5}
+    """The benchmark `crystal_fits` refines all three names, which takes too long here."""
+    truths = {"Jz": 3}
     flags = {
+        "set": {"Jxy": 2, "Jz": 2.2, "gc": 4.5},
+        "chains_above": 99,
         "size": "bulk",
         "direction": "z",
         "json": tmp_path / "a.json",
@@ -103,11 +106,12 @@ def test_an_anisotropic_plane_in_fields_is_stopped_and_resumed(tmp_path, monkeyp
         fit("xxz", "xxz_C.csv", truths, **flags)
     stopped = ncv_torch.load_report(tmp_path / "a.json")
     assert stopped.refined["Jz"].mean is None
-    assert stopped.refined["Jz"].best == pytest.approx(3, rel=0.3)
+    assert stopped.refined["Jz"].best == pytest.approx(3, rel=0.2)
     assert (tmp_path / "a.png").exists()
     assert_right(fit("xxz", "xxz_C.csv", truths, resume=True, **flags), truths, 0.2)
 
 
+@pytest.mark.slow
 def test_data_that_are_too_cold_are_refused_with_the_temperature_that_would_do(tmp_path):
     (path := tmp_path / "cold.csv").write_text(
         "T (K),C (J/(mol K))\n" + "".join(f"0.0{k},0.0{k}\n" for k in range(2, 9))

@@ -180,6 +180,7 @@ def test_a_long_sweep_is_averaged_and_keeps_every_point(tmp_path):
     assert report.refinement.reduced_chi_square == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_it_resumes_with_lanczos(tmp_path, monkeypatch):
     monkeypatch.setattr("ncv_torch.methods.spectra.lanczos.costs.DENSE_STATES", 60)
     ring = MadeUpMolecule(

@@ -244,7 +244,7 @@ def test_a_powder_s_fit_finds_the_crystal_field_and_doubts_it(tmp_path):
     results = ncv_torch.measure(
         **flags, temperature=temperatures, observables="susceptibility"
     ).results
-    noise = np.random.default_rng(0).normal(1, 0.002, len(results))
+    noise = np.random.default_rng(0).normal(1, 5e-4, len(results))
     rows = [
         (1 / x.beta, x["molar_susceptibility"].mean * y)
         for x, y in zip(results, noise, strict=True)

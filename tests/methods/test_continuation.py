@@ -115,11 +115,13 @@ def test_two_processes_share_the_runs(tmp_path):
     assert_agrees(ncv_torch.load_report(path).results[0]["energy"], 0.01, exact)
 
 
+@pytest.mark.slow
 def test_auto_takes_it_where_the_chains_are_lost():
     flags = {"lattice": "square:6x6", "j2": 0.1, "temperature": 0.25, "samples": 1000, "seed": 1}
     assert ncv_torch.measure(**flags, method="auto").results[0].method == "continuation"
 
 
+@pytest.mark.slow
 def test_the_infinite_chain_has_its_published_energy():
     flags = {"lattice": "chain", "j2": 0.241167, "size": "bulk", "beta": 2.56, "seed": 1}
     [result] = ncv_torch.measure(**flags, method="continuation", samples=150_000).results

@@ -13,6 +13,7 @@ def part(path, run=None, **settings):
     return ncv_torch.measure(run, **settings, json=path).results[0]
 
 
+@pytest.mark.slow
 def test_a_long_plain_part_does_not_drown_a_short_loop_wise_one(tmp_path):
     paths = [tmp_path / f"{k}.json" for k in range(4)]
     plain = part(paths[0], **MAGNET, samples=1e5, seed=1)

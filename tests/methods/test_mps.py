@@ -36,7 +36,8 @@ def assert_near(found, truth, share, error_of_truth=0.0):
     ids=["Bethe", "Bethe in a field", "critical Ising", "XY", "cold ferromagnet", "spins 3/2"],
 )
 def test_every_observable_of_a_solved_chain(draw):
-    for row in compared(draw, method="mps", rounds=6):
+    rounds = 8 if min(draw.temperatures) < 0.1 else 7
+    for row in compared(draw, method="mps", rounds=rounds):
         assert row["error"] < 0.01 * abs(row["truth"]) + 1e-4, row
         assert abs(row["mean"] - row["truth"]) < 3 * row["error"], row
 
@@ -60,7 +61,7 @@ def test_the_frustrated_chain():
 )
 def test_it_agrees_with_the_loop_sampler(flags, size):
     flags |= {"observables": "susceptibility"}
-    [found] = chain(**flags, rounds=4)
+    [found] = chain(**flags)
     [sampled] = ncv_torch.measure(**flags, size=size, samples=2e4, seed=1).results
     for name in ("energy", "susceptibility"):
         assert sampled[name].error < 0.02 * abs(sampled[name].mean)
@@ -76,7 +77,7 @@ def test_complex_tensors_in_a_tilted_field_agree_with_a_hot_ring(tmp_path):
     )
     flags = {"lattice": path, "temperature": 1.5, "field": 0.6, "direction": (1, 2, -1)}
     flags |= {"observables": ["susceptibility", "specific_heat", "entropy"]}
-    [found] = chain(**flags, rounds=4)
+    [found] = chain(**flags)
     [ring] = ncv_torch.measure(**flags, size="8", method="exact").results
     for name in (
         "energy",
@@ -98,7 +99,7 @@ def test_the_diamond_chain_has_its_plateau_and_its_jump():
 
 def test_correlations_and_the_peak_of_the_structure_factor():
     flags = {"lattice": "chain", "beta": 1, "observables": ["correlation", "structure_factor"]}
-    report = ncv_torch.measure(**flags, size="bulk", rounds=4)
+    report = ncv_torch.measure(**flags, size="bulk", rounds=5)
     [ring] = ncv_torch.measure(**flags, size="12", method="exact").results
     [found] = report.results
     for ours, theirs in zip(found.correlation[:3], ring.correlation, strict=False):

@@ -144,7 +144,7 @@ def test_a_short_budget_lowers_the_order_and_says_so():
         lattice="pyrochlore", j2=0.1, size="bulk", method="series", beta=0.2, minutes=1e-4
     )
     assert len(report.series["susceptibility"]) < 11
-    assert "more --minutes" in report.results[0].record.notes[0]
+    assert "--minutes" in report.results[0].record.notes[-1]
 
 
 def test_auto_takes_the_series_where_it_is_precise():

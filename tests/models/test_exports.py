@@ -195,6 +195,7 @@ def test_a_program_with_tables_has_the_weights_that_came_after_its_tracing(latti
     torch.testing.assert_close(found, truth, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_improves_the_sign_of_stored_strings(shipped, tmp_path):
     lattice = shipped[0].lattice
     drawn = ncv_torch.sample(lattice=lattice, beta=3, samples=4000, seed=1)
@@ -221,6 +222,7 @@ def test_samples_have_the_signs_and_weights_of_a_plain_tracer():
             ncv_torch.sample(lattice="chain:4", **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shipped", ["transformer"], indirect=True)
 def test_a_program_that_pytorch_cannot_open_is_written_anew(shipped, tmp_path, exporting):
     export_in(shipped[1], EXPORTS[1])
@@ -237,6 +239,7 @@ def test_a_program_that_pytorch_cannot_open_is_written_anew(shipped, tmp_path, e
     assert len(torch.export.load(folder / "model.pt2").module()(strings)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [{"spec": "triangular:3x3"}, {"spec": "triangular:3x1", "delta": 0.5}], ids=str
 )

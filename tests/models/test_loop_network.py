@@ -163,6 +163,7 @@ def test_no_input_names_a_bond_or_a_site():
     torch.testing.assert_close(one(strings), other(moved), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_model_serves_other_temperatures_and_lattices(loop_run):
     for result in ncv_torch.measure(loop_run, beta=[1.5, 2], samples=6000, seed=1).results:
         assert_agrees(result["sign"], 1e-3)
@@ -174,6 +175,7 @@ def test_one_model_serves_other_temperatures_and_lattices(loop_run):
     assert_agrees(result["sign"], 3e-3)
 
 
+@pytest.mark.slow
 def test_rotations_lower_the_variance_and_keep_the_mean(loop_run):
     once, thrice = (
         ncv_torch.measure(loop_run, beta=2, samples=3000, rotations=r, seed=1).results[0]

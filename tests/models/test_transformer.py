@@ -89,6 +89,7 @@ def test_the_dropout_drops_its_share_and_keeps_the_mean():
     assert float(kept.mean()) == pytest.approx(1, abs=0.0015)
 
 
+@pytest.mark.slow
 def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
     """With stale weights in mixed precision, it would gain nothing."""
     run = ncv_torch.fit(
@@ -103,4 +104,4 @@ def test_the_paper_s_preset_learns_and_reports_the_paper_s_gain(tmp_path):
     gain = report.results[0]["sign"].paper_gain
     assert gain > 4
     assert gain == pytest.approx(1 / (1 - float(rho) ** 2), rel=0.3)
-    assert "as the paper defines it" in ncv_torch.format_report(report)
+    assert "as the paper defines it" in ncv_torch.format_report(report, verbose=True)

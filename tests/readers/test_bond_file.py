@@ -191,13 +191,13 @@ def test_results_keep_the_labels_and_open_with_what_was_read(tmp_path):
     assert report.lattice.labels == ("Cu1", "Cu2", "Cu3")
     assert "S_Cu1.S_Cu3" in text
     assert "3 sites, 3 bonds" in text.splitlines()[0]
-    assert "10 on 2, 5 on 1" in text.splitlines()[1]
+    assert "10 on 2 bonds, 5 on 1 bond" in text.splitlines()[1]
     assert ",Cu2,Cu3," in paths["csv"].read_text()
 
 
 @pytest.mark.parametrize(
     ("spec", "j2", "bonds", "notice"),
-    [("triangular:2x3", 0.5, 15, "18 J2 bond"), ("square:2x4", 0, 12, "4 J1 bond")],
+    [("triangular:2x3", 0.5, 15, "18 of the J2 bonds"), ("square:2x4", 0, 12, "4 of the J1 bonds")],
 )
 def test_bonds_that_a_small_torus_loses_are_counted(spec, j2, bonds, notice, caplog):
     assert len(make_lattice(spec, j2).bonds) == bonds

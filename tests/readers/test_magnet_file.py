@@ -123,7 +123,7 @@ def test_a_bond_table_with_offsets_runs_with_a_size(caplog):
     assert lattice.bonds == ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0))
     assert lattice.couplings == (5, 3) * 3
     assert make_lattice(CASES / "cell_offsets.bonds", size="1").couplings == (8,)
-    assert "added" in caplog.text
+    assert "the couplings add up" in caplog.text
     assert len(make_lattice(CASES / "cell_offsets.bonds", periodic=False, size="3").bonds) == 5
 
 
@@ -138,7 +138,7 @@ def test_the_head_says_what_was_read_and_q_is_in_reciprocal_units(caplog):
         observables="structure_factor",
         seed=1,
     )
-    head = ncv_torch.format_report(report).partition("\n\n")[0]
+    head = ncv_torch.format_report(report, verbose=True).partition("\n\n")[0]
     assert "H = +J S_i.S_j" in head
     assert "J2 = 40 K at distance 2: 2 neighbours" in head
     assert "Curie-Weiss temperature -100 K" in head

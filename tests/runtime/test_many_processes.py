@@ -20,6 +20,7 @@ def torchrun(*words):
     return finish(start(*launcher.split(), *words))
 
 
+@pytest.mark.slow
 def test_both_commands_under_torchrun(tmp_path):
     run = tmp_path / "run"
     path = tmp_path / "result.json"
@@ -55,7 +56,7 @@ def test_both_commands_under_torchrun(tmp_path):
 
 def test_a_rank_with_no_samples_does_no_harm():
     words = "estimate.py --lattice triangular:3x1 --beta 1 2 --samples 1"
-    assert torchrun(*words.split()).count(": 1 samples") == 2
+    assert torchrun(*words.split()).count(": 1 sample\n") == 2
 
 
 def test_the_loop_wise_estimator_under_torchrun(tmp_path):

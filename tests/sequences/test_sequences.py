@@ -228,7 +228,11 @@ def test_a_control_is_logged_stored_and_exported(network, tmp_path):
         assert log_q.exp().sum(0).tolist() == pytest.approx([1] * 4)
 
 
-@pytest.mark.parametrize(("steps", "gain"), [(100, 100), (600, 2)], ids=["default", "gru"])
+@pytest.mark.parametrize(
+    ("steps", "gain"),
+    [(100, 100), pytest.param(600, 2, marks=pytest.mark.slow)],
+    ids=["default", "gru"],
+)
 def test_operator_strings_give_the_energy(steps, gain, tmp_path):
     network = Gru(4) if steps > 100 else None
     triangle = {"lattice": "triangular:3x1", "beta": 3, "samples": 2e4}

@@ -44,6 +44,7 @@ def test_a_killed_training_resumes_to_the_same_weights(whole, tmp_path):
     same_weights(ncv_torch.fit(out=tmp_path, resume=True), whole)
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_save_leaves_the_last_checkpoint(whole, tmp_path):
     program = f"""
 import os, ncv_torch

@@ -30,6 +30,8 @@ def continuation_errors(sheet: Sheet) -> None:
 
 def sequence_errors(sheet: Sheet) -> None:
     def line(rows: list[Row]) -> list[object]:
+        if not rows:
+            return []
         z = [x for row in rows for x in row["z"] if x is not None]
         gain = statistics.median(row["gain"] or 1 for row in rows)
         return [f"{gain:.3g}", *coverage(z, 2 * len(rows) - len(z))]
@@ -38,7 +40,7 @@ def sequence_errors(sheet: Sheet) -> None:
     groups = {kind: [x for x in rows if x["kind"] == kind] for kind in KINDS}
     groups["all, without `weigh`"] = [x for x in rows if not x["weighed"]]
     groups["all"] = rows
-    lines = [[name, *line(group)] for name, group in groups.items() if group]
+    lines = [[name, *line(group)] for name, group in groups.items()]
     sheet.table(["Weights", "Median gain", *COVERAGE], lines)
 
 

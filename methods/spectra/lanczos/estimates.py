@@ -38,9 +38,8 @@ UNCONVERGED_SHARE = 0.25  # the same of one observable, over its value
 LEFT_OUT = 1e-7  # a share of Z that sectors of no relevance may be wrong by
 VECTOR_ROUNDING = 2e-5  # of a deflated level's correlations
 SUM_ROUNDING = 2e-15  # of a sum in float64, which is about ten roundings of a number
-STATE_DOUBT = (
-    0.03  # A state converges as the root of a trace. This was calibrated on small magnets.
-)
+# A state converges as the root of a trace. This was calibrated on small magnets.
+STATE_DOUBT = 0.03
 
 
 def _rounding(lattice: Lattice) -> float:

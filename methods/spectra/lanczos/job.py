@@ -30,9 +30,8 @@ WAVE_SECONDS = 120.0  # by the rough figure. A kill loses no more, unless one bl
 FIRST_PACE = 1.4
 GRACE = 0.2
 LEAST_SECONDS = 2.0
-RANKS_A_PASS = (
-    2.5  # the ranks that one pass keeps busy: its largest sector is two fifths of the work
-)
+# These are the ranks that one pass keeps busy: its largest sector is two fifths of the work.
+RANKS_A_PASS = 2.5
 Block = tuple[int, int]  # the number of its pass, and its sector's 2 S^z
 NOISY = 0.2  # the share of an error from which its noise makes more vectors worth their time
 

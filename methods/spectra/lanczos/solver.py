@@ -24,9 +24,8 @@ from .recursion import Step, block_lanczos
 from .spectrum import Ritz, Spectrum, deflate, ritz_pairs
 from .traces import InSector, ThermalGrid, Traces
 
-EARLIER = (
-    0.8  # a run is compared with this share of its steps, so it overshoots by a quarter at most
-)
+# A run is compared with this share of its steps, so it overshoots by a quarter at most.
+EARLIER = 0.8
 FEWEST_STEPS = 8  # with fewer, that comparison would span a single step
 PAIR_STRICTNESS = 30  # a vector converges only as the root of a trace does
 

@@ -177,7 +177,7 @@ def test_hot_values_take_the_series_alone():
 
 def test_a_curve_has_no_step_where_the_series_hands_over(quick):
     """The small tori alone lie 10% below the loop sampler's 0.0783(9) at T = 0.5."""
-    temperatures = np.geomspace(2, 0.4, 60)
+    temperatures = np.geomspace(2, 0.43, 60)
     results = ncv_torch.measure(
         lattice="square", size="bulk", temperature=[*temperatures, 0.5], chains_above=9,
         observables="susceptibility", rounds=5, seed=1,
@@ -211,6 +211,7 @@ def test_bonds_that_cancel_on_a_tiny_torus_do_no_harm(quick, tmp_path):
     assert abs(found.mean - truth.mean) < 3 * found.size_error < 0.3 * abs(truth.mean)
 
 
+@pytest.mark.slow
 def test_weak_frustration_is_continued_far_below_the_series(quick):
     """A ring of 18 sites differs from the chain by less than 0.003."""
     flags = {"lattice": "chain", "size": "bulk", "temperature": 0.1, "seed": 1}

@@ -115,7 +115,8 @@ def test_thousands_of_temperatures_are_interpolated_within_their_errors():
     ],
     ids=["Onsager", "Wannier", "ferromagnet", "critical chain", "Majumdar-Ghosh", "molecules"],
 )
-def test_the_size_errors_cover_solved_crystals(draw, printed):
+def test_the_size_errors_cover_solved_crystals(draw, printed, monkeypatch):
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 18)
     with without_mps():
         rows = [x for x in compared(draw, rounds=7, seed=1) if x["mean"] is not None]
     assert len(rows) >= printed

@@ -69,6 +69,7 @@ def test_every_term_agrees_with_kronecker_products(tmp_path, mask, field, direct
     assert {x.component for x in result.correlation} == {"nn" if direction[0] else "zz"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [1, XY_BLOCK, np.eye(3)], ids=["any", "parity", "real"])
 @pytest.mark.parametrize("field", [0, 0.5])
 def test_lanczos_has_the_spin_and_the_moment_hot_and_cold(tmp_path, few_dense_states, mask, field):
@@ -239,6 +240,7 @@ def test_refine_recovers_a_nickel_dimer_from_its_powder(tmp_path):
     assert refined.single_ions[1, 2, 2] == pytest.approx(report.refined["D"].mean)
 
 
+@pytest.mark.slow
 def test_a_cold_temperature_does_not_spoil_a_hot_susceptibility():
     flags = {"temperature": [3, 40], "field": [0, 2], "observables": "susceptibility"}
     results = solve(CASES / "random_tensors.toml", **flags, method="lanczos", vectors=64, seed=3)
