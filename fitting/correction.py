@@ -31,7 +31,7 @@ from .hot import HotFit
 from .plan import Plan, Refined, StoppedError, alone
 from .rough import rough_model
 from .summary import Summary
-from .true_model import TrueModel, TrueValues
+from .true_model import LOOSEST, TrueModel, TrueValues
 
 log = logging.getLogger("ncv_torch")
 # Steps, as shares of the largest coupling: the longest, one after which slopes are taken or two
@@ -49,10 +49,10 @@ FOR_RUNS = 0.8  # the share of the time after which no run goes on, so that the 
 FOR_SEARCH = 0.15  # the share of the time for the search on the rough model
 ROUGH_MARGIN = 5  # the factor in chi^2 within which a minimum of the rough model gets a run
 OURS_MATTER = 0.1  # the model's share of the points' variance, above which more effort helps
-# The advice for data that are too cold looks at these multiples of their highest temperature, and
-# names the lowest at which the model has this relative error.
-LADDER = 1.25 ** np.arange(24, 0, -1)
-USABLE = 0.03
+# The advice for data that are too cold looks at so many temperatures, up to this multiple of the
+# largest coupling times 2S.
+LADDER_RUNGS = 24
+LADDER_TOP = 40
 
 
 @dataclass
@@ -312,13 +312,17 @@ class Correction:
         """Say how hot the data would have to be, from a run on a ladder of temperatures."""
         curves = self.plan.curves
         hottest = max(float(temperatures_of(x).max()) for x in curves)
-        ladder = tuple((hottest * LADDER).tolist())
-        name = "specific_heat" if curves[0].quantity == "C" else "susceptibility"
         values = self.leader.point[: self.count]
+        magnet = self.plan.parameters.linear.at(values.numpy())
+        top = max(LADDER_TOP * magnet.largest_coupling * max(magnet.halves), 2 * hottest)
+        ladder = tuple(np.geomspace(top, hottest, LADDER_RUNGS).tolist())
+        name = "specific_heat" if curves[0].quantity == "C" else "susceptibility"
         grids = [TableGrid(name, ladder, (0.0,))] * len(curves)
-        results = self.true.solve("ladder", values, grids, Budget(), self.effort).results
+        results = self.true.solve("ladder", values, grids, Budget(), GROWTH).results
         known = [
-            1 / x.beta for x in results if (x[name].total_error or 0) < USABLE * (x[name].mean or 0)
+            1 / x.beta
+            for x in results
+            if (x[name].total_error or 0) < LOOSEST * (x[name].mean or 0)
         ]
         advice = f" Data above about {min(known):.2g} K would be needed." if known else ""
         named = ", ".join(

@@ -109,7 +109,7 @@ def test_thousands_of_temperatures_are_interpolated_within_their_errors():
         (Draw(solved.ising_plane([-1, -1, 0]), [3, 1.5, 0.8, 0.57, 0.3]), 6),
         (Draw(solved.ising_plane([1, 1, 1]), [2, 0.7, 0.2]), 6),
         (Draw(solved.ising_chain(0.5, -1), [1, 0.3, 0.05]), 7),
-        (Draw(solved.xy_chain(-1, 0), [1, 0.1], 0.5), 7),
+        pytest.param(Draw(solved.xy_chain(-1, 0), [1, 0.1], 0.5), 7, marks=pytest.mark.slow),
         (Draw(solved.majumdar_ghosh(), [0.008]), 1),
         (Draw(solved.molecules([(0.5, [1, -0.4]), (1, [0.7])]), [2, 0.05], 0.4), 10),
     ],
