@@ -205,6 +205,14 @@ class Correction:
     def _reached(self) -> int:
         return self.plan.fit(self._corrected([self.leader], False)).measured
 
+    def _reaches_too_few(self) -> bool:
+        return self._reached() <= self.plan.fit(self.rough).unknowns
+
+    def _needs_effort_first(self) -> bool:
+        """Tell whether the runs reach so few points that further steps would be wasted."""
+        is_short = self._reached() < ENOUGH * sum(len(x.x) for x in self.plan.curves)
+        return is_short and self.effort <= GROWTH and self._can_afford_more()
+
     def _scout(self) -> None:
         """Follow the user's values and the rough minima, until their steps are short."""
         for turn in range(SCOUTING_ROUNDS):
@@ -228,6 +236,9 @@ class Correction:
             places, chi_square = alone(self.context, self._survivors)
             self.candidates = [self.candidates[k] for k in places]
             self._say_round(chi_square)
+            if self._needs_effort_first():
+                self.effort *= GROWTH
+                return
             if all(x.step <= SHORT for x in self.candidates):
                 return
 
@@ -247,7 +258,9 @@ class Correction:
             fit.count_own_errors()
             fit.settle(Budget())
 
-        fit = self.plan.in_range(self._corrected(self.candidates, False), settle)
+        # If the time has ended first, the rough model stands in, and every value is withheld.
+        corrected = self._corrected(self.candidates, is_soft=self._reaches_too_few())
+        fit = self.plan.in_range(corrected, settle)
         self.fit = fit
         shares = torch.cat([x.ours**2 / x.covariance.diagonal() for x in fit.noises])
         wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)
@@ -285,11 +298,10 @@ class Correction:
         while not self._is_over():
             self.rounds += 1
             self._run(0, self.effort)
-            is_hopeless = self._reached() <= self.plan.fit(self.rough).unknowns
+            is_hopeless = self._reaches_too_few()
             if is_hopeless and (self.effort > GROWTH or not self._can_afford_more()):
                 raise SettingError(self._too_cold())
-            is_short = self._reached() < ENOUGH * sum(len(x.x) for x in self.plan.curves)
-            if is_hopeless or (is_short and self.effort <= GROWTH and self._can_afford_more()):
+            if is_hopeless or self._needs_effort_first():
                 self.effort *= GROWTH
                 continue
             self._take_slopes()
@@ -365,10 +377,4 @@ class Correction:
             context.ranks.largest([context.stop.signalled and context.stop.cut_short])[0]
         )
         context.stop.cut_short = is_stopped
-        if (
-            is_stopped
-            and self.fit is None
-            and self._reached() <= self.plan.fit(self.rough).unknowns
-        ):
-            raise StoppedError
         return context.ranks.on_first(partial(self._summary, is_stopped))

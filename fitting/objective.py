@@ -81,7 +81,7 @@ class Misfit:
         return covariance_of(design @ design.T + rows.T @ rows)
 
     def scales(self, points: Tensor) -> Tensor:
-        """Return the size [S, P] of each unknown: the largest coupling in its unit, or 1."""
+        """Return the size [S, P] of each unknown: the largest coupling in its unit, or g / 2."""
         parameters = self.sample.parameters
         count = self.sample.count
         kelvin = torch.tensor(parameters.kelvin).maximum(torch.tensor(parameters.outer_kelvin))
@@ -89,7 +89,8 @@ class Misfit:
             parameters.held_kelvin, min(float(x.temperatures.min()) for x in self.data) / 10
         )
         largest = torch.nn.functional.pad(points[:, :count].abs() * kelvin, [0, 1], value=least)
-        named = (largest.amax(1, keepdim=True) / kelvin).where(kelvin > 0, 1.0)
+        of_g = (points[:, :count].abs() / 2).clamp(min=1)  # A rare earth's may be far above 2.
+        named = (largest.amax(1, keepdim=True) / kelvin).where(kelvin > 0, of_g)
         return torch.nn.functional.pad(named, [0, points.shape[1] - count], value=1.0)
 
     def with_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -295,7 +295,7 @@ class Summary:
             for name in np.array(self.names)[self.sample.parameters.in_crystal_field]:
                 values[name] = Estimate(best=values[name].best)
         loose = [name for name, x in values.items() if x.mean is None]
-        if loose:
+        if loose and converged:
             advice = "Choose a minimum with --bounds, or add" if minima[1:] else "Add"
             message = f"The data do not fix {' or '.join(loose)}. {advice} colder points, or M(B)."
             warnings.append(Alert("not_fixed", message))
