@@ -40,6 +40,8 @@ def _tori_lines(axes: Axes, along: Points, group: list[Result], name: str, facto
     """Draw the tori's values where the crystal's are withheld. Return whether there are any."""
     is_lost = np.array([x[name].mean is None for x in group])
     is_shown = np.convolve(is_lost, [1, 1, 1])[1:-1] > 0  # with a point to either side
+    if name.endswith("magnetization"):  # A plateau shows only on the whole curve.
+        is_shown |= is_lost.any()
     lines: dict[tuple[int, str], Points] = {}
     for place in np.flatnonzero(is_shown).tolist():
         for torus in (x for x in group[place].tori if x.share == 1 and name in x.observables):

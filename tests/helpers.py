@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import os
+import re
 import subprocess
 import sys
 import time
@@ -188,3 +189,10 @@ def flags_of(row):
         "direction": row["direction"],
         **{name: float(row[name]) for name in ("beta", "field")},
     }
+
+
+def wording(text):
+    """Return the lines of an output without their numbers, and without a verdict of the clock."""
+    text = re.sub(r"\((training pays|the model does not pay).*", "", text)
+    text = re.sub(r"(?<![\w.])[-+]?\d[\d.]*(e[-+]?\d+)?(\([\d.]+\))?(\[\d+\])?(e-\d+)?", "#", text)
+    return [" ".join(line.split()) for line in text.splitlines() if line.strip()]

@@ -18,7 +18,7 @@ from ncv_torch.samplers.rsse import Sampler
 from ncv_torch.tools.benchmarks.launches import count_launches
 from ncv_torch.tools.reproduce.page import write_pages
 
-from helpers import ROOT
+from helpers import ROOT, wording
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -32,7 +32,7 @@ def blocks(page, language):
 
 
 def shrunk(command):
-    """The command with a small budget, few temperatures and a small lattice."""
+    """Return the command with a small budget, few temperatures and a small lattice."""
     budget = "--steps 2" if "train.py" in command else "--samples 100"
     command = re.sub(r"--(minutes|samples) \S+", budget, command)
     command = re.sub(r":[4-9]x\d+", ":2x2", command).replace(":16x16", ":4x4")
@@ -105,7 +105,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_the_commands_of_a_page_run_and_give_the_number_that_it_quotes(page, checkout):
+def test_the_commands_of_a_page_run_and_give_the_number_that_it_quotes(page, checkout, capsys):
     main = EXAMPLES[page]
     for text in blocks(page, "toml"):
         if named := re.match(r"# Save this as (\S+)\.", text):
@@ -123,7 +123,11 @@ def test_the_commands_of_a_page_run_and_give_the_number_that_it_quotes(page, che
             command += " --seed 1"
         if "--json" not in command:
             command += " --json main.json"
+        capsys.readouterr()
         run(command)
+        printed = wording(capsys.readouterr().out)
+        for shown in blocks(page, "console"):
+            assert [x for x in wording(shown) if x not in printed] == []
         report = ncv_torch.load_report(re.search(r"--json (\S+)", command)[1])
         result = min(report.results, key=lambda x: abs(1 / x.beta - (main.temperature or 0)))
         found = report.refined[main.name] if report.refined else result[main.name]

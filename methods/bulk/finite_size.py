@@ -1,12 +1,14 @@
 """The size errors of tori, and the way from tori to the infinite crystal.
 
-Four rules hold throughout, each for a way in which tori can agree and be wrong:
+Five rules hold throughout, each for a way in which tori can agree and be wrong:
 
 1. Sizes that are close prove nothing, so each error rests on sizes a factor of two apart.
 2. A term in 1 / N counts in full, and so does the change of a value that grows with N.
 3. A size error never falls as it gets colder, not even as a share of a value that rises, since
    cold tori may all be frozen alike.
 4. A value outside its physical range has an error that is at least as large as its excess.
+5. In a field, M and chi of a plane or solid count the distance of each single torus in full. Only
+   some tori fit the order of a plateau, so their mean has none.
 
 The distance from the small tori to the crystal is then taken as a Gaussian process over ln T and
 the field. Its prior width is their size error. The series and the large tori are its observations.
@@ -19,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis.gaussian_process import log_likelihood, matern, posterior_gains
-from ...magnets.anisotropy import Array
+from ...magnets.anisotropy import Array, Mask
 
 # In ln T. The distance changes its shape over about a factor of two in T, or faster near a phase
 # transition. The anchors choose among these by their likelihood.
@@ -161,6 +163,12 @@ def no_better_than(joint: Values, large: Values, small: Values) -> Values:
             is_off, np.maximum(joint.size_error, large.size_error), joint.size_error
         )
     )
+
+
+def covering(values: Values, tori: Sequence[Values], where: Mask) -> Values:
+    """Widen the size error at some nodes, so that it reaches each of the `tori`."""
+    farthest = np.nan_to_num(np.fmax.reduce([distance(values, x) for x in tori]))
+    return values._replace(size_error=np.maximum(values.size_error, farthest * where))
 
 
 def within_range(values: Values, lowest: float, highest: float) -> Values:

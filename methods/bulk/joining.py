@@ -103,6 +103,9 @@ class Joining:
                     for group, flags in zip(groups[1:], is_merged[1:], strict=True)
                 ]
             values = finite_size.of_small_tori(groups, self.grid.lines, self.tori.axes, origin)
+            if self.tori.axes > 1 and BARE.get(name, name) in ("magnetization", "susceptibility"):
+                largest = [x for group in groups[:2] for x in group]
+                values = finite_size.covering(values, largest, self.grid.fields != 0)
             found[name] = Values(*np.where(self.may_order, math.nan, values))
         return found
 

@@ -222,3 +222,16 @@ def test_weak_frustration_is_continued_far_below_the_series(quick):
     assert "continuation on" in " ".join(result.record.notes)
     assert abs(result["energy"].mean - ring["energy"].mean) < 0.004
     assert result["energy"].total_error < 0.003
+
+
+def test_the_mean_of_tori_does_not_pass_for_the_crystal_on_a_plateau(quick):
+    """Only tori with three sublattices have the plateau of the triangular lattice, at M = 1/6."""
+    results = ncv_torch.measure(
+        lattice="triangular", size="bulk", temperature=0.05, field=[1.5, 1.7, 2], rounds=8, seed=1,
+        chains_above=9,
+    ).results  # fmt: skip
+    for result in results:
+        moment = result["magnetization"]
+        [on_twelve] = [x.observables["magnetization"].mean for x in result.tori if x.sites == 12]
+        assert on_twelve == pytest.approx(1 / 6, abs=0.005)
+        assert moment.mean is None or abs(moment.mean - 1 / 6) < 2 * moment.total_error
