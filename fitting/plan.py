@@ -1,5 +1,6 @@
 """What is to be fitted, and what every way of fitting it shares."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ from ..magnets.unit_cell import UnitCell
 from ..methods.bulk.reduction import distinct_pieces, reduced
 from ..methods.context import Context
 from ..methods.interface import Method
-from ..methods.mps.blocks import two_blocks
+from ..methods.mps.blocks import Blocks, two_blocks
 from ..methods.series.network import TensorNetwork
 from ..readers.curve import Curve
 from ..reports.fit_results import Comparison, Refinement
@@ -31,6 +32,9 @@ Refined = tuple[list[Comparison], Refinement]
 WIDEST_G = 2.0  # the factor within which a refinement looks for g
 # A field changes C by about the square of its Zeeman energy over T, which is 1% at this ratio.
 FELT_BY_HEAT = 0.1
+# The most states of two neighbouring blocks, with which a matrix product state leads a fit. One of
+# 81, as for spins 1 with second neighbours, takes minutes for each run.
+QUICK_STATES = 36
 
 
 def feels_g(curve: Curve, lattice: Lattice) -> bool:
@@ -64,11 +68,13 @@ class Plan:
 
     @cached_property
     def is_chain(self) -> bool:
-        """Tell whether the matrix product state can solve all of it."""
+        """Tell whether the matrix product state can solve all of it, and quickly."""
         if not (self.is_crystal and self.cell):
             return False
         pieces = [x.crystal for x in distinct_pieces(self.cell.example)]
-        return all(len(x.cell) == 1 and two_blocks(x) for x in pieces)
+        if not all(len(x.cell) == 1 and two_blocks(x) for x in pieces):
+            return False
+        return all(math.prod(Blocks.of(x, True).dimensions) <= QUICK_STATES for x in pieces)
 
     @property
     def only_series(self) -> bool:

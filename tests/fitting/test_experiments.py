@@ -130,3 +130,29 @@ def test_data_that_are_too_cold_are_refused_with_the_temperature_that_would_do(t
 
 def test_a_fit_on_a_small_torus_warns_of_its_size():
     assert "torus_size" in codes(fit("ladder", "ladder_chi.csv", ["Jr"], size="3").refinement)
+
+
+def test_a_chain_of_wide_blocks_is_not_left_to_the_matrix_product_state(tmp_path, monkeypatch):
+    """Its first run alone would take minutes."""
+    (path := tmp_path / "wide.toml").write_text(
+        'unit = "K"\nspin = 1.5\ncell = [[1]]\nsite = [{position = [0]}]\n'
+        'bond = [{distance = 1, J = "J"}, {distance = 2, J = 1}]\ncouplings = {J = 5}'
+    )
+
+    def stop(runner, _):
+        raise UserError(f"is_chain is {runner.plan.is_chain}")
+
+    monkeypatch.setattr("ncv_torch.fitting.runner.Runner._refined", stop)
+    flags = {"size": "bulk", "measured": FITS / "ladder_chi.csv"}
+    with pytest.raises(UserError, match="is_chain is False"):
+        ncv_torch.measure(lattice=path, refine="J", **flags)
+    with pytest.raises(UserError, match="is_chain is True"):
+        ncv_torch.measure(lattice=FITS / "ladder.toml", refine="Jr", **flags)
+
+
+def test_a_fit_whose_rounds_end_before_it_reaches_its_points_shows_its_best_values():
+    report = fit("xxz", "xxz_C.csv", ["Jxy", "Jz", "gc"], size="bulk", direction="z", rounds=1)
+    assert "not_converged" in codes(report.refinement)
+    assert "not_fixed" not in codes(report.refinement)
+    assert report.refined["Jz"].mean is None
+    assert report.refined["Jz"].best == pytest.approx(3, rel=0.3)

@@ -29,7 +29,7 @@ SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
-FIT_MINUTES = 0.15
+FIT_MINUTES = 0.4
 
 
 def _summary(report: Report, truths: dict[str, float]) -> Row:
@@ -95,7 +95,8 @@ def _fitted(
             path.write_text("\n".join([head, *(",".join(map(str, x)) for x in rows)]))
         return api.measure(
             lattice=magnet, size="bulk", measured=paths, refine=names, background="none",
-            direction="z", chains_above=1e9, minutes=FIT_MINUTES, seed=seed_of(name), quiet=True,
+            chains_above=1e9, minutes=FIT_MINUTES, seed=seed_of(name), quiet=True,
+            direction="z" if "Jx" in text else None,
         )  # fmt: skip
 
 
