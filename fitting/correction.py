@@ -65,6 +65,20 @@ class Candidate:
     step: float = math.inf  # from the point of that run to this one
 
 
+def _with_unfinished(found: Refined, fit: Fit) -> Refined:
+    """Say that the points which a fit lacks were lost to the end of the work."""
+    comparisons, refinement = found
+    wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)
+    if fit.measured >= wanted:
+        return found
+    message = (
+        f"The model had not converged at {wanted - fit.measured} of the points when the work "
+        "ended, so they are left out. More --minutes may reach them."
+    )
+    refinement.warnings.append(Alert("points_unfinished", message))
+    return [replace(x, is_unfinished=True) for x in comparisons], refinement
+
+
 class Correction:
     """`hot` is the series' fit, if there is one. Only the first rank needs it, or makes a fit."""
 
@@ -346,23 +360,18 @@ class Correction:
         )
 
     def _summary(self, is_stopped: bool) -> Refined:
+        """Return the last fit. If it has not converged, that of the hot points may still stand."""
+        assert self.leader.solved is not None
+        hot = self.hot and self.hot.summary
+        if hot and not (hot.is_bad or self.is_converged or is_stopped):
+            return _with_unfinished(hot.refined(), hot.fit)
         if self.fit is None:
             self._settle()
         fit = self.fit
         assert fit is not None
-        assert self.leader.solved is not None
         notes = self.hot.curie_weiss_note() + self.hot.ordering_note(fit) if self.hot else []
-        summary = Summary(fit, Budget())
-        comparisons, refinement = summary.refined(self.is_converged and not is_stopped, notes)
-        wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)
-        if fit.measured < wanted and self.leader.solved.may_improve:
-            message = (
-                f"The model had not converged at {wanted - fit.measured} of the points when the "
-                "work ended, so they are left out. More --minutes may reach them."
-            )
-            refinement.warnings.append(Alert("points_unfinished", message))
-            comparisons = [replace(x, is_unfinished=True) for x in comparisons]
-        return comparisons, refinement
+        found = Summary(fit, Budget()).refined(self.is_converged and not is_stopped, notes)
+        return _with_unfinished(found, fit) if self.leader.solved.may_improve else found
 
     def refined(self) -> Refined:
         """Do the rounds. After a signal, set `stop.cut_short` and return the best so far."""

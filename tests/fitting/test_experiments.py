@@ -8,7 +8,7 @@ import ncv_torch
 from ncv_torch import UserError
 from ncv_torch.fitting.correction import Correction
 
-from helpers import CASES, at_call, codes
+from helpers import CASES, ROOT, at_call, codes
 
 FITS = CASES / "fits"
 
@@ -156,3 +156,12 @@ def test_a_fit_whose_rounds_end_before_it_reaches_its_points_shows_its_best_valu
     assert "not_fixed" not in codes(report.refinement)
     assert report.refined["Jz"].mean is None
     assert report.refined["Jz"].best == pytest.approx(3, rel=0.3)
+
+
+def test_the_fit_of_the_hot_points_stands_if_the_rounds_end_early():
+    report = ncv_torch.measure(
+        lattice=ROOT / "examples/made_up.toml", size="bulk", measured=ROOT / "examples/made_up.dat",
+        refine=["J1", "J2"], bounds="J2=:12", rounds=1, seed=1,
+    )  # fmt: skip
+    assert codes(report.refinement) == {"points_unfinished"}
+    assert_right(report, {"J1": 24, "J2": 7}, 0.2)

@@ -29,7 +29,7 @@ SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
-FIT_MINUTES = 0.4
+FIT_MINUTES = 0.5
 
 
 def _summary(report: Report, truths: dict[str, float]) -> Row:
