@@ -55,8 +55,7 @@ def from_bins(bins: Bins, frustrated: bool) -> list[Alert]:
                 Alert(
                     "rare_sign",
                     f"Only {counted(negative, 'sample was', 'samples were')} negative, so the "
-                    "errors allow for some that "
-                    "were missed. "
+                    "errors allow for some that were missed. "
                     f"{FEWEST_NEGATIVE // max(negative, 1) + 1} times the --samples would measure "
                     "them.",
                 )

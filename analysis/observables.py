@@ -36,7 +36,7 @@ class Observables:
 def analyse(
     problem: Problem, wanted: Collection[str], bins: Bins | Sequence[Bins], exact: Truth | None
 ) -> Observables:
-    """Return from the bins of chains, or from those of unlike parts. `exact` is only attached."""
+    """Estimate the observables from bins, or from unlike parts. `exact` is only attached."""
     parts = [bins] if isinstance(bins, Bins) else bins
     formulas = Formulas(problem, parts[0].names)
 
@@ -51,8 +51,9 @@ def analyse(
 
 
 def moment_names(lattice: Lattice, wanted: Collection[str]) -> dict[str, str]:
-    """Return the observables whose molar twins a `Source` must give itself,
-    and its names for them.
+    """Return the names under which a `Source` must give molar values, by observable.
+
+    A molar value is usually a multiple of the one per site. With g tensors it is not.
     """
     needed = lattice.has_own_moment and lattice.laboratory
     return {

@@ -50,7 +50,7 @@ def checked_value(name: str, value: Any, rule: Any) -> Any:
     if rule["kind"] not in (int, float):
         return value
     if not isinstance(value, Real) or not (isinstance(value, Integral) or math.isfinite(value)):
-        raise SettingError(f"{name} must be a finite number, not {value}.")
+        raise SettingError(f"{name} must be a finite number, not {value!r}.")
     number: Any = value
     if rule["kind"] is int and (number != int(number) or number < rule["least"]):
         raise SettingError(

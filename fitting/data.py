@@ -31,7 +31,7 @@ def temperatures_of(curve: Curve) -> Array:
 
 
 def correlations(places: Tensor) -> Tensor:
-    """Return those [n, n] of Matern's process of order 5/2, whose length is 1."""
+    """Return the correlations [n, n] of Matern's process of order 5/2, whose length is 1."""
     return torch.tensor(matern((places[:, None] - places).abs().numpy(), 2.5))
 
 

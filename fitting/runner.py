@@ -82,9 +82,8 @@ class Runner:
         if outcome.refinement and not self.plan.is_crystal and self.plan.cell:
             sites = self.plan.parameters.lattice.sites
             message = (
-                f"These couplings are those of a torus of {sites} sites, and their errors "
-                "leave out "
-                "its difference from the crystal. Use --size bulk for that."
+                f"These couplings are those of a torus of {sites} sites, and their errors leave "
+                "out its difference from the crystal. Use --size bulk for that."
             )
             outcome.refinement.warnings.append(Alert("torus_size", message))
         return outcome

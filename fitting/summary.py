@@ -129,7 +129,7 @@ class Summary:
         return doubts(self.residuals, self._others, self._g(self.fit.best), self.freedom)
 
     def comparisons(self) -> list[Comparison]:
-        """Return one for each curve. Each has its share of the degrees of freedom."""
+        """Return a comparison for each curve, with its share of the degrees of freedom."""
         fit = self.fit
         converged = all(x.code != "not_converged" for x in self.warnings)
         g = self._others.get(("g", ""))
@@ -224,8 +224,7 @@ class Summary:
         )
         message = (
             "Powder data seldom fix a crystal field, since many sets of its terms fit them. "
-            f"{found} "
-            "Add a single crystal's curves, or state measured values with --known."
+            f"{found} Add a single crystal's curves, or state measured values with --known."
         )
         return [Alert("crystal_field_open", message)]
 

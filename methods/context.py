@@ -51,7 +51,7 @@ class Task:
 
     @property
     def probed(self) -> bool:
-        """Tell whether anything in it depends on the direction."""
+        """Tell whether any result depends on the field's direction."""
         return any(x in self.wanted for x in OF_SPINS) or any(field for _, field in self.nodes)
 
     def along(self, direction: Direction) -> "Task":
@@ -90,8 +90,8 @@ class Context:
     plan: ChainPlan = ChainPlan()
     show: bool = False  # a progress bar
     with_exact: bool = False  # whether exact values stand beside the estimates of a small magnet
-    processes: int | None = None  # as the user said
-    cores: int = 1  # that may be used otherwise
+    processes: int | None = None  # the number that --processes asks for
+    cores: int = 1  # the most processes, if --processes is not given
     method_options: tuple[object, ...] = ()  # Each method finds its own by their class.
     stage: str = ""  # its name in the checkpoint
     orientation: int = 0  # its number in a powder, which gives it streams of its own
@@ -134,7 +134,7 @@ class Context:
 
     @contextmanager
     def shared_out(self, seconds: float, before: int = 0) -> Iterator[None]:
-        """Within this there is a rank on each core, if so much work keeps them all busy.
+        """Run the block with a process on each core, if so much work keeps them all busy.
 
         A resumed run keeps the processes that it had `before`, if the machine has the cores.
         """

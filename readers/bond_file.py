@@ -157,9 +157,8 @@ def _layout(header: Row | None, data: list[Row], name: str) -> tuple[BondLayout,
             form = "a bond is 'i j' or 'i j J'" if header is None else f"the header has {width}"
             raise LatticeError(
                 f"{name}, line {row.line} has {counted(count, 'field')}, where {form}. Name "
-                "further "
-                "columns in "
-                "a header, start a comment with #, and use semicolons with decimal commas."
+                "further columns in a header, start a comment with #, and use semicolons with "
+                "decimal commas."
             )
     return layout, unit
 
@@ -175,8 +174,7 @@ def _labels(data: list[Row], layout: BondLayout, name: str, named: bool) -> tupl
         if spellings.setdefault(cell.lower(), cell) != cell:
             raise LatticeError(
                 f"{name}, line {data[place // 2].line}: {cell} and {spellings[cell.lower()]} "
-                "differ only "
-                "in case. Spell each site one way."
+                "differ only in case. Spell each site one way."
             )
     if (
         not named
@@ -222,8 +220,7 @@ def _couplings(data: list[Row], column: int | None, name: str, named: bool) -> l
     ):
         raise LatticeError(
             f"{name}, line {blank[0].line}: the coupling's cell is empty, where other lines have "
-            "one. "
-            "Fill it in, with 0 for no bond."
+            "one. Fill it in, with 0 for no bond."
         )
     if given and bare:
         log.warning(

@@ -42,9 +42,8 @@ def without_count_line(data: list[Row], name: str) -> list[Row]:
     if as_bond and set(cells) <= sites:
         raise LatticeError(
             f"{where}: '{text}' could count the {counts[0]} sites and {counts[1]} bonds that "
-            "follow, or "
-            f"be a bond between the sites {cells[0]} and {cells[1]}. Start it with # if it counts "
-            "them, or put the header 'i j' above it."
+            f"follow, or be a bond between the sites {cells[0]} and {cells[1]}. Start it with # "
+            "if it counts them, or put the header 'i j' above it."
         )
     other = " If it is a bond, put the header 'i j' above it." if as_bond else ""
     log.warning(
@@ -82,8 +81,7 @@ def matrix_bonds(rows: list[Row], name: str) -> list[Link] | None:
         i, j = np.argwhere(upper != lower)[0]
         raise LatticeError(
             f"{name}, line {rows[j].line}: the matrix has {upper[i, j]:g} and {lower[i, j]:g} for "
-            "one "
-            "pair of sites. Make it symmetric."
+            "one pair of sites. Make it symmetric."
         )
     if size == 2 and not (upper.any() and lower.any()):
         return None

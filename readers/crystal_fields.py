@@ -15,9 +15,8 @@ from .toml_tables import Table
 log = logging.getLogger("ncv_torch")
 TERM = re.compile(r"B_?([246])_?(m|-)?([0-6])", re.IGNORECASE)
 CONVENTION = (
-    "the crystal field is sum B_kq O_kq, in extended Stevens operators of J: "
-    "O20 = 3 Jz^2 - J(J+1), "
-    "O22 = Jx^2 - Jy^2, O21 = (Jz Jx + Jx Jz)/2, and m marks the sine terms"
+    "the crystal field is sum B_kq O_kq, in extended Stevens operators of J: O20 = 3 Jz^2 - "
+    "J(J+1), O22 = Jx^2 - Jy^2, O21 = (Jz Jx + Jx Jz)/2, and m marks the sine terms"
 )
 
 

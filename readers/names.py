@@ -238,7 +238,7 @@ def direction_of(given: str | Sequence[float]) -> Direction:
         if 0 < (length := math.hypot(x, y, z)) < math.inf:
             return x / length + 0.0, y / length + 0.0, z / length + 0.0
     raise LatticeError(
-        f"--direction {given} is not x, y, z, powder or three Cartesian numbers, as in 1,1,0."
+        f"--direction {given!r} is not x, y, z, powder or three Cartesian numbers, as in 1,1,0."
     )
 
 

@@ -20,9 +20,7 @@ SECONDS_TO_SAVE = 2.0
 
 
 class Exporter:
-    """A helper process that traces the model, which takes ten seconds that a short
-    training lacks.
-    """
+    """A helper process that traces the model, so that a short training does not wait for that."""
 
     def __init__(self, run: Run) -> None:
         self.path = run.path

@@ -49,7 +49,7 @@ class Settings:
         name="NAME=J",
     )  # fmt: skip
     spin: float | str | None = flag(
-        "magnet", str, "the spin of all sites: 1/2 (default) to 7/2", name="S"
+        "magnet", str, "the spin of all sites: 1/2 (default) to 8", name="S"
     )
     isotropic: bool = flag("magnet", bool, "keep only J_iso of TB2J's exchange.out", False)
     field: float | Sequence[float] = flag(

@@ -13,15 +13,13 @@ WORD = 60
 
 @lru_cache(maxsize=4)
 def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Tabulate for each value of a lane how many bits are set,
-    and which is the k-th or the last.
-    """
+    """Return two tables by a lane's value: its number of set bits, and the place of the k-th."""
     bits = torch.arange(1 << LANE)[:, None] >> torch.arange(LANE) & 1
     running = bits.cumsum(1)
     wanted = torch.arange(1, LANE + 2).minimum(running[:, -1:])
-    return running[:, -1].float().to(device), torch.searchsorted(running, wanted).view(-1).to(
-        device, torch.int8
-    )
+    counts = running[:, -1].float()
+    places = torch.searchsorted(running, wanted).view(-1)
+    return counts.to(device), places.to(device, torch.int8)
 
 
 class Bits:

@@ -18,11 +18,13 @@ def shape_of(capacity: int, effort: float) -> tuple[int, int]:
 
 
 def _step_seconds(capacity: int, effort: float) -> float:
+    """Return the rough seconds of one step of one walk. The figures were fitted to timings."""
     words, steps = shape_of(capacity, effort)
     return 2e-9 * (70 + 45 * words + steps * (0.7 + 0.4 * words))
 
 
 def loop_seconds(capacity: int, effort: float) -> float:
+    """Return the rough seconds to prepare one loop's tables, and to walk it once."""
     words, steps = shape_of(capacity, effort)
     return capacity * (50 + 6 * words) * 1e-9 + steps * _step_seconds(capacity, effort)
 

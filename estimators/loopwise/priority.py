@@ -33,7 +33,8 @@ class Priority:
         steps, seconds = (pick(column, group) for column in table.T.contiguous())
         walked = (group < len(CAPACITIES)).float()
         self.owner = diagrams.owner
-        rate = weight / 2 * diagrams.census[:, :MARKER].sum((1, 2)) * walked  # about T
+        rate = weight / 2 * diagrams.census[:, :MARKER].sum((1, 2)) * walked  # of all twists
+        # These rough laws give the variance of a walk, and the mean square of its result.
         self.noise = (rate / (rate + 0.5)).square() / ((4 + rate.square() / 6) * steps)
         square = (-1.7 * rate).exp() + self.noise
         self.guess = square.log() / 2

@@ -86,7 +86,7 @@ class Corrected(Forward):
         return lambda x: defect[..., 0] + slope * _steps(x - nodes[0], nodes[1] - nodes[0])
 
     def defect(self, run: TrueRun, data: Data) -> InField:
-        """Return it as a function of the fields, with NaN where the run has no value."""
+        """Return the defect as a function of the fields, with NaN where the run has no value."""
         if (run, data) not in self._defects:
             self._defects[run, data] = self._new_defect(run, data)
         return self._defects[run, data]

@@ -60,7 +60,7 @@ class ByMps(Source):
         return is_named or not self.budget.samples
 
     def _bond_dimensions(self) -> list[int]:
-        """Return those of all rounds. A fixed one follows two smaller ones, for its error."""
+        """Return the bond dimension of each round. A fixed one follows two smaller ones."""
         if fixed := self.context.options_of(MpsOptions).bond_dimension:
             return sorted({max(round(fixed / GROWTH**k), 2) for k in range(3)})
         blocks = Blocks.of(self.crystal, self.task.probed)

@@ -161,9 +161,8 @@ def _why_withheld(known: Joining, node: int, outcome: Outcome) -> Alert:
     advice = ADVICE.get(outcome.reason, "")
     if known.may_order[node]:
         message = (
-            f"The crystal may order below T = {known.ordering:.3g}, where a small torus "
-            "cannot vouch "
-            "for it. Values that no large one backs are withheld."
+            f"The crystal may order below T = {known.ordering:.3g}, where a small torus cannot "
+            "vouch for it. Values that no large one backs are withheld."
         )
         return Alert("may_order", f"{message} {advice if known.sampled else ''}".strip())
     if {x.method for x in known.findings} == {"series"}:

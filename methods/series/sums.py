@@ -131,7 +131,7 @@ def cost(network: TensorNetwork, order: int) -> tuple[float, float]:
 def coefficients(
     network: TensorNetwork, spin: float, order: int, device: torch.device
 ) -> SeriesCoefficients:
-    """Return those of chi T to this `order`, and those of ln Z to the next."""
+    """Return the coefficients of chi T to this `order`, and those of ln Z to the next."""
     steps = program(order)
     found = torch.zeros(order + 2, 2, dtype=torch.float64)
     sums = LatticeSums(network, steps, device)

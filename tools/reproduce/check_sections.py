@@ -63,8 +63,7 @@ def grid(sheet: Sheet) -> None:
     if len(z := _printed(dropped := [x for x in everything if DROPPED & set(x["warnings"])])) > 1:
         sheet.text(
             f"{len(dropped)} of the {len(everything)} estimates dropped their controls. Their "
-            f"{len(z)} values have "
-            f"a mean z of {z.mean():+.2f} and a spread of {z.std():.2f}."
+            f"{len(z)} values have a mean z of {z.mean():+.2f} and a spread of {z.std():.2f}."
         )
 
 

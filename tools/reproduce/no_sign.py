@@ -31,8 +31,9 @@ class UnfrustratedCrystal(NamedTuple):
 
     @property
     def temperature(self) -> float:
-        """Return the temperature at which neighbours become correlated:
-        J for a square lattice of spins 1/2.
+        """Return the temperature at which neighbours become correlated.
+
+        It is J for a square lattice of spins 1/2.
         """
         squares = 2 * sum(x[3] ** 2 for x in self.bonds) / self.sites
         return float(2 / 3 * self.spin * (self.spin + 1) * squares**0.5)

@@ -105,6 +105,6 @@ def _contracted(graph: Graph) -> Array:
 
 
 def weight(graph: Graph) -> Array:
-    """Return it for each of the `SPINS`. A further vertex on a chain only adds S (S + 1) / 3."""
+    """Return the weight for each of the `SPINS`. A further vertex on a chain adds S (S + 1) / 3."""
     short = with_short_chains(graph)
     return _contracted(short) * (SPINS * (SPINS + 1) / 3) ** (vertices(graph) - vertices(short))

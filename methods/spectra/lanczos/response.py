@@ -144,7 +144,7 @@ class InField(Solver):
     def _derivatives(
         self, sector: Sector, number: int, run: LanczosRun, nearby: list[list[LanczosRun]]
     ) -> list[Derivatives]:
-        """Return those of each probe, from its two `nearby` runs."""
+        """Return the derivatives of each probe, from its two `nearby` runs."""
         runs = [run, *itertools.chain(*nearby)]
         lowest = quadrature.lowest_of(run.spectrum)
         cut, tangent, degeneracies = self._common_cut(sector.size, runs)
