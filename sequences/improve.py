@@ -132,7 +132,10 @@ def improve(
     score = stray.strayness(log_q, data.log_weight if is_weighed else None)
     taken_off = (improved - data.columns()) @ slopes / len(data)
     of_samples = stray.StrayTerms(score, taken_off, data.chain)
-    allowances = stray.missed(_terms_of(draws, tallies, slopes), of_samples, is_weighed)
+    of_draws = _terms_of(draws, tallies, slopes)
+    allowances = stray.missed(of_draws, of_samples, is_weighed)
+    if not is_weighed:
+        allowances = allowances.maximum(stray.unmet(draws, of_draws, data, of_samples))
     allowances = allowances.hypot(_one_more_outlier((improved - improved.mean(0)) @ slopes))
     is_off_zero = any(x.code == "control_mean" for x in alerts.from_bins(bins, False))
     if is_off_zero and is_weighed:  # Then q is only too large where the chains seldom go.

@@ -31,11 +31,16 @@ def _mixed(hashes: Tensor) -> Tensor:
     return (hashes ^ (hashes >> 29)) * 6364136223846793005 + 1
 
 
-def _of_samples(data: Sequences) -> Tensor:
-    hashes = torch.zeros(len(data), dtype=torch.long)
-    for step in data.tokens[data.chain.argsort(stable=True)].T:
+def hashes_of(tokens: Tensor) -> Tensor:
+    """Return a hash [S] of each sequence of `tokens` [S, L]."""
+    hashes = torch.zeros(len(tokens), dtype=torch.long)
+    for step in tokens.T:
         hashes = _mixed(hashes + step)
     return hashes
+
+
+def _of_samples(data: Sequences) -> Tensor:
+    return hashes_of(data.tokens[data.chain.argsort(stable=True)])
 
 
 def _of_runs(hashes: Tensor, run: int) -> Tensor:

@@ -6,7 +6,8 @@ So sequences are drawn from q itself. In a region where strays would lie, the dr
 controls add up to, and the samples tell how much of that the run has met. The rest is an error.
 
 With weights for the draws, that region is where q / |W| is largest. Without them it is where q is
-smallest, since a training pushes q down on all that it never sees.
+smallest, since a training pushes q down on all that it never sees. A second region then holds
+the sequences that no chain has met, whose share is judged by the rule of Good and Turing.
 """
 
 import math
@@ -20,6 +21,7 @@ from ..models.autoregressive import sequence_log_q
 from .control import Control
 from .data import Sequences
 from .guards import check_support
+from .overlap import hashes_of
 
 # Each draw takes L passes of the network over L steps, so long sequences get fewer.
 MOST_DRAWS = 4096
@@ -28,11 +30,13 @@ DRAWN_TOKENS = 1 << 20
 FLATTENINGS = (1.0, 0.4)  # powers of q. The lower one finds rare sequences, and is reweighted
 RANKS = (10, 100, 1000)  # the samples in each region, beside the one region that has none
 NOISE = 4.0  # errors, by which the draws and the samples of a region may differ by chance
+UNMET_NOISE = 3.0  # the same for the sequences that no chain has met
 
 
 class Draws(NamedTuple):
     """Sequences that were drawn from a mixture of all q."""
 
+    tokens: Tensor  # [draws, L]
     log_q: Tensor  # [draws, D]
     log_chance: Tensor  # [draws], under that mixture
     log_weight: Tensor | None  # [draws], ln |W| with the constant of the samples' own
@@ -75,7 +79,8 @@ def draw(
         assert of_samples is not None
         log_weight = log_weight + (data.log_weight[:8] - of_samples).mean()
     log_chance = log_components.logsumexp(1) - math.log(components)
-    return Draws(log_components[:, : control.layout.distributions], log_chance, log_weight)
+    log_q = log_components[:, : control.layout.distributions]
+    return Draws(blank, log_q, log_chance, log_weight)
 
 
 def strayness(log_q: Tensor, log_weight: Tensor | None) -> Tensor:
@@ -95,7 +100,12 @@ def _sum_beyond(
     terms: StrayTerms, edge: Tensor, factor: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """Return the sum [estimates] of the terms whose score lies beyond an edge, and its error."""
-    inside = terms.values * ((terms.score > edge) * factor)[:, None]
+    return _sum_of(terms, (terms.score > edge) * factor)
+
+
+def _sum_of(terms: StrayTerms, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum [estimates] of these `shares` [N] of the terms, and its error."""
+    inside = terms.values * shares[:, None]
     groups = inside.new_zeros(int(terms.group.max()) + 1, inside.shape[1])
     groups.index_add_(0, terms.group, inside)
     return groups.sum(0), groups.norm(dim=0)
@@ -119,3 +129,18 @@ def missed(of_draws: StrayTerms, of_samples: StrayTerms, is_weighed: bool) -> Te
         apart = (whole - met).abs()
         found = found.maximum(apart.where(apart > NOISE * noise, 0.0))
     return found
+
+
+def unmet(draws: Draws, of_draws: StrayTerms, data: Sequences, of_samples: StrayTerms) -> Tensor:
+    """Return how far [estimates] the sequences that no chain has met may move each mean.
+
+    Those that only one chain has met are the ones that a run without it would lack. So their terms
+    add up to what the unmet ones should, and any excess of q lies on weights that are tiny or zero.
+    """
+    met, kind = hashes_of(data.tokens).unique(return_inverse=True)
+    meetings = (kind * data.chains + data.chain).unique() // data.chains
+    is_lone = meetings.bincount()[kind] == 1
+    whole, whole_error = _sum_of(of_draws, ~torch.isin(hashes_of(draws.tokens), met))
+    expected, expected_error = _sum_of(of_samples, is_lone)
+    apart = (whole - expected).abs()
+    return apart.where(apart > UNMET_NOISE * whole_error.hypot(expected_error), 0.0)

@@ -16,6 +16,7 @@ from ncv_torch.models import torchscript
 from ncv_torch.models.autoregressive import all_control_variates
 from ncv_torch.sequences.strings import Strings
 from ncv_torch.tools.reproduce.own_sequences import KINDS, Toy
+from ncv_torch.tools.reproduce.workbench import seed_of
 
 from helpers import ROOT, all_strings, assert_agrees, codes, scrambled
 
@@ -146,6 +147,16 @@ def test_a_broken_promise_gives_no_wrong_mean(steps):
         assert "mass on sequences of no weight" in str(error)
     else:
         assert_agrees(found["sign"], 0.02, CONSERVED.truth["sign"])
+
+
+def test_mass_on_tiny_weights_that_no_chain_meets_enters_the_error_without_weigh():
+    """The sign of this toy was 21 errors off, since that mass is not where q is smallest."""
+    seed = seed_of("many decades 6")
+    toy = Toy.drawn("many decades", seed, length=4)
+    trained = train_control(toy.sampled(100, 200, seed, False), seed=seed, steps=100)
+    found = improve(toy.sampled(200, 200, seed + 1, False), trained)
+    assert_agrees(found["sign"], 0.02, toy.truth["sign"])
+    assert "heavy_tail" in codes(found)
 
 
 def test_a_heavy_tail_widens_the_error_with_a_warning():
