@@ -30,6 +30,7 @@ SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
 FIT_MINUTES = 0.5
+ANISOTROPIC_MINUTES = 1.5  # since no series gives those a start
 
 
 def _summary(report: Report, truths: dict[str, float]) -> Row:
@@ -87,6 +88,9 @@ def _fitted(
     name: str, text: str, tables: Mapping[str, Sequence[Sequence[object]]], names: Sequence[str]
 ) -> Report:
     """Fit a crystal to some tables, by their heads. It may not use Monte Carlo, which made them."""
+    flags: Row = {"minutes": FIT_MINUTES}
+    if "Jx" in text:
+        flags = {"minutes": ANISOTROPIC_MINUTES, "direction": "z"}
     with tempfile.TemporaryDirectory() as folder:
         magnet = Path(folder, "crystal.toml")
         magnet.write_text(f'unit = "K"\n{text}')
@@ -95,8 +99,7 @@ def _fitted(
             path.write_text("\n".join([head, *(",".join(map(str, x)) for x in rows)]))
         return api.measure(
             lattice=magnet, size="bulk", measured=paths, refine=names, background="none",
-            chains_above=1e9, minutes=FIT_MINUTES, seed=seed_of(name), quiet=True,
-            direction="z" if "Jx" in text else None,
+            chains_above=1e9, seed=seed_of(name), quiet=True, **flags,
         )  # fmt: skip
 
 
