@@ -274,7 +274,14 @@ class Correction:
 
         # If the time has ended first, the rough model stands in, and every value is withheld.
         corrected = self._corrected(self.candidates, is_soft=self._reaches_too_few())
-        fit = self.plan.in_range(corrected, settle)
+        fit = self.plan.fit(corrected)
+        fit.check_points()
+        is_trimmed = bool(self.fit and self.fit.coldest)
+        if not is_trimmed:
+            settle(fit)
+        # Far from the last run, a misfit may be our own. Then it is no reason to leave points out.
+        if is_trimmed or self._distance(fit.best, self.leader.point) <= SETTLED:
+            fit = self.plan.in_range(corrected, settle)
         self.fit = fit
         shares = torch.cat([x.ours**2 / x.covariance.diagonal() for x in fit.noises])
         wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)

@@ -27,7 +27,7 @@ ISOTROPIC_STATES = 10_000
 ANISOTROPIC_STATES = 2500
 # log2 of the states of a stand-in that takes a few milliseconds: if it conserves the total spin,
 # if it conserves the moment, and otherwise.
-STAND_IN_BITS = (10.1, 9.1, 7.1)
+STAND_IN_BITS = (10.1, 9.1, 6.4)
 MOST_FRAGMENTS = 3
 
 
@@ -39,7 +39,10 @@ def _conserves_moment(lattice: Lattice, curve: Curve) -> bool:
     return along.aligned(along_z=True).conserves_moment
 
 
-def _diagonalized(parameters: Parameters, curves: Sequence[Curve], device: torch.device) -> Forward:
+def _diagonalized(
+    parameters: Parameters, curves: Sequence[Curve], device: torch.device, is_rough: bool = False
+) -> Forward:
+    """Return the model of a small magnet. A rough one is never refined, so it keeps all levels."""
     lattice = parameters.lattice
     directions = [direction_of(x, lattice) for x in curves]
     distinct = list(dict.fromkeys(directions))
@@ -48,7 +51,7 @@ def _diagonalized(parameters: Parameters, curves: Sequence[Curve], device: torch
         if _conserves_moment(lattice, curves[directions.index(direction)]):
             models.append(Multiplets(parameters, direction, device))
         else:
-            models.append(Tensors(parameters, curves, direction or (), device))
+            models.append(Tensors(parameters, curves, direction or (), device, is_rough))
     return ByCurve(models, list(map(distinct.index, directions))) if models[1:] else models[0]
 
 
@@ -135,7 +138,8 @@ def rough_model(
     bits = STAND_IN_BITS[bool(lattice.anisotropy) + (not is_conserved)]
     start = parameters.named(parameters.start)
     if cell and (torus := _small_torus(cell, start, bits)):
-        return _diagonalized(torus, curves, device)
+        return _diagonalized(torus, curves, device, is_rough=True)
     groups = _fragments(lattice, bits)
     parts = [Parameters(partial(_fragment, parameters, x), start, {}) for x in groups]
-    return Mixture([_diagonalized(x, curves, device) for x in parts], list(map(len, groups)))
+    models = [_diagonalized(x, curves, device, is_rough=True) for x in parts]
+    return Mixture(models, list(map(len, groups)))

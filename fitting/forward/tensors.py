@@ -79,8 +79,9 @@ class SpinOperator:
 
 
 class Tensors(Forward):
-    """The model of a molecule with tensors, for those of the `curves` that have this
-    `direction`.
+    """The model of a molecule with tensors, for those of the `curves` that have this `direction`.
+
+    If it `keeps_all`, the field acts exactly on every level, at any resolution.
     """
 
     def __init__(
@@ -89,6 +90,7 @@ class Tensors(Forward):
         curves: Sequence[Curve],
         direction: Direction,
         device: torch.device,
+        keeps_all: bool = False,
     ):
         from scipy.sparse.csgraph import connected_components
 
@@ -96,6 +98,7 @@ class Tensors(Forward):
         assert lattice.anisotropy is not None
         assert lattice.laboratory is not None
         self.resolution = 0
+        self.keeps_all = keeps_all
         self.anisotropy = replace(lattice.anisotropy, direction=direction)
         self.mole = lattice.laboratory.formula_ions / lattice.sites
         if direction:
@@ -150,8 +153,14 @@ class Tensors(Forward):
             )
 
     @property
-    def seconds(self) -> float:  # type: ignore[override]
+    def _resolved(self) -> tuple[int, int, int]:
+        """Return the degree of the powder's rule, and the numbers of fields and of low levels."""
         degree, fields, low = RESOLUTIONS[self.resolution]
+        return degree, fields, sum(self.sizes) if self.keeps_all else low
+
+    @property
+    def seconds(self) -> float:  # type: ignore[override]
+        degree, fields, low = self._resolved
         states = sum(self.sizes)
         solves = len(self._rule(degree)[1]) * fields * any(self.in_field)
         low = min(low, states)
@@ -193,7 +202,7 @@ class Tensors(Forward):
 
     def _solve(self, factors: Tensor, fields: Tensor) -> Eigensystem:
         energies, moment = self._in_no_field(factors)
-        degree, _, count = RESOLUTIONS[self.resolution]
+        degree, _, count = self._resolved
         lowest, order = energies.sort(1)
         width = lowest[:, -1:]
         cut = torch.full_like(lowest[:, :1], math.inf)
@@ -235,14 +244,14 @@ class Tensors(Forward):
         # The top moves in steps, so that chi^2 does not change with each step of g.
         top = 1.15 ** math.ceil(math.log(max(strongest, 1e-9), 1.15))
         share = min(1, 0.2 + self.largest_moment * top / self.coldest / 4)
-        count = math.ceil(share * RESOLUTIONS[self.resolution][1])
+        count = math.ceil(share * self._resolved[1])
         return top * torch.linspace(0, 1, count + 1, dtype=torch.float64) ** 1.5
 
     def response(self, values: Tensor, strongest: float) -> Response:
         factors = torch.nn.functional.pad(values * self.felt, [1, 0], value=1.0).flatten(0, 1)
         distinct, copies = factors.unique(dim=0, return_inverse=True)
         nodes = self._fields(strongest)
-        (degree, _, count) = RESOLUTIONS[self.resolution]
+        degree, _, count = self._resolved
         weights = torch.tensor(self._rule(degree)[1])
         states = sum(self.sizes)
         entries = states**2 + len(weights) * len(nodes) * min(count, states) ** 2

@@ -7,6 +7,7 @@ import pytest
 import ncv_torch
 from ncv_torch import UserError
 from ncv_torch.fitting.correction import Correction
+from ncv_torch.tools.reproduce import refining
 
 from helpers import CASES, ROOT, at_call, codes
 
@@ -165,3 +166,14 @@ def test_the_fit_of_the_hot_points_stands_if_the_rounds_end_early():
     )  # fmt: skip
     assert codes(report.refinement) == {"points_unfinished"}
     assert_right(report, {"J1": 24, "J2": 7}, 0.2)
+
+
+@pytest.mark.slow
+def test_an_xy_chain_in_strong_fields_keeps_its_cold_points(monkeypatch):
+    """Its rough model once hid the field from the high levels, and Jx came out 18 errors off."""
+    monkeypatch.setattr(refining, "ANISOTROPIC_MINUTES", None)
+    found = refining._crystal("XY chain in fields", "XY chain in fields 1")
+    assert "cold_points_left_out" not in found["warnings"]
+    for truth, mean, error in found["values"].values():
+        assert error < 0.05 * abs(truth)
+        assert abs(mean - truth) < 3 * error

@@ -29,6 +29,7 @@ SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
+TUNED = 3  # The draws with lower numbers have shaped the fit, and so cannot test it.
 FIT_MINUTES = 0.5
 ANISOTROPIC_MINUTES = 1.5  # since no series gives those a start
 
@@ -205,6 +206,8 @@ def _crystal(kind: str, name: str) -> Row:
 
 def refined_crystals(bench: Bench) -> None:
     """Fit two couplings and g of crystals, from data that another method has made."""
-    for number, kind in list(itertools.product(range(25), CRYSTALS))[: bench.size(None, 1)]:
+    for number, kind in list(itertools.product(range(TUNED, TUNED + 25), CRYSTALS))[
+        : bench.size(None, 1)
+    ]:
         name = f"{kind} {number}"
         bench.row("refined_crystals", name, partial(_crystal, kind, name))
