@@ -43,7 +43,8 @@ class Tabulated:
         both = rows.T.reshape(2, len(temperatures), -1)[:, ::-1]
         is_sound = both[1] <= loosest * np.nan_to_num(abs(both[0])).max()
         if not self.is_heat:
-            per = np.array(grid.fields) if grid.observable == "magnetization" else CHI_A_MOMENT
+            fields = np.where(grid.fields, grid.fields, 1.0)  # In no field, M is zero too.
+            per = fields if grid.observable == "magnetization" else CHI_A_MOMENT
             both = both * temperatures[:, None] / per
 
         # Along the curve, a lost node takes its neighbours' values, so that it spoils none of them.

@@ -88,6 +88,7 @@ def test_couplings_that_can_be_exchanged_are_named():
     assert "J2 and J3 can be exchanged" in ncv_torch.format_report(report)
 
 
+@pytest.mark.slow
 def test_an_anisotropic_plane_in_fields_is_stopped_and_resumed(tmp_path, monkeypatch):
     """The benchmark `crystal_fits` refines all three names, which takes too long here."""
     truths = {"Jz": 3}

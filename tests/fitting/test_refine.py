@@ -44,7 +44,7 @@ def test_it_needs_no_good_guess_and_writes_everything(tmp_path):
     assert rows[-1]["unit"] == "mu_B"
     assert ncv_torch.load_report(out / "a.json").refinement == report.refinement
     assert draw(report).get_suptitle().startswith("magnet.toml, method: exact")
-    assert "correlations: J1 and J2" in ncv_torch.format_report(report)
+    assert "correlations: J1 and J2" in ncv_torch.format_report(report, verbose=True)
     written = ncv_torch.make_lattice(out / "a.refined.toml")
     assert written.couplings[0] == pytest.approx(report.refined["J1"].mean)
     assert written.laboratory.g == pytest.approx(report.refined["g"].mean)

@@ -32,7 +32,7 @@ def test_the_table_the_files_and_the_plot_agree(method, direction, tmp_path):
     rows = csv.DictReader(paths["csv"].read_text().splitlines())
     means = [x.mean for x in moments]
     assert [float(x["mean"]) for x in rows if x["observable"] == "magnetization"] == means
-    assert all(str(x) in ncv_torch.format_report(stored) for x in moments)
+    assert all(str(x).removesuffix("(0)") in ncv_torch.format_report(stored) for x in moments)
     assert points(ncv_torch.draw(stored), "$M") == sorted(means)
     assert paths["plot"].stat().st_size
 

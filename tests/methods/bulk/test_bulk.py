@@ -175,12 +175,13 @@ def test_hot_values_take_the_series_alone():
     assert abs(chi.mean - 0.079520) < 3 * chi.total_error < 2e-4
 
 
-def test_a_curve_has_no_step_where_the_series_hands_over(quick):
+def test_a_curve_has_no_step_where_the_series_hands_over(monkeypatch):
     """The small tori alone lie 10% below the loop sampler's 0.0783(9) at T = 0.5."""
-    temperatures = np.geomspace(2, 0.43, 60)
+    monkeypatch.setattr("ncv_torch.methods.bulk.small_tori.MOST_BITS", 18)
+    temperatures = np.geomspace(2, 0.4, 60)
     results = ncv_torch.measure(
         lattice="square", size="bulk", temperature=[*temperatures, 0.5], chains_above=9,
-        observables="susceptibility", rounds=5, seed=1,
+        observables="susceptibility", rounds=9, seed=1,
     ).results  # fmt: skip
     chi = {round(1 / x.beta, 9): x["susceptibility"] for x in results}
     curve = np.array([chi[round(x, 9)].mean for x in temperatures])
