@@ -141,7 +141,7 @@ def test_the_result_file_holds_the_coefficients(tmp_path):
 
 def test_a_short_budget_lowers_the_order_and_says_so():
     report = ncv_torch.measure(
-        lattice="pyrochlore", j2=0.1, size="bulk", method="series", beta=0.2, minutes=1e-4
+        lattice="pyrochlore", j2=0.1, size="bulk", method="series", beta=1, minutes=1e-4
     )
     assert len(report.series["susceptibility"]) < 11
     assert "--minutes" in report.results[0].record.notes[-1]
