@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -66,8 +66,9 @@ class Blocks:
     blocks: tuple[list[Site], list[Site]]
     cells: int
 
-    @classmethod
-    def of(cls, crystal: UnitCell, is_probed: bool) -> "Blocks":
+    @staticmethod
+    @lru_cache(maxsize=4)  # Every offer, round and batch of fields needs the same operators.
+    def of(crystal: UnitCell, is_probed: bool) -> "Blocks":
         found = two_blocks(crystal)
         assert found is not None
         tensors = [x.coupling * IDENTITY + square(x.tensor or (0,) * 9)[0] for x in crystal.links]
@@ -76,7 +77,7 @@ class Blocks:
             anisotropy = replace(anisotropy, direction=Anisotropy().direction)
         if not is_probed:
             anisotropy = replace(anisotropy, direction=UNSEEN)
-        return cls(crystal, anisotropy.turned(anisotropy.best_frame(False)), found[:2], found[2])
+        return Blocks(crystal, anisotropy.turned(anisotropy.best_frame(False)), found[:2], found[2])
 
     @property
     def sites(self) -> int:
@@ -103,7 +104,15 @@ class Blocks:
     def spin(self, site: int, vector: Array) -> Complex:
         return np.tensordot(vector, spin_matrices(self.crystal.halves[site]), 1)
 
-    def hamiltonian(self, parity: int) -> Complex:
+    @cached_property
+    def hamiltonians(self) -> Complex:
+        return np.array([self._hamiltonian(parity) for parity in (0, 1)])
+
+    @cached_property
+    def probes(self) -> Complex:
+        return np.array([self._probes(parity) for parity in (0, 1)])
+
+    def _hamiltonian(self, parity: int) -> Complex:
         """Return H of a pair in no field. Two pairs share a block, whose terms count half."""
         sites = self.pair(parity)
         left = sites[: len(self.blocks[parity])]
@@ -123,7 +132,7 @@ class Blocks:
             found += self.embedded(sites, {site: matrix}) / 2
         return found
 
-    def probes(self, parity: int) -> Complex:
+    def _probes(self, parity: int) -> Complex:
         """Return a pair's half [P, states, states] of the spin along n, and of any moment."""
         sites = self.pair(parity)
         vectors = self.anisotropy.probes[0]

@@ -26,8 +26,8 @@ class Cooling:
 
     def __init__(self, blocks: Blocks, strengths: Array, device: torch.device) -> None:
         self.blocks = blocks
-        bare = np.array([blocks.hamiltonian(k) for k in (0, 1)])
-        probes = np.array([blocks.probes(k) for k in (0, 1)])  # [2, P, states, states]
+        bare = blocks.hamiltonians
+        probes = blocks.probes  # [2, P, states, states]
         zeeman = -np.einsum("np,kpij->knij", strengths, probes)
         energies = bare[:, None] + zeeman
         self.width = float(np.ptp(np.linalg.eigvalsh(energies), axis=2).max())
