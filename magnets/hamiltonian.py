@@ -152,7 +152,7 @@ def tensor_rows(
     halves: Sequence[int], terms: SpinTerms, modulus: int, row_states: Tensor, among: Tensor
 ) -> Rows:
     """Return complex rows, as `matrix_rows` does. What would leave the sector must be rounding."""
-    spins = projections(halves, row_states).T
+    spins = projections(halves, row_states).T.contiguous()
     stride = strides(halves)
     square = torch.tensor([k * (k + 2) / 4 for k in halves])[:, None]
 
@@ -160,18 +160,23 @@ def tensor_rows(
         return (square - at * (at + step)).clamp(min=0).sqrt() if step else at
 
     steps = {step: ladder(spins, step, square) for step in (-1, 0, 1)}
-    by_move = {0: torch.zeros(len(row_states), dtype=torch.complex128)}
+    by_move = {0: torch.zeros(len(row_states), dtype=torch.float64)}
 
     def add(move: int, change: int, factor: complex, values: Callable[[], Tensor]) -> None:
         if factor and not (change % modulus if modulus else change):
-            by_move[move] = by_move.get(move, 0) + factor.conjugate() * values()
+            # Most magnets are real, and real arrays take a third of the time.
+            term = (factor.conjugate() if factor.imag else factor.real) * values()
+            by_move[move] = by_move[move] + term if move in by_move else term
 
-    for (i, j), tensor in zip(terms.pairs, terms.tensors, strict=True):
-        factors = LADDERS.T @ tensor @ LADDERS
-        factors *= abs(factors) > ROUNDING * abs(tensor).max() / 10
-        for (a, b), factor in zip(itertools.product(steps, repeat=2), factors.flat, strict=True):
-            product = partial(steps[a][i].mul, steps[b][j])
-            add(a * stride[i] + b * stride[j], a + b, complex(factor), product)
+    tensors = np.reshape(terms.tensors, (-1, 3, 3))
+    of_bonds = LADDERS.T @ tensors @ LADDERS
+    of_bonds *= abs(of_bonds) > ROUNDING * abs(tensors).max((1, 2), keepdims=True) / 10
+    for bond, one, other in np.argwhere(of_bonds).tolist():
+        i, j = terms.pairs[bond]
+        a = one - 1
+        b = other - 1
+        product = partial(steps[a][i].mul, steps[b][j])
+        add(a * stride[i] + b * stride[j], a + b, complex(of_bonds[bond, one, other]), product)
     for site, matrix in terms.ions.items():
         digit = (spins[site] + halves[site] / 2).long()
         for a in range(-halves[site], halves[site] + 1):
@@ -184,11 +189,13 @@ def tensor_rows(
                 float(elements.any()),
                 partial(torch.tensor(elements).take, digit),
             )
-    for site, factors in enumerate(terms.vectors @ LADDERS):
-        for a, factor in zip(steps, factors, strict=True):
-            add(a * stride[site], a, complex(factor), steps[a][site].clone)
+    of_sites = terms.vectors @ LADDERS
+    for site, one in np.argwhere(of_sites).tolist():
+        a = one - 1
+        add(a * stride[site], a, complex(of_sites[site, one]), steps[a][site].clone)
     values = torch.stack(list(by_move.values()), 1)
-    return _sparse(values, torch.tensor(list(by_move)), row_states, among)
+    rows = _sparse(values, torch.tensor(list(by_move)), row_states, among)
+    return rows._replace(values=rows.values.to(torch.complex128))
 
 
 def dense(rows: Rows) -> Tensor:

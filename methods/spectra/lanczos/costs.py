@@ -5,6 +5,7 @@ clock, so that a seed gives the same result on any machine.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -44,6 +45,7 @@ def effort(lattice: Lattice, fields: int, with_pairs: bool) -> float:
     return 2.0 * fields * (runs + 2 + 2 * lattice.has_own_moment) if is_double(lattice) else runs
 
 
+@lru_cache(maxsize=32)
 def largest_level(lattice: Lattice) -> float:
     """Return a bound on |H| with no field."""
     if lattice.anisotropy:
