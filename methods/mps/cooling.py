@@ -17,8 +17,8 @@ from .state import State
 _XI = 0.1786178958448091
 _LAMBDA = -0.2123418310626054
 _CHI = -0.06626458266981849
-_HALF = (_XI, (1 - 2 * _LAMBDA) / 2, _CHI, _LAMBDA)
-SHARES = (*_HALF, 1 - 2 * (_CHI + _XI), *reversed(_HALF))
+# The splitting is symmetric, and these are its shares up to the middle one.
+SHARES = (_XI, (1 - 2 * _LAMBDA) / 2, _CHI, _LAMBDA, 1 - 2 * (_CHI + _XI))
 
 
 class Cooling:
@@ -59,6 +59,7 @@ class Cooling:
         steps = math.ceil(rise / longest)
         tau = rise / steps / 2
         gates = [self._gate(k % 2, tau * share) for k, share in enumerate(SHARES)]
+        gates += reversed(gates[:-1])
         between_steps = self._gate(0, 2 * tau * SHARES[0])
         for step in range(steps):
             for k, gate in enumerate([between_steps if step else gates[0], *gates[1:-1]]):

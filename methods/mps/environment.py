@@ -3,6 +3,7 @@
 Gates that are not unitary spoil the canonical form, so the ends must be found anew for each mean.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -35,7 +36,7 @@ def fixed_point(transfer: Callable[[Tensor], Tensor], guess: Tensor) -> tuple[Te
     most = min(KRYLOV_VECTORS, size)
     every = torch.arange(count)
     for _ in range(MOST_RESTARTS):
-        basis = guess.new_zeros(count, most + 1, size)
+        basis = guess.new_empty(count, most + 1, size)
         projected = guess.new_zeros(count, most + 1, most)
         basis[:, 0] = torch.nn.functional.normalize(guess.flatten(1))
         for k in range(1, most + 1):
@@ -47,7 +48,7 @@ def fixed_point(transfer: Callable[[Tensor], Tensor], guess: Tensor) -> tuple[Te
             length = vector.norm(dim=2)
             length = length * (length > 1e-14)  # Otherwise the vectors span an invariant space.
             projected[:, k, k - 1] = length[:, 0]
-            basis[:, k] = (vector[:, 0] / length).where(length > 0, 0.0)
+            basis[:, k] = vector[:, 0] / length.where(length > 0, math.inf)
             if k % LOOK_EVERY and k < most:
                 continue
             values, vectors = torch.linalg.eig(projected[:, :k, :k].cpu())
@@ -56,9 +57,12 @@ def fixed_point(transfer: Callable[[Tensor], Tensor], guess: Tensor) -> tuple[Te
             residual = float((mix[:, -1].abs() * length[:, 0].cpu()).max())
             if residual < TOLERANCE:
                 break
-        found = (mix.to(basis.device)[:, None] @ basis[:, :k].to(mix.dtype)).view(guess.shape)
-        found = found / found.diagonal(0, 1, 2).sum(1)[:, None, None]
-        guess = found if guess.is_complex() else found.real.contiguous()
+        # Dividing by the trace removes the arbitrary phase, so a real map gets a real eigenmatrix.
+        traces = basis[:, :k, :: guess.shape[1] + 1].sum(2)
+        mix = mix.to(basis.device)
+        mix = mix / (mix * traces).sum(1, keepdim=True)
+        mix = mix if guess.is_complex() else mix.real
+        guess = (mix[:, None] @ basis[:, :k]).view(guess.shape)
         if residual < TOLERANCE:
             break
     return values[every, leading].real.to(guess.device), guess

@@ -137,7 +137,7 @@ class Mps(Method):
         stop.cut_short = results is None
         return results or []
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _table(self, plan: CoolingPlan) -> Array:
         """Return ln Z, E, the probes and any pairs, as [rows of the batch, betas, columns]."""
         device = self.context.ranks.device

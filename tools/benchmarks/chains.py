@@ -31,6 +31,7 @@ MAGNETS = {
 ACCURACY = 1e-4  # of E along one curve and of M along an isotherm, over their largest values
 TEMPERATURES = 10  # of one curve, evenly spaced in beta
 FIELDS = 30
+TRUE_ROUNDS = {"E(T)": 9, "M(B)": 7}  # of our run against which both programs are judged
 # TeNPy's bond dimension and its steps to each temperature of a curve, from cheap to dear.
 PEER_SETTINGS = ((16, 2), (16, 4), (24, 4), (32, 4), (32, 8), (48, 8), (64, 8), (64, 16), (96, 16))
 
@@ -88,8 +89,8 @@ def _first_within(attempts: Iterator[tuple[object, Callable[[], Array]]], truth:
         seconds = time.monotonic() - begun
         found = f"{seconds:.2f} s with {setting}, off by {deviation:.1e}"
         if deviation < ACCURACY:
-            break
-    return found
+            return found
+    return f"{found}, which is not accurate enough"
 
 
 def _curve(spin: float, legs: int, beta: float, fields: Sequence[float], *setting: int) -> Array:
@@ -112,8 +113,9 @@ def chains(setup: BenchSettings) -> None:
             path.write_text(text)
             for label, points in (("E(T)", (betas, [0.0])), ("M(B)", ([1 / isotherm], fields))):
                 ours = partial(_ours, path, points[0], points[1])
-                truth = ours(7 if label == "E(T)" else 6)
-                by_rounds = ((f"{k} rounds", partial(ours, k)) for k in range(3, 7))
+                most = TRUE_ROUNDS[label]
+                truth = ours(most)
+                by_rounds = ((f"{k} rounds", partial(ours, k)) for k in range(3, most))
                 print(f"{name}, {label}: ours {_first_within(by_rounds, truth)}", flush=True)
                 # TeNPy's setting is found on five of the fields, and then timed on all.
                 peer = partial(_curve, spin, legs, points[0][-1])
