@@ -49,6 +49,7 @@ FOR_RUNS = 0.8  # the share of the time after which no run goes on, so that the 
 FOR_SEARCH = 0.15  # the share of the time for the search on the rough model
 ROUGH_MARGIN = 5  # the factor in chi^2 within which a minimum of the rough model gets a run
 OURS_MATTER = 0.1  # the model's share of the points' variance, above which more effort helps
+OURS_PREVAIL = 0.5  # that share, above which an open coupling is not blamed on the data
 # The advice for data that are too cold looks at so many temperatures, up to this multiple of the
 # largest coupling times 2S.
 LADDER_RUNGS = 24
@@ -77,6 +78,25 @@ def _with_unfinished(found: Refined, fit: Fit) -> Refined:
     )
     refinement.warnings.append(Alert("points_unfinished", message))
     return [replace(x, is_unfinished=True) for x in comparisons], refinement
+
+
+def _own_share(fit: Fit) -> float:
+    """Return the model's mean share of the points' variance."""
+    return float(torch.cat([x.ours**2 / x.covariance.diagonal() for x in fit.noises]).mean())
+
+
+def _with_advice_of_time(found: Refined) -> Refined:
+    """Blame the open couplings on the model's errors, and not on the data."""
+    refinement = found[1]
+    names = ", ".join(name for name, x in refinement.values.items() if x.mean is None)
+    message = (
+        f"The model's own errors were still too large to fix {names} when the work ended. "
+        "More --minutes will reduce them."
+    )
+    refinement.warnings[:] = [
+        Alert(x.code, message) if x.code == "not_fixed" else x for x in refinement.warnings
+    ]
+    return found
 
 
 class Correction:
@@ -283,9 +303,8 @@ class Correction:
         if is_trimmed or self._distance(fit.best, self.leader.point) <= SETTLED:
             fit = self.plan.in_range(corrected, settle)
         self.fit = fit
-        shares = torch.cat([x.ours**2 / x.covariance.diagonal() for x in fit.noises])
         wanted = sum(int((temperatures_of(x) >= fit.coldest).sum()) for x in fit.curves)
-        do_matter = fit.measured < wanted or float(shares.mean()) > OURS_MATTER
+        do_matter = fit.measured < wanted or _own_share(fit) > OURS_MATTER
         return fit.points.tolist(), float(fit.objective().chi_square(fit.best[None])[0]), do_matter
 
     def _follow(self, minima: list[list[float]]) -> None:
@@ -378,7 +397,11 @@ class Correction:
         assert fit is not None
         notes = self.hot.curie_weiss_note() + self.hot.ordering_note(fit) if self.hot else []
         found = Summary(fit, Budget()).refined(self.is_converged and not is_stopped, notes)
-        return _with_unfinished(found, fit) if self.leader.solved.may_improve else found
+        if not self.leader.solved.may_improve:
+            return found
+        if _own_share(fit) > OURS_PREVAIL:
+            found = _with_advice_of_time(found)
+        return _with_unfinished(found, fit)
 
     def refined(self) -> Refined:
         """Do the rounds. After a signal, set `stop.cut_short` and return the best so far."""

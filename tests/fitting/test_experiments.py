@@ -178,3 +178,12 @@ def test_an_xy_chain_in_strong_fields_keeps_its_cold_points(monkeypatch):
     for truth, mean, error in found["values"].values():
         assert error < 0.05 * abs(truth)
         assert abs(mean - truth) < 3 * error
+
+
+@pytest.mark.slow
+def test_couplings_that_the_models_own_errors_leave_open_are_not_blamed_on_the_data():
+    flags = {"size": "bulk", "direction": "z", "rounds": 2}
+    report = fit("xxz", "xxz_C.csv", ["Jxy", "Jz", "gc"], **flags)
+    [message] = [x.message for x in report.refinement.warnings if x.code == "not_fixed"]
+    assert "More --minutes" in message
+    assert "colder points" not in message
