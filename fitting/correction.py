@@ -140,10 +140,10 @@ class Correction:
         self.work += solved.work
         return solved
 
-    def _run(self, number: int, effort: int) -> None:
-        """Run the true model at one candidate's point."""
+    def _run(self, number: int, effort: int, name: str = "start") -> None:
+        """Run the true model at a candidate's point. A second run in one round needs a `name`."""
         candidate = self.candidates[number]
-        candidate.solved = self._solve(f"start {number}", candidate.point, effort)
+        candidate.solved = self._solve(f"{name} {number}", candidate.point, effort)
         run = candidate.solved.run
         candidate.patch = candidate.patch._replace(centre=run) if candidate.patch else Patch(run)
         candidate.step = math.inf
@@ -247,6 +247,13 @@ class Correction:
         is_short = self._reached() < ENOUGH * sum(len(x.x) for x in self.plan.curves)
         return is_short and self.effort <= GROWTH and self._can_afford_more()
 
+    def _advance(self, number: int, name: str = "start") -> None:
+        """Run at a candidate's point and descend from there, unless its last step was short."""
+        candidate = self.candidates[number]
+        if candidate.step > SHORT:
+            self._run(number, 1, name)
+            self._move(candidate, alone(self.context, partial(self._descend, candidate)))
+
     def _scout(self) -> None:
         """Follow the user's values and the rough minima, until their steps are short."""
         for turn in range(SCOUTING_ROUNDS):
@@ -256,10 +263,7 @@ class Correction:
             for number in itertools.count():
                 if number == len(self.candidates):
                     break
-                candidate = self.candidates[number]
-                if candidate.step > SHORT:
-                    self._run(number, 1)
-                    self._move(candidate, alone(self.context, partial(self._descend, candidate)))
+                self._advance(number)
                 if not (turn or number):
                     total = sum(len(x.x) for x in self.plan.curves)
                     self._say(
@@ -277,11 +281,16 @@ class Correction:
                 return
 
     def _add_starts(self) -> None:
+        """Make the rough minima candidates. None may be judged before a run has been near it."""
+        is_leader_near = False
         for values in alone(self.context, self._rough_minima):
             point = self.leader.point.new_tensor(values)
-            is_new = all(self._distance(point, x.point) > SHORT for x in self.candidates)
-            if is_new and len(self.candidates) < MOST_STARTS:
+            is_near = [self._distance(point, x.point) <= SHORT for x in self.candidates]
+            is_leader_near |= is_near[0]
+            if not any(is_near) and len(self.candidates) < MOST_STARTS:
                 self.candidates.append(Candidate(point))
+        if is_leader_near:
+            self._advance(0, "second step of start")
 
     def _settle(self) -> tuple[list[list[float]], float, bool]:
         """Fit the points within reach. Return the minima, chi^2, and whether our errors matter."""

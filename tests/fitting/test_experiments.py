@@ -187,3 +187,11 @@ def test_couplings_that_the_models_own_errors_leave_open_are_not_blamed_on_the_d
     [message] = [x.message for x in report.refinement.warnings if x.code == "not_fixed"]
     assert "More --minutes" in message
     assert "colder points" not in message
+
+
+def test_a_minimum_of_the_series_is_not_dropped_with_a_step_that_stopped_short_of_it():
+    """The first step from the file's values ends near the true minimum, but on its slope."""
+    flags = {"size": "bulk", "background": "none", "chains_above": 1e9, "rounds": 2}
+    report = fit("two_minima", "two_minima.csv", ["J1", "J2"], **flags)
+    found = [x.couplings for x in report.refinement.minima]
+    assert pytest.approx({"J1": 14.205, "J2": -3.652}, abs=1) in found

@@ -29,7 +29,7 @@ SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
-TUNED = 3  # The draws with lower numbers have shaped the fit, and so cannot test it.
+TUNED = 12  # The draws with lower numbers have shaped the fit, and so cannot test it.
 FIT_MINUTES = 0.5
 ANISOTROPIC_MINUTES = 1.5  # since no series gives those a start
 
