@@ -33,6 +33,7 @@ HARD_SITES = 64  # of a torus that the loop algorithm cannot take
 # crystal's own temperature, and the most sites.
 SIDES = {1: (48, 24, 4096), 2: (16, 5, 16_384), 3: (8, 6, 8000)}
 FEWEST_SAMPLES = 1000
+FEWEST_CONTINUED = 6 * FEWEST_SAMPLES  # The continuation shares them among its six runs.
 FIRST_WORK = 0.3  # A cheap torus gets the samples that this much work buys.
 WORK_TO_START = 0.2  # of one run, beside the sweeps of its warm-up
 WARM_UP_SAMPLES = 2000
@@ -133,7 +134,7 @@ class LargeTori(Source):
         return {}
 
     def _first_runs(self, node: int, has_small: bool) -> list[TorusRun]:
-        _, is_easy, a_site = self.samplers[node]
+        kind, is_easy, a_site = self.samplers[node]
         axes = self.tori.axes
         least, growth, most = SIDES[axes]
         halvings = int(is_easy) + (not has_small)
@@ -143,7 +144,8 @@ class LargeTori(Source):
         smallest = max(round(sites / 2 ** (axes * halvings)), 2 * len(self.crystal.basis), 2**axes)
         if smallest not in self.bases:
             self.bases[smallest] = self.tori.around(smallest)
-        samples = self.budget.samples or max(int(FIRST_WORK / (a_site * sites)), FEWEST_SAMPLES)
+        fewest = FEWEST_CONTINUED if kind is Continuation else FEWEST_SAMPLES
+        samples = self.budget.samples or max(int(FIRST_WORK / (a_site * sites)), fewest)
         return [TorusRun(node, self.bases[smallest], x, samples) for x in range(halvings + 1)]
 
     def _next_runs(self, node: int, before: list[TorusRun], known: Joining) -> list[TorusRun]:
