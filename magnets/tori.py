@@ -7,7 +7,7 @@ weight, with |J| for each step, is a mean of ln det over its momenta, and is the
 import itertools
 import math
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from .space_group import Array
 from .unit_cell import Periods, UnitCell, wrap
 
 EVALUATIONS = 300_000  # momenta of all candidates of one size. Beyond that they are drawn
+BATCH_ELEMENTS = 200_000  # of the matrices of the tori that are rated at once
 NEARLY = 1.5  # the factor in the winding weight that a higher symmetry is worth
 SEARCHED_CELLS = 600  # a larger torus is a multiple of a smaller one, if it can be
 
@@ -29,7 +30,7 @@ class Torus(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return math.prod(row[k] for k, row in enumerate(self.periods))
+        return math.prod(_diagonal(self.periods))
 
 
 def _diagonals(cells: int, axes: int) -> Iterator[tuple[int, ...]]:
@@ -71,10 +72,14 @@ def scaled(periods: Periods, factor: int) -> Periods:
     return tuple(tuple(factor * x for x in row) for row in periods)
 
 
-def _momenta(periods: Periods) -> Array:
-    """Return the momenta [cells, axes] of a torus, in reciprocal-lattice units."""
-    box = np.indices([row[k] for k, row in enumerate(periods)]).reshape(len(periods), -1)
-    return np.asarray(np.linalg.solve(np.array(periods), box).T)
+def _diagonal(periods: Periods) -> tuple[int, ...]:
+    return tuple(row[k] for k, row in enumerate(periods))
+
+
+def _momenta(tori: Sequence[Periods]) -> Array:
+    """Return the momenta [tori, cells, axes] of tori with one diagonal, in reciprocal units."""
+    box = np.indices(_diagonal(tori[0])).reshape(len(tori[0]), -1)
+    return np.asarray((np.linalg.inv(tori) @ box).transpose(0, 2, 1))
 
 
 class Tori:
@@ -93,7 +98,7 @@ class Tori:
     def _hopping(self, momenta: Array, weights: Array) -> NDArray[np.complex128]:
         sites = len(self.crystal.basis)
         matrix = np.zeros((len(momenta), sites, sites), dtype=complex)
-        terms = weights * np.exp(2j * np.pi * momenta @ self.offsets.T)
+        terms = weights * np.exp(2j * np.pi * (momenta @ self.offsets.T))
         for link, term in zip(self.links, terms.T, strict=True):
             matrix[:, link.first, link.second] += term
         return matrix + matrix.conj().transpose(0, 2, 1)
@@ -153,17 +158,29 @@ class Tori:
 
     def frustrates(self, periods: Periods) -> bool:
         """Tell whether a torus frustrates what the crystal's strongest bonds leave free."""
-        return not (np.array(periods) @ self._orders.T % 1 == 0).all(0).any()
+        return bool(self._frustrate([periods])[0])
+
+    def _frustrate(self, tori: Sequence[Periods]) -> NDArray[np.bool_]:
+        return np.asarray(~(np.array(tori) @ self._orders.T % 1 == 0).all(1).any(1))
+
+    def _batches(self, options: Iterable[Periods]) -> Iterator[list[Periods]]:
+        """Yield the tori in sets that have one diagonal, and that fit into the memory."""
+        for diagonal, same in itertools.groupby(sorted(options, key=_diagonal), _diagonal):
+            elements = math.prod(diagonal) * max(len(self.crystal.basis) ** 2, len(self.links))
+            while batch := list(itertools.islice(same, BATCH_ELEMENTS // elements + 1)):
+                yield batch
 
     def rated(self, options: list[Periods], cells: int) -> list[Torus]:
         """Return the tori with the best first, as the walks of about so many `cells` rate them."""
         side = min(round(3 * cells ** (1 / self.axes)) + 6, round(EVALUATIONS ** (1 / self.axes)))
         fine = _periods((side,) * self.axes, itertools.repeat(0))
-        infinite = self._walks(_momenta(fine) + 0.25 / side, cells).mean()
-        found = []
-        for periods in options:
-            winding = abs(self._walks(_momenta(periods), cells).mean() - infinite)
-            found.append(Torus(self.frustrates(periods), float(f"{winding:.6g}"), periods))
+        infinite = self._walks(_momenta([fine])[0] + 0.25 / side, cells).mean()
+        found: list[Torus] = []
+        for batch in self._batches(options):
+            walks = self._walks(_momenta(batch).reshape(-1, self.axes), cells)
+            windings = abs(walks.reshape(len(batch), -1).mean(1) - infinite)
+            rounded = [float(f"{x:.6g}") for x in windings.tolist()]
+            found += map(Torus, self._frustrate(batch).tolist(), rounded, batch)
         return sorted(found)
 
     def compact(self, cells: int) -> Periods:
