@@ -48,6 +48,7 @@ ENOUGH = 0.6  # the share of the points below which more effort goes before any 
 FOR_RUNS = 0.8  # the share of the time after which no run goes on, so that the summary has the rest
 FOR_SEARCH = 0.15  # the share of the time for the search on the rough model
 ROUGH_MARGIN = 5  # the factor in chi^2 within which a minimum of the rough model gets a run
+MISLED = 4.0  # the mean growth of the points' variance for which the rough search is repeated
 OURS_MATTER = 0.1  # the model's share of the points' variance, above which more effort helps
 OURS_PREVAIL = 0.5  # that share, above which an open coupling is not blamed on the data
 # The advice for data that are too cold looks at so many temperatures, up to this multiple of the
@@ -114,6 +115,7 @@ class Correction:
         start = plan.sample.with_own_terms(torch.tensor(plan.parameters.start)[None])[0]
         self.candidates = [Candidate(start)]
         self.fit: Fit | None = None  # the last one on the points within reach
+        self.assumed: Tensor | None = None  # each point's variance in the last rough search
         self.is_converged = False  # whether that fit lies where its slopes hold
         self.rounds = 0
         self.work = 0.0
@@ -163,32 +165,42 @@ class Correction:
             return
         like = leader.solved if self.effort == 1 else self._solve("plan", point, 1)
         # A replay of a crystal withholds nothing, so it is compared with another replay.
-        is_whole = all(x.is_known.all() for x in like.run.tables) or not self.plan.is_crystal
-        base = like.run if is_whole else self._solve("base", point, 1, like).run
+        base = self._solve("base", point, 1, like).run if self.plan.is_crystal else like.run
         parameters = self.plan.parameters
         moved = []
         for k in np.flatnonzero((parameters.kelvin > 0) | parameters.in_g).tolist():
             other = point.clone()
             other[k] += math.copysign(STEP * float(scales[k]), float(point[k]))
             moved.append(self._solve(f"slope {k}", other, 1, like).run)
-        leader.patch = Patch(leader.patch.centre, base, moved)
+        leader.patch = leader.patch.with_slopes(base, moved)
 
     def _corrected(self, candidates: Sequence[Candidate], is_soft: bool) -> Corrected:
         patches = [x.patch for x in candidates if x.patch]
         scales = self.measure.scales(candidates[0].point[None])[0, : self.count]
         return Corrected(self.rough, patches, scales, is_soft)
 
-    def _rough_minima(self) -> list[list[float]]:
-        """Search all couplings, on the series if that decides, and else on the rough model."""
+    def _rough_minima(self, is_again: bool) -> list[list[float]]:
+        """Return the minima of the series, and those of the rough model unless the series decides.
+
+        The rough model is doubted by its defect near the leader. If that is much larger than the
+        last search assumed, as when the leader has become a ferromagnet, the search was misled by
+        the cold points. Only then is it repeated.
+        """
         hot = self.hot and self.hot.summary
+        of_series = hot.fit.points.tolist() if hot and not (hot.is_bad or is_again) else []
         if hot and hot.is_decisive:
-            return hot.fit.points.tolist()
+            return of_series
         fit = self.plan.fit(Doubted(self.rough, self._corrected(self.candidates, True)))
+        fit.count_own_errors()
+        variances = torch.cat([x.covariance.diagonal() for x in fit.noises])
+        if self.assumed is not None and (variances / self.assumed).mean() < MISLED:
+            return []
+        self.assumed = variances
         fit.explore(self.budget.part(FOR_SEARCH), margin=ROUGH_MARGIN, with_own_errors=True)
         # The series, unlike a small torus, has no symmetry that the crystal lacks.
         judge = hot.fit if hot else fit
         points, _ = judge.without_relabellings(judge.objective(), fit.points, fit.points[:, 0])
-        return points.tolist()
+        return [*of_series[: MOST_STARTS // 2], *points.tolist()]
 
     def _descend(self, candidate: Candidate) -> list[float]:
         """Return the best point within a long step, with the usual noise."""
@@ -236,11 +248,15 @@ class Correction:
         values = ", ".join(f"{name} = {x:.4g}" for name, x in named.items())
         self._say(f"Round {self.rounds}: {values}, with chi^2 = {chi_square:.4g}.")
 
-    def _reached(self) -> int:
-        return self.plan.fit(self._corrected([self.leader], False)).measured
+    def _reached(self, with_slopes: bool = False) -> int:
+        """Count the points that the leader's last run reaches."""
+        patch = self.leader.patch
+        assert patch is not None
+        near = replace(self.leader, patch=patch if with_slopes else Patch(patch.centre))
+        return self.plan.fit(self._corrected([near], False)).measured
 
-    def _reaches_too_few(self) -> bool:
-        return self._reached() <= self.plan.fit(self.rough).unknowns
+    def _reaches_too_few(self, with_slopes: bool = False) -> bool:
+        return self._reached(with_slopes) <= self.plan.fit(self.rough).unknowns
 
     def _needs_effort_first(self) -> bool:
         """Tell whether the runs reach so few points that further steps would be wasted."""
@@ -270,27 +286,32 @@ class Correction:
                         f"At the file's values, a first run reaches {self._reached()} of "
                         f"{total} points."
                     )
-                    self._add_starts()
+                    if self._add_starts():
+                        self._advance(0, "second step of start")
             places, chi_square = alone(self.context, self._survivors)
             self.candidates = [self.candidates[k] for k in places]
             self._say_round(chi_square)
+            if not turn:
+                self._add_starts(is_again=True)
             if self._needs_effort_first():
                 self.effort *= GROWTH
                 return
             if all(x.step <= SHORT for x in self.candidates):
                 return
 
-    def _add_starts(self) -> None:
-        """Make the rough minima candidates. None may be judged before a run has been near it."""
+    def _add_starts(self, is_again: bool = False) -> bool:
+        """Make the rough minima candidates, and tell whether the leader stands for one of them.
+
+        It must then have a run there before it is judged, as the others do.
+        """
         is_leader_near = False
-        for values in alone(self.context, self._rough_minima):
+        for values in alone(self.context, partial(self._rough_minima, is_again)):
             point = self.leader.point.new_tensor(values)
             is_near = [self._distance(point, x.point) <= SHORT for x in self.candidates]
             is_leader_near |= is_near[0]
             if not any(is_near) and len(self.candidates) < MOST_STARTS:
                 self.candidates.append(Candidate(point))
-        if is_leader_near:
-            self._advance(0, "second step of start")
+        return is_leader_near
 
     def _settle(self) -> tuple[list[list[float]], float, bool]:
         """Fit the points within reach. Return the minima, chi^2, and whether our errors matter."""
@@ -302,7 +323,9 @@ class Correction:
             fit.settle(Budget())
 
         # If the time has ended first, the rough model stands in, and every value is withheld.
-        corrected = self._corrected(self.candidates, is_soft=self._reaches_too_few())
+        corrected = self._corrected(
+            self.candidates, is_soft=self._reaches_too_few(with_slopes=True)
+        )
         fit = self.plan.fit(corrected)
         fit.check_points()
         is_trimmed = bool(self.fit and self.fit.coldest)
@@ -367,7 +390,8 @@ class Correction:
 
     def _has_settled(self, step: float) -> bool:
         patch = self.leader.patch
-        return bool(patch and patch.base) and self.leader.step <= step
+        has_slopes = bool(patch and patch.base) and not self._reaches_too_few(with_slopes=True)
+        return has_slopes and self.leader.step <= step
 
     def _too_cold(self) -> str:
         """Say how hot the data would have to be, from a run on a ladder of temperatures."""

@@ -40,6 +40,21 @@ class Patch(NamedTuple):
     base: TrueRun | None = None
     moved: Sequence[TrueRun] = ()
 
+    def with_slopes(self, base: TrueRun, moved: Sequence[TrueRun]) -> "Patch":
+        """Keep the nodes that have a slope by every name.
+
+        With only some of its slopes right, a point would seem to tell the names apart.
+        """
+        kept = [
+            np.all([table.is_known, *(table.is_comparable(x.tables[k]) for x in moved)], 0)
+            for k, table in enumerate(base.tables)
+        ]
+
+        def trimmed(run: TrueRun) -> TrueRun:
+            return TrueRun(run.values, list(map(Tabulated.only_at, run.tables, kept)))
+
+        return Patch(self.centre, trimmed(base), list(map(trimmed, moved)))
+
 
 class Corrected(Forward):
     """Each set of couplings takes the patch whose centre is nearest, in units of the `scales`.
@@ -121,7 +136,10 @@ class Corrected(Forward):
         return along
 
     def reached(self, number: int, curve: Curve) -> Mask:
-        return np.asarray(self.patches[0].centre.tables[number].reaches(curve.x) | self.is_soft)
+        """Tell for each point whether the first patch has its value, and its slopes if any."""
+        runs = [x for x in (self.patches[0].centre, self.patches[0].base) if x]
+        is_reached = np.all([x.tables[number].reaches(curve.x) for x in runs], 0)
+        return np.asarray(is_reached | self.is_soft)
 
     def errors(self, values: Tensor, data: Data) -> Tensor:
         errors = torch.stack([x.centre.tables[data.number].error(data) for x in self.patches])

@@ -1,5 +1,6 @@
 """What one run of a method says of one curve, between the nodes of its grid too."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -9,16 +10,20 @@ from torch import Tensor
 
 from ...analysis.gaussian_process import posterior_gains
 from ...analysis.value import Estimate
-from ...magnets.anisotropy import Mask
+from ...magnets.anisotropy import Array, Mask
 from ...magnets.observables import MOLAR_TWINS
 from ...magnets.units import CHI_A_MOMENT
 from ...readers.curve import Curve
 from ...reports.report import Result
 from ..data import Data, correlations
-from .grids import TableGrid
+from .grids import STEP, TableGrid
 from .interface import ORDER, between_fields, lagrange
 
 SMOOTH_OVER = 1.5  # in ln T. A curve is taken to be smooth over this, where its noise is smoothed
+# A value has passed from one source to another if its error changes by this factor, and by half the
+# share `STEP` of the value. A value counts as at least the second share of the curve's median.
+JUMP = 2.0
+LEAST_SIZE = 0.1
 
 
 class Tabulated:
@@ -47,23 +52,43 @@ class Tabulated:
             per = fields if grid.observable == "magnetization" else CHI_A_MOMENT
             both = both * temperatures[:, None] / per
 
-        # Along the curve, a lost node takes its neighbours' values, so that it spoils none of them.
-        axis = int(self.is_isotherm)
         self.places = np.array(grid.fields) if self.is_isotherm else np.log(temperatures)
-        self.is_known = is_sound.all(1 - axis)
-        known = np.flatnonzero(self.is_known)
-
-        def filled(line: np.ndarray) -> np.ndarray:
-            return (
-                np.interp(self.places, self.places[known], line[known])
-                if len(known)
-                else np.zeros(len(line))
-            )
-
-        self.values, self.errors = torch.tensor(np.apply_along_axis(filled, 1 + axis, both))
+        self._keep(both, self._along_curve(is_sound))
         self.is_noisy = any(x.has_samples for x in results)  # Each node then has its own chains.
         if self.is_noisy and len(temperatures) >= 5 and self.is_known.all():
             self._smooth()
+
+    def _along_curve(self, holds: Mask) -> Mask:
+        """Tell for each node of the curve whether something holds in all its entries of [T, B]."""
+        return np.asarray(holds.all(0 if self.is_isotherm else 1))
+
+    def _keep(self, both: Array, is_known: Mask) -> None:
+        """Store values and errors. A lost node takes its neighbours', so that it spoils none."""
+        self.is_known = is_known
+
+        def filled(line: Array) -> Array:
+            if not is_known.any():
+                return np.zeros(len(line))
+            return np.asarray(np.interp(self.places, self.places[is_known], line[is_known]))
+
+        axis = 2 if self.is_isotherm else 1
+        self.values, self.errors = torch.tensor(np.apply_along_axis(filled, axis, both))
+
+    def only_at(self, is_kept: Mask) -> "Tabulated":
+        found = copy.copy(self)
+        found._keep(np.array([self.values.numpy(), self.errors.numpy()]), self.is_known & is_kept)
+        return found
+
+    def is_comparable(self, other: "Tabulated") -> Mask:
+        """Tell for each node whether the difference from a run at nearby couplings is a slope.
+
+        It is none where only one run has a value, or where they rest on different sources.
+        """
+        smaller = self.errors.minimum(other.errors)
+        larger = self.errors.maximum(other.errors)
+        size = self.values.abs().clamp(min=LEAST_SIZE * self.values.abs().median())
+        has_jumped = (larger > JUMP * smaller) & (larger - smaller > STEP / 2 * size)
+        return np.asarray(self.is_known & other.is_known & self._along_curve(~has_jumped.numpy()))
 
     def _smooth(self) -> None:
         """Take the chains' noise out along ln T, as the mean of a Gaussian process."""

@@ -195,3 +195,9 @@ def test_a_minimum_of_the_series_is_not_dropped_with_a_step_that_stopped_short_o
     report = fit("two_minima", "two_minima.csv", ["J1", "J2"], **flags)
     found = [x.couplings for x in report.refinement.minima]
     assert pytest.approx({"J1": 14.205, "J2": -3.652}, abs=1) in found
+
+
+def test_a_ferromagnetic_chain_is_found_although_a_short_ring_saturates():
+    flags = {"size": "bulk", "background": "none", "rounds": 4}
+    report = fit("ferro_chain", "ferro_chain.csv", ["J1", "J2"], **flags)
+    assert_right(report, {"J1": -49.68, "J2": -18.75}, 0.2)

@@ -24,12 +24,13 @@ KINDS = ("clean", "distorted")
 Offsets = Sequence[Sequence[int]]
 SIZES = {1: "48", 2: "12x12"}
 COLDEST = {1: 0.3, 2: 0.4}  # of the data, over the mean-field temperature
+COLDEST_FERROMAGNET = 0.9  # the same in a plane, below which its correlations outgrow the torus
 SHELLS: dict[int, list[tuple[Offsets, Offsets]]] = {
     1: [(CHAIN, [(2,)])],
     2: [(SQUARE, DIAGONALS), (SQUARE[:1], SQUARE[1:])],
 }
 CRYSTALS = ("Heisenberg chain", "Heisenberg plane", "XY chain in fields", "XXZ plane in fields")
-TUNED = 12  # The draws with lower numbers have shaped the fit, and so cannot test it.
+TUNED = 18  # The draws with lower numbers have shaped the fit, and so cannot test it.
 FIT_MINUTES = 0.5
 ANISOTROPIC_MINUTES = 1.5  # since no series gives those a start
 
@@ -115,7 +116,8 @@ def _heisenberg(axes: int, name: str) -> Row:
     crystal = bravais(spin, (first, shells[0]), (second, shells[1]))
     g = draw.uniform(1.95, 2.25)
     mean_field = 2 / 3 * spin * (spin + 1) * sum(abs(x[3]) for x in crystal.bonds)
-    temperatures = (mean_field * np.geomspace(COLDEST[axes], 5, 10)).tolist()
+    coldest = COLDEST_FERROMAGNET if axes == 2 and max(first, second) < 0 else COLDEST[axes]
+    temperatures = (mean_field * np.geomspace(coldest, 5, 10)).tolist()
     results = crystal.measure(
         size=SIZES[axes], temperature=temperatures, samples=4000, seed=seed_of(name)
     )
