@@ -1,8 +1,10 @@
 """The choice among the methods, for each temperature."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
+from ..magnets.anisotropy import Direction
 from ..magnets.lattice import Lattice
 from ..magnets.problem import Node
 from ..reports.report import Result
@@ -21,6 +23,7 @@ LAST_RESORT_SECONDS = 600.0
 # The relative errors at which the series needs no other method, and the chains no continuation.
 PRECISE = 0.001
 USEFUL = 0.03
+ALONE = "auto chose {}, whose one run serves every temperature."
 
 
 def looseness(result: Result | None, task: Task) -> float:
@@ -88,6 +91,12 @@ class Auto(Method):
             alone = alone or later or self._whole(task, math.inf)
         return [x.name if x else "" for x in (alone, later)]
 
+    def run_powder(self, task: Task, rule: Mapping[Direction, float]) -> list[Result] | None:
+        alone = self._whole(task.along(next(iter(rule))), PROMPT_SECONDS)
+        if not alone or (results := alone.run_powder(task, rule)) is None:
+            return None
+        return [with_note(x, ALONE.format(alone.name)) for x in results]
+
     def run(self, task: Task, budget: Budget) -> list[Result]:
         context = self.context
         by_name = {x.name: x for x in self.members}
@@ -95,8 +104,7 @@ class Auto(Method):
         context.keep({"plan": plan}, save=False)
         alone, later = map(by_name.get, plan)
         if alone:
-            note = f"auto chose {alone.name}, whose one run serves every temperature."
-            return [with_note(x, note) for x in alone.run(task, budget)]
+            return [with_note(x, ALONE.format(alone.name)) for x in alone.run(task, budget)]
 
         found: dict[Node, Result] = {}
 

@@ -1,10 +1,11 @@
 """What a command knows of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from ..errors import UserError
+from ..magnets.anisotropy import Direction
 from ..magnets.lattice import Lattice
 from ..reports.report import Result
 from .budget import Budget
@@ -43,6 +44,10 @@ class Method(ABC):
     @abstractmethod
     def run(self, task: Task, budget: Budget) -> list[Result]:
         """Return a result for each problem. A signal sets `stop.cut_short`, and may leave fewer."""
+
+    def run_powder(self, task: Task, rule: Mapping[Direction, float]) -> list[Result] | None:
+        """Return the weighted mean over directions, or None if each needs a run of its own."""
+        return None
 
     @classmethod
     def merge(cls, lattice: Lattice, groups: Sequence[Sequence[Result]]) -> list[Result]:

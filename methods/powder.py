@@ -25,6 +25,12 @@ UNCONVERGED = Alert(
     "The mean over directions has not converged, and its errors include the last change. "
     "Allow more --minutes.",
 )
+FINEST_UNCONVERGED = Alert(
+    "powder_unconverged",
+    "The mean over directions still changed with the finest rule, and its errors include that "
+    "change.",
+)
+Rule = dict[Direction, float]
 Weighted = Sequence[tuple[Estimate, float]]
 
 
@@ -52,12 +58,12 @@ def _mean(parts: Weighted) -> Estimate:
     )
 
 
-def _averaged(parts: Sequence[tuple[Result, float]]) -> Result:
+def _averaged(parts: Sequence[tuple[Result, float]], directions: int) -> Result:
     results, weights = zip(*parts, strict=True)
     columns = zip(*(x.values for x in results), strict=True)
     values = [_mean(list(zip(x, weights, strict=True))) for x in columns]
     methods = "+".join(sorted({x.method for x in results}))
-    record = pooled_record([x.record for x in results], methods, directions=len(results))
+    record = pooled_record([x.record for x in results], methods, directions=directions)
     warnings = list({y.code: y for x in results for y in x.warnings}.values())
     found = replace(results[0], record=record, warnings=warnings, net_gain={}).with_values(values)
     unknown = dict.fromkeys(("sign", "order_sign"), Estimate())  # which are those of one direction
@@ -129,10 +135,11 @@ class Powder(Method):
             return self.method(self.context).run(task, budget)
         if not task.probed or len(orientations(anisotropy, DEGREES[0])) == 1:
             method, directed = self._first(task)[0]
-            return [_averaged([(x, 1.0)]) for x in method.run(directed, budget)]
+            return [_averaged([(x, 1.0)], 1) for x in method.run(directed, budget)]
         known: dict[Direction, dict[Node, Result]] = {}
         found: dict[Node, tuple[Result, Result]] = {}  # by the last rule: judged, and as it came
         left = task.nodes
+        unconverged = UNCONVERGED
         for degree in (x for x in DEGREES if x <= self.options.finest):
             rule = orientations(anisotropy, degree)
             new = [x for x in rule if x not in known]
@@ -144,36 +151,55 @@ class Powder(Method):
                 break
             share = budget.part(SHARES.get(degree, 0.5) if any(x[1] for x in left) else 1)
             with stop.at(budget.deadline if is_optional else math.inf):
-                for k, direction in enumerate(new):
-                    method, along = self._along(unsettled, direction, len(known) + 1)
-                    results = method.run(along, share.part(1 / (len(new) - k)))
-                    if stop.cut_short:
-                        break
-                    known[direction] = {(x.beta, x.field): x for x in results}
+                means = self._means(unsettled, rule, known, share)
             if stop.cut_short and self.context.ranks.largest([stop()])[0]:
                 return []
             if stop.cut_short:  # The time ran out, and the last whole rule stands.
                 stop.cut_short = False
                 break
-            if not (left := self._update(found, left, [(known[x], w) for x, w in rule.items()])):
+            if not (left := self._update(found, left, means)):
                 break
+        else:
+            unconverged = FINEST_UNCONVERGED
         for node in left:
-            found[node][0].warnings.append(UNCONVERGED)
+            found[node][0].warnings.append(unconverged)
         return [found[x][0] for x in task.nodes if x in found]
+
+    def _means(
+        self, task: Task, rule: Rule, known: dict[Direction, dict[Node, Result]], budget: Budget
+    ) -> dict[Node, Result]:
+        """Return one rule's mean at each node that all its directions reach.
+
+        Directions that need a run of their own are added to those that are `known`.
+        """
+        if (at_once := self.method(self.context).run_powder(task, rule)) is not None:
+            return {(x.beta, x.field): _averaged([(x, 1.0)], len(rule)) for x in at_once}
+        new = [x for x in rule if x not in known]
+        for k, direction in enumerate(new):
+            method, along = self._along(task, direction, len(known) + 1)
+            results = method.run(along, budget.part(1 / (len(new) - k)))
+            if self.context.stop.cut_short:
+                return {}
+            known[direction] = {(x.beta, x.field): x for x in results}
+        return {
+            node: _averaged([(known[x][node], weight) for x, weight in rule.items()], len(rule))
+            for node in task.nodes
+            if all(node in known[x] for x in rule)
+        }
 
     def _update(
         self,
         found: dict[Node, tuple[Result, Result]],
         nodes: Sequence[Node],
-        rule: Sequence[tuple[dict[Node, Result], float]],
+        means: dict[Node, Result],
     ) -> tuple[Node, ...]:
         """Return the nodes that need a finer rule. With no field, the first one is exact."""
         left = []
         for node in nodes:
-            if not all(node in results for results, _ in rule):  # past some direction's reach
+            if node not in means:  # past some direction's reach
                 found.pop(node, None)
                 continue
-            now = _averaged([(x[node], weight) for x, weight in rule])
+            now = means[node]
             judged, converged = (
                 _judged(now, found[node][1], self.options.converged)
                 if node in found

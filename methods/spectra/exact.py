@@ -170,9 +170,13 @@ def _numbers(lattice: Lattice, exact: Exact, name: str) -> list[float | None]:
     return (exact.correlation.diagonal().mean() + weights @ by_orbit).tolist()
 
 
+def as_truth(lattice: Lattice, exact: Exact) -> Truth:
+    return partial(_numbers, lattice, exact)
+
+
 def exact_for(problem: Problem, wanted: Collection[str], sign: bool = True) -> Truth:
     """Return the exact values of the `wanted` observables, to stand beside their estimates."""
     pairs = any(name in wanted for name in OF_PAIRS)
     spins = any(name in wanted for name in OF_SPINS)
     exact = exact_values(problem.lattice, problem.beta, pairs, problem.field, sign, spins)
-    return partial(_numbers, problem.lattice, exact)
+    return as_truth(problem.lattice, exact)

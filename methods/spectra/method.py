@@ -1,16 +1,33 @@
 """Exact diagonalization, as a method."""
 
 import time
+from collections.abc import Callable, Iterator, Mapping
 
-from ...analysis.observables import assemble
+from ...analysis.observables import Truth, assemble
 from ...analysis.value import Estimate
+from ...magnets.anisotropy import AXES, Direction
+from ...magnets.hamiltonian import probes_of
+from ...magnets.lattice import Lattice
 from ...magnets.problem import Problem
 from ...reports.record import Record
 from ...reports.report import Result
 from ..budget import Budget
 from ..context import Task
 from ..interface import Method
-from .exact import check_solvable, exact_for
+from .directions import Directions, fits_a_batch
+from .exact import as_truth, check_solvable, exact_for
+
+Solved = Iterator[tuple[Problem, Truth]]
+
+
+def _most_general(task: Task) -> Lattice:
+    """Return the magnet along a direction in which its moment differs from its spin, if any does.
+
+    Only a g that is a plain number has all four of these directions as principal axes.
+    """
+    diagonal = (3**-0.5,) * 3
+    lattices = [task.along(x).lattice for x in (*AXES.values(), diagonal)]
+    return max(lattices, key=lambda x: len(probes_of(x)))
 
 
 class Diagonalization(Method):
@@ -28,22 +45,48 @@ class Diagonalization(Method):
         return 8e-11 * factor * sum(x**3 for x in lattice.sectors.values())
 
     def run(self, task: Task, budget: Budget) -> list[Result]:
-        stop = self.context.stop
-        ranks = self.context.ranks
+        def solve() -> Solved:  # field by field, since each may need its own levels
+            for problem in sorted(task.problems, key=lambda x: x.field):
+                yield problem, exact_for(problem, task.wanted, sign=False)
 
-        def solve() -> list[Result]:  # field by field, since each may need its own levels
-            by_field = sorted(task.problems, key=lambda x: x.field)
-            found = {(x.beta, x.field): self._result(x, task.wanted) for x in by_field}
+        return self._results(task, solve)
+
+    def run_powder(self, task: Task, rule: Mapping[Direction, float]) -> list[Result] | None:
+        if task.has_pairs or not fits_a_batch(task.lattice):
+            return None
+
+        def solve() -> Solved:
+            lattice = _most_general(task)
+            directions = Directions(lattice)
+            for field in {x for _, x in task.nodes}:
+                betas = [beta for beta, x in task.nodes if x == field]
+                for beta, exact in zip(betas, directions.mean(rule, field, betas), strict=True):
+                    yield Problem(lattice, beta, field), as_truth(lattice, exact)
+
+        return self._results(task, solve)
+
+    def _results(self, task: Task, solve: Callable[[], Solved]) -> list[Result]:
+        """Solve on the first rank, and return nothing if that is interrupted."""
+        stop = self.context.stop
+
+        def collect() -> list[Result]:
+            found = {}
+            begun = time.monotonic()
+            for problem, exact in solve():
+                seconds = time.monotonic() - begun
+                found[problem.beta, problem.field] = self._result(
+                    problem, task.wanted, exact, seconds
+                )
+                begun = time.monotonic()
             return [found[x] for x in task.nodes]
 
-        results = ranks.on_first(lambda: stop.attempt(solve))
+        results = self.context.ranks.on_first(lambda: stop.attempt(collect))
         stop.cut_short = results is None
         return results or []
 
-    def _result(self, problem: Problem, wanted: tuple[str, ...]) -> Result:
-        begun = time.monotonic()
-        exact = exact_for(problem, wanted, sign=False)
-
+    def _result(
+        self, problem: Problem, wanted: tuple[str, ...], exact: Truth, seconds: float
+    ) -> Result:
         def source(name: str) -> list[Estimate]:
             values = exact(name)
             return [
@@ -53,7 +96,7 @@ class Diagonalization(Method):
         found = assemble(problem, wanted, source, exact)
         record = Record(
             problem.beta,
-            seconds={"sampling": time.monotonic() - begun, "model": 0.0},
+            seconds={"sampling": seconds, "model": 0.0},
             estimator=None,
             field=problem.field,
             method=self.name,

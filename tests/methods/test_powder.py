@@ -60,3 +60,34 @@ def test_a_powder_does_not_care_how_its_crystals_are_turned(diagonal, tmp_path):
         for x in (ion, ion.turned(Rotation.random(rng=1).as_matrix()))
     ]  # fmt: skip
     assert found[0] == pytest.approx(found[1], rel=1e-5)
+
+
+STATIC = """unit = "K"
+site = [{spin = 1.5, static_field = [0.5, 0, 1], g = [2, 3, 4]}, {spin = 0.5}]
+bond = [{sites = [0, 1], J = 2}]"""
+ONE_G = 'unit = "K"\nsite = [{spin = 1.5, g = 2.3, single_ion = -3}]'
+NO_UNIT = "site = [{spin = 1, single_ion = 0.7}, {spin = 1}]\nbond = [{sites = [0, 1], J = -1}]"
+
+
+@pytest.mark.parametrize("text", [None, STATIC, ONE_G, NO_UNIT], ids=range(4))
+def test_a_batch_of_directions_gives_what_their_own_runs_do(text, monkeypatch, tmp_path):
+    path = random_magnet(2, [1, 0.5]).write(tmp_path)
+    if text:
+        path.write_text(text)
+    monkeypatch.setattr("ncv_torch.methods.powder.DEGREES", (3, 5, 7))
+    monkeypatch.setattr("ncv_torch.methods.spectra.directions.BATCH_ENTRIES", 100)
+
+    def results():
+        return ncv_torch.measure(
+            lattice=path, direction="powder", temperature=[0.01, 2, 1e4], field=[0, 0.3, 40],
+            method="auto", observables=["susceptibility", "specific_heat", "entropy"],
+        ).results  # fmt: skip
+
+    with monkeypatch.context() as patch:
+        patch.delattr("ncv_torch.methods.spectra.method.exact_for")  # which a single run needs
+        batched = results()
+    monkeypatch.setattr("ncv_torch.methods.spectra.directions.BATCHED_STATES", 0)
+    for ours, single in zip(batched, results(), strict=True):
+        means = [[x.mean for x in y.values if x.mean is not None] for y in (ours, single)]
+        assert means[0] == pytest.approx(means[1], rel=1e-8, abs=1e-12)
+        assert ours.record.own["directions"] == single.record.own["directions"]

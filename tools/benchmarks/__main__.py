@@ -16,6 +16,7 @@ GROUPS = {
     for group in (
         fits.molecule_fits,
         fits.crystal_fits,
+        fits.dysprosium,
         approximations.series,
         approximations.continuation,
         budgets.budgets,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...commands import api
-from .command import timed
+from .command import estimate, timed
 from .setting import ROOT, BenchSettings, spread
 
 CASES = ROOT / "tests/cases"
@@ -94,6 +94,22 @@ def molecule_fits(setup: BenchSettings) -> None:
         time_fits(setup, _molecules(Path(folder)), Path(folder))
 
 
+def dysprosium(setup: BenchSettings) -> None:
+    """Time the two commands that give a Dy powder's susceptibility and three isotherms."""
+    curves: dict[str, list[object]] = {
+        "50 temperatures": ["--temperature", *np.geomspace(2, 300, 50)],
+        "three isotherms": ["--temperature", 2, 4, 6, "--field", *range(1, 8)],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "dy.toml")
+        path.write_text(f'unit = "K"\n{DYSPROSIUM}\n')
+        flags = ["--lattice", path, "--direction", "powder", "--observables", "susceptibility"]
+        flags += ["--method", "exact"]
+        for name, points in curves.items():
+            runs = [estimate(setup, *flags, *points) for _ in range(setup.repeats)]
+            print(f"{name}: {spread([x.seconds for x in runs])} s", flush=True)
+
+
 def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[object]]]:
     square = ROOT / "examples/made_up.toml"
     examples = ROOT / "examples"
@@ -110,7 +126,9 @@ def _crystals(folder: Path, published: Path | None) -> Iterator[tuple[str, list[
         yield f"square, J2 = {j2} K", [*flags, "--size", "bulk", "--bounds", "J2=:12"]
     fits = CASES / "fits"
     flags = ["--lattice", fits / "xxz.toml", "--measured", fits / "xxz_C.csv", "--direction", "z"]
-    yield "XXZ plane", [*flags, "--size", "bulk", "--refine", "Jxy", "Jz", "gc", "--minutes", 0.5]
+    flags += ["--size", "bulk", "--refine", "Jxy", "Jz", "gc"]
+    yield "XXZ plane", flags
+    yield "XXZ plane in half a minute", [*flags, "--minutes", 0.5]
     flags = ["--lattice", fits / "ladder.toml", "--measured", *sorted(fits.glob("ladder_*.csv"))]
     yield "ladder", [*flags, "--size", "bulk", "--refine", "Jr", "Jl"]
     if published:
