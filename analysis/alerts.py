@@ -18,6 +18,7 @@ SHARE_LIMIT = 0.2
 # hears of the hot ones, and may keep the magnetization that it started with.
 LOWEST_EXCHANGE_RATE = 0.02
 DROPS_CONTROLS = ("control_mean", "heavy_tail")
+WITHHOLDS_ALL = ("broken_ladder", "chains_stuck")
 DROPPED = "So the controls are dropped, and the results are those without them."
 FEW_BINS = 40  # over their number, this is added to SURPRISE for the tails of Student's t
 MIXED = 1.2  # the usual limit of R-hat, 1.1, squared
@@ -122,6 +123,13 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
     found = []
     drifts = {name: abs(z or 0) for name, z in seen.get("drift", {}).items()}
     drifting = [name for name, z in drifts.items() if z > SURPRISE]
+    if seen.get("stuck"):
+        message = (
+            "The chains still remembered their start after the longest warm-up, as when domains "
+            "of an ordered phase last. Every number is withheld. Use a higher temperature, or "
+            "--method lanczos on a smaller cluster."
+        )
+        return [Alert("chains_stuck", message)]
     if drifting or not seen.get("relaxed", True):
         cause = f"The {drifting[0]} drifts during the run" if drifting else "The warm-up was short"
         found.append(

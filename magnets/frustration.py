@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .anisotropy import Mask
+from .anisotropy import Array, Mask
 from .lattice import Lattice
 
 
-def unsatisfied(lattice: Lattice) -> Mask:
-    """Tell for each bond whether a good two-colouring of the sites leaves it unsatisfied.
+def two_colouring(lattice: Lattice) -> Array:
+    """Return +1 or -1 for each site, such that most bonds are satisfied.
 
     The colours satisfy a spanning tree of the strongest bonds. Then single sites change their
     colour while that lowers the classical energy. The best colouring of all is NP-hard to find.
@@ -35,4 +35,10 @@ def unsatisfied(lattice: Lattice) -> Mask:
             colour[site] = -np.sign(coupling) * colour[parent[site]]
     while (gains := colour * (couplings @ colour)).max() > 1e-9 * abs(sizes).max():
         colour[gains.argmax()] *= -1
-    return np.asarray(sizes * colour[first] * colour[second] > 0)
+    return colour
+
+
+def unsatisfied(lattice: Lattice) -> Mask:
+    """Tell for each bond whether a good two-colouring of the sites leaves it unsatisfied."""
+    products = two_colouring(lattice)[np.array(lattice.bonds)].prod(1)
+    return np.asarray(np.array(lattice.couplings) * products > 0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..analysis.alerts import DROPS_CONTROLS, Alert
+from ..analysis.alerts import DROPS_CONTROLS, WITHHOLDS_ALL, Alert
 from ..analysis.bins import Bins, pool
 
 
@@ -76,7 +76,7 @@ def merge_records(judged: Sequence[tuple[Record, Sequence[Alert]]]) -> Record:
     """Pool records, each with its own warnings, and keep unlike ones apart as `parts`."""
     kinds: dict[tuple[Any, ...], list[Record]] = {}
     for record, warnings in judged:
-        failed = any(x.code in (*DROPS_CONTROLS, "broken_ladder") for x in warnings)
+        failed = any(x.code in (*DROPS_CONTROLS, *WITHHOLDS_ALL) for x in warnings)
         kinds.setdefault((failed, *_kind(record)), []).append(record)
     parts = [join_records(records) for records in kinds.values()]
     return replace(join_records(parts), parts=parts if len(parts) > 1 else [])

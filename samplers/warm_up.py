@@ -25,6 +25,8 @@ WATCHED_CHAINS = 1024
 ERROR_OVER_BIAS = 30  # The bias of the start may be a thirtieth of the error.
 FAINTEST = 0.05  # the least correlation that a relaxation time is read from
 MOST_TO_OBSERVE = 400  # sweeps that few chains must make before their relaxation is judged
+REMEMBERED = 3.0  # the errors past which a difference between chains or times is no chance
+FEW_CHAINS = 8  # Up to so many, their common drift counts toward the relaxation time.
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,15 @@ class WarmUp:
     sweeps: int
     relaxation: float  # the slowest exponential time seen, in sweeps
     complete: bool  # whether the sweeps were enough for that time
+    is_stuck: bool = False  # whether even the longest warm-up was not enough
 
 
 def relaxation_time(series: Tensor) -> float:
     """Return the exponential time of series [sweeps, C],
     from the lags where correlation beats noise.
     """
-    centred = (
-        series - series.mean(1, keepdim=True) if series.shape[1] > 8 else series - series.mean()
-    )
+    is_many = series.shape[1] > FEW_CHAINS
+    centred = series - (series.mean(1, keepdim=True) if is_many else series.mean())
     variance = float(centred.square().mean())
     if variance <= (1e-12 * float(series.abs().max())) ** 2:  # a constant, whose rounding may last
         return 0.5
@@ -53,6 +55,25 @@ def relaxation_time(series: Tensor) -> float:
         elif lag > 2:  # the order often swings about its mean, so one small value says little
             break
     return max(slowest, 0.5)
+
+
+def remembers_start(series: Tensor) -> bool:
+    """Tell whether series [sweeps, C] have yet to forget how they began.
+
+    They have not if they move together from their second quarter to their later half, or if the odd
+    chains differ there from the even ones. The errors come from the scatter between the chains.
+    """
+    sweeps, chains = series.shape
+    if chains <= FEW_CHAINS:
+        return False
+    late = series[sweeps // 2 :].mean(0)
+    drift = series[sweeps // 4 : sweeps // 2].mean(0) - late
+    between_starts = late[1::2] - late[:-1:2]
+    rounding = 1e-12 * series.abs().max()
+    return any(
+        x.mean().abs() > REMEMBERED * x.std() / len(x) ** 0.5 + rounding
+        for x in (drift, between_starts)
+    )
 
 
 def least_sweeps(chains: int, hurried: bool) -> int:

@@ -123,7 +123,11 @@ class LargeTori(Source):
     def _work(self, runs: list[TorusRun]) -> float:
         kind, is_easy, a_site = self.samplers[runs[0].node]
         starts = len(runs) * (6 if kind is Continuation else 1 if is_easy else 20)
-        sweeps = sum(self._sites(x) * (x.samples + WARM_UP_SAMPLES) for x in runs)
+        warm_up = WARM_UP_SAMPLES
+        if is_easy:
+            problem = Problem(self.probe.lattice, *self.grid.nodes[runs[0].node])
+            warm_up += LoopChains.frozen_warm_up(problem)
+        sweeps = sum(self._sites(x) * (x.samples + warm_up) for x in runs)
         return self.repeats(self._at(self.task, runs[0].node)) * (
             starts * WORK_TO_START + a_site * sweeps
         )

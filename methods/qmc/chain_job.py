@@ -42,6 +42,8 @@ class ChainJob:
             "relaxation": warmed.relaxation,
             "relaxed": warmed.complete,
         }
+        if warmed.is_stuck:
+            self.warm["stuck"] = True
 
     def round(self, most: float = math.inf, overdue: Callable[[], bool] = lambda: False) -> None:
         """Draw one more sample from every chain, or from the first `most`.

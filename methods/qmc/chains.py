@@ -16,7 +16,13 @@ from ...analysis.weighted import Controls, Weighted, join
 from ...estimators.interface import Allowance, Choices, Options, Setup
 from ...magnets.problem import Problem
 from ...runtime.stopwatch import Stopwatch
-from ...samplers.warm_up import ERROR_OVER_BIAS, MOST_SWEEPS, WarmUp, relaxation_time
+from ...samplers.warm_up import (
+    ERROR_OVER_BIAS,
+    MOST_SWEEPS,
+    WarmUp,
+    relaxation_time,
+    remembers_start,
+)
 from ..context import ChainPlan
 
 CALIBRATION_SAMPLES = 512  # for the coefficients of a few controls
@@ -30,6 +36,10 @@ class Chains(ABC):
     clock = "sampling"  # the entry of a result's `seconds` that measuring counts toward
     training_seconds: float | None = None
     least_sweeps = 40  # of the default warm-up, whose measurements cannot see a barrier
+    hidden_relaxation = 0.0  # in sweeps, if it is known beforehand and noise would hide it
+    # Whether domains may outlast a warm-up. It then goes on until the chains have forgotten their
+    # start, and the result is withheld if they never do.
+    may_stick = False
 
     @classmethod
     def check(cls, problem: Problem, options: Options, plan: ChainPlan) -> None:
@@ -109,7 +119,7 @@ class Chains(ABC):
             no_controls = Controls(0 * pilot.controls.values[:1], pilot.controls.log_scale[:1])
             tally.probe(Weighted(rare[None], no_controls), torch.ones_like(rare[:1]))
         # This keeps the calibration's samples apart from the run's.
-        gap = min(math.ceil(GAP * warmed.relaxation), MOST_SWEEPS)
+        gap = 0 if warmed.is_stuck else min(math.ceil(GAP * warmed.relaxation), MOST_SWEEPS)
         with self.timed():
             for _ in range(gap):
                 self.sweep()
@@ -120,7 +130,7 @@ class Chains(ABC):
         history: list[Weighted] = []
         needed = math.inf
         relaxation = 0.0
-        look = max(self.least_sweeps, wanted)
+        look = min(max(self.least_sweeps, wanted), MOST_SWEEPS)
         while len(history) < (min(needed, MOST_SWEEPS) if fixed is None else max(fixed, 4)):
             with self.timed():
                 self.sweep()
@@ -128,15 +138,21 @@ class Chains(ABC):
             assert found is not None
             history.append(found[0])
             if len(history) in (look, fixed):
-                late = torch.stack(
-                    [x.columns[:, : len(self.names)] for x in history[len(history) // 2 :]]
-                )
-                relaxation = max(map(relaxation_time, late.cpu().unbind(2)))
+                series = torch.stack([x.columns[:, : len(self.names)] for x in history])
+                columns = series.cpu().unbind(2)
+                relaxation = max(relaxation_time(x[len(x) // 2 :]) for x in columns)
                 # The start is some root of the size away.
                 distance = math.sqrt(count * (1 + float(found[1].mean())))
                 needed = 2 * relaxation * math.log(ERROR_OVER_BIAS * distance)
-                look = max(look + 1, min(math.ceil(needed), 2 * look))
-        return history, WarmUp(len(history), relaxation, len(history) >= needed)
+                relaxation = max(relaxation, self.hidden_relaxation)
+                if self.may_stick:
+                    needed = max(needed, self.least_sweeps)
+                    if any(map(remembers_start, columns[: self.setup.columns.scalars])):
+                        needed = max(needed, 2 * len(history))
+                look = min(max(look + 1, min(math.ceil(needed), 2 * look)), MOST_SWEEPS)
+        is_complete = len(history) >= needed
+        is_stuck = self.may_stick and fixed is None and not is_complete
+        return history, WarmUp(len(history), relaxation, is_complete, is_stuck)
 
     def rare_sample(self, usual: Tensor) -> Tensor | None:
         """Return the columns [Q] of a sample that a run may never meet.

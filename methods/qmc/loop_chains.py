@@ -26,12 +26,15 @@ from ...samplers.loop.graphs import graphs_of
 from ...samplers.loop.sampler import LoopClusters, LoopSampler
 from ...samplers.sizes import within_limits
 from ...samplers.streams import Purpose
+from ...samplers.warm_up import MOST_SWEEPS
 from ..context import ChainPlan
 from .chains import Chains
 
 # Against the field a loop flips once in exp(beta h) sweeps. Past this, RSSE's tempering is needed.
 STRONGEST_FIELD = 4.0
 MOST_FROZEN = 8.0  # graphs that freeze, on one line. It then breaks free once in some 50 sweeps
+BARRIER_TIMES = 10  # The warm-up lasts at least so many times as long as crossing a barrier takes.
+FEWEST_CHAINS = 32  # that run, unless they are too long for that
 SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
 LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
 SEGMENTS = {"cpu": 130_000, "cuda": 1 << 24}  # of a sweep. More would leave the cache
@@ -60,12 +63,27 @@ def _has_barrier(problem: Problem) -> bool:
     return bool(problem.field) and (lattice.has_tensors or max(lattice.couplings) > 0)
 
 
+def _frozen(problem: Problem) -> float:
+    """Return the number of frustrated graphs that may freeze one line. About half of them do."""
+    lattice = problem.lattice
+    return problem.beta * graphs_of(lattice).frozen if lattice.has_tensors else 0.0
+
+
+def least_warm_up(problem: Problem) -> int:
+    """Return the sweeps in which a line gets past the field and the graphs that freeze it."""
+    frozen = _frozen(problem)
+    against_field = problem.beta * abs(problem.zeeman) if _has_barrier(problem) else 0.0
+    if not (frozen or against_field):
+        return Chains.least_sweeps
+    sweeps = math.ceil(BARRIER_TIMES * math.exp(against_field + frozen / 2))
+    return min(max(sweeps, Chains.least_sweeps), MOST_SWEEPS) if frozen else sweeps
+
+
 def _stalls(problem: Problem) -> str:
     """Say why the loops would no longer flip, or return an empty text if they do."""
-    lattice = problem.lattice
     if _has_barrier(problem) and problem.beta * abs(problem.zeeman) > STRONGEST_FIELD:
         return f"the field is over {STRONGEST_FIELD:g} times the temperature"
-    if lattice.has_tensors and problem.beta * graphs_of(lattice).frozen > MOST_FROZEN:
+    if _frozen(problem) > MOST_FROZEN:
         return "the frustrated Ising part of the exchange freezes all loops together"
     return ""
 
@@ -103,7 +121,13 @@ class LoopChains(Chains):
 
     @classmethod
     def least_seconds(cls, problem: Problem, options: Options) -> float:
-        return 0.3 + 150 * cls.sweep_seconds(problem)
+        return 0.3 + (150 + cls.frozen_warm_up(problem)) * cls.sweep_seconds(problem)
+
+    @classmethod
+    def frozen_warm_up(cls, problem: Problem) -> int:
+        """Return the sweeps of all chains that graphs which freeze add to the warm-up."""
+        added = least_warm_up(problem) - Chains.least_sweeps
+        return FEWEST_CHAINS * added if _frozen(problem) else 0
 
     @classmethod
     def sweep_seconds(cls, problem: Problem) -> float:
@@ -120,8 +144,10 @@ class LoopChains(Chains):
         self.problem = setup.problem
         self.columns = setup.columns
         self.has_controls = _has_controls(self.problem)
-        if _has_barrier(self.problem):
-            self.least_sweeps = math.ceil(10 * math.exp(abs(self.columns.beta_h)))
+        self.least_sweeps = least_warm_up(self.problem)
+        self.may_stick = self.problem.lattice.has_tensors or _has_barrier(self.problem)
+        if frozen := _frozen(self.problem):
+            self.hidden_relaxation = math.exp(frozen / 2)
         self.sampler: LoopSampler
 
     @property
@@ -135,7 +161,7 @@ class LoopChains(Chains):
         room = SEGMENTS[self.setup.device.type] / (_segments(self.problem) + self.columns.count)
         samples = allowance.expected(self.seconds_a_sample)
         warm_up = self.least_sweeps * self.sweep_seconds(self.problem)
-        worth = min(max(math.sqrt(samples * LAUNCH_SECONDS / warm_up), 32), samples)
+        worth = min(max(math.sqrt(samples * LAUNCH_SECONDS / warm_up), FEWEST_CHAINS), samples)
         worth = (
             worth if self.setup.device.type == "cpu" else max(worth, samples / self.least_sweeps)
         )

@@ -63,7 +63,7 @@ def _sound_parts(problem: Problem, record: Record) -> tuple[list[Record], list[A
         warnings += [x for x in found if not (record.parts and x.code in OF_FEW_SAMPLES)]
         if codes & set(alerts.DROPS_CONTROLS):
             part = replace(part, bins=part.bins.without_controls())
-        if "broken_ladder" not in codes:
+        if not codes & set(alerts.WITHHOLDS_ALL):
             parts.append(part)
     if record.parts:
         warnings += alerts.from_bins(record.bins.without_controls(), problem.lattice.frustrated)

@@ -7,15 +7,20 @@ Graphs that flip both spins change S^z, so a cluster's moment must be integrated
 import torch
 from torch import Tensor
 
+from ...magnets.frustration import two_colouring
 from ...magnets.lattice import Lattice
 from ..quaternions import line_probes
 from .cycles import label_clusters
-from .graphs import CROSSES, FREEZES
+from .graphs import CROSSES, FREEZES, ising_part
 from .sampler import LoopSampler, Operators
 
 
 class ClusterSampler(LoopSampler):
-    """The spins are quantized along the field. A cluster is labelled by one of its segments."""
+    """The spins are quantized along the field. A cluster is labelled by one of its segments.
+
+    Every second chain starts in an ordered state, and the others in random ones. A metastable
+    state then shows as a difference between the two halves.
+    """
 
     def __init__(
         self,
@@ -35,7 +40,11 @@ class ClusterSampler(LoopSampler):
         self.kinds, self.twins, self.chances = (
             torch.tensor(x).repeat(chains).to(device) for x in tables
         )
-        self.factors = line_probes(lattice.aligned(along_z=True))[:, 2].repeat(1, chains).to(device)
+        aligned = lattice.aligned(along_z=True)
+        self.factors = line_probes(aligned)[:, 2].repeat(1, chains).to(device)
+        if ising := ising_part(aligned):
+            is_up = torch.tensor((two_colouring(ising) > 0).repeat(lattice.halves))
+            self.bottom.view(chains, -1)[1::2] = is_up.to(self.bottom)
         self.owner: Tensor  # [segments], the chain of each
         # [1 + P, segments], where a segment labels a cluster: twice the cluster's S^z at time 0,
         # and then twice its moment of each probe, averaged over time.

@@ -58,10 +58,11 @@ def _breakup(x: float, y: float, z: float, most: float) -> list[BondGraph]:
     return found
 
 
-def _has_frustrated_ising(lattice: Lattice) -> bool:
+def ising_part(lattice: Lattice) -> Lattice | None:
+    """Return the magnet whose couplings are the zz elements of this one's, if it has any."""
     ising = lattice.tensors[:, 2, 2]
     bonds = tuple(bond for bond, x in zip(lattice.bonds, ising, strict=True) if x)
-    return bool(bonds) and Lattice("", lattice.sites, bonds, tuple(ising[ising != 0])).frustrated
+    return Lattice("", lattice.sites, bonds, tuple(ising[ising != 0])) if bonds else None
 
 
 @lru_cache(maxsize=4)
@@ -78,7 +79,8 @@ def graphs_of(lattice: Lattice) -> Graphs:
     for site, (count, ion) in enumerate(zip(lattice.halves, lattice.single_ions, strict=True)):
         terms.append(((site, site), tuple(diagonal := within_ion(ion))))
         offset += count * ion.trace() / 4 + count * (count - 1) / 8 * (2 * ion[2, 2] - diagonal[2])
-    most = LARGEST_BIAS if _has_frustrated_ising(lattice) else 1.0
+    ising = ising_part(lattice)
+    most = LARGEST_BIAS if ising and ising.frustrated else 1.0
     broken = {
         (x, y, z): _breakup(float(x), float(y), float(z), most)
         for x, y, z in {diagonal for _, diagonal in terms}

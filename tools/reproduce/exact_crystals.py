@@ -24,7 +24,7 @@ SHORTEST = 5.0
 LONGEST = 120.0
 TEMPERATURES = 8
 # The draws with lower numbers have shaped the rules for the errors, and so cannot test them.
-TUNED = 7
+TUNED = 13
 TUNED_CHAINS = 300
 
 
