@@ -97,7 +97,7 @@ EXAMPLES = {
     "docs/lanczos.md": Example(
         "--sites 18", "about χ =", "susceptibility", 0.03, 0.3, ("lanczos", "lanczos --vectors 8")
     ),
-    "docs/crystals.md": Example("--rounds 7", "has M =", "magnetization", 0.01),
+    "docs/crystals.md": Example("--rounds 8", "has M =", "magnetization", 0.01),
     "docs/series.md": Example("pyrochlore", "gives χ =", "susceptibility", 0.02, 0.7),
     "docs/long-runs.md": Example("--merge", "about E =", "energy", 0.005),
     "docs/formats.md": Example("--beta 2", "about E =", "energy", 0.01),
