@@ -5,6 +5,7 @@ integer matmul, and a read-back or an upload while a graph is captured.
 """
 
 import contextlib
+import gc
 from unittest import mock
 
 import torch
@@ -194,5 +195,10 @@ def simulated_cuda(largest=float("inf")):
     )
     # With a CUDA build of PyTorch, an optimizer would ask the driver for its stream.
     driver = mock.patch("torch.accelerator.current_accelerator", nothing)
-    with runtime, driver, mock.patch("torch.Generator", AnyGenerator), mode:
-        yield mode
+    # On PyTorch 2.8, a garbage collection wipes the mark `on_gpu` from storages that are in use.
+    gc.disable()
+    try:
+        with runtime, driver, mock.patch("torch.Generator", AnyGenerator), mode:
+            yield mode
+    finally:
+        gc.enable()
