@@ -40,6 +40,7 @@ SMALL_BESIDE_PEAK = 0.02
 Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
 # This is the share of a squared distance that is kept where noise could explain it all.
 LEAST_DISTANCE = 0.1
+ROUNDING = 1e-13  # of a value
 
 
 class Values(NamedTuple):
@@ -218,7 +219,9 @@ def anchored(small: Values, anchors: Sequence[Anchors], places: Array) -> Values
 def _anchored(small: Values, anchors: Sequence[Anchors], places: Array) -> tuple[Values, float]:
     """Return the posterior for `places` in units of the memory, and the anchors' ln(likelihood)."""
     means, errors, size_errors = np.array([x.values for x in anchors]).transpose(1, 0, 2)
-    is_known = np.isfinite(means + errors + size_errors + small.mean) & (small.total_error > 0)
+    # Tori that were matched at a node differ there by rounding, which is no scale for a distance.
+    has_width = small.total_error > ROUNDING * abs(small.mean)
+    is_known = np.isfinite(means + errors + size_errors + small.mean) & has_width
     source, node = is_known.nonzero()
     if not len(node):
         return small, 0.0

@@ -239,3 +239,12 @@ def test_the_mean_of_tori_does_not_pass_for_the_crystal_on_a_plateau(quick):
         [on_twelve] = [x.observables["magnetization"].mean for x in result.tori if x.sites == 12]
         assert on_twelve == pytest.approx(1 / 6, abs=0.005)
         assert moment.mean is None or abs(moment.mean - 1 / 6) < 2 * moment.total_error
+
+
+@pytest.mark.parametrize("rounding", [0, 1e-16])
+def test_tori_that_agree_to_rounding_at_one_node_leave_the_others_alone(rounding):
+    places = np.c_[np.linspace(0, 2, 9), np.zeros(9)]
+    small = Values(np.ones(9), np.zeros(9), np.r_[rounding, np.full(8, 0.01)])
+    series = Values(np.full(9, 1.001), np.r_[1e-8, np.full(4, 1e-4), [np.nan] * 4], np.zeros(9))
+    found = finite_size.anchored(small, [Anchors(series, 1.0)], places)
+    assert found.total_error.max() < 0.011
