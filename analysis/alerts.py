@@ -120,9 +120,6 @@ def unresolved(
 
 def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Alert]:
     """Return what the monitors saw while the samples were drawn."""
-    found = []
-    drifts = {name: abs(z or 0) for name, z in seen.get("drift", {}).items()}
-    drifting = [name for name, z in drifts.items() if z > SURPRISE]
     if seen.get("stuck"):
         message = (
             "The chains still remembered their start after the longest warm-up, as when domains "
@@ -130,6 +127,9 @@ def from_diagnostics(seen: dict[str, Any], sign_error: float | None) -> list[Ale
             "--method lanczos on a smaller cluster."
         )
         return [Alert("chains_stuck", message)]
+    found = []
+    drifts = {name: abs(z or 0) for name, z in seen.get("drift", {}).items()}
+    drifting = [name for name, z in drifts.items() if z > SURPRISE]
     if drifting or not seen.get("relaxed", True):
         cause = f"The {drifting[0]} drifts during the run" if drifting else "The warm-up was short"
         found.append(

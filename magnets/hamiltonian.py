@@ -215,6 +215,12 @@ def dense_terms(lattice: Lattice, terms: SpinTerms, states: Tensor) -> Tensor:
     return matrix.real.contiguous() if anisotropy.is_real else matrix
 
 
+def dense_on_all_states(halves: Sequence[int], terms: SpinTerms) -> Tensor:
+    """Return the complex matrix of the terms, with no use of any symmetry."""
+    states = basis(halves, 0, 1)
+    return dense(tensor_rows(halves, terms, 1, states, states))
+
+
 def dense_sector(lattice: Lattice, raised: int) -> Tensor:
     """Return H with no field, in double precision."""
     states = states_of(lattice, raised)

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ...errors import SettingError
 from ...magnets.anisotropy import Array, Direction, cleaned
-from ...magnets.hamiltonian import SpinTerms, basis, dense, tensor_rows
+from ...magnets.hamiltonian import SpinTerms, dense_on_all_states
 from ...magnets.units import GAS_CONSTANT, bohr_kelvin
 from ...methods.orientations import orientations
 from ...methods.spectra.diagonalization import eigensystem
@@ -119,19 +119,18 @@ class Tensors(Forward):
         self.coldest = min(x.held or 1 if x.quantity == "M" else min(x.x) for x in curves)
         self.felt = torch.tensor((parameters.kelvin > 0) | parameters.in_g)
 
-        states = basis(lattice.halves, 0, 1)
         g = cleaned(self.frame @ parameters.g @ self.frame.T)
 
         def matrices(terms: list[SpinTerms]) -> dict[int, Tensor]:
             return {
-                k: dense(tensor_rows(lattice.halves, x, 1, states, states)).to(device)
+                k: dense_on_all_states(lattice.halves, x).to(device)
                 for k, x in enumerate(terms)
                 if not k or x.tensors.any() or x.vectors.any() or x.ions
             }
 
         terms = matrices(parameters.terms(self.frame))
         pattern = torch.stack([x != 0 for x in terms.values()]).any(0).cpu().numpy()
-        count, member = connected_components(pattern | (len(states) <= RESOLUTIONS[0][2]))
+        count, member = connected_components(pattern | (len(pattern) <= RESOLUTIONS[0][2]))
         blocks = [torch.tensor(np.flatnonzero(member == k), device=device) for k in range(count)]
         self.sizes = list(map(len, blocks))
         self.hamiltonian = SpinOperator(terms, blocks)

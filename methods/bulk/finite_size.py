@@ -40,7 +40,7 @@ SMALL_BESIDE_PEAK = 0.02
 Lines = Sequence[NDArray[np.intp]]  # the nodes of each field, from hot to cold
 # This is the share of a squared distance that is kept where noise could explain it all.
 LEAST_DISTANCE = 0.1
-ROUNDING = 1e-13  # of a value
+ROUNDING = 1e-13  # An error below this share of its value is only rounding.
 
 
 class Values(NamedTuple):

@@ -36,7 +36,7 @@ class Chains(ABC):
     clock = "sampling"  # the entry of a result's `seconds` that measuring counts toward
     training_seconds: float | None = None
     least_sweeps = 40  # of the default warm-up, whose measurements cannot see a barrier
-    hidden_relaxation = 0.0  # in sweeps, if it is known beforehand and noise would hide it
+    hidden_relaxation = 0.0  # a relaxation time in sweeps that is known, but that noise would hide
     # Whether domains may outlast a warm-up. It then goes on until the chains have forgotten their
     # start, and the result is withheld if they never do.
     may_stick = False

@@ -34,7 +34,7 @@ from .chains import Chains
 STRONGEST_FIELD = 4.0
 MOST_FROZEN = 8.0  # graphs that freeze, on one line. It then breaks free once in some 50 sweeps
 BARRIER_TIMES = 10  # The warm-up lasts at least so many times as long as crossing a barrier takes.
-FEWEST_CHAINS = 32  # that run, unless they are too long for that
+FEWEST_CHAINS = 32  # Fewer run only if their strings would not fit into one sweep.
 SECONDS_A_SEGMENT = 8e-8  # on a CPU core, roughly
 LAUNCH_SECONDS = 1.5e-3  # of a round, however few its chains are
 SEGMENTS = {"cpu": 130_000, "cuda": 1 << 24}  # of a sweep. More would leave the cache
@@ -70,7 +70,10 @@ def _frozen(problem: Problem) -> float:
 
 
 def least_warm_up(problem: Problem) -> int:
-    """Return the sweeps in which a line gets past the field and the graphs that freeze it."""
+    """Return the shortest safe warm-up, in sweeps.
+
+    A spin flips rarely if it must turn against the field, or break free of a frozen cluster.
+    """
     frozen = _frozen(problem)
     against_field = problem.beta * abs(problem.zeeman) if _has_barrier(problem) else 0.0
     if not (frozen or against_field):
@@ -125,9 +128,10 @@ class LoopChains(Chains):
 
     @classmethod
     def frozen_warm_up(cls, problem: Problem) -> int:
-        """Return the sweeps of all chains that graphs which freeze add to the warm-up."""
-        added = least_warm_up(problem) - Chains.least_sweeps
-        return FEWEST_CHAINS * added if _frozen(problem) else 0
+        """Return the extra warm-up that frozen clusters need, in sweeps summed over the chains."""
+        if not _frozen(problem):
+            return 0
+        return FEWEST_CHAINS * (least_warm_up(problem) - Chains.least_sweeps)
 
     @classmethod
     def sweep_seconds(cls, problem: Problem) -> float:

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ...magnets.anisotropy import IDENTITY, Array, Direction, square
-from ...magnets.hamiltonian import SpinTerms, basis, dense, tensor_rows, terms_of
+from ...magnets.hamiltonian import SpinTerms, dense_on_all_states, terms_of
 from ...magnets.lattice import Lattice
 from ...magnets.problem import Problem
 from .diagonalization import eigensystem, in_eigenbasis
 from .exact import Exact
 from .thermodynamics import kubo_kernel, thermal
 
-# Past this many states, the sectors and real numbers of a single direction save more than a batch.
+# A batch uses no symmetry, so larger magnets run one direction at a time. This limit is not tuned.
 BATCHED_STATES = 128
 BATCH_ENTRIES = 1 << 20  # of the matrices that are held at a time
 
@@ -30,20 +30,16 @@ class Directions:
     def __init__(self, lattice: Lattice) -> None:
         assert lattice.anisotropy is not None
         self.lattice = lattice
-        self.hamiltonian = self._matrix(terms_of(lattice))
+        self.hamiltonian = dense_on_all_states(lattice.halves, terms_of(lattice))
         g = square(lattice.anisotropy.g) if lattice.anisotropy.g else IDENTITY
         self.probes = torch.stack([self._components(IDENTITY), self._components(g)])
-
-    def _matrix(self, terms: SpinTerms) -> Tensor:
-        states = basis(self.lattice.halves, 0, 1)
-        return dense(tensor_rows(self.lattice.halves, terms, 1, states, states))
 
     def _components(self, tensors: Array) -> Tensor:
         """Return the sum over the sites of tensor . S, as [3, K, K]."""
         tensors = np.broadcast_to(tensors, (self.lattice.sites, 3, 3))
         no_bonds = self.lattice.tensors[:0]
         rows = [SpinTerms([], no_bonds, tensors[:, axis]) for axis in range(3)]
-        return torch.stack([self._matrix(x) for x in rows])
+        return torch.stack([dense_on_all_states(self.lattice.halves, x) for x in rows])
 
     def mean(
         self, rule: Mapping[Direction, float], field: float, betas: Sequence[float]

@@ -23,7 +23,8 @@ Solved = Iterator[tuple[Problem, Truth]]
 def _most_general(task: Task) -> Lattice:
     """Return the magnet along a direction in which its moment differs from its spin, if any does.
 
-    Only a g that is a plain number has all four of these directions as principal axes.
+    Results then keep the two apart, as the powder's must. One of these four directions does so,
+    unless g is the same plain number on every site.
     """
     diagonal = (3**-0.5,) * 3
     lattices = [task.along(x).lattice for x in (*AXES.values(), diagonal)]
